@@ -1,0 +1,5 @@
+import sys
+
+from mpimst.cli import main
+
+sys.exit(main())

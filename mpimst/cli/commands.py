@@ -1,0 +1,71 @@
+"""What each command does, and how a failure ends the job."""
+
+import argparse
+import io
+import sys
+import traceback
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from dataclasses import fields
+
+from mpimst import pipeline
+from mpimst.cli.arguments import parser
+from mpimst.cli.display import Progress, summary
+from mpimst.errors import InputError, MpimstError
+from mpimst.io.result import MANIFEST, read_manifest
+from mpimst.mpc.allowance import fair_share
+from mpimst.mpc.budget import Budget
+from mpimst.mpc.ledger import Ledger
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.world import abort, check_launcher, ranks_on_node, world
+from mpimst.options import Options
+from mpimst.units import GIB
+
+
+def dispatch(argv: Sequence[str] | None) -> int:
+    """Run a command on this rank. Only rank 0 speaks, unless a fault strikes another."""
+    speaks = world().rank == 0
+    try:
+        with redirect_stdout(sys.stdout if speaks else io.StringIO()):
+            args = parser().parse_args(argv)
+            print(_COMMANDS[args.command](args), flush=True)
+    except MpimstError as error:
+        if speaks:
+            print(f"mpimst: error: {error}", file=sys.stderr, flush=True)
+        return error.exit_code
+    except BrokenPipeError:  # the reader has seen enough
+        sys.stdout = io.StringIO()
+    except KeyboardInterrupt:
+        abort(130)
+    except Exception:
+        print(f"mpimst: fault on rank {world().rank}\n{traceback.format_exc()}", file=sys.stderr)
+        abort(1)
+    return 0
+
+
+def _machine(memory: int | None, quiet: bool) -> Machine:
+    """The machine of a command that has the process to itself. All ranks take the least of their budgets."""
+    check_launcher()
+    machine = Machine(world(), Budget(GIB), Ledger() if quiet or world().rank else Ledger(Progress()))
+    machine.budget.limit = memory or int(machine.each(fair_share(ranks_on_node())).min())
+    machine.budget.tune_allocator()
+    return machine
+
+
+def _run(args: argparse.Namespace) -> str:
+    options = Options(**{field.name: getattr(args, field.name) for field in fields(Options)})
+    machine = _machine(args.memory, args.quiet)
+    with machine.agreed(enforce=True):
+        manifest = pipeline.run(machine, args.inputs, args.out, options, args.overwrite)
+    return summary(manifest)
+
+
+def _info(args: argparse.Namespace) -> str:
+    manifest = read_manifest(args.out)
+    try:
+        return summary(manifest)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{args.out / MANIFEST}: is damaged ({error!r})") from error
+
+
+_COMMANDS = {"run": _run, "info": _info}

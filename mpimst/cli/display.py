@@ -1,0 +1,43 @@
+"""What the user reads: progress, and the summary of a result."""
+
+import sys
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from mpimst.units import format_size
+
+
+class Progress:
+    """Plain lines on stderr, fit for a batch log: one for each stage, and a note now and then in a long one."""
+
+    PAUSE = 5.0  # seconds between notes
+
+    def __init__(self) -> None:
+        self._began = self._spoke = time.monotonic()
+
+    def __call__(self, stage: str, note: str) -> None:
+        now = time.monotonic()
+        if not note or now - self._spoke >= self.PAUSE:
+            self._spoke = now
+            with suppress(OSError):  # a closed log is no reason to lose the run
+                print(f"[{now - self._began:7.1f} s] {stage}{': ' if note else ''}{note}", file=sys.stderr, flush=True)
+
+
+def summary(manifest: Mapping[str, Any]) -> str:
+    weight, length = manifest["mst_weight"], manifest["tour_length"]
+    lines = [
+        f"points       {manifest['n']:,} x {manifest['d']:,}",
+        f"ranks        {manifest['ranks']:,}, each with a budget of {format_size(manifest['memory_budget'])}",
+        f"tree weight  {weight:.10g}",
+    ]
+    if length is not None:
+        lines.append(f"tour length  {length:.10g}" + (f" ({length / weight:.3f} times the tree)" if weight else ""))
+    stages = manifest["stages"]
+    total = {key: sum(stage[key] for stage in stages) for key in ("rounds", "bytes", "seconds")}
+    lines += ["", f"{'stage':<12}{'rounds':>8}{'traffic':>12}{'peak memory':>14}{'time':>11}"]
+    for stage in (*stages, {"name": "total", "memory_peak": manifest["memory_peak"], **total}):
+        traffic, peak = format_size(stage["bytes"]), format_size(stage["memory_peak"])
+        lines.append(f"{stage['name']:<12}{stage['rounds']:>8,}{traffic:>12}{peak:>14}{stage['seconds']:>9.2f} s")
+    return "\n".join(lines)

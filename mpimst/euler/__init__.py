@@ -1,0 +1,1 @@
+"""The Euler tour, by the paper's Algorithms 5 and 6."""

@@ -1,0 +1,1 @@
+"""The points, their distances, and the quadtree over their sketch."""

@@ -1,0 +1,48 @@
+"""Randomness as a hash of (seed, purpose, id), so that it is the same on whichever rank it is drawn."""
+
+import hashlib
+
+import numpy as np
+
+from mpimst.arrays import Array, Bools, Floats, Ints
+
+
+def scramble(ids: Array, salt: int = 0) -> Array:
+    """64 well-mixed bits for each id: the SplitMix64 generator's output at that position."""
+    bits = ids.astype(np.uint64)
+    bits *= 0x9E3779B97F4A7C15
+    bits += salt
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits ^= bits >> shift
+        bits *= factor
+    bits ^= bits >> 31
+    return bits
+
+
+class Dice:
+    """One stream of randomness. Asking twice about an id gives the same answer."""
+
+    def __init__(self, seed: int) -> None:
+        self._salt = seed
+
+    def about(self, *purpose: str | int) -> "Dice":
+        """An independent stream for one purpose."""
+        text = "/".join(map(str, (self._salt, *purpose)))
+        return Dice(int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little"))
+
+    def bits(self, ids: Array) -> Array:
+        return scramble(ids, self._salt % 2**64)
+
+    def coin(self, ids: Array) -> Bools:
+        return self.bits(ids) >= 2**63
+
+    def uniform(self, ids: Array) -> Floats:
+        return (self.bits(ids) >> 11) / 2.0**53
+
+
+def fingerprint(rows: Array) -> Ints:
+    """128 bits for each row, as two columns: a multilinear hash of its bytes."""
+    data = np.ascontiguousarray(rows).view(np.uint8)
+    words = np.pad(data, ((0, 0), (0, -data.shape[1] % 4))).view(np.uint32).astype(np.uint64)
+    factors = scramble(np.arange(2 * words.shape[1]), salt=1).reshape(2, -1)
+    return np.einsum("ij,kj->ik", words, factors).view(np.int64)

@@ -1,0 +1,1 @@
+"""Reading the points and writing the result folder."""

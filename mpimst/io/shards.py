@@ -1,0 +1,108 @@
+"""The input as one table of rows over many files, of which each rank reads its own range."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpimst.arrays import Array, Ints, bounds, chunks
+from mpimst.errors import InputError
+from mpimst.io.hdf5 import SUFFIXES, open_points
+from mpimst.mpc.machine import Machine
+from mpimst.units import MIB
+
+LARGEST = 1e280  # of a coordinate; beyond it a sum of distances could overflow
+
+_HEADER = np.dtype([("rows", np.int64), ("d", np.int64), ("type", "S4")])
+
+
+@dataclass(frozen=True)
+class Shards:
+    paths: list[Path]
+    dataset: str | None
+    starts: Ints  # the first row of each file, and then n
+    d: int
+    dtype: np.dtype[Any]  # holds the values of every file
+
+    @property
+    def n(self) -> int:
+        return int(self.starts[-1])
+
+
+def survey(machine: Machine, inputs: Sequence[Path], dataset: str | None) -> Shards:
+    """The files' shapes and types. Each rank opens only some of them. One round."""
+    paths = [path for given in inputs for path in _files(given)]
+    mine = paths[slice(*_own_range(machine, len(paths)))]
+    headers = machine.allgather(np.array([_header(path, dataset) for path in mine], _HEADER))
+    filled = np.flatnonzero(headers["rows"])
+    if not len(filled):
+        raise InputError(f"{', '.join(map(str, inputs))}: no rows")
+    d = int(headers["d"][filled[0]])
+    for odd in filled[headers["d"][filled] != d][:1]:
+        raise InputError(f"{paths[odd]} has {headers['d'][odd]} coordinates a row, but {paths[filled[0]]} has {d}")
+    dtype = np.result_type(*(code.decode() for code in set(headers["type"][filled])))
+    return Shards(paths, dataset, bounds(headers["rows"]), d, dtype)
+
+
+def read_rows(machine: Machine, shards: Shards) -> Array:
+    """This rank's even share of the rows, checked to be finite. No round."""
+    first, last = _own_range(machine, shards.n)
+    machine.reserve((last - first) * shards.d * shards.dtype.itemsize)
+    rows = np.empty((last - first, shards.d), shards.dtype)
+    starts = shards.starts.clip(first, last)
+    for file in np.flatnonzero(np.diff(starts)):
+        target = rows[starts[file] - first : starts[file + 1] - first]
+        _read(shards.paths[file], shards.dataset, int(starts[file] - shards.starts[file]), target)
+    return rows
+
+
+def _own_range(machine: Machine, length: int) -> tuple[int, int]:
+    return length * machine.rank // machine.ranks, length * (machine.rank + 1) // machine.ranks
+
+
+def _files(given: Path) -> Iterator[Path]:
+    try:
+        if not given.is_dir():
+            if given.exists() and not given.is_file():
+                raise InputError(f"{given}: not a regular file")  # opening a pipe would wait for ever
+            yield given
+            return
+        found = [path for path in given.iterdir() if path.suffix.lower() in SUFFIXES and path.name[0] != "."]
+    except OSError as error:
+        raise InputError(f"{given}: {error.strerror}") from error
+    if not found:
+        raise InputError(f"{given}: holds no HDF5 file ({', '.join(SUFFIXES)})")
+    yield from sorted(found, key=_natural_order)
+
+
+def _natural_order(path: Path) -> tuple[list[int | str], str]:
+    words = re.split(r"(\d+)", path.name)
+    return [int(word) if place % 2 else word for place, word in enumerate(words)], path.name
+
+
+def _header(path: Path, dataset: str | None) -> tuple[int, int, str]:
+    with open_points(path, dataset) as points:
+        kind, size = points.dtype.kind, points.dtype.itemsize
+        return points.shape[0], points.shape[1], "u1" if kind == "b" else f"{kind}{min(size, 8)}"
+
+
+def _read(path: Path, dataset: str | None, first: int, target: Array) -> None:
+    with open_points(path, dataset) as points:
+        step = max(MIB // (points.shape[1] * points.dtype.itemsize), 1)
+        for part in chunks(len(target), step):
+            values = points[first + part.start : first + part.stop]
+            if values.dtype.kind == "f":
+                _check_finite(path, first + part.start, values)
+            target[part] = values
+
+
+def _check_finite(path: Path, first: int, values: Array) -> None:
+    good = np.isfinite(values) if values.dtype.itemsize < 8 else np.abs(values) <= LARGEST
+    if not good.all():
+        row, column = np.unravel_index(good.argmin(), good.shape)
+        value = values[row, column]
+        cause = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else f"{value:g}, beyond {LARGEST:g}"
+        raise InputError(f"{path}: row {first + row}, column {column} is {cause}")

@@ -1,0 +1,102 @@
+"""One rank's memory: what it uses, what it may use, and the kernel's limit that holds it to that."""
+
+import ctypes
+import mmap
+import resource
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from mpimst.units import KIB, MIB
+
+# Kept out of the kernel's limit, which counts only private data: library code and MPI's shared segments also
+# become resident during a run.
+UNCOUNTED = 8 * MIB
+# MPI allocates inside a collective, and crashes if it cannot.
+MPI_HEADROOM = 4 * MIB
+
+_LINUX = Path("/proc/self/statm").exists()
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+class Budget:
+    """`limit` bytes above the size that the process has when this object is made."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        _warm_up_blas()
+        self._data_at_start = _data_size()
+        self.reset_peak()
+        self._resident_at_start = _peak_resident_size()
+
+    @property
+    def wave(self) -> int:
+        """Bytes that a step may hold for one wave of its work. Past the cap, larger waves only miss the cache."""
+        return max(min(self.limit // 16, 32 * MIB), 1)
+
+    def need(self, size: int) -> int:
+        """The budget that it would take to allocate `size` more bytes and then run a round."""
+        return _data_size() - self._data_at_start + size + MPI_HEADROOM + UNCOUNTED
+
+    def peak(self) -> int:
+        """The highest resident size since `reset_peak`, above that at the start."""
+        return max(_peak_resident_size() - self._resident_at_start, 0)
+
+    def reset_peak(self) -> None:
+        with suppress(OSError):  # where this fails, a peak is the highest since the process began
+            Path("/proc/self/clear_refs").write_text("5")
+
+    @contextmanager
+    def enforced(self) -> Iterator[None]:
+        """Inside, an allocation past the budget raises MemoryError. Linux only; elsewhere this does nothing."""
+        if not _LINUX:
+            yield
+            return
+        before = resource.getrlimit(resource.RLIMIT_DATA)
+        wanted = min(self._data_at_start + max(self.limit - UNCOUNTED, 8 * MIB), sys.maxsize)
+        ceiling = min([wanted, *(limit for limit in before if limit != resource.RLIM_INFINITY)])
+        resource.setrlimit(resource.RLIMIT_DATA, (ceiling, before[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_DATA, before)
+
+    @contextmanager
+    def suspended(self) -> Iterator[None]:
+        """Inside, a tiny budget counts as a modest one: enough to find out what the run would need."""
+        limit, self.limit = self.limit, max(self.limit, 64 * MIB)
+        try:
+            yield
+        finally:
+            self.limit = limit
+
+    def tune_allocator(self) -> None:
+        """Have glibc return freed blocks that are large beside the budget, and reuse the rest. This is for good."""
+        threshold = min(max(self.limit // 128, 128 * KIB), 32 * MIB)
+        with suppress(AttributeError):  # another C library
+            mallopt = ctypes.CDLL(None).mallopt
+            mallopt(_M_MMAP_THRESHOLD, threshold)
+            mallopt(_M_TRIM_THRESHOLD, 4 * threshold)
+
+
+def _warm_up_blas() -> None:
+    """OpenBLAS maps its buffer at the first large product, and exits the process if it cannot."""
+    for dtype in (np.float32, np.float64):
+        square = np.ones((400, 400), dtype)
+        np.matmul(square, square.copy())
+
+
+def _data_size() -> int:
+    if not _LINUX:
+        return 0
+    with open("/proc/self/statm", "rb", buffering=0) as file:  # noqa: PTH123 (this runs in every round)
+        return int(file.read(256).split()[5]) * mmap.PAGESIZE
+
+
+def _peak_resident_size() -> int:
+    if _LINUX:  # not ru_maxrss, which starts from the launcher's own size
+        return int(Path("/proc/self/status").read_bytes().split(b"VmHWM:")[1].split()[0]) * KIB
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else KIB)

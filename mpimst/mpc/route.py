@@ -1,0 +1,33 @@
+"""A message to a chosen rank, and its answer."""
+
+import numpy as np
+
+from mpimst.arrays import Array, Ints, order_by
+from mpimst.hashing import scramble
+from mpimst.mpc.machine import Machine
+
+
+class Route:
+    """Sends each row to its destination, in one round. `rows` are those that came here, `total` counts all."""
+
+    def __init__(self, machine: Machine, rows: Array, destination: Ints) -> None:
+        self._machine = machine
+        self._order = order_by(destination)
+        counts = np.bincount(destination, minlength=machine.ranks)
+        self.rows, self._counts, self.total = machine.exchange(rows, counts, self._order)
+
+    @classmethod
+    def by_key(cls, machine: Machine, rows: Array, keys: Ints) -> "Route":
+        """Equal keys meet on one rank, chosen by a hash: the least ids are the busiest, and must not share one."""
+        return cls(machine, rows, ((scramble(keys) >> 32) * machine.ranks >> 32).view(np.int64))
+
+    def back(self, answers: Array) -> Array:
+        """Given an answer to each row that came here, the answer to each row that was sent. One round."""
+        return unpermute(self._machine.exchange(answers, self._counts).rows, self._order)
+
+
+def unpermute(rows: Array, order: Ints) -> Array:
+    """The array whose `take(order)` is `rows`."""
+    inverse = np.empty_like(order)
+    inverse[order] = np.arange(len(order))
+    return rows.take(inverse, axis=0)

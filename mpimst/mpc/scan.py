@@ -1,0 +1,68 @@
+"""Scans along a distributed sequence. Each takes one round, and holds one value for each rank.
+
+A set is a run of equal keys, and may span any number of ranks.
+"""
+
+import numpy as np
+
+from mpimst.arrays import Array, Bools, Ints, bounds, records, run_sizes, run_starts
+from mpimst.mpc.machine import Machine
+
+
+def index(machine: Machine, length: int) -> Ints:
+    """The position in the whole sequence of each of this rank's `length` elements."""
+    return machine.each(length)[: machine.rank].sum() + np.arange(length)
+
+
+def prefix_sum(machine: Machine, values: Ints) -> Ints:
+    """The sum of the values before each one."""
+    sums = bounds(values)
+    return machine.each(sums[-1])[: machine.rank].sum() + sums[:-1]
+
+
+def prefix_sum_in_sets(machine: Machine, keys: Ints, values: Ints) -> Ints:
+    """The sum of the values before each one in its set."""
+    starts = run_starts(keys)
+    sums = bounds(values)[:-1]
+    sums -= np.repeat(sums[starts], run_sizes(starts))
+    tail = records(key=keys[-1:], sum=sums[-1:] + values[-1:], whole=starts.sum() == 1)
+    earlier = _from_earlier_ranks(machine, tail)[::-1]
+    if len(keys) and len(earlier):
+        # The first set here reaches back through ranks that hold nothing else, and into the tail of one more.
+        inside = np.logical_and.accumulate((earlier["key"] == keys[0]) & np.append(True, earlier["whole"][:-1]))
+        sums[: run_sizes(starts)[0]] += earlier["sum"][inside].sum()
+    return sums
+
+
+def index_in_sets(machine: Machine, keys: Ints) -> Ints:
+    """How many elements come before each one in its set."""
+    return prefix_sum_in_sets(machine, keys, np.ones(len(keys), np.int64))
+
+
+def set_starts(machine: Machine, *keys: Ints) -> Bools:
+    """Whether each element is the first of its set."""
+    starts = run_starts(*keys)
+    earlier = _from_earlier_ranks(machine, np.stack([key[-1:] for key in keys], axis=1))
+    if len(starts) and len(earlier):
+        starts[0] = (earlier[-1] != [key[0] for key in keys]).any()
+    return starts
+
+
+def predecessor(machine: Machine, marked: Bools, values: Ints) -> Ints:
+    """For each element, the value of the nearest marked one at or before it; -1 if there is none."""
+    known = values[marked]
+    carried = np.append(-1, _from_earlier_ranks(machine, known[-1:]))[-1]
+    return np.append(carried, known)[np.cumsum(marked)]
+
+
+def roll(machine: Machine, values: Array) -> Array:
+    """For each element, the one before it; the first gets the last."""
+    tails = machine.allgather(records(value=values[-1:], rank=machine.rank))
+    if not len(values):
+        return values
+    return np.append(tails["value"][np.searchsorted(tails["rank"], machine.rank) - 1], values[:-1])
+
+
+def _from_earlier_ranks(machine: Machine, rows: Array) -> Array:
+    counts = np.where(np.arange(machine.ranks) > machine.rank, len(rows), 0)
+    return machine.exchange(rows, counts, np.tile(np.arange(len(rows)), machine.ranks - machine.rank - 1)).rows

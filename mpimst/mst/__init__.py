@@ -1,0 +1,1 @@
+"""The tree, by the paper's Algorithms 1 to 4."""

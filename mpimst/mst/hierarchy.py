@@ -1,0 +1,99 @@
+"""Parts 1, 2 and 3 (Algorithms 2, 3 and 4): the partitions of all levels, and then the edges between them.
+
+The partition below a level already joins the ends of every lighter edge. So in each phase an edge works for one
+level only, and carries the names of its ends in the partition that this level starts from.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mpimst.arrays import Array, Ints, Records, records, select
+from mpimst.hashing import Dice
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.nesting import Nesting, merges
+from mpimst.mpc.route import Route
+from mpimst.mpc.table import Table
+from mpimst.mst.compression import compress
+from mpimst.mst.levels import LEVELS, LOG_ALPHA, Graph, cell_level, checkpoint
+
+_CLOSING_STEP = np.iinfo(np.int32).max
+
+
+class Tree(NamedTuple):
+    """A spanning tree in layers. The edges of a layer form stars on the components of the layers below it."""
+
+    edges: Records  # `layer`, and `ends`: a point in a leaf of a star, and one in its centre
+    components: Nesting  # after each layer
+    layers: int
+
+
+def part_1(machine: Machine, graph: Graph, cells: Nesting, steps: int, dice: Dice) -> Nesting:
+    """The partition at every checkpoint: compress from its small cells, and over-merge within the next cells up."""
+    edges = graph.edges
+    levels = checkpoint(edges["level"])
+    ends = cells.find(edges["ends"], cell_level(levels)[:, None])
+    _refine(machine, cells, edges["id"], levels, ends, 1, steps, dice)
+    return cells.coarsened(np.minimum(checkpoint(cells.levels), graph.top))
+
+
+def part_2(machine: Machine, graph: Graph, partitions: Nesting, steps: int, dice: Dice) -> Graph:
+    """Add every level between the checkpoints to `partitions`, halving the gaps in each phase.
+
+    Returns the edges that join two components of the level below their own, with those components as their ends.
+    """
+    edges = graph.edges.copy()
+    edges["ends"] = partitions.find(edges["ends"], (checkpoint(edges["level"]) - LOG_ALPHA)[:, None])
+    gap = LOG_ALPHA
+    while gap := gap // 2:  # log2 of the paper's kappa
+        middle = (edges["level"] - 1) // (2 * gap) * (2 * gap) + gap
+        low = edges["level"] <= middle
+        _refine(machine, partitions, edges["id"][low], middle[low], edges["ends"][low], gap, steps, dice.about(gap))
+        edges["ends"][~low] = partitions.lift(edges["ends"][~low], middle[~low, None])
+        edges = select(edges, edges["ends"][:, 0] != edges["ends"][:, 1])
+    return replace(graph, edges=edges)
+
+
+def _refine(
+    machine: Machine, partitions: Nesting, ids: Ints, levels: Array, ends: Ints, gap: int, steps: int, dice: Dice
+) -> None:
+    """Add the partitions at `levels`: compress, then merge the incomplete components that are one `gap` levels up."""
+    merged, _, incomplete = compress(machine, ids, levels, ends, steps, dice)
+    found = [merges(merged["name"], merged["level"], merged["leader"])]
+    if machine.any(len(incomplete) > 0):
+        names, levels = incomplete["name"], incomplete["level"]
+        enclosing = partitions.lift(names, levels + gap) * LEVELS + levels
+        leaders = Table(machine, enclosing, names, np.minimum).get(enclosing)
+        found.append(select(merges(names, levels, leaders), leaders != names))
+    partitions.add(np.concatenate(found))
+
+
+def part_3(machine: Machine, graph: Graph, partitions: Nesting, steps: int, dice: Dice) -> Tree:
+    """The edges that turn each partition into the next: compress again, and close with a star on what is left."""
+    edges = graph.edges
+    merged, followed, _ = compress(machine, edges["id"], edges["level"], edges["ends"], steps, dice)
+    ends = graph.ends_of_edge.take(followed["arc"] // 2)
+    ends = np.where(followed["arc"][:, None] % 2 == 1, ends[:, ::-1], ends)
+
+    # A component's least point leads it throughout, so it can be the centre. The duplicates are such stars too.
+    compressed = Route.by_key(machine, merged["name"], merged["name"]).rows
+    left = np.ones(len(partitions.names), bool)
+    left[np.searchsorted(partitions.names, compressed)] = False
+    stars = records(
+        name=partitions.names[left],
+        level=partitions.levels[left],
+        step=np.int32(_CLOSING_STEP),
+        leader=partitions.leaders[left],
+    )
+
+    merged = np.concatenate([merged, stars])
+    times = np.unique(machine.allgather(np.unique(_time(merged))))
+    layer = np.searchsorted(times, np.concatenate([_time(followed), _time(stars)])).astype(np.int32)
+    ends = np.concatenate([ends, np.stack([stars["name"], stars["leader"]], axis=1)])
+    components = Nesting(machine, merges(merged["name"], np.searchsorted(times, _time(merged)), merged["leader"]))
+    return Tree(records(layer=layer, ends=ends), components, len(times))
+
+
+def _time(log: Records) -> Ints:
+    return log["level"].astype(np.int64) << 32 | log["step"]

@@ -1,0 +1,1 @@
+"""The sparse graph of candidate edges in which the tree is sought."""

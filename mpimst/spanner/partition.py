@@ -1,0 +1,100 @@
+"""A tree of pivots, grown a depth at a time, that gives each point a home cell and the nearest other cells."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpimst.arrays import HIGHEST, Bools, Ints, Records, records, select
+from mpimst.geometry.points import Points
+from mpimst.hashing import Dice
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.route import Route
+from mpimst.mpc.table import Table
+from mpimst.spanner.pivots import CELL_SIZE, LLOYD_STEPS, Split, choose_pivots
+from mpimst.spanner.search import NO_SPAN, search, visit
+from mpimst.spanner.shortlist import Shortlist
+
+MAX_CELL_SIZE = 2 * CELL_SIZE
+
+
+class Partition(NamedTuple):
+    home: Ints  # for each point
+    near: Ints  # for each point a row of other cells, with -1 for none
+    bridges: Ints  # pairs of cells that form a spanning tree over all cells
+
+
+def partition(machine: Machine, points: Points, ids: Ints, fan: int, dice: Dice) -> Partition:
+    """Cells of at most MAX_CELL_SIZE of the points `ids`, and for each point the `fan` - 1 next nearest cells.
+
+    A split that leaves most of a cell in one child is a strike. After one strike the pivots are not moved, since
+    means drift towards outliers. After two the points are dealt out at random, since no pivots can split points
+    that are all equally far apart. So the depth is logarithmic on any input.
+    """
+    home, size = np.zeros(len(ids), np.int64), np.full(len(ids), HIGHEST)
+    strikes = np.zeros(len(ids), np.int8)
+    near = Shortlist(len(ids), fan - 1, bound=4 * points.length)
+    bridges = _bridges(np.empty((0, 2), np.int64), np.empty((0, 2), np.int64))
+    cells = 1
+    while True:
+        open_ = np.flatnonzero(size > MAX_CELL_SIZE)
+        counted = Table(machine, home[open_], np.ones(len(open_), np.int64), np.add).get(home[open_])
+        strikes[open_] = np.where(counted > 0.75 * size[open_], strikes[open_] + 1, 0)
+        size[open_] = counted
+        large = size > MAX_CELL_SIZE
+        if not machine.any(large.any()):
+            return Partition(home, near.ids(near.keys), np.stack([bridges["cell"], bridges["other"]], axis=1))
+        residents = records(cell=home, point=ids, size=size, lloyd=np.where(strikes, 0, LLOYD_STEPS).astype(np.int8))
+        split = choose_pivots(machine, points, select(residents, large), cells, dice.about("pivots", cells))
+        del residents, open_, counted
+        settled = _settle(machine, points, ids, home, strikes >= 2, split, dice.about("deal", cells))
+        home = _descend(machine, points, ids, home, settled, near, split)
+        for _ in range(2):
+            bridges = _descend_bridges(machine, points, bridges, split)
+        bridges = np.concatenate([bridges, _bridges(split.siblings, split.anchors.take(split.siblings))])
+        cells += split.anchors.length
+
+
+def _settle(machine: Machine, points: Points, ids: Ints, home: Ints, dealt: Bools, split: Split, dice: Dice) -> Ints:
+    """Each point's next home where the nearest pivot does not decide it, and -1 where it does."""
+    spans = split.pivots.spans.get(home, NO_SPAN)
+    settled = np.where(spans["size"] > 0, -1, home)
+    dealt = dealt & (settled < 0)
+    settled[dealt] = spans["start"][dealt] + (dice.uniform(ids[dealt]) * spans["size"][dealt]).astype(np.int64)
+    anchors = records(point=split.anchors.local, cell=split.anchors.ids())
+    anchors = Route(machine, anchors, points.owner(anchors["point"])).rows
+    settled[np.searchsorted(ids, anchors["point"])] = anchors["cell"]
+    return settled
+
+
+def _descend(
+    machine: Machine, points: Points, ids: Ints, home: Ints, settled: Ints, near: Shortlist, split: Split
+) -> Ints:
+    """Replace each split cell in `near` by its children, and return the new homes, which lie within the old ones."""
+    cells = np.column_stack([home, near.ids(near.keys)])
+    for column in cells.T:
+        if machine.any((column >= 0).any()):
+            column[split.pivots.spans.get(column, NO_SPAN)["size"] == 0] = -1
+    near.drop(cells[:, 1:] >= 0)
+    for who, cell, keys in visit(machine, points, ids, cells, split.pivots, cells.shape[1], near):
+        children = near.ids(keys)
+        free = (cell == home[who]) & (settled[who] < 0)
+        settled[who[free]] = children[free, 0]
+        near.offer(who, np.where(children == settled[who, None], HIGHEST, keys))
+    return settled
+
+
+def _bridges(cells: Ints, anchors: Ints) -> Records:
+    """A bridge is a visit to one `cell` by the `point` that anchors the `other`."""
+    return records(cell=cells[:, 0], point=anchors[:, 1], other=cells[:, 1], anchor=anchors[:, 0])
+
+
+def _descend_bridges(machine: Machine, points: Points, bridges: Records, split: Split) -> Records:
+    """Where a bridge's first cell is split, move that end to the child nearest the other end. Then turn it round."""
+    moves = split.pivots.spans.get(bridges["cell"], NO_SPAN)["size"] > 0
+    parts = [select(bridges, ~moves)]
+    if machine.any(moves.any()):
+        for part, children, _ in search(machine, points, select(bridges, moves), split.pivots, 1):
+            part["cell"], part["anchor"] = children[:, 0], split.anchors.take(children[:, 0])
+            parts.append(part)
+    bridges = np.concatenate(parts)
+    return records(cell=bridges["other"], point=bridges["anchor"], other=bridges["cell"], anchor=bridges["point"])

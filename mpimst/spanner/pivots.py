@@ -1,0 +1,82 @@
+"""Choosing the pivots that split large cells."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpimst.arrays import Array, Floats, Ints, Records, bounds, group, order_by, pieces, records, select
+from mpimst.geometry.distances import distances, nearest, widen
+from mpimst.geometry.forest import matrix_tree
+from mpimst.geometry.points import Points
+from mpimst.hashing import Dice
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.spread import Spread
+from mpimst.mpc.table import Table
+from mpimst.mpc.waves import blocks, waves
+from mpimst.spanner.search import Targets
+
+CELL_SIZE = 256  # the aim; a cell of more than twice that is split
+MAX_CHILDREN = 512
+SAMPLE_PER_PIVOT = 16
+LLOYD_STEPS = 2
+
+
+@dataclass(frozen=True)
+class Split:
+    """The children of the cells that are split at one depth. A child's id is the number of its pivot's row."""
+
+    pivots: Targets
+    anchors: Spread  # for each child, the sampled point nearest to its pivot; it lives there, so no child is empty
+    siblings: Ints  # pairs of children: a spanning tree over the pivots of each cell
+
+
+def count_children(size: Array) -> Ints:
+    """How many ways to split a cell, so that the depths that it needs have about the same fan-out."""
+    cells = np.ceil(size / CELL_SIZE)
+    depths = np.maximum(np.ceil(np.log2(cells) / np.log2(MAX_CHILDREN)), 1)
+    return np.round(cells ** (1 / depths)).astype(np.int64)
+
+
+def choose_pivots(machine: Machine, points: Points, residents: Records, first_child: int, dice: Dice) -> Split:
+    """Pivots for the cells of these residents: records of `cell`, `point`, the cell's `size`, and `lloyd` steps.
+
+    Each cell sends a sample of bounded size to one rank, which moves the first few of it by Lloyd's steps.
+    """
+    wanted, lot = count_children(residents["size"]), dice.uniform(residents["point"])
+    sample = records(cell=residents["cell"], lot=lot, point=residents["point"], wanted=wanted, lloyd=residents["lloyd"])
+    sample, sizes = blocks(machine, select(sample, lot * residents["size"] < SAMPLE_PER_PIVOT * wanted))
+    ends = bounds(sizes)
+    heads = sample.take(ends[:-1])
+    pivots, anchors, siblings = [np.empty((0, points.d))], [np.empty(0, np.int64)], [np.empty((0, 2), np.int64)]
+    made = 0
+    for wave in waves(machine, sizes * (points.row_bytes + 64), "choosing pivots"):
+        ids = sample["point"][ends[wave.start] : ends[wave.stop]]
+        jobs = zip(heads[wave], pieces(ids, sizes[wave]), points.take_groups(ids, sizes[wave]), strict=True)
+        for head, members, rows in jobs:
+            centres, nearest_rows = _k_means(rows, head["wanted"], head["lloyd"])
+            pivots.append(centres)
+            anchors.append(members[nearest_rows])
+            siblings.append(made + matrix_tree(distances(centres, centres))[0])
+            made += len(centres)
+    counts = np.array([len(centres) for centres in pivots[1:]], np.int64)
+    rows_of_children = Spread(machine, np.concatenate(pivots), first_child)
+    spans = Table(machine, heads["cell"], records(start=rows_of_children.start + bounds(counts)[:-1], size=counts))
+    return Split(
+        Targets(spans, rows_of_children),
+        Spread(machine, np.concatenate(anchors), first_child),
+        rows_of_children.start + np.concatenate(siblings),
+    )
+
+
+def _k_means(rows: Array, count: int, steps: int) -> tuple[Floats, Ints]:
+    """At most `count` centres, starting from the first rows; and for each centre a row of its own."""
+    centres = rows[:count].astype(np.float64)
+    if not steps:
+        return centres, np.arange(len(centres))
+    for _ in range(steps):
+        chosen = nearest(rows, centres, 1)[0][:, 0]
+        clusters = pieces(order_by(chosen), np.bincount(chosen))
+        centres = np.array([widen(rows[members]).mean(axis=0, dtype=float) for members in clusters if len(members)])
+    index, distance = nearest(rows, centres, 1)
+    nearest_rows = group(index[:, 0], distance[:, 0])[0]
+    return centres[index[nearest_rows, 0]], nearest_rows
