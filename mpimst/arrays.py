@@ -64,13 +64,16 @@ def order_by(*keys: Array) -> Ints:
     length = len(keys[0])
     if length < 512:
         return np.lexsort(keys[::-1])
+    if len(keys) == 1 and keys[0].itemsize <= 2:
+        return np.argsort(keys[0], kind="stable")  # NumPy's own radix sort
     index_bits = (length - 1).bit_length()
     order = None
     for digit in _digits(keys, 64 - index_bits):
         digit = digit if order is None else digit[order]
         digit <<= index_bits
         digit |= np.arange(length, dtype=np.uint64)
-        digit.sort()
+        few_runs = np.count_nonzero(digit[1:] < digit[:-1]) < 64  # as when sorted rows arrive from each rank
+        digit.sort(kind="stable" if few_runs else "quicksort")
         digit &= (1 << index_bits) - 1
         order = digit.view(np.int64) if order is None else order[digit.view(np.int64)]
     return np.arange(length) if order is None else order

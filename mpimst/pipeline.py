@@ -16,8 +16,9 @@ from mpimst.hashing import Dice
 from mpimst.io import result
 from mpimst.io.shards import read_rows, survey
 from mpimst.mpc.machine import Machine
+from mpimst.mst.graph import level_graphs
 from mpimst.mst.hierarchy import Tree, part_1, part_2, part_3
-from mpimst.mst.levels import Scale, assign_levels, drop_cycles, number_edges
+from mpimst.mst.levels import Scale
 from mpimst.mst.weights import weigh
 from mpimst.options import Options
 from mpimst.sizing import least_budget
@@ -31,15 +32,12 @@ def spanning_tree(machine: Machine, points: Points, options: Options) -> Tree:
     with machine.stage("duplicates"):
         ids, cells = collapse_duplicates(machine, points)
     with machine.stage("spanner"):
-        edges = cells_spanner(machine, points, ids, options.fan, dice.about("spanner"))
+        edges = cells_spanner(machine, points, ids, options, dice.about("spanner"))
     with machine.stage("quadtree"):
-        scale = Scale.spanning(machine, edges["length"], points.diameter)
+        scale = Scale.spanning(machine, edges, points.diameter)
         cells.add(quadtree(machine, points, ids, scale.grids(), dice.about("quadtree")))
     with machine.stage("levels"):
-        edges = assign_levels(machine, edges, cells, scale)
-        edges = drop_cycles(edges)
-        graph = number_edges(machine, edges, scale.top)
-        del edges, ids
+        graph = level_graphs(machine, edges, cells, scale)
     with machine.stage("part 1"):
         partitions = part_1(machine, graph, cells, steps, dice.about("part 1"))
         del cells

@@ -12,7 +12,7 @@ class Route:
 
     def __init__(self, machine: Machine, rows: Array, destination: Ints) -> None:
         self._machine = machine
-        self._order = order_by(destination)
+        self._order = order_by(destination.astype(np.min_scalar_type(machine.ranks)))
         counts = np.bincount(destination, minlength=machine.ranks)
         self.rows, self._counts, self.total = machine.exchange(rows, counts, self._order)
 

@@ -16,7 +16,8 @@ from mpimst.mpc.nesting import Nesting, merges
 from mpimst.mpc.route import Route
 from mpimst.mpc.table import Table
 from mpimst.mst.compression import compress
-from mpimst.mst.levels import LEVELS, LOG_ALPHA, Graph, cell_level, checkpoint
+from mpimst.mst.graph import Graph
+from mpimst.mst.levels import LEVELS, LOG_ALPHA, cell_level, checkpoint
 
 _CLOSING_STEP = np.iinfo(np.int32).max
 

@@ -1,4 +1,4 @@
-"""The levels t = 1, 2, 4, ... and the graph of each.
+"""The levels t = 1, 2, 4, ....
 
 A level is log2 t, counted so that level 0 joins only duplicates and the top level exceeds the diameter. Every
 LOG_ALPHA-th level is a checkpoint, t = alpha^k.
@@ -8,12 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpimst.arrays import Array, Floats, Records, order_by, records, select
-from mpimst.geometry.forest import lightest_forest
+from mpimst.arrays import Array, Floats, Records
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.nesting import Nesting
-from mpimst.mpc.sort import Sorting
-from mpimst.mpc.spread import Spread
 
 LOG_ALPHA, LOG_BETA = 16, 4
 LEVELS = 4096  # more than float64 has exponents
@@ -35,10 +31,10 @@ class Scale:
     log_unit: int  # level j holds lengths up to 2 ** (j + log_unit)
 
     @classmethod
-    def spanning(cls, machine: Machine, lengths: Floats, diameter: float) -> "Scale":
+    def spanning(cls, machine: Machine, batches: list[Records], diameter: float) -> "Scale":
         """The fewest checkpoints that reach from the shortest edge to the diameter. One round."""
-        shortest = machine.each(lengths.min(where=lengths > 0, initial=diameter)).min()
-        low, high = np.frexp([shortest, diameter])[1]
+        shortest = min(edges["length"].min(where=edges["length"] > 0, initial=diameter) for edges in batches)
+        low, high = np.frexp([machine.each(shortest).min(), diameter])[1]
         top = int(checkpoint(high - low + 1))
         return cls(top, int(high) - top)
 
@@ -51,53 +47,3 @@ class Scale:
         return list(
             zip(cell_level(checkpoints).tolist(), (checkpoints + self.log_unit - LOG_BETA).tolist(), strict=True)
         )
-
-
-@dataclass(frozen=True)
-class Graph:
-    """The graphs of all levels: each holds the edges of that `level` and below.
-
-    Ids number the edges by (level, length, u, v). That order is the same on any ranks, though the ids are not.
-    """
-
-    edges: Records  # this rank's, in order of id: `id`, `level`, and the two `ends`
-    ends_of_edge: Spread
-    top: int
-
-
-def assign_levels(machine: Machine, edges: Records, cells: Nesting, scale: Scale) -> Records:
-    """The spanner's edges and a star on each cell, each with the first level whose graph holds it.
-
-    The graphs up to checkpoint t hold only edges within a cell of side alpha * t / beta, so an edge that this grid
-    cuts waits for a later level. The stars make each small cell connected at its checkpoint, which Part 1 relies on;
-    they come last in their level, so the tree takes one only where the spanner has missed a shorter way.
-    """
-    level = scale.level(edges["length"])
-    doubtful = np.flatnonzero(level <= scale.top - LOG_ALPHA)
-    while machine.any(len(doubtful) > 0):
-        enclosing = checkpoint(level[doubtful]) + 1
-        cut = cells.find(edges["u"][doubtful], enclosing) != cells.find(edges["v"][doubtful], enclosing)
-        level[doubtful[cut]] = enclosing[cut]
-        doubtful = doubtful[cut & (enclosing <= scale.top - LOG_ALPHA)]
-    stars = records(level=checkpoint(cells.levels).astype(np.int16), length=np.inf, u=cells.leaders, v=cells.names)
-    stars = select(stars, (stars["level"] > 0) & (stars["level"] <= scale.top))
-    return np.concatenate([records(level=level, length=edges["length"], u=edges["u"], v=edges["v"]), stars])
-
-
-def drop_cycles(edges: Records) -> Records:
-    """The edges in order, less each that is the last on a cycle of this rank's own. Local.
-
-    Such an edge is never the lightest to leave a component, so dropping it changes no later choice.
-    """
-    order = order_by(edges["level"], edges["length"], edges["u"], edges["v"])
-    return edges.take(order[lightest_forest(np.stack([edges["u"][order], edges["v"][order]], axis=1))])
-
-
-def number_edges(machine: Machine, edges: Records, top: int) -> Graph:
-    """Number edges that are in order on each rank. They stay where they are, so each level stays spread out."""
-    sorting = Sorting(machine, edges, "level", "length", "u", "v")
-    ends_of_edge = Spread(machine, np.stack([sorting.rows["u"], sorting.rows["v"]], axis=1))
-    ids = sorting.back(ends_of_edge.ids())
-    del sorting
-    numbered = records(id=ids, level=edges["level"], ends=np.stack([edges["u"], edges["v"]], axis=1))
-    return Graph(numbered, ends_of_edge, top)

@@ -10,11 +10,9 @@ from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
 from mpimst.mpc.table import Table
-from mpimst.spanner.pivots import CELL_SIZE, LLOYD_STEPS, Split, choose_pivots
+from mpimst.spanner.pivots import LLOYD_STEPS, MAX_CELL_SIZE, Split, choose_pivots
 from mpimst.spanner.search import NO_SPAN, search, visit
 from mpimst.spanner.shortlist import Shortlist
-
-MAX_CELL_SIZE = 2 * CELL_SIZE
 
 
 class Partition(NamedTuple):

@@ -15,9 +15,9 @@ from mpimst.mpc.table import Table
 from mpimst.mpc.waves import blocks, waves
 from mpimst.spanner.search import Targets
 
-CELL_SIZE = 256  # the aim; a cell of more than twice that is split
-MAX_CHILDREN = 512
-SAMPLE_PER_PIVOT = 16
+CELL_SIZE = 256  # the aim
+MAX_CELL_SIZE = 3 * CELL_SIZE
+SAMPLE_PER_PIVOT = 32
 LLOYD_STEPS = 2
 
 
@@ -30,10 +30,15 @@ class Split:
     siblings: Ints  # pairs of children: a spanning tree over the pivots of each cell
 
 
-def count_children(size: Array) -> Ints:
+def max_children(d: int) -> int:
+    """The bound on a cell's fan-out. It is lower for wide rows, since one rank holds the cell's sample."""
+    return min(max(2**18 // d, 16), 512)
+
+
+def count_children(size: Array, d: int) -> Ints:
     """How many ways to split a cell, so that the depths that it needs have about the same fan-out."""
     cells = np.ceil(size / CELL_SIZE)
-    depths = np.maximum(np.ceil(np.log2(cells) / np.log2(MAX_CHILDREN)), 1)
+    depths = np.maximum(np.ceil(np.log2(cells) / np.log2(max_children(d))), 1)
     return np.round(cells ** (1 / depths)).astype(np.int64)
 
 
@@ -42,7 +47,7 @@ def choose_pivots(machine: Machine, points: Points, residents: Records, first_ch
 
     Each cell sends a sample of bounded size to one rank, which moves the first few of it by Lloyd's steps.
     """
-    wanted, lot = count_children(residents["size"]), dice.uniform(residents["point"])
+    wanted, lot = count_children(residents["size"], points.d), dice.uniform(residents["point"])
     sample = records(cell=residents["cell"], lot=lot, point=residents["point"], wanted=wanted, lloyd=residents["lloyd"])
     sample, sizes = blocks(machine, select(sample, lot * residents["size"] < SAMPLE_PER_PIVOT * wanted))
     ends = bounds(sizes)

@@ -15,7 +15,6 @@ from mpimst.mpc.spread import Spread
 from mpimst.mpc.table import Table
 from mpimst.mpc.waves import blocks, waves
 from mpimst.spanner.shortlist import Shortlist
-from mpimst.units import MIB
 
 NO_SPAN = np.array((0, 0), [("start", np.int64), ("size", np.int64)])
 
@@ -38,8 +37,8 @@ class Targets:
         return spans["size"] * (self.rows.row_bytes + 64)
 
 
-def visitors_in_block(row_bytes: int) -> int:
-    return min(max(MIB // row_bytes, 256), 2048)
+def visitors_in_block(d: int) -> int:
+    return min(max(2**19 // d, 256), 2048)
 
 
 def search(
@@ -50,7 +49,7 @@ def search(
     Visits are sorted by cell and cut into blocks, so a crowded cell is shared among ranks. Each wave of blocks
     fetches its rows, one copy of each, and yields its visits with their answers on the rank that computed them.
     """
-    visits, sizes = blocks(machine, visits, visitors_in_block(points.row_bytes))
+    visits, sizes = blocks(machine, visits, visitors_in_block(points.d))
     ends = bounds(sizes)
     spans = targets.spans.get(visits["cell"][ends[:-1]], NO_SPAN)
     costs = sizes * (points.row_bytes + 64 * (count + 1)) + targets.cost(spans)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Bools, Floats, Ints, order_by, ranges, run_sizes, run_starts
+from mpimst.arrays import HIGHEST, Bools, Floats, Ints, chunks, order_by, ranges, run_sizes, run_starts
 
 
 class Shortlist:
@@ -37,6 +37,15 @@ class Shortlist:
         turns = ranges(np.zeros_like(sizes), sizes)
         for turn in range(sizes.max(initial=0)):
             offers = order[turns == turn]
-            merged = np.concatenate([self.keys[points[offers]], keys[offers]], axis=1)
-            merged.sort(axis=1)
-            self.keys[points[offers]] = merged[:, : self.keys.shape[1]]
+            self.keys[points[offers]] = _merge(self.keys[points[offers]], keys[offers])
+
+    def absorb(self, other: "Shortlist") -> None:
+        """Take the candidates of another list for the same points, less those that are here already."""
+        for part in chunks(len(self.keys), 2**12):
+            keys, offered = self.keys[part], other.keys[part]
+            known = (self.ids(offered)[:, :, None] == self.ids(keys)[:, None, :]).any(axis=2)
+            keys[:] = _merge(keys, np.where(known, HIGHEST, offered))
+
+
+def _merge(keys: Ints, offered: Ints) -> Ints:
+    return np.sort(np.concatenate([keys, offered], axis=1), axis=1)[:, : keys.shape[1]]

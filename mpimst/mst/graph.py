@@ -1,0 +1,78 @@
+"""From the spanner's edges to the graph of each level."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpimst.arrays import Records, order_by, records, select
+from mpimst.geometry.forest import lightest_forest
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.nesting import Nesting
+from mpimst.mpc.sort import Sorting
+from mpimst.mpc.spread import Spread
+from mpimst.mst.levels import LOG_ALPHA, Scale, checkpoint
+
+_KEY = ("level", "length", "u", "v")
+
+
+@dataclass(frozen=True)
+class Graph:
+    """The graphs of all levels: each holds the edges of that `level` and below.
+
+    Ids number the edges by (level, length, u, v). That order is the same on any ranks, though the ids are not.
+    """
+
+    edges: Records  # this rank's, in order of id: `id`, `level`, and the two `ends`
+    ends_of_edge: Spread
+    top: int
+
+
+def level_graphs(machine: Machine, batches: list[Records], cells: Nesting, scale: Scale) -> Graph:
+    """The spanner's edges, which are taken out of `batches`, and a star on each cell, thinned on each rank.
+
+    The stars make each small cell connected at its checkpoint, which Part 1 relies on. They come last in their
+    level, so the tree takes one only where the spanner has missed a shorter way.
+    """
+    edges = records(level=checkpoint(cells.levels).astype(np.int16), length=np.inf, u=cells.leaders, v=cells.names)
+    edges = select(edges, (edges["level"] > 0) & (edges["level"] <= scale.top))
+    while batches:
+        edges = np.concatenate([edges, _with_levels(machine, batches.pop(), cells, scale)])
+        if not batches or len(edges) * 256 > machine.budget.limit // 2:
+            edges = drop_cycles(edges)
+    return _numbered(machine, edges, scale.top)
+
+
+def drop_cycles(edges: Records) -> Records:
+    """The edges in order, less each that is the last on a cycle of this rank's own. Local.
+
+    Such an edge is never the lightest to leave a component, so whether and when it is dropped changes no choice.
+    """
+    order = order_by(*(edges[field] for field in _KEY))
+    return edges.take(order[lightest_forest(np.stack([edges["u"][order], edges["v"][order]], axis=1))])
+
+
+def _with_levels(machine: Machine, edges: Records, cells: Nesting, scale: Scale) -> Records:
+    """The edges, each with the first level whose graph holds it.
+
+    The graphs up to checkpoint t hold only edges within a cell of side alpha * t / beta, so an edge that this grid
+    cuts waits for a later level. The top checkpoint's cell is the root, and cuts nothing.
+    """
+    level = scale.level(edges["length"])
+    doubtful = np.flatnonzero(level <= scale.top - LOG_ALPHA)
+    while machine.any(len(doubtful) > 0):
+        enclosing = checkpoint(level[doubtful]) + 1
+        u_cell, v_cell = cells.find(np.stack([edges["u"][doubtful], edges["v"][doubtful]]), enclosing)
+        cut = u_cell != v_cell
+        level[doubtful[cut]] = enclosing[cut]
+        doubtful = doubtful[cut & (enclosing <= scale.top - LOG_ALPHA)]
+    return records(level=level, length=edges["length"], u=edges["u"], v=edges["v"])
+
+
+def _numbered(machine: Machine, edges: Records, top: int) -> Graph:
+    """Number edges that are in order on each rank. They stay where they are, so each level stays spread out."""
+    sorting = Sorting(machine, edges, *_KEY)
+    ends_of_edge = Spread(machine, np.stack([sorting.rows["u"], sorting.rows["v"]], axis=1))
+    ids = sorting.back(ends_of_edge.ids())
+    del sorting
+    numbered = records(id=ids, level=edges["level"], ends=np.stack([edges["u"], edges["v"]], axis=1))
+    return Graph(numbered, ends_of_edge, top)

@@ -1,0 +1,50 @@
+"""A few points whose nearest neighbours are found by brute force, to tell how much a spanner still misses."""
+
+import numpy as np
+
+from mpimst.arrays import Floats, Ints, Records, records
+from mpimst.geometry.points import Points
+from mpimst.hashing import Dice
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.scan import index
+from mpimst.mpc.spread import Spread
+from mpimst.mpc.table import Table
+from mpimst.spanner.pivots import MAX_CELL_SIZE
+from mpimst.spanner.search import Targets, search
+
+PROBES = 256  # on average; they cost about as much as one more visit for each point
+
+
+class Probes:
+    def __init__(self, machine: Machine, points: Points, ids: Ints, dice: Dice) -> None:
+        """Every probe visits every run of MAX_CELL_SIZE of the points `ids`."""
+        self._machine = machine
+        members = Spread(machine, ids)
+        self._ids = machine.allgather(ids[dice.uniform(ids) * members.length < PROBES])
+        starts = index(machine, len(ids))
+        starts = starts[starts % MAX_CELL_SIZE == 0]
+        spans = Table(machine, starts, records(start=starts, size=np.minimum(members.length - starts, MAX_CELL_SIZE)))
+        visits = records(cell=np.repeat(starts, len(self._ids)), point=np.tile(self._ids, len(starts)))
+        exact = np.full(len(self._ids), np.inf)
+        for part, found, distances in search(machine, points, visits, Targets(spans, points, members), 2):
+            distances[found == part["point"][:, None]] = np.inf
+            self._lower(exact, part["point"], distances.min(axis=1))
+        self._exact = self._least(exact)
+        self._found = np.full(len(self._ids), np.inf)
+
+    def observe(self, edges: Records) -> None:
+        """Take note of edges that the spanner holds. Local."""
+        for end in ("u", "v"):
+            self._lower(self._found, edges[end], edges["length"])
+
+    def excess(self) -> float:
+        """By what part the probes' shortest edges so far are longer, in sum, than the distances to their nearest."""
+        found = self._least(self._found)
+        return float(found.sum() / self._exact.sum() - 1) if 0 < self._exact.sum() < np.inf else 0.0
+
+    def _lower(self, best: Floats, points: Ints, lengths: Floats) -> None:
+        probed = np.flatnonzero(np.isin(points, self._ids))
+        np.minimum.at(best, np.searchsorted(self._ids, points[probed]), lengths[probed])
+
+    def _least(self, values: Floats) -> Floats:
+        return Table(self._machine, self._ids, values, np.minimum).get(self._ids)
