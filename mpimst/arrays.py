@@ -71,7 +71,8 @@ def order_by(*keys: Array) -> Ints:
     for digit in _digits(keys, 64 - index_bits):
         digit = digit if order is None else digit[order]
         digit <<= index_bits
-        digit |= np.arange(length, dtype=np.uint64)
+        for part in chunks(length, 2**15):
+            digit[part] |= np.arange(part.start, part.stop, dtype=np.uint64)
         few_runs = np.count_nonzero(digit[1:] < digit[:-1]) < 64  # as when sorted rows arrive from each rank
         digit.sort(kind="stable" if few_runs else "quicksort")
         digit &= (1 << index_bits) - 1
@@ -81,7 +82,7 @@ def order_by(*keys: Array) -> Ints:
 
 def _digits(keys: tuple[Array, ...], width: int) -> Iterator[Array]:
     """The keys as one long number, cut into digits of `width` bits, the least significant first."""
-    digit, filled = np.zeros(len(keys[0]), np.uint64), 0
+    digit, filled = None, 0
     for key in reversed(keys):
         whole = (key + 0.0).view(np.int64) if key.dtype.kind == "f" else key.astype(np.int64)
         whole -= whole.min()
@@ -89,15 +90,16 @@ def _digits(keys: tuple[Array, ...], width: int) -> Iterator[Array]:
         bits = int(rest.max()).bit_length()
         while bits:
             taken = min(bits, width - filled)
-            part = rest & ((1 << taken) - 1)
+            part = rest if taken == bits else rest & ((1 << taken) - 1)
+            if taken < bits:
+                rest >>= taken
             part <<= filled
-            digit |= part
-            rest >>= taken
+            digit = part if digit is None else np.bitwise_or(digit, part, out=digit)
             bits, filled = bits - taken, filled + taken
             if filled == width:
                 yield digit
-                digit, filled = np.zeros_like(digit), 0
-    if filled:
+                digit, filled = None, 0
+    if digit is not None:
         yield digit
 
 
@@ -119,7 +121,10 @@ def group(keys: Ints, *ties: Array) -> tuple[Ints, Ints]:
     order = order_by(keys, *ties)
     starts = run_starts(keys[order])
     group_of = np.empty(len(keys), np.int64)
-    group_of[order] = np.cumsum(starts) - 1
+    before = -1
+    for part in chunks(len(keys), 2**15):
+        group_of[order[part]] = groups = before + np.cumsum(starts[part])
+        before = groups[-1]
     return order[starts], group_of
 
 

@@ -42,7 +42,7 @@ def spanning_tree(machine: Machine, points: Points, options: Options) -> Tree:
         partitions = part_1(machine, graph, cells, steps, dice.about("part 1"))
         del cells
     with machine.stage("part 2"):
-        graph = part_2(machine, graph, partitions, steps, dice.about("part 2"))
+        part_2(machine, graph, partitions, steps, dice.about("part 2"))
     with machine.stage("part 3"):
         return part_3(machine, graph, partitions, steps, dice.about("part 3"))
 
@@ -71,10 +71,11 @@ def run(machine: Machine, inputs: Sequence[Path], out: Path, options: Options, o
     with machine.stage("read"):
         with machine.budget.suspended():  # however small the budget, a refusal must know the size of the input
             shards = survey(machine, inputs, options.dataset)
-        least = least_budget(shards.n, shards.d, shards.dtype.itemsize, machine.ranks, options.fan)
+        least = least_budget(shards.n, shards.d, shards.dtype.itemsize, machine.ranks, options)
         if least > machine.budget.limit:
             share = f"{-(-shards.n // machine.ranks):,} x {shards.d:,}"
             raise machine.refusal(f"needs {format_size(least)} to hold and work on a rank's {share} share", least)
+        machine.budget.committed = least
         result.prepare(machine, out, overwrite)
         points = Points(machine, read_rows(machine, shards))
     arrays, totals = solve(machine, points, options)

@@ -1,7 +1,32 @@
-"""The least budget that a run needs, known before any row is read."""
+"""The least budget that a run needs, known from the input's shape alone.
 
-from mpimst.units import MIB
+The bytes for each point are the measured peaks of the stages with the smallest waves, plus a margin for uneven
+shares and for the allocator. `scripts/least_budget.py` runs awkward inputs at exactly this budget.
+"""
+
+from mpimst.mpc.budget import LEAST_WAVE, MPI_HEADROOM, UNCOUNTED
+from mpimst.mpc.sort import SAMPLES
+from mpimst.options import Options
+from mpimst.spanner.pivots import CELL_SIZE, MAX_CELL_SIZE, SAMPLE_PER_PIVOT, max_children
+from mpimst.spanner.search import visitors_in_block
 
 
-def least_budget(n: int, d: int, itemsize: int, ranks: int, fan: int) -> int:
-    return 20 * MIB
+def least_budget(n: int, d: int, itemsize: int, ranks: int, options: Options) -> int:
+    """Bytes for each rank: its share of the rows, and the most that any stage adds to that."""
+    share = -(-n // ranks)
+    spanner = share * (480 + 24 * options.fan) + _largest_job(n, d, itemsize)
+    # A rank keeps at most a forest of its edges, so it keeps more for each of its points as the ranks grow.
+    hierarchy = share * min(500 + 110 * ranks, 1400)
+    euler = share * 1000 if options.reaches("euler") else 0
+    splitters = ranks * SAMPLES * 200
+    fixed = UNCOUNTED + MPI_HEADROOM + 3 * LEAST_WAVE + splitters
+    return fixed + share * d * itemsize + max(spanner, hierarchy, euler)
+
+
+def _largest_job(n: int, d: int, itemsize: int) -> int:
+    """The most that one indivisible piece of the spanner takes: its rows as fetched and as copied, and its matrices."""
+    cell, pivots = min(n, MAX_CELL_SIZE), min(max_children(d), -(-n // CELL_SIZE))
+    tree = cell * d * (2 * itemsize + 20) + cell * cell * 18
+    search = min(n, visitors_in_block(d)) * d * 2 * itemsize + max(cell, pivots) * d * 32
+    sample = pivots * d * (SAMPLE_PER_PIVOT * 2 * itemsize + 24)
+    return max(tree, search, sample)

@@ -17,6 +17,7 @@ from mpimst.units import KIB, MIB
 UNCOUNTED = 8 * MIB
 # MPI allocates inside a collective, and crashes if it cannot.
 MPI_HEADROOM = 4 * MIB
+LEAST_WAVE, MOST_WAVE = 2 * MIB, 256 * MIB
 
 _LINUX = Path("/proc/self/statm").exists()
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -27,6 +28,7 @@ class Budget:
 
     def __init__(self, limit: int) -> None:
         self.limit = limit
+        self.committed = 0  # the least budget of the run, which provides for everything but larger waves
         _warm_up_blas()
         self._data_at_start = _data_size()
         self.reset_peak()
@@ -34,8 +36,8 @@ class Budget:
 
     @property
     def wave(self) -> int:
-        """Bytes that a step may hold for one wave of its work. Past the cap, larger waves only miss the cache."""
-        return max(min(self.limit // 16, 32 * MIB), 1)
+        """Bytes that one wave of work may receive. It sends as many again, and a third part is left for slack."""
+        return min(LEAST_WAVE + max(self.limit - self.committed, 0) // 3, MOST_WAVE)
 
     def need(self, size: int) -> int:
         """The budget that it would take to allocate `size` more bytes and then run a round."""

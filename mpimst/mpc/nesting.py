@@ -50,13 +50,13 @@ class Nesting:
 
     def find(self, points: Ints, level: ArrayLike) -> Ints:
         """The leaders at `level` of any points. Three rounds for each partition on the way."""
-        leaders, levels = points.flatten(), np.broadcast_to(level, points.shape).ravel()
-        moving = np.arange(points.size)
-        while self.machine.any(len(moving) > 0):
+        leaders, levels = self.lift(points, level), np.broadcast_to(level, points.shape)
+        moving = leaders != points
+        while self.machine.any(moving.any()):
             before = leaders[moving]
             leaders[moving] = after = self.lift(before, levels[moving])
-            moving = moving[after != before]
-        return leaders.reshape(points.shape)
+            moving[moving.copy()] = after != before
+        return leaders
 
     def add(self, merged: Records) -> None:
         """Add partitions at new levels, between those that are there. Their merges may form chains."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, order_by
+from mpimst.arrays import Array, Ints, chunks, order_by
 from mpimst.hashing import scramble
 from mpimst.mpc.machine import Machine
 
@@ -10,7 +10,7 @@ from mpimst.mpc.machine import Machine
 class Route:
     """Sends each row to its destination, in one round. `rows` are those that came here, `total` counts all."""
 
-    def __init__(self, machine: Machine, rows: Array, destination: Ints) -> None:
+    def __init__(self, machine: Machine, rows: Array, destination: Array) -> None:
         self._machine = machine
         self._order = order_by(destination.astype(np.min_scalar_type(machine.ranks)))
         counts = np.bincount(destination, minlength=machine.ranks)
@@ -19,7 +19,10 @@ class Route:
     @classmethod
     def by_key(cls, machine: Machine, rows: Array, keys: Ints) -> "Route":
         """Equal keys meet on one rank, chosen by a hash: the least ids are the busiest, and must not share one."""
-        return cls(machine, rows, ((scramble(keys) >> 32) * machine.ranks >> 32).view(np.int64))
+        owner = np.empty(len(keys), np.min_scalar_type(machine.ranks))
+        for part in chunks(len(keys), 2**15):
+            owner[part] = (scramble(keys[part]) >> 32) * machine.ranks >> 32
+        return cls(machine, rows, owner)
 
     def back(self, answers: Array) -> Array:
         """Given an answer to each row that came here, the answer to each row that was sent. One round."""

@@ -1,10 +1,8 @@
 """Look-up by position."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from mpimst.arrays import Array, Ints, bounds, pieces, row_bytes, unique
+from mpimst.arrays import Array, Ints, bounds, row_bytes, unique
 from mpimst.mpc.machine import Machine
 
 
@@ -17,6 +15,7 @@ class Spread:
         self._bounds = first + bounds(machine.each(len(local)))
         self.start = int(self._bounds[machine.rank])
         self.length = int(self._bounds[-1]) - first
+        self.share = -(-self.length // machine.ranks)
         self.row_bytes = row_bytes(local)
 
     def ids(self) -> Ints:
@@ -34,8 +33,3 @@ class Spread:
     def take(self, ids: Ints) -> Array:
         rows, inverse = self.fetch(ids)
         return rows.take(inverse, axis=0)
-
-    def take_groups(self, ids: Ints, sizes: Ints) -> Iterator[Array]:
-        """`take`, cut into groups. The rounds run now; each group's rows are copied out only when it is reached."""
-        rows, inverse = self.fetch(ids)
-        return (rows.take(places, axis=0) for places in pieces(inverse, sizes))

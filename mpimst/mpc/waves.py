@@ -1,14 +1,26 @@
 """Cutting work: into blocks, which never depend on the ranks, and into waves, which fit the budget."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Ints, Records, bounds, run_sizes, run_starts
+from mpimst.arrays import HIGHEST, Array, Ints, Records, bounds, pieces, run_sizes, run_starts
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index_in_sets
 from mpimst.mpc.sort import sort
+from mpimst.mpc.spread import Spread
+
+Job = tuple[tuple[Ints, Array], ...]  # the ids and the rows of one group from each side
+
+
+class Groups(NamedTuple):
+    """Rows of `table` that this rank will need: their `ids`, in groups of `sizes`."""
+
+    table: Spread
+    ids: Ints
+    sizes: Ints
 
 
 def blocks(machine: Machine, rows: Records, most: int = HIGHEST) -> tuple[Records, Ints]:
@@ -40,3 +52,34 @@ def waves(machine: Machine, costs: Ints, doing: str) -> Iterator[slice]:
     for done, (start, stop) in enumerate(pairwise([*cuts[:-1], len(costs)])):
         machine.ledger.note(f"{doing}, wave {done + 1} of {count}")
         yield slice(start, stop)
+
+
+def jobs_in_waves(
+    machine: Machine, sides: Sequence[Groups], doing: str, answer_bytes: int = 0
+) -> Iterator[tuple[slice, Iterator[Job]]]:
+    """Job i needs group i of each side. Yields each wave's slice of the jobs, and those jobs with their rows.
+
+    A wave fetches one copy of each row, in two rounds for each table. The caller may take `answer_bytes` for each
+    row of the first side.
+    """
+    costs = sides[0].sizes * answer_bytes + sum(side.sizes * (side.table.row_bytes + 32) for side in sides)
+    ends = [bounds(side.sizes) for side in sides]
+    for wave in waves(machine, costs, doing):
+        parts = [
+            Groups(table, ids[end[wave.start] : end[wave.stop]], sizes[wave])
+            for (table, ids, sizes), end in zip(sides, ends, strict=True)
+        ]
+        yield wave, zip(*_fetch(parts), strict=True)
+
+
+def _fetch(sides: list[Groups]) -> list[Iterator[tuple[Ints, Array]]]:
+    if any(side.table is not sides[0].table for side in sides):
+        return [_fetch([side])[0] for side in sides]
+    rows, places = sides[0].table.fetch(np.concatenate([side.ids for side in sides]))
+    places_of_side = pieces(places, np.array([len(side.ids) for side in sides]))
+    return [_copy_out(side, rows, places) for side, places in zip(sides, places_of_side, strict=True)]
+
+
+def _copy_out(side: Groups, rows: Array, places: Ints) -> Iterator[tuple[Ints, Array]]:
+    for ids, group in zip(pieces(side.ids, side.sizes), pieces(places, side.sizes), strict=True):
+        yield ids, rows.take(group, axis=0)

@@ -31,7 +31,8 @@ def compress(machine: Machine, ids: Ints, levels: Array, ends: Ints, steps: int,
     leader. The merges of a step are therefore stars. Five rounds a step, until no edge leaves a component.
     Memory: the local edges, and one record for each component that they touch.
     """
-    nodes, ends = unique(ends * LEVELS + levels[:, None])
+    ends = ends * LEVELS + levels[:, None]
+    nodes, ends = unique(ends)
     empty = np.empty(0, np.int64)
     merged, followed = [_log(empty, 0, leader=empty)], [_log(empty, 0, arc=empty)]
     for step in count():
@@ -39,9 +40,8 @@ def compress(machine: Machine, ids: Ints, levels: Array, ends: Ints, steps: int,
         ids, ends = ids[between], select(ends, between)
         best = first_end(ends, len(nodes))
         alive = best != HIGHEST
-        best = best[alive]
-        offers = records(node=nodes[alive], arc=2 * ids[best // 2] + best % 2, target=nodes[ends.ravel()[best ^ 1]])
-        route = Route.by_key(machine, offers, offers["node"])
+        route = _offer(machine, ids, nodes, ends, best[alive])
+        del best
         first, choice_of_offer = group(route.rows["node"], route.rows["arc"])
         choices = route.rows.take(first)
         if step == steps or not route.total:
@@ -51,9 +51,19 @@ def compress(machine: Machine, ids: Ints, levels: Array, ends: Ints, steps: int,
         changed = renamed != choices["node"]
         merged.append(_log(choices["node"][changed], step, leader=renamed[changed] // LEVELS))
         followed.append(_log(choices["node"][follows], step, arc=choices["arc"][follows]))
-        nodes, place = unique(route.back(renamed[choice_of_offer]))
-        ends = place[np.cumsum(alive) - 1][ends] if len(place) else ends
+        nodes[alive] = route.back(renamed[choice_of_offer])
+        del route, choice_of_offer
+        place = np.empty(len(alive), np.int64)
+        nodes, place[alive] = unique(nodes[alive])
+        ends = place[ends]
     return Compression(np.concatenate(merged), np.concatenate(followed), _log(choices["node"], step))
+
+
+def _offer(machine: Machine, ids: Ints, nodes: Ints, ends: Ints, best: Ints) -> Route:
+    """Send each node's owner the lightest edge that this rank has for it, which stands at `best` in `ends`."""
+    flat = ends.ravel()
+    offers = records(node=nodes[flat[best]], arc=2 * ids[best // 2] + best % 2, target=nodes[flat[best ^ 1]])
+    return Route.by_key(machine, offers, offers["node"])
 
 
 def _leads(machine: Machine, choices: Records, dice: Dice) -> Bools:

@@ -15,7 +15,7 @@ from mpimst.mst.levels import LOG_ALPHA, Scale, checkpoint
 _KEY = ("level", "length", "u", "v")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Graph:
     """The graphs of all levels: each holds the edges of that `level` and below.
 

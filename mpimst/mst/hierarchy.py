@@ -4,18 +4,17 @@ The partition below a level already joins the ends of every lighter edge. So in 
 level only, and carries the names of its ends in the partition that this level starts from.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, Records, records, select
+from mpimst.arrays import Ints, Records, records, select
 from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.nesting import Nesting, merges
 from mpimst.mpc.route import Route
 from mpimst.mpc.table import Table
-from mpimst.mst.compression import compress
+from mpimst.mst.compression import Compression, compress
 from mpimst.mst.graph import Graph
 from mpimst.mst.levels import LEVELS, LOG_ALPHA, cell_level, checkpoint
 
@@ -32,35 +31,33 @@ class Tree(NamedTuple):
 
 def part_1(machine: Machine, graph: Graph, cells: Nesting, steps: int, dice: Dice) -> Nesting:
     """The partition at every checkpoint: compress from its small cells, and over-merge within the next cells up."""
-    edges = graph.edges
-    levels = checkpoint(edges["level"])
-    ends = cells.find(edges["ends"], cell_level(levels)[:, None])
-    _refine(machine, cells, edges["id"], levels, ends, 1, steps, dice)
+    levels = checkpoint(graph.edges["level"])
+    start = cell_level(levels)[:, None]
+    done = compress(machine, graph.edges["id"], levels, cells.find(graph.edges["ends"], start), steps, dice)
+    _over_merge(machine, cells, done, gap=1)  # the next cells up stand one level above
     return cells.coarsened(np.minimum(checkpoint(cells.levels), graph.top))
 
 
-def part_2(machine: Machine, graph: Graph, partitions: Nesting, steps: int, dice: Dice) -> Graph:
+def part_2(machine: Machine, graph: Graph, partitions: Nesting, steps: int, dice: Dice) -> None:
     """Add every level between the checkpoints to `partitions`, halving the gaps in each phase.
 
-    Returns the edges that join two components of the level below their own, with those components as their ends.
+    Leaves in `graph` the edges that join two components of the level below their own, with those as their ends.
     """
-    edges = graph.edges.copy()
+    edges = graph.edges
     edges["ends"] = partitions.find(edges["ends"], (checkpoint(edges["level"]) - LOG_ALPHA)[:, None])
     gap = LOG_ALPHA
     while gap := gap // 2:  # log2 of the paper's kappa
         middle = (edges["level"] - 1) // (2 * gap) * (2 * gap) + gap
         low = edges["level"] <= middle
-        _refine(machine, partitions, edges["id"][low], middle[low], edges["ends"][low], gap, steps, dice.about(gap))
+        done = compress(machine, edges["id"][low], middle[low], edges["ends"][low], steps, dice.about(gap))
+        _over_merge(machine, partitions, done, gap)
         edges["ends"][~low] = partitions.lift(edges["ends"][~low], middle[~low, None])
-        edges = select(edges, edges["ends"][:, 0] != edges["ends"][:, 1])
-    return replace(graph, edges=edges)
+        edges = graph.edges = select(edges, edges["ends"][:, 0] != edges["ends"][:, 1])
 
 
-def _refine(
-    machine: Machine, partitions: Nesting, ids: Ints, levels: Array, ends: Ints, gap: int, steps: int, dice: Dice
-) -> None:
-    """Add the partitions at `levels`: compress, then merge the incomplete components that are one `gap` levels up."""
-    merged, _, incomplete = compress(machine, ids, levels, ends, steps, dice)
+def _over_merge(machine: Machine, partitions: Nesting, done: Compression, gap: int) -> None:
+    """Add the compressed partitions, in which incomplete components merge if they are together `gap` levels up."""
+    merged, _, incomplete = done
     found = [merges(merged["name"], merged["level"], merged["leader"])]
     if machine.any(len(incomplete) > 0):
         names, levels = incomplete["name"], incomplete["level"]

@@ -10,9 +10,9 @@ from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
 from mpimst.mpc.table import Table
-from mpimst.spanner.pivots import LLOYD_STEPS, MAX_CELL_SIZE, Split, choose_pivots
-from mpimst.spanner.search import NO_SPAN, search, visit
-from mpimst.spanner.shortlist import Shortlist
+from mpimst.spanner.pivots import LLOYD_STEPS, MAX_CELL_SIZE, Split, child_packing, choose_pivots
+from mpimst.spanner.search import search, visit
+from mpimst.spanner.shortlist import NONE, Shortlist
 
 
 class Partition(NamedTuple):
@@ -30,7 +30,7 @@ def partition(machine: Machine, points: Points, ids: Ints, fan: int, dice: Dice)
     """
     home, size = np.zeros(len(ids), np.int64), np.full(len(ids), HIGHEST)
     strikes = np.zeros(len(ids), np.int8)
-    near = Shortlist(len(ids), fan - 1, bound=4 * points.length)
+    near = Shortlist(len(ids), fan - 1, child_packing(points))
     bridges = _bridges(np.empty((0, 2), np.int64), np.empty((0, 2), np.int64))
     cells = 1
     while True:
@@ -40,7 +40,7 @@ def partition(machine: Machine, points: Points, ids: Ints, fan: int, dice: Dice)
         size[open_] = counted
         large = size > MAX_CELL_SIZE
         if not machine.any(large.any()):
-            return Partition(home, near.ids(near.keys), np.stack([bridges["cell"], bridges["other"]], axis=1))
+            return Partition(home, near.packing.ids(near.keys), np.stack([bridges["cell"], bridges["other"]], axis=1))
         residents = records(cell=home, point=ids, size=size, lloyd=np.where(strikes, 0, LLOYD_STEPS).astype(np.int8))
         split = choose_pivots(machine, points, select(residents, large), cells, dice.about("pivots", cells))
         del residents, open_, counted
@@ -54,7 +54,7 @@ def partition(machine: Machine, points: Points, ids: Ints, fan: int, dice: Dice)
 
 def _settle(machine: Machine, points: Points, ids: Ints, home: Ints, dealt: Bools, split: Split, dice: Dice) -> Ints:
     """Each point's next home where the nearest pivot does not decide it, and -1 where it does."""
-    spans = split.pivots.spans.get(home, NO_SPAN)
+    spans = split.pivots.spans_of(home)
     settled = np.where(spans["size"] > 0, -1, home)
     dealt = dealt & (settled < 0)
     settled[dealt] = spans["start"][dealt] + (dice.uniform(ids[dealt]) * spans["size"][dealt]).astype(np.int64)
@@ -68,16 +68,16 @@ def _descend(
     machine: Machine, points: Points, ids: Ints, home: Ints, settled: Ints, near: Shortlist, split: Split
 ) -> Ints:
     """Replace each split cell in `near` by its children, and return the new homes, which lie within the old ones."""
-    cells = np.column_stack([home, near.ids(near.keys)])
+    cells = np.column_stack([home, near.packing.ids(near.keys)])
     for column in cells.T:
         if machine.any((column >= 0).any()):
-            column[split.pivots.spans.get(column, NO_SPAN)["size"] == 0] = -1
-    near.drop(cells[:, 1:] >= 0)
-    for who, cell, keys in visit(machine, points, ids, cells, split.pivots, cells.shape[1], near):
-        children = near.ids(keys)
+            column[split.pivots.spans_of(column)["size"] == 0] = -1
+    near.keys[cells[:, 1:] >= 0] = NONE
+    for who, cell, keys in visit(machine, points, ids, cells, split.pivots, cells.shape[1]):
         free = (cell == home[who]) & (settled[who] < 0)
-        settled[who[free]] = children[free, 0]
-        near.offer(who, np.where(children == settled[who, None], HIGHEST, keys))
+        settled[who[free]] = near.packing.ids(keys[free, 0])
+        near.offer(who, keys, barred=settled)
+        del who, cell, keys
     return settled
 
 
@@ -88,11 +88,12 @@ def _bridges(cells: Ints, anchors: Ints) -> Records:
 
 def _descend_bridges(machine: Machine, points: Points, bridges: Records, split: Split) -> Records:
     """Where a bridge's first cell is split, move that end to the child nearest the other end. Then turn it round."""
-    moves = split.pivots.spans.get(bridges["cell"], NO_SPAN)["size"] > 0
+    moves = split.pivots.spans_of(bridges["cell"])["size"] > 0
     parts = [select(bridges, ~moves)]
     if machine.any(moves.any()):
-        for part, children, _ in search(machine, points, select(bridges, moves), split.pivots, 1):
-            part["cell"], part["anchor"] = children[:, 0], split.anchors.take(children[:, 0])
+        for part, keys in search(machine, points, select(bridges, moves), split.pivots, 1):
+            part["cell"] = split.pivots.packing.ids(keys[:, 0])
+            part["anchor"] = split.anchors.take(part["cell"])
             parts.append(part)
     bridges = np.concatenate(parts)
     return records(cell=bridges["other"], point=bridges["anchor"], other=bridges["cell"], anchor=bridges["point"])

@@ -12,8 +12,9 @@ from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.spread import Spread
 from mpimst.mpc.table import Table
-from mpimst.mpc.waves import blocks, waves
+from mpimst.mpc.waves import Groups, blocks, jobs_in_waves
 from mpimst.spanner.search import Targets
+from mpimst.spanner.shortlist import Packing
 
 CELL_SIZE = 256  # the aim
 MAX_CELL_SIZE = 3 * CELL_SIZE
@@ -28,6 +29,11 @@ class Split:
     pivots: Targets
     anchors: Spread  # for each child, the sampled point nearest to its pivot; it lives there, so no child is empty
     siblings: Ints  # pairs of children: a spanning tree over the pivots of each cell
+
+
+def child_packing(points: Points) -> Packing:
+    """No cell is empty, and at least every third split divides, so there are fewer than 4n cells."""
+    return Packing(4 * points.length)
 
 
 def max_children(d: int) -> int:
@@ -50,14 +56,11 @@ def choose_pivots(machine: Machine, points: Points, residents: Records, first_ch
     wanted, lot = count_children(residents["size"], points.d), dice.uniform(residents["point"])
     sample = records(cell=residents["cell"], lot=lot, point=residents["point"], wanted=wanted, lloyd=residents["lloyd"])
     sample, sizes = blocks(machine, select(sample, lot * residents["size"] < SAMPLE_PER_PIVOT * wanted))
-    ends = bounds(sizes)
-    heads = sample.take(ends[:-1])
+    heads = sample.take(bounds(sizes)[:-1])
     pivots, anchors, siblings = [np.empty((0, points.d))], [np.empty(0, np.int64)], [np.empty((0, 2), np.int64)]
     made = 0
-    for wave in waves(machine, sizes * (points.row_bytes + 64), "choosing pivots"):
-        ids = sample["point"][ends[wave.start] : ends[wave.stop]]
-        jobs = zip(heads[wave], pieces(ids, sizes[wave]), points.take_groups(ids, sizes[wave]), strict=True)
-        for head, members, rows in jobs:
+    for wave, jobs in jobs_in_waves(machine, [Groups(points, sample["point"], sizes)], "choosing pivots"):
+        for head, ((members, rows),) in zip(heads[wave], jobs, strict=True):
             centres, nearest_rows = _k_means(rows, head["wanted"], head["lloyd"])
             pivots.append(centres)
             anchors.append(members[nearest_rows])
@@ -67,7 +70,7 @@ def choose_pivots(machine: Machine, points: Points, residents: Records, first_ch
     rows_of_children = Spread(machine, np.concatenate(pivots), first_child)
     spans = Table(machine, heads["cell"], records(start=rows_of_children.start + bounds(counts)[:-1], size=counts))
     return Split(
-        Targets(spans, rows_of_children),
+        Targets(spans, rows_of_children, child_packing(points)),
         Spread(machine, np.concatenate(anchors), first_child),
         rows_of_children.start + np.concatenate(siblings),
     )

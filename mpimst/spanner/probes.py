@@ -11,6 +11,7 @@ from mpimst.mpc.spread import Spread
 from mpimst.mpc.table import Table
 from mpimst.spanner.pivots import MAX_CELL_SIZE
 from mpimst.spanner.search import Targets, search
+from mpimst.spanner.shortlist import NONE, Packing
 
 PROBES = 256  # on average; they cost about as much as one more visit for each point
 
@@ -26,9 +27,10 @@ class Probes:
         spans = Table(machine, starts, records(start=starts, size=np.minimum(members.length - starts, MAX_CELL_SIZE)))
         visits = records(cell=np.repeat(starts, len(self._ids)), point=np.tile(self._ids, len(starts)))
         exact = np.full(len(self._ids), np.inf)
-        for part, found, distances in search(machine, points, visits, Targets(spans, points, members), 2):
-            distances[found == part["point"][:, None]] = np.inf
-            self._lower(exact, part["point"], distances.min(axis=1))
+        packing = Packing(points.length)
+        for part, keys in search(machine, points, visits, Targets(spans, points, packing, members), 2):
+            others = np.where(packing.ids(keys) == part["point"][:, None], NONE, keys)
+            self._lower(exact, part["point"], packing.distances(others.min(axis=1)))
         self._exact = self._least(exact)
         self._found = np.full(len(self._ids), np.inf)
 
@@ -38,9 +40,12 @@ class Probes:
             self._lower(self._found, edges[end], edges["length"])
 
     def excess(self) -> float:
-        """By what part the probes' shortest edges so far are longer, in sum, than the distances to their nearest."""
-        found = self._least(self._found)
-        return float(found.sum() / self._exact.sum() - 1) if 0 < self._exact.sum() < np.inf else 0.0
+        """By what part the probes' shortest edges are too long, in sum, less one standard error of that estimate."""
+        found, total = self._least(self._found), self._exact.sum()
+        if not 0 < total < np.inf:
+            return 0.0
+        parts = (found - self._exact) / total
+        return float(parts.sum() - parts.std() * np.sqrt(len(parts)))
 
     def _lower(self, best: Floats, points: Ints, lengths: Floats) -> None:
         probed = np.flatnonzero(np.isin(points, self._ids))

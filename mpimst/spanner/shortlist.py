@@ -2,49 +2,60 @@
 
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Bools, Floats, Ints, chunks, order_by, ranges, run_sizes, run_starts
+from mpimst.arrays import HIGHEST, Floats, Ints, chunks, order_by, ranges, run_sizes, run_starts
+
+NONE = HIGHEST  # the key of no candidate
+_CHUNK = 2**12  # points
 
 
-class Shortlist:
-    """For each of `length` points, the `width` nearest of the candidates offered so far, in any order of offers.
+class Packing:
+    """A candidate as one integer key: the bits of its distance, with the lowest replaced by its id.
 
-    A candidate is one integer: the bits of its distance with the lowest replaced by its id, which is below `bound`.
-    So candidates sort by distance and then id, and take 8 bytes.
+    Keys take 8 bytes, and sort by distance and then id. With ids below 2^32 a distance keeps 20 bits.
     """
 
-    def __init__(self, length: int, width: int, bound: int) -> None:
-        self._id_mask = (1 << bound.bit_length()) - 1
-        self.keys = np.full((length, width), HIGHEST)
+    def __init__(self, id_bound: int) -> None:
+        self._mask = (1 << id_bound.bit_length()) - 1
 
-    def pack(self, ids: Ints, distances: Floats) -> Ints:
+    def keys(self, ids: Ints, distances: Floats) -> Ints:
         """An infinite distance means no candidate."""
-        return np.where(np.isinf(distances), HIGHEST, distances.view(np.int64) & ~self._id_mask | ids)
+        return np.where(np.isinf(distances), NONE, distances.view(np.int64) & ~self._mask | ids)
 
     def ids(self, keys: Ints) -> Ints:
         """-1 where there is no candidate."""
-        return np.where(keys == HIGHEST, -1, keys & self._id_mask)
+        ids = keys & self._mask
+        ids[keys == NONE] = -1
+        return ids
 
     def distances(self, keys: Ints) -> Floats:
-        return (keys & ~self._id_mask).view(np.float64)
+        return np.where(keys == NONE, np.inf, (keys & ~self._mask).view(np.float64))
 
-    def drop(self, which: Bools) -> None:
-        self.keys[which] = HIGHEST
 
-    def offer(self, points: Ints, keys: Ints) -> None:
-        """Offer each row of `keys` to the point at the same place in `points`, which may repeat."""
+class Shortlist:
+    """For each of `length` points, the `keys` of the `width` nearest candidates so far, whatever order they came in."""
+
+    def __init__(self, length: int, width: int, packing: Packing) -> None:
+        self.packing = packing
+        self.keys = np.full((length, width), NONE)
+
+    def offer(self, points: Ints, keys: Ints, barred: Ints) -> None:
+        """Offer each row of `keys` to the point at the same place in `points`, less that point's id in `barred`."""
         order = order_by(points)
-        sizes = run_sizes(run_starts(points[order]))
-        turns = ranges(np.zeros_like(sizes), sizes)
-        for turn in range(sizes.max(initial=0)):
-            offers = order[turns == turn]
-            self.keys[points[offers]] = _merge(self.keys[points[offers]], keys[offers])
+        for part in chunks(len(order), 4 * _CHUNK):
+            sizes = run_sizes(run_starts(points[order[part]]))
+            turns = ranges(np.zeros_like(sizes), sizes)  # a point that is offered several rows takes them in turns
+            for turn in range(sizes.max()):
+                offers = order[part][turns == turn]
+                who, offered = points[offers], keys[offers]
+                offered[self.packing.ids(offered) == barred[who, None]] = NONE
+                self.keys[who] = _merge(self.keys[who], offered)
 
     def absorb(self, other: "Shortlist") -> None:
         """Take the candidates of another list for the same points, less those that are here already."""
-        for part in chunks(len(self.keys), 2**12):
+        for part in chunks(len(self.keys), _CHUNK):
             keys, offered = self.keys[part], other.keys[part]
-            known = (self.ids(offered)[:, :, None] == self.ids(keys)[:, None, :]).any(axis=2)
-            keys[:] = _merge(keys, np.where(known, HIGHEST, offered))
+            known = (self.packing.ids(offered)[:, :, None] == self.packing.ids(keys)[:, None, :]).any(axis=2)
+            keys[:] = _merge(keys, np.where(known, NONE, offered))
 
 
 def _merge(keys: Ints, offered: Ints) -> Ints:
