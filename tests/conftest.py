@@ -1,0 +1,57 @@
+import io
+import os
+import sys
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
+os.environ["UCX_NET_DEVICES"] = "lo"
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from mpimst.mpc.world import abort, world
+from tests.support import new_machine
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+skipped_mpi_tests = []
+
+
+@pytest.fixture
+def machine():
+    return new_machine()
+
+
+@pytest.fixture(params=["even", "uneven", "one rank"])
+def layout(request):
+    """How `split` deals an array out. The last two leave ranks empty."""
+    return request.param
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """One temporary folder for all ranks."""
+    yield world().bcast(tmp_path)
+    world().barrier()
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if world().rank:
+        config.get_terminal_writer()._file = io.StringIO()
+
+
+def pytest_runtest_logreport(report):
+    if report.skipped and report.keywords.get("mpi"):
+        skipped_mpi_tests.append(report.nodeid)
+    if report.failed and world().size > 1:  # the other ranks may be waiting for this one
+        print(f"\nFAILED on rank {world().rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__)
+        abort(1)
+
+
+def pytest_sessionfinish(session):
+    if skipped_mpi_tests:
+        print(f"\nFAILED: {len(skipped_mpi_tests)} MPI tests were skipped. Run scripts/test, or pass --with-mpi.")
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED

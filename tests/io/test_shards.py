@@ -1,0 +1,111 @@
+import h5py
+import numpy as np
+import pytest
+
+from mpimst.errors import InputError
+from mpimst.io.shards import read_rows, survey
+from mpimst.mpc.world import world
+from tests.support import rejoin, write_shard
+
+pytestmark = pytest.mark.mpi
+
+ROWS = np.arange(60).reshape(20, 3)
+
+
+def read(machine, folder, files, *inputs, dataset=None):
+    """Write `files` on rank 0, as {name: rows, bytes or {dataset: rows}}, and read `inputs` or else the folder."""
+    for name, content in files.items() if machine.rank == 0 else ():
+        if isinstance(content, bytes):
+            (folder / name).write_bytes(content)
+        else:
+            with h5py.File(folder / name, "w") as file:
+                file.update(content if isinstance(content, dict) else {"points": content})
+    world().barrier()
+    with machine.agreed():
+        rows = read_rows(machine, survey(machine, [folder / name for name in inputs] or [folder], dataset))
+    assert len(rows) <= -(-sum(world().allgather(len(rows))) // machine.ranks)
+    return rejoin(rows)
+
+
+def test_a_folder_is_read_in_natural_order_and_evenly(machine, folder):
+    files = {"s-10.h5": ROWS[19:], "s-2.HDF5": ROWS[1:19], "s-1.h5": ROWS[:1], "s-3.h5": np.empty((0, 9))}
+    ignored = {".s-0.h5": b"hidden", "_SUCCESS": b"", "README.md": b"words"}
+    assert np.array_equal(read(machine, folder, files | ignored), ROWS)
+
+
+def test_files_are_read_in_the_order_given(machine, folder):
+    files = {"a 100%.dat": ROWS[2:3], "é.h5": ROWS[:2]}
+    assert np.array_equal(read(machine, folder, files, "é.h5", "a 100%.dat"), ROWS[:3])
+
+
+@pytest.mark.parametrize("dtype", ["?", "i1", "u1", ">i2", "u4", "i8", "u8", "f2", ">f4", "f8", "g"])
+def test_any_numeric_type(machine, folder, dtype):
+    rows = read(machine, folder, {"a.h5": ROWS.astype(dtype)})
+    assert np.array_equal(rows, ROWS.astype(dtype))
+    assert rows.dtype.isnative
+
+
+def test_mixed_types_widen(machine, folder):
+    files = {"a.h5": np.array([[255]], "u1"), "b.h5": np.array([[-128]], "i1"), "c.h5": np.array([[0.5]], "f2")}
+    assert read(machine, folder, files).ravel().tolist() == [255, -128, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("content", "dataset"),
+    [
+        ({"points": ROWS, "other": -ROWS}, None),
+        ({"deep/er": ROWS, "labels": ROWS[:, 0]}, None),
+        ({"points": -ROWS, "deep/er": ROWS}, "deep/er"),
+    ],
+)
+def test_the_choice_of_dataset(machine, folder, content, dataset):
+    assert np.array_equal(read(machine, folder, {"a.h5": content}, dataset=dataset), ROWS)
+
+
+def spoiled(*places, dtype="f8"):
+    rows = ROWS.astype(dtype)
+    for row, value in places:
+        rows[row, 1] = value
+    return rows
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (spoiled((3, np.nan), (19, np.nan)), r"b.h5: row 3, column 1 is NaN"),
+        (spoiled((19, -np.inf), dtype="f2"), r"b.h5: row 19, column 1 is infinite"),
+        (spoiled((0, 1e300)), r"b.h5: row 0, column 1 is 1e\+300, beyond"),
+        (ROWS[:, :2], r"b.h5 has 2 coordinates a row, but .*a.h5 has 3"),
+        (ROWS[:, 0], r"b.h5: dataset 'points' has shape \(20,\)"),
+        (ROWS[:, :0], r"b.h5: dataset 'points' has shape \(20, 0\)"),
+        (ROWS * 1j, r"b.h5: dataset 'points' holds complex128"),
+        (np.array([[b"text"]]), r"b.h5: dataset 'points' holds \|S4"),
+        ({"x": ROWS, "y": ROWS}, r"b.h5: choose one of its datasets with --dataset: x, y"),
+        ({"labels": ROWS[:, 0]}, r"b.h5: holds no 2-D numeric dataset"),
+        (b"1,2,3\n", r"b.h5: not an HDF5 file"),
+        (b"", r"b.h5: not an HDF5 file"),
+    ],
+)
+def test_a_bad_shard_is_named_on_every_rank(machine, folder, content, message):
+    with pytest.raises(InputError, match=message):
+        read(machine, folder, {"a.h5": ROWS, "b.h5": content})
+
+
+def test_a_truncated_file(machine, folder, tmp_path):
+    whole = write_shard(tmp_path / f"whole-{machine.rank}.tmp", np.zeros((500, 8))).read_bytes()
+    with pytest.raises(InputError, match=r"a.h5: cannot be read.*truncated"):
+        read(machine, folder, {"a.h5": whole[:-100]})
+
+
+@pytest.mark.parametrize(
+    ("files", "inputs", "dataset", "message"),
+    [
+        ({}, (), None, "holds no HDF5 file"),
+        ({}, ("absent.h5",), None, "absent.h5: No such file"),
+        ({"a.h5": ROWS[:0]}, (), None, "no rows"),
+        ({"a.h5": ROWS}, (), "x", r"has no dataset 'x' \(its 2-D numeric datasets: points\)"),
+    ],
+)
+def test_nothing_to_read(machine, folder, files, inputs, dataset, message):
+    with pytest.raises(InputError, match=message):
+        read(machine, folder, files, *inputs, dataset=dataset)

@@ -1,0 +1,20 @@
+import numpy as np
+import pytest
+
+from mpimst.mpc.nesting import Nesting, merges
+from tests.support import split
+
+pytestmark = pytest.mark.mpi
+
+POINTS = np.arange(6)
+
+
+def test_find_add_and_coarsen(machine, layout):
+    start = merges(np.array([3, 2, 1, 4, 5]), [2, 8, 8, 8, 9], [2, 0, 0, 0, 0])
+    nesting = Nesting(machine, split(start, layout))
+    nesting.add(split(merges(np.array([4, 2]), 5, [2, 1]), layout))  # a chain: 4 to 2 to 1
+    wanted = {1: [0, 1, 2, 3, 4, 5], 2: [0, 1, 2, 2, 4, 5], 5: [0, 1, 1, 1, 1, 5], 8: [0] * 5 + [5], 9: [0] * 6}
+    coarse = nesting.coarsened(nesting.levels // 6)
+    assert coarse.lift(POINTS, 0).tolist() == wanted[5]
+    for level, leaders in wanted.items():
+        assert nesting.find(POINTS, level).tolist() == leaders

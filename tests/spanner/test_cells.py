@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+from mpimst.arrays import records
+from mpimst.geometry.points import Points
+from mpimst.hashing import Dice
+from mpimst.options import Options
+from mpimst.spanner import pivots
+from mpimst.spanner.cells import NEIGHBOURS, cells_spanner
+from mpimst.spanner.partition import partition
+from mpimst.spanner.probes import Probes
+from tests.support import blobs, components, rejoin, split
+
+pytestmark = pytest.mark.mpi
+
+CASES = {
+    "far clusters": lambda: blobs(9000, 6, clusters=3, spread=1e4),
+    "a line": lambda: np.arange(9000.0)[:, None],
+    "heavy tails": lambda: np.random.default_rng(0).standard_cauchy((5000, 3)) ** 3,
+    "all equally far": lambda: np.eye(1100, dtype=np.uint8),
+    "equal in float64": lambda: np.append(0, 2**62 + np.arange(2000))[:, None],
+}
+
+
+@pytest.fixture(params=CASES)
+def rows(request, monkeypatch):
+    monkeypatch.setattr(pivots, "max_children", lambda d: 4)  # a deep tree of pivots from few points
+    return CASES[request.param]()
+
+
+def test_cells_are_bounded_and_bridged_into_one_tree(machine, rows):
+    points = Points(machine, split(rows, "uneven"))
+    home, near, bridges = map(rejoin, partition(machine, points, points.ids(), 4, Dice(0)))
+    cells, sizes = np.unique(home, return_counts=True)
+    assert sizes.max() <= pivots.MAX_CELL_SIZE
+    assert np.isin(near[near >= 0], cells).all()
+    assert (near != home[:, None]).all()
+    assert len(bridges) == len(cells) - 1
+    assert np.isin(bridges, cells).all()
+    assert not components(len(cells), np.searchsorted(cells, bridges)).any()
+
+
+def test_the_spanner_is_connected_and_sparse(machine, rows):
+    points = Points(machine, split(rows))
+    edges = rejoin(np.concatenate(cells_spanner(machine, points, points.ids(), Options(effort=1), Dice(0))))
+    assert (edges["u"] < edges["v"]).all()
+    assert len(edges) < (NEIGHBOURS + 1) * len(rows)
+    assert not components(len(rows), np.stack([edges["u"], edges["v"]], axis=1)).any()
+
+
+def test_probes_measure_what_is_missed(machine):
+    rows = blobs(1500, 5)
+    points = Points(machine, split(rows))
+    probes = Probes(machine, points, points.ids(), Dice(0))
+    between = cdist(rows, rows) + np.diag(np.full(len(rows), np.inf))
+    for stretch in (1.1, 1.0):
+        # Each edge is to be seen from one end only, so its other end is no point.
+        probes.observe(split(records(u=np.arange(len(rows)), v=-1, length=stretch * between.min(axis=1))))
+        assert probes.excess() == pytest.approx(stretch - 1, abs=0.005)

@@ -1,0 +1,146 @@
+"""Splitting inputs over ranks, joining outputs, and plain serial answers to compare with."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+from hypothesis import given
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+from scipy.spatial.distance import pdist
+
+from mpimst.geometry.points import Points
+from mpimst.mpc.budget import Budget
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.world import world
+from mpimst.options import Options
+from mpimst.pipeline import solve
+from mpimst.units import GIB
+
+ROOT = Path(__file__).parents[1]
+DATASETS = ("mst/edges", "mst/weights", "euler/arcs", "tsp/order")
+
+
+def new_machine(limit=4 * GIB, comm=None):
+    return Machine(comm or world(), Budget(limit))
+
+
+def split(array, layout="even"):
+    """This rank's part."""
+    ranks = world().size
+    weights = {
+        "even": np.ones(ranks),
+        "uneven": np.resize([5, 0, 1, 2], ranks),
+        "one rank": np.arange(ranks) == ranks // 2,
+    }[layout]
+    ends = np.append(0, np.cumsum(weights) * len(array) // weights.sum()).astype(int)
+    return array[ends[world().rank] : ends[world().rank + 1]].copy()
+
+
+def rejoin(array):
+    return np.concatenate(world().allgather(array))
+
+
+def for_all(strategy, check):
+    """Hypothesis runs on rank 0, and every rank checks each of its examples."""
+    if world().rank:
+        while (example := world().bcast(None)) is not None:
+            check(example)
+        return
+
+    @given(strategy)
+    def drive(example):
+        check(world().bcast(example))
+
+    drive()
+    world().bcast(None)
+
+
+def solved(machine, rows, layout="even", **options):
+    """The whole result of the stages on `rows`, with the totals."""
+    arrays, totals = solve(machine, Points(machine, split(rows, layout)), Options(**options))
+    return {key: rejoin(array) for key, array in arrays.items()} | totals
+
+
+def blobs(n, d, clusters=8, spread=30.0, seed=0):
+    random = np.random.default_rng(seed)
+    return spread * random.normal(size=(clusters, d))[random.integers(clusters, size=n)] + random.normal(size=(n, d))
+
+
+def components(n, edges):
+    """For each point, the least point of its component."""
+    labels = connected_components(coo_matrix((np.ones(len(edges)), edges.T), (n, n)), directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]
+
+
+def exact_weights(rows):
+    """The sorted weights of SciPy's exact tree. SciPy takes 0 for no edge, so duplicates are counted apart."""
+    distinct = np.unique(rows.astype(float) + 0.0, axis=0)
+    graph = coo_matrix((pdist(distinct), np.triu_indices(len(distinct), 1)), (len(distinct),) * 2)
+    return np.sort(np.append(minimum_spanning_tree(graph).data, np.zeros(len(rows) - len(distinct))))
+
+
+def assert_euler_tour(arcs, edges):
+    assert np.array_equal(arcs[:, 1], np.roll(arcs[:, 0], -1))
+    assert sorted(arcs.tolist()) == sorted(edges.tolist() + edges[:, ::-1].tolist())
+
+
+def assert_valid(result, rows):
+    """Everything that the format promises of a whole result."""
+    n, rows = len(rows), rows.astype(float)
+    edges, weights, arcs, order = (result[key] for key in DATASETS)
+    assert (edges.dtype, weights.dtype, arcs.dtype, order.dtype) == ("int64", "float64", "int64", "int64")
+    assert edges.shape == (n - 1, 2)
+    assert (edges[:, 0] < edges[:, 1]).all()
+    assert not components(n, edges).any()
+    np.testing.assert_allclose(weights, np.linalg.norm(rows[edges[:, 0]] - rows[edges[:, 1]], axis=1), rtol=1e-12)
+    assert np.array_equal(np.lexsort((edges[:, 1], edges[:, 0], weights)), np.arange(n - 1))
+    assert_euler_tour(arcs, edges)
+    assert order.tolist() == (list(dict.fromkeys(arcs[:, 0].tolist())) or [0])
+    np.testing.assert_allclose(result["mst_weight"], weights.sum())
+    np.testing.assert_allclose(
+        result["tour_length"], np.linalg.norm(rows[order] - rows[np.roll(order, 1)], axis=1).sum()
+    )
+
+
+def write_shard(path, rows, name="points"):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with h5py.File(path, "w") as file:
+        file[name] = rows
+    return path
+
+
+def read_result(out):
+    """The manifest and the arrays joined from the parts, which result.h5 must show too."""
+    result = json.loads((out / "manifest.json").read_text())
+    with h5py.File(out / "result.h5") as whole:
+        for key in filter(whole.__contains__, DATASETS):
+            parts = []
+            for name in result["parts"]:
+                with h5py.File(out / name) as part:
+                    parts.append(part[key][:])
+            result[key] = np.concatenate(parts)
+            assert np.array_equal(whole[key][:], result[key])
+    return result
+
+
+def launch(*arguments, ranks=None, program=("-m", "mpimst"), env=None):
+    """Run the command line as a user would: under mpiexec, or alone."""
+    launcher = [] if ranks is None else [Path(sys.executable).with_name("mpiexec"), "-n", ranks]
+    if launcher and not launcher[0].exists():
+        launcher[0] = "mpiexec"
+    command = [*launcher, sys.executable, *program, *arguments]
+    environment = os.environ | (env or {})
+    return subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=150, env=environment)
+
+
+def assert_refused(done, code, *words):
+    """One error, with this exit code and these words, and no summary."""
+    errors = [line for line in done.stderr.splitlines() if not line.startswith("[")]
+    assert (done.returncode, len(errors), done.stdout) == (code, 1, ""), done.stderr
+    for word in words:
+        assert str(word) in errors[0]

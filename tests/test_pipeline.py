@@ -1,0 +1,85 @@
+"""Whole runs, against SciPy's exact tree."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from mpimst.geometry.points import Points
+from mpimst.mpc.budget import Budget
+from mpimst.mpc.world import world
+from mpimst.options import Options
+from mpimst.pipeline import solve
+from mpimst.spanner import pivots
+from tests.support import DATASETS, assert_valid, blobs, exact_weights, new_machine, solved
+
+pytestmark = pytest.mark.mpi
+
+random = np.random.default_rng(0)
+PLAIN = random.normal(size=(900, 40))
+NEAR_EXACT = {
+    "plane": random.random((3000, 2)),
+    "clusters": blobs(3000, 48).astype(np.float32),
+    "half": PLAIN.astype(np.float16),
+    "bytes": random.integers(256, size=(900, 7)).astype(np.uint8),
+    "signed bytes": random.integers(-128, 128, (900, 7)).astype(np.int8),
+    "repeats": PLAIN[random.integers(300, size=900)],
+    "lattice": np.indices((12, 12, 12)).reshape(3, -1).T,
+    "one column": random.random((900, 1)),
+    "wide": random.normal(size=(60, 20_000)).astype(np.float32),
+    "far from the origin": (PLAIN + 1e5).astype(np.float32),
+    "tight clusters far apart": blobs(900, 5, spread=1e9),
+    "an outlier": np.vstack([PLAIN, np.full((1, 40), 1e12)]),
+    "1e100": PLAIN * 1e100,
+    "1e-100": PLAIN * 1e-100,
+}
+
+
+def once(answer):
+    """Serial work that only one rank needs to do."""
+    return world().bcast(None if world().rank else answer())
+
+
+@pytest.mark.parametrize("case", NEAR_EXACT)
+def test_every_part_of_the_tree_is_near_the_exact_one(machine, case):
+    rows = NEAR_EXACT[case]
+    result = solved(machine, rows, "uneven")
+    assert_valid(result, rows)
+    ours, exact = np.cumsum(result["mst/weights"]), np.cumsum(once(lambda: exact_weights(rows)))
+    assert (ours >= exact * (1 - 1e-9)).all()
+    assert (ours <= exact * 1.002).all()
+    assert result["tour_length"] <= 2 * result["mst_weight"] * (1 + 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("rows", "weights"),
+    [
+        ([[1.5, 2.5]], []),
+        ([[0, 0], [3, 4]], [5]),
+        ([[0, 0], [3, 4], [0, 0]], [0, 5]),
+        ([[7, 7]] * 2, [0]),
+        ([[7.5, -1]] * 1000, [0] * 999),
+    ],
+    ids=["one", "two", "three", "two equal", "all equal"],
+)
+def test_the_smallest_inputs(machine, layout, rows, weights):
+    result = solved(machine, np.array(rows), layout)
+    assert_valid(result, np.array(rows))
+    assert result["mst/weights"].tolist() == weights
+
+
+def test_int64_keeps_differences_that_float64_would_lose(machine):
+    rows = (np.array([9, 0, 4, 1, 16]) - 2**62)[:, None]
+    assert solved(machine, rows)["mst/weights"].tolist() == [1, 3, 5, 7]
+
+
+@pytest.mark.parametrize("steps", [1, 2, 160])
+def test_ranks_and_waves_change_nothing(machine, monkeypatch, steps):
+    monkeypatch.setattr(pivots, "max_children", lambda d: 4)
+    rows = np.vstack([blobs(3000, 36), blobs(1000, 36) * 1e-6, np.ones((20, 36))]).astype(np.float32)
+    alone = new_machine(comm=MPI.COMM_SELF)
+    wanted = once(lambda: solve(alone, Points(alone, rows), Options(steps=steps, effort=1))[0])
+    monkeypatch.setattr(Budget, "wave", 300_000)
+    result = solved(machine, rows, "uneven", steps=steps, effort=1)
+    assert_valid(result, rows)
+    for key in DATASETS:
+        assert np.array_equal(result[key], wanted[key])
