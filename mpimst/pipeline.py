@@ -21,10 +21,9 @@ from mpimst.mst.hierarchy import Tree, part_1, part_2, part_3
 from mpimst.mst.levels import Scale
 from mpimst.mst.weights import weigh
 from mpimst.options import Options
-from mpimst.sizing import least_budget
+from mpimst.sizing import admit, least_budget
 from mpimst.spanner.cells import cells_spanner
 from mpimst.tsp.shortcut import shortcut, tour_length
-from mpimst.units import format_size
 
 
 def spanning_tree(machine: Machine, points: Points, options: Options) -> Tree:
@@ -69,20 +68,16 @@ def solve(machine: Machine, points: Points, options: Options) -> tuple[dict[str,
 def run(machine: Machine, inputs: Sequence[Path], out: Path, options: Options, overwrite: bool) -> dict[str, Any]:
     """From files to a result folder. Returns its manifest. To be called inside `machine.agreed`."""
     with machine.stage("read"):
-        with machine.budget.suspended():  # however small the budget, a refusal must know the size of the input
-            shards = survey(machine, inputs, options.dataset)
-        least = least_budget(shards.n, shards.d, shards.dtype.itemsize, machine.ranks, options)
-        if least > machine.budget.limit:
-            share = f"{-(-shards.n // machine.ranks):,} x {shards.d:,}"
-            raise machine.refusal(f"needs {format_size(least)} to hold and work on a rank's {share} share", least)
-        machine.budget.committed = least
+        shards = survey(machine, inputs, options.dataset)
+        admit(machine, shards, least_budget(shards.n, shards.d, shards.dtype.itemsize, machine.ranks, options))
         result.prepare(machine, out, overwrite)
         points = Points(machine, read_rows(machine, shards))
     arrays, totals = solve(machine, points, options)
     try:
         with machine.stage("write"):
             result.write_aside(machine, out, arrays)
-        manifest = _manifest(machine, points, options) | totals
+            checksums = {key: result.checksum(machine, array) for key, array in arrays.items()}
+        manifest = _manifest(machine, points, options) | totals | {"checksums": checksums}
         if machine.rank == 0:
             result.publish(out, manifest)
     except Exception:

@@ -1,26 +1,49 @@
 """The least budget that a run needs, known from the input's shape alone.
 
 The bytes for each point are the measured peaks of the stages with the smallest waves, plus a margin for uneven
-shares and for the allocator. `scripts/least_budget.py` runs awkward inputs at exactly this budget.
+shares and for the allocator. `scripts/awkward.py` runs skewed inputs at exactly this budget.
 """
 
+from mpimst.io.shards import Shards
 from mpimst.mpc.budget import LEAST_WAVE, MPI_HEADROOM, UNCOUNTED
+from mpimst.mpc.machine import Machine
 from mpimst.mpc.sort import SAMPLES
 from mpimst.options import Options
 from mpimst.spanner.pivots import CELL_SIZE, MAX_CELL_SIZE, SAMPLE_PER_PIVOT, max_children
 from mpimst.spanner.search import visitors_in_block
+from mpimst.units import format_size
 
 
 def least_budget(n: int, d: int, itemsize: int, ranks: int, options: Options) -> int:
     """Bytes for each rank: its share of the rows, and the most that any stage adds to that."""
     share = -(-n // ranks)
-    spanner = share * (480 + 24 * options.fan) + _largest_job(n, d, itemsize)
+    pivots = share * d * 32 // CELL_SIZE
+    spanner = share * (480 + 24 * options.fan) + pivots + _largest_job(n, d, itemsize)
     # A rank keeps at most a forest of its edges, so it keeps more for each of its points as the ranks grow.
     hierarchy = share * min(500 + 110 * ranks, 1400)
     euler = share * 1000 if options.reaches("euler") else 0
+    return _base(n, d, itemsize, ranks) + max(spanner, hierarchy, euler)
+
+
+def least_to_verify(n: int, d: int, itemsize: int, ranks: int) -> int:
+    """Never more than the least budget of a run."""
+    return _base(n, d, itemsize, ranks) + -(-n // ranks) * 600
+
+
+def admit(machine: Machine, shards: Shards, least: int) -> None:
+    """Refuse at once a budget below `least`. Whatever it has beyond that goes to larger waves. Local."""
+    reading = _base(shards.n, shards.d, shards.dtype.itemsize, machine.ranks) + shards.buffer
+    if reading > max(least, machine.budget.limit):
+        raise machine.refusal(f"needs {format_size(reading)} to unpack the input's large HDF5 chunks", reading)
+    if least > machine.budget.limit:
+        share = f"{-(-shards.n // machine.ranks):,} x {shards.d:,}"
+        raise machine.refusal(f"needs {format_size(least)} to hold and work on a rank's share of {share}", least)
+    machine.budget.committed = least
+
+
+def _base(n: int, d: int, itemsize: int, ranks: int) -> int:
     splitters = ranks * SAMPLES * 200
-    fixed = UNCOUNTED + MPI_HEADROOM + 3 * LEAST_WAVE + splitters
-    return fixed + share * d * itemsize + max(spanner, hierarchy, euler)
+    return UNCOUNTED + MPI_HEADROOM + 3 * LEAST_WAVE + splitters + -(-n // ranks) * d * itemsize
 
 
 def _largest_job(n: int, d: int, itemsize: int) -> int:

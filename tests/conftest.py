@@ -44,7 +44,7 @@ def pytest_configure(config):
 
 
 def pytest_runtest_logreport(report):
-    if report.skipped and report.keywords.get("mpi"):
+    if report.skipped and report.keywords.get("mpi") and "skipif" not in report.keywords:
         skipped_mpi_tests.append(report.nodeid)
     if report.failed and world().size > 1:  # the other ranks may be waiting for this one
         print(f"\nFAILED on rank {world().rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__)

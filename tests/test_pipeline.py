@@ -73,12 +73,13 @@ def test_int64_keeps_differences_that_float64_would_lose(machine):
 
 
 @pytest.mark.parametrize("steps", [1, 2, 160])
-def test_ranks_and_waves_change_nothing(machine, monkeypatch, steps):
+def test_ranks_waves_and_the_limit_on_messages_change_nothing(machine, monkeypatch, steps):
     monkeypatch.setattr(pivots, "max_children", lambda d: 4)
     rows = np.vstack([blobs(3000, 36), blobs(1000, 36) * 1e-6, np.ones((20, 36))]).astype(np.float32)
     alone = new_machine(comm=MPI.COMM_SELF)
     wanted = once(lambda: solve(alone, Points(alone, rows), Options(steps=steps, effort=1))[0])
     monkeypatch.setattr(Budget, "wave", 300_000)
+    monkeypatch.setattr("mpimst.mpc.machine.MESSAGE_LIMIT", 50_000)
     result = solved(machine, rows, "uneven", steps=steps, effort=1)
     assert_valid(result, rows)
     for key in DATASETS:

@@ -10,6 +10,8 @@ from mpimst.errors import InputError
 from mpimst.options import MAX_EFFORT, STOPS, Options
 from mpimst.units import parse_size
 
+_TYPES = ["bool", "float16", "float32", "float64", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))]
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -26,42 +28,59 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"mpimst {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        return commands.add_parser(
-            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False
-        )
-
-    _run_options(command("run", "compute the tree and the tours of the points in HDF5 files"))
-    info = command("info", "print a result's summary and its table of stages")
-    info.add_argument("out", metavar="OUT", type=Path, help="a result folder")
+    for name, purpose, add_options in (
+        ("run", "compute the tree and the tours of the points in HDF5 files", _run_options),
+        ("info", "print a result's summary and its table of stages", _result_argument),
+        ("verify", "recheck a result against its input, in parallel and within the budget", _verify_options),
+        ("plan", "print the memory, rounds and traffic that a run will take", _plan_options),
+    ):
+        description = f"{purpose[0].upper()}{purpose[1:]}."
+        add_options(commands.add_parser(name, help=purpose, description=description, allow_abbrev=False))
     return top
 
 
-def _run_options(run: argparse.ArgumentParser) -> None:
-    add, default = run.add_argument, Options()
-    add("inputs", metavar="INPUT", type=Path, nargs="+", help="HDF5 files, or folders of them; one point a row")
+def _run_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("-o", "--out", metavar="OUT", type=Path, required=True, help="the result folder")
-    add("--dataset", metavar="NAME", help="the HDF5 dataset (default: points, else the only 2-D numeric one)")
-    add("--memory", metavar="SIZE", type=_size, help="budget of each rank, such as 64M or 2G (default: a fair share)")
-    add("--seed", metavar="N", type=_integer(0), default=default.seed, help="all randomness (default: %(default)s)")
-    add(
-        "--effort",
-        metavar="N",
-        type=_integer(1, MAX_EFFORT),
-        default=default.effort,
-        help=f"1 is the quickest, {MAX_EFFORT} gives the lightest tree (default: %(default)s)",
-    )
-    add(
-        "--steps",
-        metavar="H",
-        type=_integer(1),
-        default=default.steps,
-        help="leader-compression steps in a phase, at most (default: %(default)s)",
-    )
-    add("--stop-after", choices=STOPS, default=default.stop_after, help="the last stage (default: %(default)s)")
+    _input_options(command, "points, else the only 2-D numeric one")
+    add("--seed", metavar="N", type=_integer(0), default=Options.seed, help="all randomness (default: %(default)s)")
+    _effort_option(command)
+    steps = "leader-compression steps in a phase, at most (default: %(default)s)"
+    add("--steps", metavar="H", type=_integer(1), default=Options.steps, help=steps)
+    add("--stop-after", choices=STOPS, default=Options.stop_after, help="the last stage (default: %(default)s)")
     add("--overwrite", action="store_true", help="replace the result in OUT")
+
+
+def _result_argument(command: argparse.ArgumentParser) -> None:
+    command.add_argument("out", metavar="OUT", type=Path, help="a result folder")
+
+
+def _verify_options(command: argparse.ArgumentParser) -> None:
+    _result_argument(command)
+    _input_options(command, "as in the run")
+
+
+def _plan_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--points", metavar="N", type=_integer(1, 2**50), required=True, help="rows of the input")
+    add("--dims", metavar="D", type=_integer(1, 2**30), required=True, help="columns of the input")
+    add("--ranks", metavar="P", type=_integer(1, 2**30), required=True, help="ranks of the run")
+    add("--dtype", metavar="TYPE", choices=_TYPES, default="float32", help="as stored (default: %(default)s)")
+    add("--memory", metavar="SIZE", type=_size, help="one more budget to plan for")
+    _effort_option(command)
+
+
+def _input_options(command: argparse.ArgumentParser, default_dataset: str) -> None:
+    add = command.add_argument
+    add("inputs", metavar="INPUT", type=Path, nargs="+", help="HDF5 files, or folders of them; one point a row")
+    add("--dataset", metavar="NAME", help=f"the HDF5 dataset (default: {default_dataset})")
+    add("--memory", metavar="SIZE", type=_size, help="budget of each rank, such as 64M or 2G (default: a fair share)")
     add("--quiet", action="store_true", help="print no progress")
+
+
+def _effort_option(command: argparse.ArgumentParser) -> None:
+    effort = f"1 is the quickest, {MAX_EFFORT} gives the lightest tree (default: %(default)s)"
+    command.add_argument("--effort", metavar="N", type=_integer(1, MAX_EFFORT), default=Options.effort, help=effort)
 
 
 def _size(text: str) -> int:

@@ -8,18 +8,22 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from dataclasses import fields
 
+import numpy as np
+
 from mpimst import pipeline
 from mpimst.cli.arguments import parser
-from mpimst.cli.display import Progress, summary
-from mpimst.errors import InputError, MpimstError
-from mpimst.io.result import MANIFEST, read_manifest
+from mpimst.cli.display import Progress, plan, summary
+from mpimst.costs import Job
+from mpimst.errors import BudgetError, MpimstError
+from mpimst.io.stored import manifest_of
 from mpimst.mpc.allowance import fair_share
 from mpimst.mpc.budget import Budget
 from mpimst.mpc.ledger import Ledger
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.world import abort, check_launcher, ranks_on_node, world
 from mpimst.options import Options
-from mpimst.units import GIB
+from mpimst.units import GIB, format_size, memory_option
+from mpimst.verify import verify
 
 
 def dispatch(argv: Sequence[str] | None) -> int:
@@ -61,11 +65,25 @@ def _run(args: argparse.Namespace) -> str:
 
 
 def _info(args: argparse.Namespace) -> str:
-    manifest = read_manifest(args.out)
-    try:
+    with manifest_of(args.out) as manifest:
         return summary(manifest)
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{args.out / MANIFEST}: is damaged ({error!r})") from error
 
 
-_COMMANDS = {"run": _run, "info": _info}
+def _verify(args: argparse.Namespace) -> str:
+    machine = _machine(args.memory, args.quiet)
+    with machine.agreed(enforce=True):
+        checked = verify(machine, args.out, args.inputs, args.dataset)
+    return f"{args.out} is valid: checked {', '.join(checked)}"
+
+
+def _plan(args: argparse.Namespace) -> str:
+    job = Job(args.points, args.dims, np.dtype(args.dtype).itemsize, args.ranks, Options(effort=args.effort))
+    if args.memory and args.memory < job.least_budget:
+        raise BudgetError(
+            f"the run would need {format_size(job.least_budget)}, and the budget is {format_size(args.memory)}. "
+            f"Use {memory_option(job.least_budget)}, or more ranks"
+        )
+    return plan(job, args.memory)
+
+
+_COMMANDS = {"run": _run, "info": _info, "verify": _verify, "plan": _plan}

@@ -1,4 +1,4 @@
-"""What the user reads: progress, and the summary of a result."""
+"""What the user reads: progress, the summary of a result, and the plan of a run."""
 
 import sys
 import time
@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from mpimst.units import format_size
+from mpimst.costs import Job
+from mpimst.mpc.allowance import START_UP_SIZE
+from mpimst.units import format_size, memory_option
 
 
 class Progress:
@@ -40,4 +42,24 @@ def summary(manifest: Mapping[str, Any]) -> str:
     for stage in (*stages, {"name": "total", "memory_peak": manifest["memory_peak"], **total}):
         traffic, peak = format_size(stage["bytes"]), format_size(stage["memory_peak"])
         lines.append(f"{stage['name']:<12}{stage['rounds']:>8,}{traffic:>12}{peak:>14}{stage['seconds']:>9.2f} s")
+    return "\n".join(lines)
+
+
+def plan(job: Job, memory: int | None) -> str:
+    budgets = {"least": job.least_budget, "comfortable": job.comfortable_budget} | ({"given": memory} if memory else {})
+    lines = [
+        f"points  {job.n:,} x {job.d:,}, {format_size(job.n * job.d * job.itemsize)} in all",
+        f"ranks   {job.ranks:,}",
+        "",
+        f"{'budget':<13}{'each rank':<18}{'rounds':>8}{'traffic':>12}",
+    ]
+    for name, budget in budgets.items():
+        lines.append(
+            f"{name:<13}{memory_option(budget):<18}{job.rounds(budget):>8,}{format_size(job.traffic(budget)):>12}"
+        )
+    lines += [
+        "",
+        "Rounds and traffic are estimates, for clustered data; featureless data takes up to four spanner passes.",
+        f"A rank also needs about {format_size(START_UP_SIZE)} for Python, its libraries and MPI.",
+    ]
     return "\n".join(lines)

@@ -1,4 +1,4 @@
-"""Finding the points in an HDF5 file."""
+"""Opening an HDF5 file, and finding the points in it."""
 
 import os
 from collections.abc import Iterator
@@ -14,10 +14,19 @@ SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
 
 @contextmanager
 def open_points(path: Path, name: str | None) -> Iterator[h5py.Dataset]:
-    """The dataset `name`, else `points`, else the only 2-D numeric one. A failed read inside is an InputError too."""
+    """The dataset `name`, else `points`, else the only 2-D numeric one."""
+    with open_file(path) as file:
+        yield _choose(file, path, name)
+
+
+@contextmanager
+def open_file(path: Path) -> Iterator[h5py.File]:
+    """A failure to open the file, or to read from it inside, is an InputError."""
     try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: not a regular file")  # opening a pipe would wait for ever
         with h5py.File(path, "r") as file:
-            yield _choose(file, path, name)
+            yield file
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:  # h5py maps damage to all of these
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"{path}: {os.strerror(error.errno)}") from error

@@ -1,4 +1,4 @@
-"""The result folder: one part for each rank, a virtual file over the parts, and the manifest."""
+"""Writing the result folder: one part for each rank, a virtual file over the parts, and the manifest."""
 
 import json
 import os
@@ -14,7 +14,9 @@ import numpy as np
 
 from mpimst.arrays import Array, Ints, bounds
 from mpimst.errors import InputError
+from mpimst.hashing import scramble
 from mpimst.mpc.machine import Machine
+from mpimst.mpc.scan import index
 
 FORMAT = 1
 MANIFEST, WHOLE = "manifest.json", "result.h5"
@@ -77,23 +79,11 @@ def discard(folder: Path) -> None:
                 path.unlink()
 
 
-def read_manifest(folder: Path) -> dict[str, Any]:
-    path = folder / MANIFEST
-    try:
-        manifest = json.loads(path.read_bytes())
-        version, parts = manifest["format"], manifest["parts"]
-        if version != FORMAT:
-            raise InputError(f"{path}: has format {version}, and this mpimst reads format {FORMAT}")
-        for name in parts:
-            if not (folder / name).is_file():
-                raise InputError(f"{folder}: the part {name} is missing")
-    except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{folder}: holds no result (there is no {MANIFEST})") from None
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from error
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path}: is damaged ({error!r})") from error
-    return manifest
+def checksum(machine: Machine, rows: Array) -> str:
+    """A 64-bit hash of a distributed array of 8-byte values, however it is split. Two rounds."""
+    words = rows.ravel().view(np.uint64)
+    hashes = scramble(words ^ scramble(index(machine, len(words))))
+    return f"{machine.each(hashes.sum()).sum():016x}"
 
 
 def _link_parts(file: h5py.File, key: str, like: Array, names: list[str], lengths: Ints) -> None:

@@ -23,6 +23,15 @@ _LINUX = Path("/proc/self/statm").exists()
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
+def wave_size(limit: int, committed: int) -> int:
+    """Bytes that one wave of work may receive. It sends as many again, and a third part is left for slack."""
+    return min(LEAST_WAVE + max(limit - committed, 0) // 3, MOST_WAVE)
+
+
+def budget_for_wave(wave: int, committed: int) -> int:
+    return committed + 3 * max(wave - LEAST_WAVE, 0)
+
+
 class Budget:
     """`limit` bytes above the size that the process has when this object is made."""
 
@@ -36,8 +45,7 @@ class Budget:
 
     @property
     def wave(self) -> int:
-        """Bytes that one wave of work may receive. It sends as many again, and a third part is left for slack."""
-        return min(LEAST_WAVE + max(self.limit - self.committed, 0) // 3, MOST_WAVE)
+        return wave_size(self.limit, self.committed)
 
     def need(self, size: int) -> int:
         """The budget that it would take to allocate `size` more bytes and then run a round."""

@@ -41,11 +41,14 @@ def max_children(d: int) -> int:
     return min(max(2**18 // d, 16), 512)
 
 
+def count_depths(size: Array, d: int) -> Array:
+    """How many even splits, one below the other, bring a cell down to CELL_SIZE."""
+    return np.maximum(np.ceil(np.log2(np.ceil(size / CELL_SIZE)) / np.log2(max_children(d))), 1)
+
+
 def count_children(size: Array, d: int) -> Ints:
     """How many ways to split a cell, so that the depths that it needs have about the same fan-out."""
-    cells = np.ceil(size / CELL_SIZE)
-    depths = np.maximum(np.ceil(np.log2(cells) / np.log2(max_children(d))), 1)
-    return np.round(cells ** (1 / depths)).astype(np.int64)
+    return np.round(np.ceil(size / CELL_SIZE) ** (1 / count_depths(size, d))).astype(np.int64)
 
 
 def choose_pivots(machine: Machine, points: Points, residents: Records, first_child: int, dice: Dice) -> Split:

@@ -45,6 +45,15 @@ def test_any_numeric_type(machine, folder, dtype):
     assert rows.dtype.isnative
 
 
+@pytest.mark.parametrize("chunks", [(1, 1), (7, 2), (1000, 1)])
+def test_chunks_of_any_shape(machine, folder, chunks):
+    rows = np.arange(3000.0).reshape(-1, 3)
+    if machine.rank == 0:
+        with h5py.File(folder / "a.h5", "w") as file:
+            file.create_dataset("points", data=rows, chunks=chunks, compression="gzip")
+    assert np.array_equal(read(machine, folder, {}), rows)
+
+
 def test_mixed_types_widen(machine, folder):
     files = {"a.h5": np.array([[255]], "u1"), "b.h5": np.array([[-128]], "i1"), "c.h5": np.array([[0.5]], "f2")}
     assert read(machine, folder, files).ravel().tolist() == [255, -128, 0.5]

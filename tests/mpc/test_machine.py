@@ -1,3 +1,5 @@
+import resource
+import sys
 import tracemalloc
 
 import numpy as np
@@ -96,3 +98,14 @@ def test_each_stage_has_its_own_measured_peak(machine):
     assert (large.rounds, small.rounds) == (1, 2)
     assert 90 * MIB < large.memory_peak < 120 * MIB
     assert small.memory_peak < 20 * MIB
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the kernel's limit is Linux's")
+def test_the_kernels_limit_holds_inside_and_is_gone_afterwards():
+    before, machine = resource.getrlimit(resource.RLIMIT_DATA), new_machine(64 * MIB)
+    with machine.agreed(enforce=True):
+        np.empty(30 * MIB, np.uint8)
+    assert resource.getrlimit(resource.RLIMIT_DATA) == before
+    with pytest.raises(BudgetError, match="needs more memory on rank 0"), machine.agreed(enforce=True):
+        np.empty(2**30, np.uint8)
+    assert resource.getrlimit(resource.RLIMIT_DATA) == before

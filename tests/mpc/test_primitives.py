@@ -131,3 +131,10 @@ def test_jobs_get_their_rows_in_waves(machine, layout, monkeypatch, one_table):
         assert [len(ids) for ids, _ in groups] == side.sizes.tolist()
         assert np.array_equal(np.concatenate([found for _, found in groups]), rows[side.ids])
     assert len(jobs) == len(sizes)
+
+
+def test_a_rank_offers_few_samples_whatever_the_number_of_ranks(machine, monkeypatch):
+    offered, allgather = [], machine.allgather
+    monkeypatch.setattr(machine, "allgather", lambda rows: offered.append(len(rows)) or allgather(rows))
+    sort(machine, records(key=np.arange(10_000)), "key")
+    assert offered == [128]

@@ -1,0 +1,66 @@
+"""The expected rounds and traffic of a whole run: a linear model whose weights `scripts/scaling.py fit` prints."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpimst.mpc.budget import MOST_WAVE, budget_for_wave, wave_size
+from mpimst.options import Options
+from mpimst.sizing import least_budget
+from mpimst.spanner.pivots import count_depths
+
+ROUND_WEIGHTS = (0.0, 50.0, 100.0, 3.0)
+TRAFFIC_WEIGHTS = (1.0, 3000.0, 300.0)
+
+
+@dataclass(frozen=True)
+class Job:
+    n: int
+    d: int
+    itemsize: int
+    ranks: int
+    options: Options
+
+    @property
+    def least_budget(self) -> int:
+        return least_budget(self.n, self.d, self.itemsize, self.ranks, self.options)
+
+    @property
+    def comfortable_budget(self) -> int:
+        """With this, waves are as large as a rank's share of the points, and more memory saves few rounds."""
+        return budget_for_wave(min(self._share_bytes, MOST_WAVE), self.least_budget)
+
+    def rounds(self, budget: int) -> int:
+        return round(np.dot(ROUND_WEIGHTS, self.round_terms(budget)))
+
+    def traffic(self, budget: int) -> int:
+        return round(np.dot(TRAFFIC_WEIGHTS, self.traffic_terms(budget)))
+
+    def round_terms(self, budget: int) -> tuple[float, ...]:
+        """A constant; compression steps and joins; depths of the tree of pivots; and waves."""
+        return 1, math.log2(self.n), self._depths, self._waves(budget)
+
+    def traffic_terms(self, budget: int) -> tuple[float, ...]:
+        """Rows fetched; records for each point; and the edges that more ranks cannot drop."""
+        # A wave fetches a row once, however many of its jobs use it.
+        draws = self._fetches / self.ranks / self._waves(budget)
+        rows = self._fetches * self.d * self.itemsize * -math.expm1(-draws) / draws
+        leaving = self.n * (1 - 1 / self.ranks)
+        return leaving * rows, leaving, leaving * min(self.ranks, 16)
+
+    @property
+    def _depths(self) -> int:
+        return int(count_depths(np.array(self.n), self.d))
+
+    @property
+    def _fetches(self) -> int:
+        """Of each row: a fan of cells at each depth; and for probes, as a resident, for bridges and for lengths."""
+        return self.options.fan * self._depths + 8
+
+    @property
+    def _share_bytes(self) -> int:
+        return -(-self.n // self.ranks) * (self.d * self.itemsize + 100)  # a fetch carries its ids and answers too
+
+    def _waves(self, budget: int) -> float:
+        return max(self._fetches * self._share_bytes / wave_size(budget, self.least_budget), 1)
