@@ -81,7 +81,7 @@ def run(machine: Machine, inputs: Sequence[Path], out: Path, options: Options, o
         if machine.rank == 0:
             result.publish(out, manifest)
     except Exception:
-        result.discard(out)
+        result.discard(machine, out)
         raise
     return manifest
 

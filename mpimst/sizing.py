@@ -5,7 +5,7 @@ shares and for the allocator. `scripts/awkward.py` runs skewed inputs at exactly
 """
 
 from mpimst.io.shards import Shards
-from mpimst.mpc.budget import LEAST_WAVE, MPI_HEADROOM, UNCOUNTED
+from mpimst.mpc.budget import LEAST_WAVE, MPI_HEADROOM, uncounted
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.sort import SAMPLES
 from mpimst.options import Options
@@ -43,7 +43,7 @@ def admit(machine: Machine, shards: Shards, least: int) -> None:
 
 def _base(n: int, d: int, itemsize: int, ranks: int) -> int:
     splitters = ranks * SAMPLES * 200
-    return UNCOUNTED + MPI_HEADROOM + 3 * LEAST_WAVE + splitters + -(-n // ranks) * d * itemsize
+    return uncounted(ranks) + MPI_HEADROOM + 3 * LEAST_WAVE + splitters + -(-n // ranks) * d * itemsize
 
 
 def _largest_job(n: int, d: int, itemsize: int) -> int:

@@ -26,7 +26,8 @@ DATASETS = ("mst/edges", "mst/weights", "euler/arcs", "tsp/order")
 
 
 def new_machine(limit=4 * GIB, comm=None):
-    return Machine(comm or world(), Budget(limit))
+    comm = comm or world()
+    return Machine(comm, Budget(limit, comm.size))
 
 
 def split(array, layout="even"):

@@ -50,7 +50,7 @@ def dispatch(argv: Sequence[str] | None) -> int:
 def _machine(memory: int | None, quiet: bool) -> Machine:
     """The machine of a command that has the process to itself. All ranks take the least of their budgets."""
     check_launcher()
-    machine = Machine(world(), Budget(GIB), Ledger() if quiet or world().rank else Ledger(Progress()))
+    machine = Machine(world(), Budget(GIB, world().size), Ledger() if quiet or world().rank else Ledger(Progress()))
     machine.budget.limit = memory or int(machine.each(fair_share(ranks_on_node())).min())
     machine.budget.tune_allocator()
     return machine

@@ -71,12 +71,11 @@ def publish(folder: Path, manifest: Mapping[str, Any]) -> None:
             _aside(folder / name).replace(folder / name)
 
 
-def discard(folder: Path) -> None:
-    """Remove what a failed run wrote aside."""
-    with suppress(OSError):
-        for path in folder.glob("*.new"):
-            if _OURS.fullmatch(path.name):
-                path.unlink()
+def discard(machine: Machine, folder: Path) -> None:
+    """Remove what this rank wrote aside for a run that failed. Other ranks may still be writing theirs. Local."""
+    for name in (part_names(machine.ranks)[machine.rank], *(() if machine.rank else (WHOLE, MANIFEST))):
+        with suppress(OSError):
+            _aside(folder / name).unlink()
 
 
 def checksum(machine: Machine, rows: Array) -> str:

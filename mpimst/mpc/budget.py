@@ -12,15 +12,20 @@ import numpy as np
 
 from mpimst.units import KIB, MIB
 
-# Kept out of the kernel's limit, which counts only private data: library code and MPI's shared segments also
-# become resident during a run.
-UNCOUNTED = 8 * MIB
 # MPI allocates inside a collective, and crashes if it cannot.
 MPI_HEADROOM = 4 * MIB
 LEAST_WAVE, MOST_WAVE = 2 * MIB, 256 * MIB
 
 _LINUX = Path("/proc/self/statm").exists()
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def uncounted(ranks: int) -> int:
+    """What becomes resident in a run and is not private data, the only memory that the kernel's limit counts.
+
+    That is library code, and a shared segment of MPI's for each rank on the node, of which there are seldom over 128.
+    """
+    return 5 * MIB + min(ranks, 128) * 640 * KIB
 
 
 def wave_size(limit: int, committed: int) -> int:
@@ -35,8 +40,9 @@ def budget_for_wave(wave: int, committed: int) -> int:
 class Budget:
     """`limit` bytes above the size that the process has when this object is made."""
 
-    def __init__(self, limit: int) -> None:
+    def __init__(self, limit: int, ranks: int) -> None:
         self.limit = limit
+        self._uncounted = uncounted(ranks)
         self.committed = 0  # the least budget of the run, which provides for everything but larger waves
         _warm_up_blas()
         self._data_at_start = _data_size()
@@ -49,7 +55,7 @@ class Budget:
 
     def need(self, size: int) -> int:
         """The budget that it would take to allocate `size` more bytes and then run a round."""
-        return _data_size() - self._data_at_start + size + MPI_HEADROOM + UNCOUNTED
+        return _data_size() - self._data_at_start + size + MPI_HEADROOM + self._uncounted
 
     def peak(self) -> int:
         """The highest resident size since `reset_peak`, above that at the start."""
@@ -66,7 +72,7 @@ class Budget:
             yield
             return
         before = resource.getrlimit(resource.RLIMIT_DATA)
-        wanted = min(self._data_at_start + max(self.limit - UNCOUNTED, 8 * MIB), sys.maxsize)
+        wanted = min(self._data_at_start + max(self.limit - self._uncounted, 8 * MIB), sys.maxsize)
         ceiling = min([wanted, *(limit for limit in before if limit != resource.RLIM_INFINITY)])
         resource.setrlimit(resource.RLIMIT_DATA, (ceiling, before[1]))
         try:
@@ -77,7 +83,7 @@ class Budget:
     @contextmanager
     def suspended(self) -> Iterator[None]:
         """Inside, a tiny budget counts as a modest one: enough to find out what the run would need."""
-        limit, self.limit = self.limit, max(self.limit, 64 * MIB)
+        limit, self.limit = self.limit, max(self.limit, self._uncounted + 64 * MIB)
         try:
             yield
         finally:
@@ -85,7 +91,7 @@ class Budget:
 
     def tune_allocator(self) -> None:
         """Have glibc return freed blocks that are large beside the budget, and reuse the rest. This is for good."""
-        threshold = min(max(self.limit // 128, 128 * KIB), 32 * MIB)
+        threshold = min(max(self.limit // 64, 128 * KIB), 32 * MIB)
         with suppress(AttributeError):  # another C library
             mallopt = ctypes.CDLL(None).mallopt
             mallopt(_M_MMAP_THRESHOLD, threshold)

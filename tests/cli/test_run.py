@@ -59,7 +59,7 @@ def test_the_main_job(out, tmp_path):
 def test_the_same_arrays_at_any_ranks_and_budget(tmp_path):
     source = write_shard(tmp_path / "in.h5", blobs(15_000, 64, clusters=3).astype(np.float32))
     results = []
-    for ranks, memory in ((None, "2G"), (3, "44M"), (7, "200M")):
+    for ranks, memory in ((None, "2G"), (3, "46M"), (7, "200M")):
         out = tmp_path / memory
         done = launch("run", source, "-o", out, "--memory", memory, "--quiet", ranks=ranks)
         assert (done.returncode, done.stderr) == (0, "")
@@ -107,6 +107,15 @@ def test_overwrite_replaces_only_a_result_and_only_on_success(small, out, tmp_pa
     assert launch("run", small, "-o", out, "--overwrite").returncode == 0
     assert {path.name for path in out.iterdir()} == {"manifest.json", "notes.new", "part-00000.h5", "result.h5"}
     assert_valid(read_result(out), SMALL)
+
+
+def test_a_failed_write_keeps_the_earlier_result_and_leaves_nothing(small, out):
+    launch("run", small, "-o", out, ranks=2)
+    (out / "part-00002.h5.new").mkdir()
+    before = sorted(out.iterdir())
+    assert_refused(launch("run", small, "-o", out, "--overwrite", ranks=3), 2, "part-00002.h5: cannot be written")
+    assert sorted(out.iterdir()) == before
+    assert read_result(out)["ranks"] == 2
 
 
 def test_an_output_that_cannot_be_written_is_found_before_the_work(small):
