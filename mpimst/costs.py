@@ -7,7 +7,7 @@ import numpy as np
 
 from mpimst.mpc.budget import MOST_WAVE, budget_for_wave, wave_size
 from mpimst.options import Options
-from mpimst.sizing import least_budget
+from mpimst.sizing import least_budget, wave_room
 from mpimst.spanner.pivots import count_depths
 
 ROUND_WEIGHTS = (0.0, 50.0, 100.0, 3.0)
@@ -29,7 +29,7 @@ class Job:
     @property
     def comfortable_budget(self) -> int:
         """With this, waves are as large as a rank's share of the points, and more memory saves few rounds."""
-        return budget_for_wave(min(self._share_bytes, MOST_WAVE), self.least_budget)
+        return max(budget_for_wave(min(self._share_bytes, MOST_WAVE), self._committed), self.least_budget)
 
     def rounds(self, budget: int) -> int:
         return round(np.dot(ROUND_WEIGHTS, self.round_terms(budget)))
@@ -50,6 +50,10 @@ class Job:
         return leaving * rows, leaving, leaving * min(self.ranks, 16)
 
     @property
+    def _committed(self) -> int:
+        return self.least_budget - wave_room(self.n, self.ranks)
+
+    @property
     def _depths(self) -> int:
         return int(count_depths(np.array(self.n), self.d))
 
@@ -63,4 +67,4 @@ class Job:
         return -(-self.n // self.ranks) * (self.d * self.itemsize + 100)  # a fetch carries its ids and answers too
 
     def _waves(self, budget: int) -> float:
-        return max(self._fetches * self._share_bytes / wave_size(budget, self.least_budget), 1)
+        return max(self._fetches * self._share_bytes / wave_size(budget, self._committed), 1)

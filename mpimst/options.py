@@ -22,7 +22,7 @@ class Options:
     @property
     def tolerance(self) -> float:
         """By what part the nearest neighbours found may be too far, on average, before the spanner tries again."""
-        return 0.015 / 3 ** (self.effort - 1)
+        return 0.009 / 3 ** (self.effort - 1)
 
     def reaches(self, stop: str) -> bool:
         return STOPS.index(stop) <= STOPS.index(self.stop_after)

@@ -38,12 +38,17 @@ def admit(machine: Machine, shards: Shards, least: int) -> None:
     if least > machine.budget.limit:
         share = f"{-(-shards.n // machine.ranks):,} x {shards.d:,}"
         raise machine.refusal(f"needs {format_size(least)} to hold and work on a rank's share of {share}", least)
-    machine.budget.committed = least
+    machine.budget.committed = least - wave_room(shards.n, machine.ranks)
+
+
+def wave_room(n: int, ranks: int) -> int:
+    """The part of the least budget that lets waves grow with a rank's share, so that their number does not."""
+    return -(-n // ranks) * 96
 
 
 def _base(n: int, d: int, itemsize: int, ranks: int) -> int:
-    splitters = ranks * SAMPLES * 200
-    return uncounted(ranks) + MPI_HEADROOM + 3 * LEAST_WAVE + splitters + -(-n // ranks) * d * itemsize
+    splitters, waves = ranks * SAMPLES * 200, 3 * LEAST_WAVE + wave_room(n, ranks)
+    return uncounted(ranks) + MPI_HEADROOM + splitters + waves + -(-n // ranks) * d * itemsize
 
 
 def _largest_job(n: int, d: int, itemsize: int) -> int:

@@ -44,7 +44,7 @@ def _peak_below(pid: int | str) -> int:
 
 def measure(args: argparse.Namespace) -> None:
     mpimst = ["mpiexec", "-n", str(args.ranks), "mpimst"]
-    options = ["--quiet", "--memory", args.memory]
+    options = ["--memory", args.memory]
     with tempfile.TemporaryDirectory() as out:
         seconds, resident = watched_run([*mpimst, "run", args.input, "-o", out, *options])
         row = json.loads(Path(out, "manifest.json").read_text())

@@ -14,17 +14,17 @@ from mpimst.units import format_size, memory_option
 class Progress:
     """Plain lines on stderr, fit for a batch log: one for each stage, and a note now and then in a long one."""
 
-    PAUSE = 5.0  # seconds between notes
+    PAUSE = 5.0  # seconds between routine notes
 
     def __init__(self) -> None:
         self._began = self._spoke = time.monotonic()
 
-    def __call__(self, stage: str, note: str) -> None:
+    def __call__(self, text: str, routine: bool) -> None:
         now = time.monotonic()
-        if not note or now - self._spoke >= self.PAUSE:
+        if not routine or now - self._spoke >= self.PAUSE:
             self._spoke = now
             with suppress(OSError):  # a closed log is no reason to lose the run
-                print(f"[{now - self._began:7.1f} s] {stage}{': ' if note else ''}{note}", file=sys.stderr, flush=True)
+                print(f"[{now - self._began:7.1f} s] {text}", file=sys.stderr, flush=True)
 
 
 def summary(manifest: Mapping[str, Any]) -> str:

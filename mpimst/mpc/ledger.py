@@ -15,11 +15,16 @@ class Stage:
 
 @dataclass
 class Ledger:
-    """Every rank holds the same figures. `listener` hears a stage's name and, later, notes on its progress."""
+    """Every rank holds the same figures. `listener` hears of progress, and whether it is routine."""
 
-    listener: Callable[[str, str], None] = lambda stage, note: None
+    listener: Callable[[str, bool], None] = lambda text, routine: None
     current: Stage = field(default_factory=lambda: Stage("start"))
     stages: list[Stage] = field(default_factory=list)
 
-    def note(self, text: str) -> None:
-        self.listener(self.current.name, text)
+    def begin(self, name: str) -> Stage:
+        self.current = Stage(name)
+        self.listener(name, False)
+        return self.current
+
+    def note(self, text: str, routine: bool = True) -> None:
+        self.listener(f"{self.current.name}: {text}", routine)

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from mpimst.arrays import Array, Ints, bounds, ranges, row_bytes
 from mpimst.errors import BudgetError, InputError, MpimstError
 from mpimst.mpc.budget import Budget
-from mpimst.mpc.ledger import Ledger, Stage
+from mpimst.mpc.ledger import Ledger
 from mpimst.mpc.world import wait
 from mpimst.units import GIB, KIB, format_size, memory_option
 
@@ -109,8 +109,7 @@ class Machine:
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """Book what happens inside to a new stage of the ledger. One round, to share the time and the peak."""
-        stage = self.ledger.current = Stage(name)
-        self.ledger.note("")
+        stage = self.ledger.begin(name)
         self.budget.reset_peak()
         began = time.perf_counter()
         yield

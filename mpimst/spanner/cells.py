@@ -43,9 +43,9 @@ def cells_spanner(machine: Machine, points: Points, ids: Ints, options: Options,
     probes.observe(tree)
     for turn in range(1, MAX_PASSES):
         probes.observe(next(_neighbour_edges(ids, neighbours)))
-        if probes.excess() <= options.tolerance:
+        if (excess := probes.excess()) <= options.tolerance:
             break
-        machine.ledger.note(f"pass {turn + 1}")
+        machine.ledger.note(f"pass {turn + 1}, as neighbours are at least {excess:.2%} too far", routine=False)
         edges = _one_pass(machine, points, ids, neighbours, options.fan, dice.about(turn))
         _adopt(machine, points, ids, edges, neighbours)
         _visit_hubs(machine, points, ids, neighbours)
@@ -68,9 +68,9 @@ def _one_pass(machine: Machine, points: Points, ids: Ints, neighbours: Shortlist
 
 def _visit(machine: Machine, points: Points, ids: Ints, cells: Ints, targets: Targets, neighbours: Shortlist) -> None:
     found = Shortlist(len(ids), min(NEIGHBOURS, NEAREST_IN_CELL * cells.shape[1]), neighbours.packing)
-    for who, _, keys in visit(machine, points, ids, cells, targets, NEAREST_IN_CELL):
+    for who, keys in visit(machine, points, ids, cells, targets, NEAREST_IN_CELL):
         found.offer(who, keys, barred=ids)
-        del who, _, keys
+        del who, keys
     neighbours.absorb(found)
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Bools, Ints, Records, records, select
+from mpimst.arrays import HIGHEST, Bools, Floats, Ints, Records, records, select
 from mpimst.geometry.points import Points
 from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
@@ -29,7 +29,7 @@ def partition(machine: Machine, points: Points, ids: Ints, fan: int, dice: Dice)
     that are all equally far apart. So the depth is logarithmic on any input.
     """
     home, size = np.zeros(len(ids), np.int64), np.full(len(ids), HIGHEST)
-    strikes = np.zeros(len(ids), np.int8)
+    gap, strikes = np.zeros(len(ids)), np.zeros(len(ids), np.int8)  # `gap` is the distance to the home's pivot
     near = Shortlist(len(ids), fan - 1, child_packing(points))
     bridges = _bridges(np.empty((0, 2), np.int64), np.empty((0, 2), np.int64))
     cells = 1
@@ -45,7 +45,8 @@ def partition(machine: Machine, points: Points, ids: Ints, fan: int, dice: Dice)
         split = choose_pivots(machine, points, select(residents, large), cells, dice.about("pivots", cells))
         del residents, open_, counted
         settled = _settle(machine, points, ids, home, strikes >= 2, split, dice.about("deal", cells))
-        home = _descend(machine, points, ids, home, settled, near, split)
+        _descend(machine, points, ids, home, settled, gap, near, split)
+        home = settled
         for _ in range(2):
             bridges = _descend_bridges(machine, points, bridges, split)
         bridges = np.concatenate([bridges, _bridges(split.siblings, split.anchors.take(split.siblings))])
@@ -65,20 +66,30 @@ def _settle(machine: Machine, points: Points, ids: Ints, home: Ints, dealt: Bool
 
 
 def _descend(
-    machine: Machine, points: Points, ids: Ints, home: Ints, settled: Ints, near: Shortlist, split: Split
-) -> Ints:
-    """Replace each split cell in `near` by its children, and return the new homes, which lie within the old ones."""
-    cells = np.column_stack([home, near.packing.ids(near.keys)])
-    for column in cells.T:
-        if machine.any((column >= 0).any()):
-            column[split.pivots.spans_of(column)["size"] == 0] = -1
-    near.keys[cells[:, 1:] >= 0] = NONE
-    for who, cell, keys in visit(machine, points, ids, cells, split.pivots, cells.shape[1]):
-        free = (cell == home[who]) & (settled[who] < 0)
-        settled[who[free]] = near.packing.ids(keys[free, 0])
+    machine: Machine, points: Points, ids: Ints, home: Ints, settled: Ints, gap: Floats, near: Shortlist, split: Split
+) -> None:
+    """Fill in `settled` and `gap` with the nearest child of each split home, and put children in `near` for parents.
+
+    The home's children come first. Another cell's children lie beyond the plane halfway between the two pivots, so
+    that cell is skipped if the home's children have filled the shortlist with nearer ones.
+    """
+    packing, fan = near.packing, near.keys.shape[1] + 1
+    parents, home_gap = np.full_like(near.keys, NONE), gap.copy()
+    for column in range(fan - 1):
+        if machine.any((near.keys[:, column] != NONE).any()):
+            splits = split.pivots.spans_of(packing.ids(near.keys[:, column]))["size"] > 0
+            parents[splits, column], near.keys[splits, column] = near.keys[splits, column], NONE
+    for who, keys in visit(machine, points, ids, np.where(settled == home, -1, home)[:, None], split.pivots, fan):
+        settled[who] = np.where(settled[who] < 0, packing.ids(keys[:, 0]), settled[who])
+        gap[who] = packing.distances(keys[:, 0])
         near.offer(who, keys, barred=settled)
-        del who, cell, keys
-    return settled
+        del who, keys
+    reach = packing.distances(near.keys.max(axis=1))
+    for column in parents.T:
+        column[:] = np.where(packing.distances(column) <= home_gap + 2 * reach, packing.ids(column), -1)
+    for who, keys in visit(machine, points, ids, parents, split.pivots, fan // 2):
+        near.offer(who, keys, barred=settled)
+        del who, keys
 
 
 def _bridges(cells: Ints, anchors: Ints) -> Records:

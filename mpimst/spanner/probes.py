@@ -40,12 +40,12 @@ class Probes:
             self._lower(self._found, edges[end], edges["length"])
 
     def excess(self) -> float:
-        """By what part the probes' shortest edges are too long, in sum, less one standard error of that estimate."""
+        """By what part the probes' shortest edges are too long, in sum, less two standard errors of that figure."""
         found, total = self._least(self._found), self._exact.sum()
         if not 0 < total < np.inf:
             return 0.0
         parts = (found - self._exact) / total
-        return float(parts.sum() - parts.std() * np.sqrt(len(parts)))
+        return float(parts.sum() - 2 * parts.std() * np.sqrt(len(parts)))
 
     def _lower(self, best: Floats, points: Ints, lengths: Floats) -> None:
         probed = np.flatnonzero(np.isin(points, self._ids))

@@ -63,19 +63,19 @@ def search(
 
 def visit(
     machine: Machine, points: Points, ids: Ints, cells: Ints, targets: Targets, count: int
-) -> Iterator[tuple[Ints, Ints, Ints]]:
+) -> Iterator[tuple[Ints, Ints]]:
     """Send each of this rank's points `ids` to the cells in its row of `cells`, where -1 is none.
 
-    Yields, on the points' own ranks, (index in `ids`, cell, the keys of the `count` nearest targets).
+    Yields, on the points' own ranks, (index in `ids`, the keys of the `count` nearest targets).
     If the visits are too many to sort at once, the cells are taken in several sweeps.
     """
     most = int(machine.each(np.count_nonzero(cells >= 0)).max())
     sweeps = -(-most * _BYTES_TO_SORT_A_VISIT // (machine.budget.wave + 256 * points.share))
     for sweep in range(sweeps):
         for part, keys in search(machine, points, _visits(ids, cells, sweep, sweeps), targets, count):
-            answers = records(point=part["point"], cell=part["cell"], keys=keys)
+            answers = records(point=part["point"], keys=keys)
             answers = Route(machine, answers, points.owner(part["point"])).rows
-            yield np.searchsorted(ids, answers["point"]), answers["cell"], answers["keys"]
+            yield np.searchsorted(ids, answers["point"]), answers["keys"]
             del answers, part, keys
 
 

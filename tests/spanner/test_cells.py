@@ -57,4 +57,4 @@ def test_probes_measure_what_is_missed(machine):
     for stretch in (1.1, 1.0):
         # Each edge is to be seen from one end only, so its other end is no point.
         probes.observe(split(records(u=np.arange(len(rows)), v=-1, length=stretch * between.min(axis=1))))
-        assert probes.excess() == pytest.approx(stretch - 1, abs=0.005)
+        assert probes.excess() == pytest.approx(stretch - 1, abs=0.008)
