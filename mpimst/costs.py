@@ -10,8 +10,8 @@ from mpimst.options import Options
 from mpimst.sizing import least_budget, wave_room
 from mpimst.spanner.pivots import count_depths
 
-ROUND_WEIGHTS = (0.0, 50.0, 100.0, 3.0)
-TRAFFIC_WEIGHTS = (1.0, 3000.0, 300.0)
+ROUND_WEIGHTS = (365, 42.7, 65.2, 3.43)
+TRAFFIC_WEIGHTS = (0.601, 4940, 151)
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,8 @@ def draw(runs: np.ndarray, modelled: dict[str, np.ndarray], path: Path) -> None:
     growth, rounds, traffic = figure.subplots(1, 3)
     series = np.sort(runs[(runs["ranks"] == 2) & (runs["d"] == 128) & (runs["memory_budget"] >= 2**30)], order="n")
     growth.loglog(series["n"], series["seconds"], "o-", label="measured")
-    growth.loglog(series["n"], series["n"] * series["seconds"][-1] / series["n"][-1], ":", c="grey", label="linear")
+    pace = np.min(series["seconds"] / series["n"])
+    growth.loglog(series["n"], pace * series["n"], ":", c="grey", label="linear, at the best pace")
     growth.set(xlabel="points", ylabel="seconds", title="Time, on 2 ranks")
     growth.legend()
     for axes, column, unit, title in ((rounds, "rounds", 1, "Rounds"), (traffic, "bytes", 2**30, "Traffic, GiB")):
@@ -91,6 +92,7 @@ def draw(runs: np.ndarray, modelled: dict[str, np.ndarray], path: Path) -> None:
         axes.axline((1, 1), (2, 2), ls=":", c="grey")
         low, high = runs[column].min() / unit / 1.3, runs[column].max() / unit * 1.3
         axes.set(xlabel="model", ylabel="measured", title=title, xlim=(low, high), ylim=(low, high))
+    rounds.set(xscale="linear", yscale="linear")
     traffic.legend()
     figure.savefig(path, dpi=100)
 

@@ -59,7 +59,7 @@ def plan(job: Job, memory: int | None) -> str:
         )
     lines += [
         "",
-        "Rounds and traffic are estimates, for clustered data; featureless data takes up to four spanner passes.",
-        f"A rank also needs about {format_size(START_UP_SIZE)} for Python, its libraries and MPI.",
+        "Rounds and traffic are estimates for one pass of the spanner. Hard data takes up to four.",
+        f"Allow each rank {format_size(START_UP_SIZE)} more for Python, its libraries and MPI.",
     ]
     return "\n".join(lines)

@@ -72,6 +72,11 @@ def test_skew_stays_within_the_least_budget_and_near_the_exact_tree(name):
     assert 0 < manifest["memory_peak"] <= manifest["memory_budget"]
 
 
+def test_featureless_data_gets_the_passes_that_it_needs():
+    case = awkward.CASES["noise_24"](30_000)  # one pass leaves 1%
+    assert awkward.run_at_least_budget(case, ranks=2)[1]["mst_weight"] / case[1] <= 1.005
+
+
 def test_one_huge_compressed_chunk_is_budgeted_for(tmp_path):
     rows = np.random.default_rng(0).integers(4, size=(30, 200)).repeat(1000, axis=0).astype(float)
     with h5py.File(tmp_path / "in.h5", "w") as file:
@@ -111,8 +116,8 @@ def test_plan():
 def test_the_cost_model_fits_the_recorded_runs():
     for run in np.genfromtxt(TABLE, delimiter=",", names=True):
         job = Job(int(run["n"]), int(run["d"]), 4, int(run["ranks"]), Options())
-        assert job.rounds(run["memory_budget"]) == pytest.approx(run["rounds"], rel=0.5)
-        assert job.traffic(run["memory_budget"]) == pytest.approx(run["bytes"], rel=0.5)
+        assert job.rounds(run["memory_budget"]) == pytest.approx(run["rounds"], rel=0.35)
+        assert job.traffic(run["memory_budget"]) == pytest.approx(run["bytes"], rel=0.35)
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1, 1), (10**6, 1, 1, 1), (10**6, 128, 4, 16), (10**10, 384, 2, 4096)])

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.mpi
 
 
 def many_scales():
-    """A random walk whose steps span 2^36, so that several checkpoints have work and the grids cut some edges."""
+    """A random walk whose steps span 2^36, so that several checkpoints have work."""
     random = np.random.default_rng(5)
     scale = np.repeat(2.0 ** random.uniform(-36, 0, 60), 25)
     return random.permutation(np.cumsum(scale[:, None] * random.normal(size=(len(scale), 3)), axis=0))
@@ -58,7 +58,8 @@ def run(request):
     points = Points(machine, split(rows))
     ids, cells = collapse_duplicates(machine, points)
     scale = Scale.spanning(machine, [edges], points.diameter)
-    cells.add(quadtree(machine, points, ids, scale.grids(), dice))
+    grids = [(level, log_side - 9) for level, log_side in scale.grids()]  # a larger beta, so that edges get cut
+    cells.add(quadtree(machine, points, ids, grids, dice))
     found = SimpleNamespace(n=n, steps=steps, scale=scale, cells=labels(joined(cells), scale.top))
     found.edges = rejoin(_with_levels(machine, edges, cells, scale))
     graph = level_graphs(machine, [edges], cells, scale)
@@ -80,6 +81,7 @@ def test_an_edge_enters_at_the_first_level_that_is_long_enough_and_does_not_cut_
     for level in range(run.scale.top, 0, -1):
         cell = run.cells[cell_level(checkpoint(level) + LOG_ALPHA)]
         wanted[(run.edges["length"] < 2.0 ** (level + run.scale.log_unit)) & (cell[u] == cell[v])] = level
+    assert (wanted > run.scale.level(run.edges["length"])).any()
     assert run.scale.top >= 3 * LOG_ALPHA
     assert np.array_equal(run.edges["level"], wanted)
 
