@@ -1,6 +1,7 @@
 import io
 import os
 import sys
+import tempfile
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before NumPy loads
 os.environ["UCX_NET_DEVICES"] = "lo"
@@ -37,10 +38,18 @@ def folder(tmp_path):
     world().barrier()
 
 
-@pytest.hookimpl(trylast=True)
+@pytest.hookimpl(tryfirst=True)
 def pytest_configure(config):
+    if world().size > 1:  # ranks that share pytest's base folder race to clean it
+        base = tempfile.TemporaryDirectory()
+        config.add_cleanup(base.cleanup)
+        config.option.basetemp = base.name
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart(session):
     if world().rank:
-        config.get_terminal_writer()._file = io.StringIO()
+        session.config.get_terminal_writer()._file = io.StringIO()
 
 
 def pytest_runtest_logreport(report):
