@@ -7,7 +7,7 @@ import numpy as np
 
 from mpimst.mpc.budget import MOST_WAVE, budget_for_wave, wave_size
 from mpimst.options import Options
-from mpimst.sizing import least_budget, wave_room
+from mpimst.sizing import committed, least_budget, share_of
 from mpimst.spanner.pivots import count_depths
 
 ROUND_WEIGHTS = (365, 42.7, 65.2, 3.43)
@@ -51,7 +51,7 @@ class Job:
 
     @property
     def _committed(self) -> int:
-        return self.least_budget - wave_room(self.n, self.ranks)
+        return committed(self.least_budget, self.n, self.ranks)
 
     @property
     def _depths(self) -> int:
@@ -64,7 +64,7 @@ class Job:
 
     @property
     def _share_bytes(self) -> int:
-        return -(-self.n // self.ranks) * (self.d * self.itemsize + 100)  # a fetch carries its ids and answers too
+        return share_of(self.n, self.ranks) * (self.d * self.itemsize + 100)  # with its ids and answers
 
     def _waves(self, budget: int) -> float:
         return max(self._fetches * self._share_bytes / wave_size(budget, self._committed), 1)

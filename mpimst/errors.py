@@ -1,5 +1,7 @@
 """The expected ways to fail. The ranks agree on one of these, and it is printed once."""
 
+from mpimst.units import format_size, memory_option
+
 
 class MpimstError(Exception):
     """A failure with a known cause, which the message names."""
@@ -17,3 +19,8 @@ class BudgetError(MpimstError):
     """The memory budget is too small."""
 
     exit_code = 3
+
+
+def too_small(need: str, limit: int, enough: int) -> BudgetError:
+    """The refusal of a budget of `limit`, which names one of `enough`. `need` says what needs how much."""
+    return BudgetError(f"{need}, and the budget is {format_size(limit)}. Use {memory_option(enough)}, or more ranks")

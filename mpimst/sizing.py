@@ -13,10 +13,12 @@ from mpimst.spanner.pivots import CELL_SIZE, MAX_CELL_SIZE, SAMPLE_PER_PIVOT, ma
 from mpimst.spanner.search import visitors_in_block
 from mpimst.units import format_size
 
+_WAVE_ROOM = 96  # bytes a point, so that waves grow with a rank's share and their number does not
+
 
 def least_budget(n: int, d: int, itemsize: int, ranks: int, options: Options) -> int:
     """Bytes for each rank: its share of the rows, and the most that any stage adds to that."""
-    share = -(-n // ranks)
+    share = share_of(n, ranks)
     pivots = share * d * 32 // CELL_SIZE
     spanner = share * (480 + 24 * options.fan) + pivots + _largest_job(n, d, itemsize)
     # A rank keeps at most a forest of its edges, so it keeps more for each of its points as the ranks grow.
@@ -27,7 +29,7 @@ def least_budget(n: int, d: int, itemsize: int, ranks: int, options: Options) ->
 
 def least_to_verify(n: int, d: int, itemsize: int, ranks: int) -> int:
     """Never more than the least budget of a run."""
-    return _base(n, d, itemsize, ranks) + -(-n // ranks) * 600
+    return _base(n, d, itemsize, ranks) + share_of(n, ranks) * 600
 
 
 def admit(machine: Machine, shards: Shards, least: int) -> None:
@@ -36,19 +38,23 @@ def admit(machine: Machine, shards: Shards, least: int) -> None:
     if reading > max(least, machine.budget.limit):
         raise machine.refusal(f"needs {format_size(reading)} to unpack the input's large HDF5 chunks", reading)
     if least > machine.budget.limit:
-        share = f"{-(-shards.n // machine.ranks):,} x {shards.d:,}"
+        share = f"{share_of(shards.n, machine.ranks):,} x {shards.d:,}"
         raise machine.refusal(f"needs {format_size(least)} to hold and work on a rank's share of {share}", least)
-    machine.budget.committed = least - wave_room(shards.n, machine.ranks)
+    machine.budget.committed = committed(least, shards.n, machine.ranks)
 
 
-def wave_room(n: int, ranks: int) -> int:
-    """The part of the least budget that lets waves grow with a rank's share, so that their number does not."""
-    return -(-n // ranks) * 96
+def committed(least: int, n: int, ranks: int) -> int:
+    """The part of a least budget that waves cannot use to grow."""
+    return least - share_of(n, ranks) * _WAVE_ROOM
+
+
+def share_of(n: int, ranks: int) -> int:
+    return -(-n // ranks)
 
 
 def _base(n: int, d: int, itemsize: int, ranks: int) -> int:
-    splitters, waves = ranks * SAMPLES * 200, 3 * LEAST_WAVE + wave_room(n, ranks)
-    return uncounted(ranks) + MPI_HEADROOM + splitters + waves + -(-n // ranks) * d * itemsize
+    fixed = uncounted(ranks) + MPI_HEADROOM + 3 * LEAST_WAVE + ranks * SAMPLES * 200  # the last is for splitters
+    return fixed + share_of(n, ranks) * (d * itemsize + _WAVE_ROOM)
 
 
 def _largest_job(n: int, d: int, itemsize: int) -> int:

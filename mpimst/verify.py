@@ -38,7 +38,7 @@ class _Claims:
     d: int
     options: Options
     totals: dict[str, float]
-    checksums: dict[str, str]
+    checksums: dict[str, str]  # of each dataset that the result should hold
 
     def read(self, key: str, length: int, like: Array) -> Array:
         return read_dataset(self.machine, self.folder, self.parts, key, length, like)
@@ -72,18 +72,15 @@ def verify(machine: Machine, folder: Path, inputs: Sequence[Path], dataset: str 
             )
         admit(machine, shards, least_to_verify(shards.n, shards.d, shards.dtype.itemsize, machine.ranks))
         points = Points(machine, read_rows(machine, shards))
-    checked = ["mst/edges", "mst/weights"]
     with machine.stage("tree"):
         edges = _check_tree(machine, claims, points)
     if claims.options.reaches("euler"):
         with machine.stage("euler tour"):
             _check_euler_tour(machine, claims, edges)
-        checked.append("euler/arcs")
     if claims.options.reaches("tour"):
         with machine.stage("tsp tour"):
             _check_tour(machine, claims, points)
-        checked.append("tsp/order")
-    return checked
+    return list(claims.checksums)
 
 
 def _read_claims(machine: Machine, folder: Path) -> _Claims:

@@ -14,7 +14,7 @@ from mpimst import pipeline
 from mpimst.cli.arguments import parser
 from mpimst.cli.display import Progress, plan, summary
 from mpimst.costs import Job
-from mpimst.errors import BudgetError, MpimstError
+from mpimst.errors import MpimstError, too_small
 from mpimst.io.stored import manifest_of
 from mpimst.mpc.allowance import fair_share
 from mpimst.mpc.budget import Budget
@@ -22,7 +22,7 @@ from mpimst.mpc.ledger import Ledger
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.world import abort, check_launcher, ranks_on_node, world
 from mpimst.options import Options
-from mpimst.units import GIB, format_size, memory_option
+from mpimst.units import GIB, format_size
 from mpimst.verify import verify
 
 
@@ -79,10 +79,7 @@ def _verify(args: argparse.Namespace) -> str:
 def _plan(args: argparse.Namespace) -> str:
     job = Job(args.points, args.dims, np.dtype(args.dtype).itemsize, args.ranks, Options(effort=args.effort))
     if args.memory and args.memory < job.least_budget:
-        raise BudgetError(
-            f"the run would need {format_size(job.least_budget)}, and the budget is {format_size(args.memory)}. "
-            f"Use {memory_option(job.least_budget)}, or more ranks"
-        )
+        raise too_small(f"the run would need {format_size(job.least_budget)}", args.memory, job.least_budget)
     return plan(job, args.memory)
 
 

@@ -43,7 +43,7 @@ class Budget:
     def __init__(self, limit: int, ranks: int) -> None:
         self.limit = limit
         self._uncounted = uncounted(ranks)
-        self.committed = 0  # the least budget of the run, which provides for everything but larger waves
+        self.committed = 0  # what the run needs with the least waves; the rest makes them larger
         _warm_up_blas()
         self._data_at_start = _data_size()
         self.reset_peak()

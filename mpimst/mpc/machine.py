@@ -9,11 +9,11 @@ import numpy as np
 from mpi4py import MPI
 
 from mpimst.arrays import Array, Ints, bounds, ranges, row_bytes
-from mpimst.errors import BudgetError, InputError, MpimstError
+from mpimst.errors import BudgetError, InputError, MpimstError, too_small
 from mpimst.mpc.budget import Budget
 from mpimst.mpc.ledger import Ledger
 from mpimst.mpc.world import wait
-from mpimst.units import GIB, KIB, format_size, memory_option
+from mpimst.units import GIB, KIB, format_size
 
 # MPI's counts and displacements are 32-bit. Half their range leaves room for rounding waves up to whole rows.
 MESSAGE_LIMIT = GIB
@@ -101,10 +101,7 @@ class Machine:
             raise self.refusal(f"needs {format_size(need)} on rank {self.rank}", 2 * need)
 
     def refusal(self, need: str, enough: int) -> BudgetError:
-        return BudgetError(
-            f"stage '{self.ledger.current.name}' {need}, and the budget is {format_size(self.budget.limit)}. "
-            f"Use {memory_option(enough)}, or more ranks"
-        )
+        return too_small(f"stage '{self.ledger.current.name}' {need}", self.budget.limit, enough)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

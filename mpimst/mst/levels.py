@@ -1,4 +1,4 @@
-"""The levels t = 1, 2, 4, ....
+"""The levels t, which are the powers of two.
 
 A level is log2 t, counted so that level 0 joins only duplicates and the top level exceeds the diameter. Every
 LOG_ALPHA-th level is a checkpoint, t = alpha^k.

@@ -32,8 +32,8 @@ MAX_PASSES = 4
 def cells_spanner(machine: Machine, points: Points, ids: Ints, options: Options, dice: Dice) -> list[Records]:
     """A connected graph on the points `ids`, as batches of records of `u` < `v` and `length`. An edge may repeat.
 
-    One pass does for data with any structure. While the probes show more excess than the effort allows, another
-    follows with fresh pivots. Lengths come from the products that found the edges, to a part in a thousand at worst.
+    While the probes show more excess than the effort allows, another pass follows with fresh pivots.
+    Lengths come from the products that found the edges, to a part in a thousand at worst.
     Memory: NEIGHBOURS + 1 edges for each local point, and a wave of rows.
     """
     probes = Probes(machine, points, ids, dice.about("probes"))
