@@ -40,6 +40,12 @@ def chunks(length: int, size: int) -> Iterator[slice]:
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
 
 
+def drain(arrays: list[Array]) -> Iterator[Array]:
+    """The arrays in turn, each taken out of the list so that it can be freed."""
+    while arrays:
+        yield arrays.pop(0)
+
+
 def bounds(sizes: Ints) -> Ints:
     """Where each of several pieces starts when they are laid end to end, and then where the last one ends."""
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])

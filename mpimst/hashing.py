@@ -39,6 +39,11 @@ class Dice:
     def uniform(self, ids: Array) -> Floats:
         return (self.bits(ids) >> 11) / 2.0**53
 
+    def normal(self, ids: Array) -> Floats:
+        """By Box and Muller's transform."""
+        radius = np.sqrt(-2 * np.log1p(-self.about("radius").uniform(ids)))
+        return radius * np.cos(2 * np.pi * self.about("angle").uniform(ids))
+
 
 def fingerprint(rows: Array) -> Ints:
     """128 bits for each row, as two columns: a multilinear hash of its bytes."""

@@ -2,17 +2,32 @@
 
 from dataclasses import dataclass
 
+from mpimst.errors import InputError
+
+METHODS = ("hierarchy", "boruvka", "quadtree", "exact")
+SPANNERS = ("cells", "lsh")
+EULERS = ("join", "ranking")
 STOPS = ("tree", "euler", "tour")
 MAX_EFFORT = 5
+LEAST_EPSILON = 0.01
 
 
 @dataclass(frozen=True)
 class Options:
     dataset: str | None = None
+    method: str = "hierarchy"
+    spanner: str = "cells"
+    epsilon: float = 0.1
+    euler: str = "join"
+    audit: int = 0
     seed: int = 0
     effort: int = 2
     steps: int = 160  # the analysis needs (3/4)^steps * alpha^4 to be small, and alpha is 2^16
     stop_after: str = "tour"
+
+    def __post_init__(self) -> None:
+        if self.epsilon != Options.epsilon and self.spanner != "lsh":
+            raise InputError("--epsilon needs --spanner lsh; the cells spanner takes --effort")
 
     @property
     def fan(self) -> int:
@@ -23,6 +38,11 @@ class Options:
     def tolerance(self) -> float:
         """By what part the nearest neighbours found may be too far, on average, before the spanner tries again."""
         return 0.009 / 3 ** (self.effort - 1)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the stages are the default ones."""
+        return (self.method, self.spanner, self.euler, self.audit) == ("hierarchy", "cells", "join", 0)
 
     def reaches(self, stop: str) -> bool:
         return STOPS.index(stop) <= STOPS.index(self.stop_after)

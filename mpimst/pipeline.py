@@ -9,60 +9,44 @@ import numpy as np
 
 from mpimst import __version__
 from mpimst.arrays import Array
-from mpimst.euler.doubling import euler_tour
+from mpimst.euler.tour import euler_tour
 from mpimst.geometry.points import Points, collapse_duplicates
-from mpimst.geometry.quadtree import quadtree
 from mpimst.hashing import Dice
 from mpimst.io import result
 from mpimst.io.shards import read_rows, survey
+from mpimst.methods import METHODS
 from mpimst.mpc.machine import Machine
-from mpimst.mst.graph import level_graphs
-from mpimst.mst.hierarchy import Tree, part_1, part_2, part_3
-from mpimst.mst.levels import Scale
+from mpimst.mst.audit import audit
 from mpimst.mst.weights import weigh
 from mpimst.options import Options
 from mpimst.sizing import admit, least_budget
-from mpimst.spanner.cells import cells_spanner
 from mpimst.tsp.shortcut import shortcut, tour_length
-
-
-def spanning_tree(machine: Machine, points: Points, options: Options) -> Tree:
-    dice, steps = Dice(options.seed), options.steps
-    with machine.stage("duplicates"):
-        ids, cells = collapse_duplicates(machine, points)
-    with machine.stage("spanner"):
-        edges = cells_spanner(machine, points, ids, options, dice.about("spanner"))
-    with machine.stage("quadtree"):
-        scale = Scale.spanning(machine, edges, points.diameter)
-        cells.add(quadtree(machine, points, ids, scale.grids(), dice.about("quadtree")))
-    with machine.stage("levels"):
-        graph = level_graphs(machine, edges, cells, scale)
-    with machine.stage("part 1"):
-        partitions = part_1(machine, graph, cells, steps, dice.about("part 1"))
-        del cells
-    with machine.stage("part 2"):
-        part_2(machine, graph, partitions, steps, dice.about("part 2"))
-    with machine.stage("part 3"):
-        return part_3(machine, graph, partitions, steps, dice.about("part 3"))
 
 
 def solve(machine: Machine, points: Points, options: Options) -> tuple[dict[str, Array], dict[str, float | None]]:
     """This rank's part of each dataset of the result, and the totals."""
-    tree = spanning_tree(machine, points, options)
+    dice = Dice(options.seed)
+    with machine.stage("duplicates"):
+        ids, equal_rows = collapse_duplicates(machine, points)
+    tree = METHODS[options.method](machine, points, ids, equal_rows, options)
+    del equal_rows
     with machine.stage("weights"):
         tree = tree._replace(edges=weigh(machine, points, tree.edges))
         edges = tree.edges
-        weight, length = float(machine.each(edges["weight"].sum()).sum()), None
+        totals = {"mst_weight": float(machine.each(edges["weight"].sum()).sum()), "tour_length": None}
+    if options.audit:
+        with machine.stage("audit"):
+            totals["ratio_bound"] = audit(machine, points, ids, edges, options.audit, dice.about("audit"))
     arrays = {}
     if options.reaches("euler"):
         with machine.stage("euler tour"):
-            arrays["euler/arcs"] = euler_tour(machine, tree)
+            arrays["euler/arcs"] = euler_tour(machine, tree, points.length, options.euler, dice.about("euler"))
     if options.reaches("tour"):
         with machine.stage("tsp tour"):
             arrays["tsp/order"] = shortcut(machine, points, arrays["euler/arcs"])
-            length = tour_length(machine, points, arrays["tsp/order"])
+            totals["tour_length"] = tour_length(machine, points, arrays["tsp/order"])
     arrays |= {"mst/edges": np.stack([edges["u"], edges["v"]], axis=1), "mst/weights": edges["weight"].copy()}
-    return arrays, {"mst_weight": weight, "tour_length": length}
+    return arrays, totals
 
 
 def run(machine: Machine, inputs: Sequence[Path], out: Path, options: Options, overwrite: bool) -> dict[str, Any]:
@@ -94,8 +78,6 @@ def _manifest(machine: Machine, points: Points, options: Options) -> dict[str, A
         "n": points.length,
         "d": points.d,
         "ranks": machine.ranks,
-        "method": "hierarchy",
-        "spanner": "cells",
         "metric": "euclidean",
         "min_samples": None,
         **asdict(options),

@@ -8,7 +8,10 @@ from mpimst.io.shards import Shards
 from mpimst.mpc.budget import LEAST_WAVE, MPI_HEADROOM, uncounted
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.sort import SAMPLES
+from mpimst.mst.audit import BATCH
+from mpimst.mst.exact import TILE
 from mpimst.options import Options
+from mpimst.spanner.lsh import Family, rank_grid
 from mpimst.spanner.pivots import CELL_SIZE, MAX_CELL_SIZE, SAMPLE_PER_PIVOT, max_children
 from mpimst.spanner.search import visitors_in_block
 from mpimst.units import format_size
@@ -19,12 +22,29 @@ _WAVE_ROOM = 96  # bytes a point, so that waves grow with a rank's share and the
 def least_budget(n: int, d: int, itemsize: int, ranks: int, options: Options) -> int:
     """Bytes for each rank: its share of the rows, and the most that any stage adds to that."""
     share = share_of(n, ranks)
+    needs = [_tree_need(n, d, itemsize, ranks, options), share * 1000 if options.reaches("euler") else 0]
+    history = share * (400 + 40 * n.bit_length())  # and the work of making and sorting it
+    if options.method == "exact":
+        tile = min(n, TILE)
+        needs.append(history + tile * d * (4 * itemsize + 48) + tile * tile * 20)
+    if options.audit:
+        batch = min(n, BATCH)
+        needs.append(history + batch * d * (4 * itemsize + 48) + batch * batch * 100)
+    return _base(n, d, itemsize, ranks) + max(needs)
+
+
+def _tree_need(n: int, d: int, itemsize: int, ranks: int, options: Options) -> int:
+    share = share_of(n, ranks)
+    if options.method == "quadtree":
+        return share * 1200 + d * 1024
+    if options.spanner == "lsh":
+        # A rank keeps at most a forest on the points of its row and its column in the grid of ranks.
+        forest = min(sum(share_of(n, side) for side in rank_grid(ranks)), n)
+        return share * 1000 + forest * 300 + d * 256 * Family.of(n, options.epsilon).projections
     pivots = share * d * 32 // CELL_SIZE
     spanner = share * (480 + 24 * options.fan) + pivots + _largest_job(n, d, itemsize)
     # A rank keeps at most a forest of its edges, so it keeps more for each of its points as the ranks grow.
-    hierarchy = share * min(500 + 110 * ranks, 1400)
-    euler = share * 1000 if options.reaches("euler") else 0
-    return _base(n, d, itemsize, ranks) + max(spanner, hierarchy, euler)
+    return max(spanner, share * min(500 + 110 * ranks, 1400))
 
 
 def least_to_verify(n: int, d: int, itemsize: int, ranks: int) -> int:

@@ -17,7 +17,7 @@ from mpimst.io.stored import manifest_of, read_dataset
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, roll
 from mpimst.mpc.sort import sort
-from mpimst.mst.compression import compress
+from mpimst.mst.compression import contract
 from mpimst.options import Options
 from mpimst.sizing import admit, least_to_verify
 from mpimst.tsp.shortcut import tour_length
@@ -112,7 +112,7 @@ def _check_tree(machine: Machine, claims: _Claims, points: Points) -> Ints:
     claims.require("mst/weights", good, "is not the distance between the input rows that mst/edges names there")
     ids = index(machine, len(edges))
     claims.require("mst/edges", _ascending(machine, weights, u, v) | (ids == 0), "is not in order of (weight, u, v)")
-    joined = compress(machine, ids, np.zeros(len(ids), np.int16), edges, claims.n * 1000, Dice(0)).followed
+    joined = contract(machine, ids, edges, Dice(0)).followed
     if (left := claims.n - machine.each(len(joined)).sum()) > 1:
         raise InputError(f"{claims.folder}: mst/edges leaves the points in {left:,} pieces")
     claims.require_total("mst_weight", machine.each(true.sum()).sum())

@@ -9,13 +9,24 @@ import time
 from pathlib import Path
 from typing import Any
 
+import h5py
+import numpy as np
+
+
+def read_points(folder: Path) -> np.ndarray:
+    parts = []
+    for path in sorted(folder.glob("*.h5")):
+        with h5py.File(path) as file:
+            parts.append(file["points"][:])
+    return np.concatenate(parts)
+
 
 def timed_run(source: Path, ranks: int, options: list[str]) -> tuple[float, dict[str, Any]]:
     """The seconds and the manifest of one job."""
     with tempfile.TemporaryDirectory() as out:
         command = ["mpiexec", "-n", str(ranks), "mpimst", "run", str(source), "-o", out, "--quiet", *options]
         began = time.perf_counter()
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+        subprocess.run(command, check=True, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
         return time.perf_counter() - began, json.loads(Path(out, "manifest.json").read_text())
 
 

@@ -11,12 +11,14 @@ import numpy as np
 from hypothesis import given
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import pdist, squareform
 
+from mpimst.arrays import records
 from mpimst.geometry.points import Points
 from mpimst.mpc.budget import Budget
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.world import world
+from mpimst.mst.weights import weigh
 from mpimst.options import Options
 from mpimst.pipeline import solve
 from mpimst.units import GIB
@@ -61,6 +63,11 @@ def for_all(strategy, check):
     world().bcast(None)
 
 
+def once(answer):
+    """Serial work that only one rank needs to do."""
+    return world().bcast(None if world().rank else answer())
+
+
 def solved(machine, rows, layout="even", **options):
     """The whole result of the stages on `rows`, with the totals."""
     arrays, totals = solve(machine, Points(machine, split(rows, layout)), Options(**options))
@@ -83,6 +90,15 @@ def exact_weights(rows):
     distinct = np.unique(rows.astype(float) + 0.0, axis=0)
     graph = coo_matrix((pdist(distinct), np.triu_indices(len(distinct), 1)), (len(distinct),) * 2)
     return np.sort(np.append(minimum_spanning_tree(graph).data, np.zeros(len(rows) - len(distinct))))
+
+
+def exact_edges(rows):
+    """The ends of SciPy's exact tree of distinct rows."""
+    return np.stack(minimum_spanning_tree(squareform(pdist(rows))).nonzero(), axis=1).astype(np.int64)
+
+
+def weighed(machine, points, edges):
+    return weigh(machine, points, split(records(ends=edges)))
 
 
 def assert_euler_tour(arcs, edges):

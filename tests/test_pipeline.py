@@ -6,42 +6,18 @@ from mpi4py import MPI
 
 from mpimst.geometry.points import Points
 from mpimst.mpc.budget import Budget
-from mpimst.mpc.world import world
 from mpimst.options import Options
 from mpimst.pipeline import solve
 from mpimst.spanner import pivots
-from tests.support import DATASETS, assert_valid, blobs, exact_weights, new_machine, solved
+from tests.cases import CASES
+from tests.support import DATASETS, assert_valid, blobs, exact_weights, new_machine, once, solved
 
 pytestmark = pytest.mark.mpi
 
-random = np.random.default_rng(0)
-PLAIN = random.normal(size=(900, 40))
-NEAR_EXACT = {
-    "plane": random.random((3000, 2)),
-    "clusters": blobs(3000, 48).astype(np.float32),
-    "half": PLAIN.astype(np.float16),
-    "bytes": random.integers(256, size=(900, 7)).astype(np.uint8),
-    "signed bytes": random.integers(-128, 128, (900, 7)).astype(np.int8),
-    "repeats": PLAIN[random.integers(300, size=900)],
-    "lattice": np.indices((12, 12, 12)).reshape(3, -1).T,
-    "one column": random.random((900, 1)),
-    "wide": random.normal(size=(60, 20_000)).astype(np.float32),
-    "far from the origin": (PLAIN + 1e5).astype(np.float32),
-    "tight clusters far apart": blobs(900, 5, spread=1e9),
-    "an outlier": np.vstack([PLAIN, np.full((1, 40), 1e12)]),
-    "1e100": PLAIN * 1e100,
-    "1e-100": PLAIN * 1e-100,
-}
 
-
-def once(answer):
-    """Serial work that only one rank needs to do."""
-    return world().bcast(None if world().rank else answer())
-
-
-@pytest.mark.parametrize("case", NEAR_EXACT)
+@pytest.mark.parametrize("case", CASES)
 def test_every_part_of_the_tree_is_near_the_exact_one(machine, case):
-    rows = NEAR_EXACT[case]
+    rows = CASES[case]
     result = solved(machine, rows, "uneven")
     assert_valid(result, rows)
     ours, exact = np.cumsum(result["mst/weights"]), np.cumsum(once(lambda: exact_weights(rows)))

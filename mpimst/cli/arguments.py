@@ -2,12 +2,13 @@
 
 import argparse
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from mpimst import __version__
 from mpimst.errors import InputError
-from mpimst.options import MAX_EFFORT, STOPS, Options
+from mpimst.options import EULERS, LEAST_EPSILON, MAX_EFFORT, METHODS, SPANNERS, STOPS, Options
 from mpimst.units import parse_size
 
 _TYPES = ["bool", "float16", "float32", "float64", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))]
@@ -44,7 +45,7 @@ def _run_options(command: argparse.ArgumentParser) -> None:
     add("-o", "--out", metavar="OUT", type=Path, required=True, help="the result folder")
     _input_options(command, "points, else the only 2-D numeric one")
     add("--seed", metavar="N", type=_integer(0), default=Options.seed, help="all randomness (default: %(default)s)")
-    _effort_option(command)
+    _sizing_options(command)
     steps = "leader-compression steps in a phase, at most (default: %(default)s)"
     add("--steps", metavar="H", type=_integer(1), default=Options.steps, help=steps)
     add("--stop-after", choices=STOPS, default=Options.stop_after, help="the last stage (default: %(default)s)")
@@ -67,7 +68,7 @@ def _plan_options(command: argparse.ArgumentParser) -> None:
     add("--ranks", metavar="P", type=_integer(1, 2**30), required=True, help="ranks of the run")
     add("--dtype", metavar="TYPE", choices=_TYPES, default="float32", help="as stored (default: %(default)s)")
     add("--memory", metavar="SIZE", type=_size, help="one more budget to plan for")
-    _effort_option(command)
+    _sizing_options(command)
 
 
 def _input_options(command: argparse.ArgumentParser, default_dataset: str) -> None:
@@ -78,9 +79,27 @@ def _input_options(command: argparse.ArgumentParser, default_dataset: str) -> No
     add("--quiet", action="store_true", help="print no progress")
 
 
-def _effort_option(command: argparse.ArgumentParser) -> None:
-    effort = f"1 is the quickest, {MAX_EFFORT} gives the lightest tree (default: %(default)s)"
-    command.add_argument("--effort", metavar="N", type=_integer(1, MAX_EFFORT), default=Options.effort, help=effort)
+def _sizing_options(command: argparse.ArgumentParser) -> None:
+    """The options that change what a run needs."""
+
+    def add(name: str, purpose: str, **how: Any) -> None:
+        command.add_argument(
+            f"--{name}", default=getattr(Options, name), help=f"{purpose} (default: %(default)s)", **how
+        )
+
+    add("effort", f"1 is the quickest, {MAX_EFFORT} gives the lightest tree", metavar="N", type=_integer(1, MAX_EFFORT))
+    add("method", "the paper's algorithm, its two baselines, or the exact tree", choices=METHODS)
+    add("spanner", "where the candidate edges come from; lsh has the paper's guarantee", choices=SPANNERS)
+    add("epsilon", "lsh takes about n^(1 + E) edges, for a stretch of 2 + 1/E", metavar="E", type=_epsilon)
+    add("euler", "the paper's Euler tour join, or list ranking as its baseline", choices=EULERS)
+    add("audit", "bound the distance from the exact tree on N sampled points; 0 is off", metavar="N", type=_integer(0))
+
+
+def _epsilon(text: str) -> float:
+    with suppress(ValueError):
+        if LEAST_EPSILON <= float(text) <= 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number from {LEAST_EPSILON} to 1")
 
 
 def _size(text: str) -> int:

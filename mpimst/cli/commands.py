@@ -56,8 +56,12 @@ def _machine(memory: int | None, quiet: bool) -> Machine:
     return machine
 
 
+def _options(args: argparse.Namespace) -> Options:
+    return Options(**{field.name: getattr(args, field.name) for field in fields(Options) if field.name in args})
+
+
 def _run(args: argparse.Namespace) -> str:
-    options = Options(**{field.name: getattr(args, field.name) for field in fields(Options)})
+    options = _options(args)
     machine = _machine(args.memory, args.quiet)
     with machine.agreed(enforce=True):
         manifest = pipeline.run(machine, args.inputs, args.out, options, args.overwrite)
@@ -77,7 +81,7 @@ def _verify(args: argparse.Namespace) -> str:
 
 
 def _plan(args: argparse.Namespace) -> str:
-    job = Job(args.points, args.dims, np.dtype(args.dtype).itemsize, args.ranks, Options(effort=args.effort))
+    job = Job(args.points, args.dims, np.dtype(args.dtype).itemsize, args.ranks, _options(args))
     if args.memory and args.memory < job.least_budget:
         raise too_small(f"the run would need {format_size(job.least_budget)}", args.memory, job.least_budget)
     return plan(job, args.memory)

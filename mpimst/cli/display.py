@@ -1,5 +1,6 @@
 """What the user reads: progress, the summary of a result, and the plan of a run."""
 
+import math
 import sys
 import time
 from collections.abc import Mapping
@@ -8,6 +9,7 @@ from typing import Any
 
 from mpimst.costs import Job
 from mpimst.mpc.allowance import START_UP_SIZE
+from mpimst.mst.audit import CONFIDENCE
 from mpimst.units import format_size, memory_option
 
 
@@ -34,6 +36,8 @@ def summary(manifest: Mapping[str, Any]) -> str:
         f"ranks        {manifest['ranks']:,}, each with a budget of {format_size(manifest['memory_budget'])}",
         f"tree weight  {weight:.10g}",
     ]
+    if "ratio_bound" in manifest:
+        lines.append(f"audit        {_verdict(manifest['ratio_bound'], manifest['audit'], manifest['n'])}")
     if length is not None:
         lines.append(f"tour length  {length:.10g}" + (f" ({length / weight:.3f} times the tree)" if weight else ""))
     stages = manifest["stages"]
@@ -45,21 +49,31 @@ def summary(manifest: Mapping[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def _verdict(bound: float | None, samples: int, n: int) -> str:
+    if bound is None:
+        return f"{min(samples, n):,} sampled points support no bound: take more, or the tree is far from exact"
+    basis = "for certain: every point was examined"
+    if samples < n:
+        basis = f"with {CONFIDENCE:.0%} confidence, from {samples:,} sampled points"
+    return f"at most {math.ceil(round(bound * 1e4, 6)) / 1e4:.4f} times the exact tree, {basis}"
+
+
 def plan(job: Job, memory: int | None) -> str:
     budgets = {"least": job.least_budget, "comfortable": job.comfortable_budget} | ({"given": memory} if memory else {})
     lines = [
         f"points  {job.n:,} x {job.d:,}, {format_size(job.n * job.d * job.itemsize)} in all",
         f"ranks   {job.ranks:,}",
         "",
-        f"{'budget':<13}{'each rank':<18}{'rounds':>8}{'traffic':>12}",
+        f"{'budget':<13}{'each rank':<18}" + (f"{'rounds':>8}{'traffic':>12}" if job.options.is_plain else ""),
     ]
     for name, budget in budgets.items():
-        lines.append(
-            f"{name:<13}{memory_option(budget):<18}{job.rounds(budget):>8,}{format_size(job.traffic(budget)):>12}"
-        )
+        costs = f"{job.rounds(budget):>8,}{format_size(job.traffic(budget)):>12}" if job.options.is_plain else ""
+        lines.append(f"{name:<13}{memory_option(budget):<18}{costs}")
     lines += [
         "",
-        "Rounds and traffic are estimates for one pass of the spanner. Hard data takes up to four.",
+        "Rounds and traffic are estimates for one pass of the spanner. Hard data takes up to four."
+        if job.options.is_plain
+        else "Rounds and traffic are modelled only for the default method and spanner, without an audit.",
         f"Allow each rank {format_size(START_UP_SIZE)} more for Python, its libraries and MPI.",
     ]
-    return "\n".join(lines)
+    return "\n".join(map(str.rstrip, lines))

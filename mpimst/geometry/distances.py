@@ -5,6 +5,8 @@ to the origin. So products are taken about a local centre, and whatever they can
 care: `nearest` in float32 falls back on `distances` in float64, and that on `lengths`, which subtracts.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mpimst.arrays import Array, Floats, Ints, chunks
@@ -90,6 +92,35 @@ def nearest(a: Array, b: Array, count: int) -> tuple[Ints, Floats]:
     return index, distance
 
 
+def possibly_within(
+    a: Array, b: Array, a_reach: Floats, b_reach: Floats, dtype: type[np.floating]
+) -> Iterator[tuple[Ints, Ints, Floats]]:
+    """Every pair (i, j) that is nearer than the reach of one of its rows, and a few more, by one product in `dtype`.
+
+    Each comes with a lower bound on its distance, which allows for the worst rounding.
+    """
+    centre, limits = _centre(b), np.finfo(dtype)
+    x, y = _offsets(a, centre, dtype), _offsets(b, centre, dtype)
+    exponent = int(np.frexp(max(x.max(), -x.min(), y.max(), -y.min()))[1]) if a.itemsize > 2 else 0
+    with np.errstate(under="ignore", over="ignore"):
+        x, y = ((np.ldexp(z, -exponent) if exponent else z).astype(dtype, copy=False) for z in (x, y))
+        a_square, b_square = (np.square(np.ldexp(z, -exponent)).astype(dtype) for z in (a_reach, b_reach))
+    error, underflow = (2 * a.shape[1] + 16) * limits.eps, limits.tiny / limits.eps
+    x_norms, y_norms = _norms(x), _norms(y)
+    apart = np.sqrt(x_norms.min() * max(1 - error, 0)) - np.sqrt(y_norms.max() * (1 + error) + underflow)
+    if apart > 0 and apart**2 > max(a_square.max(), b_square.max()):
+        return
+    y *= -2
+    squares = x @ y.T
+    del x, y
+    squares += y_norms * (1 - error) - underflow
+    squares += (x_norms * (1 - error))[:, None]
+    for part in chunks(len(a), _CHUNK // 4 // len(b)):
+        i, j = np.divmod(np.flatnonzero(squares[part] <= np.maximum.outer(a_square[part], b_square)), len(b))
+        if len(i):
+            yield i + part.start, j, np.ldexp(np.sqrt(squares[part][i, j].clip(0), dtype=float), exponent)
+
+
 def widen(rows: Array) -> Array:
     """float16 as float32, several times as fast as NumPy's cast; any other type as it is. For finite values."""
     if rows.dtype != np.float16:
@@ -106,6 +137,13 @@ def _centre(rows: Array) -> Array:
     """The median of three rows in each coordinate, which one outlier cannot move."""
     first, middle, last = widen(rows[[0, len(rows) // 2, -1]])
     return np.maximum(np.minimum(first, middle), np.minimum(np.maximum(first, middle), last))
+
+
+def _offsets(rows: Array, centre: Array, dtype: type[np.floating]) -> Array:
+    """`rows - centre`, rounded once, to `dtype` or better."""
+    if rows.dtype == np.uint64:
+        return np.where(rows >= centre, 1.0, -1.0) * (np.maximum(rows, centre) - np.minimum(rows, centre))
+    return np.subtract(widen(rows), centre, dtype=np.float64 if rows.itemsize > 2 else dtype)
 
 
 def _about(rows: Array, centre: Array) -> Array:

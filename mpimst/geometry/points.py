@@ -1,6 +1,7 @@
 """The distributed points: their extent, their duplicates and the true lengths of edges between them."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -47,6 +48,22 @@ def _column_range(machine: Machine, rows: Array) -> tuple[Table, Table]:
 def _as_unsigned(table: Table) -> Array:
     """Differences of these wrap round to the right value, even across the whole range of int64."""
     return table.values.astype(np.uint64)
+
+
+def aligned_blocks(points: Points, columns: int = 1) -> Iterator[tuple[slice, slice, Floats]]:
+    """This rank's rows in float64 blocks for a product of so many `columns`: which rows, where in the block, and it.
+
+    A row's place in its block follows from its id, so the product rounds it the same way on any rank.
+    """
+    length, size = len(points.local), max(_CHUNK // max(points.d, columns), 1)
+    for start in range(-(points.start % size), length, size):
+        part = slice(max(start, 0), min(start + size, length))
+        inside = slice(part.start - start, part.stop - start)
+        if part.start < part.stop:
+            block = np.empty((size, points.d))
+            block[inside] = widen(points.local[part])
+            block[: inside.start] = block[inside.stop :] = block[inside.start]
+            yield part, inside, block
 
 
 def collapse_duplicates(machine: Machine, points: Points) -> tuple[Ints, Nesting]:

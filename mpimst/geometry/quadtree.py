@@ -6,8 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mpimst.arrays import Bools, Floats, Ints, Records
-from mpimst.geometry.distances import widen
-from mpimst.geometry.points import Points
+from mpimst.geometry.points import Points, aligned_blocks
 from mpimst.hashing import Dice, fingerprint
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.nesting import merges
@@ -60,13 +59,7 @@ def _place(points: Points, projection: Floats, log_side: int, shift: Floats) -> 
     """The fingerprint of each local row's cell, and whether it is resolved. A row that is not stays alone."""
     length = len(points.local)
     cells, resolved = np.empty((length, 2), np.int64), np.empty(length, bool)
-    # A row's place in its block follows from its id, so the product rounds it the same way on any rank.
-    size = max(2**16 // points.d, 1)
-    for start in range(-(points.start % size), length, size):
-        part = slice(max(start, 0), min(start + size, length))
-        inside = slice(part.start - start, part.stop - start)
-        block = np.zeros((size, points.d))
-        block[inside] = widen(points.local[part])
+    for part, inside, block in aligned_blocks(points):
         with np.errstate(over="ignore", under="ignore"):
             resolved[part] = np.ldexp(np.abs(block[inside]).max(axis=1), -log_side) < _RESOLVED / math.sqrt(points.d)
             corner = np.floor(np.ldexp((block @ projection)[inside], -log_side) + shift)

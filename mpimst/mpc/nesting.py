@@ -49,19 +49,23 @@ class Nesting:
         return np.where(entries["level"] <= level, entries["leader"], names)
 
     def find(self, points: Ints, level: ArrayLike) -> Ints:
-        """The leaders at `level` of any points. Three rounds for each partition on the way."""
-        leaders, levels = self.lift(points, level), np.broadcast_to(level, points.shape)
-        moving = leaders != points
-        while self.machine.any(moving.any()):
-            before = leaders[moving]
-            leaders[moving] = after = self.lift(before, levels[moving])
-            moving[moving.copy()] = after != before
-        return leaders
+        """The leaders at `level` of any points. Two rounds for each partition on the way, and up to three more."""
+        leaders, levels = points.flatten(), np.broadcast_to(level, points.shape).ravel()
+        moving, asked = np.arange(len(leaders)), True
+        while asked:
+            entries, asked = self._table.ask(leaders[moving], _UNMERGED)
+            merged = entries["level"] <= levels[moving]
+            moving = moving[merged]
+            leaders[moving] = entries["leader"][merged]
+        return leaders.reshape(points.shape)
 
     def add(self, merged: Records) -> None:
         """Add partitions at new levels, between those that are there. Their merges may form chains."""
-        arrived = Route.by_key(self.machine, merged, merged["name"]).rows
-        table = self._table
+        route = Route.by_key(self.machine, merged, merged["name"])
+        if not route.total:
+            return
+        arrived, table = route.rows, self._table
+        del route
         table.keys, table.values = combine(
             np.concatenate([arrived["name"], table.keys]), np.concatenate([_entries(arrived), table.values])
         )
@@ -69,20 +73,35 @@ class Nesting:
 
     def coarsened(self, levels: Array) -> "Nesting":
         """A copy with `levels` in place of this rank's. Of the partitions that now share a level, the last stays."""
+        other = self._with_levels(levels)
+        other._shorten(np.arange(len(levels)))
+        return other
+
+    def halved(self) -> "Nesting":
+        """`coarsened(levels // 2)`, in two rounds: only a leader from an even level can merge again in its pair."""
+        other = self._with_levels(self.levels >> 1)
+        other._jump(np.flatnonzero(self.levels & 1 == 0))
+        return other
+
+    def _with_levels(self, levels: Array) -> "Nesting":
         other = copy.copy(self)
         other._table = copy.copy(self._table)
         other._table.values = self._table.values.copy()
         other.levels[:] = levels
-        other._shorten(np.arange(len(levels)))
         return other
 
     def _shorten(self, moving: Ints) -> None:
         """Jump pointers until none of these records names a leader that merges at the same level."""
-        while self.machine.any(len(moving) > 0):
-            entries = self._table.get(self.leaders[moving], _UNMERGED)
-            same = entries["level"] == self.levels[moving]
-            moving = moving[same]
-            self.leaders[moving] = entries["leader"][same]
+        asked = True
+        while asked:
+            moving, asked = self._jump(moving)
+
+    def _jump(self, moving: Ints) -> tuple[Ints, bool]:
+        """The records that took their leader's leader, and whether any rank had one to try."""
+        entries, asked = self._table.ask(self.leaders[moving], _UNMERGED)
+        same = entries["level"] == self.levels[moving]
+        self.leaders[moving[same]] = entries["leader"][same]
+        return moving[same], asked
 
 
 def _entries(merged: Records) -> Records:

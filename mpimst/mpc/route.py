@@ -25,8 +25,8 @@ class Route:
         return cls(machine, rows, owner)
 
     def back(self, answers: Array) -> Array:
-        """Given an answer to each row that came here, the answer to each row that was sent. One round."""
-        return unpermute(self._machine.exchange(answers, self._counts).rows, self._order)
+        """Given an answer to each row that came here, the answer to each row that was sent. One round, or none."""
+        return unpermute(self._machine.exchange(answers, self._counts).rows, self._order) if self.total else answers
 
 
 def unpermute(rows: Array, order: Ints) -> Array:

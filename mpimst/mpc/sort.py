@@ -1,4 +1,4 @@
-"""Sample sort, and the primitives that are one sort."""
+"""Sample sort, and grouping by it."""
 
 import numpy as np
 
@@ -21,10 +21,14 @@ class Sorting:
     def __init__(self, machine: Machine, rows: Records, *fields: str) -> None:
         self._machine = machine
         self._sent = order_by(*(rows[field] for field in fields))
-        counts = np.diff(_cuts(machine, rows, fields, self._sent), prepend=0, append=len(rows))
-        arrived, self._counts, _ = machine.exchange(rows, counts, self._sent)
+        self._sizes = np.diff(_cuts(machine, rows, fields, self._sent), prepend=0, append=len(rows))
+        arrived, self._counts, _ = machine.exchange(rows, self._sizes, self._sent)
         self._merged = order_by(*(arrived[field] for field in fields))
         self.rows = arrived.take(self._merged)
+
+    def forth(self, values: Array) -> Array:
+        """Given a value for each record that began here, the value for each sorted record here. One round."""
+        return self._machine.exchange(values, self._sizes, self._sent).rows.take(self._merged, axis=0)
 
     def back(self, answers: Array) -> Array:
         """Given an answer for each sorted record here, the answer for each record that began here. One round."""
@@ -71,12 +75,3 @@ def least_in_group(machine: Machine, ids: Ints, fingerprints: Ints) -> Ints:
     sorting = Sorting(machine, members, "high", "low", "id")
     first = set_starts(machine, sorting.rows["high"], sorting.rows["low"])
     return sorting.back(predecessor(machine, first, sorting.rows["id"]))
-
-
-def insert(machine: Machine, base: Array, position: Ints, extra: Array, after: Ints) -> Array:
-    """Sequence insertion: `base` in order of `position`, with each `extra` row right after the position `after`.
-
-    Rows that go to one place keep their order, and -1 puts them first. Two rounds.
-    """
-    place = np.concatenate([2 * position, 2 * after + 1])
-    return sort(machine, records(row=np.concatenate([base, extra]), place=place), "place")["row"].copy()

@@ -28,6 +28,8 @@ class Spread:
         """One copy of each row that `ids` names, and the place of each id among them. Two rounds."""
         distinct, inverse = unique(ids)
         asked = self.machine.exchange(distinct, np.diff(np.searchsorted(distinct, self._bounds)))
+        if not asked.total:
+            return self.local[:0], inverse
         return self.machine.exchange(self.local, asked.counts, asked.rows - self.start).rows, inverse
 
     def take(self, ids: Ints) -> Array:

@@ -3,9 +3,36 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpimst.arrays import Array, Ints, order_by, records, run_starts, unique
+from mpimst.arrays import Array, Ints, group, order_by, records, run_starts, unique
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
+
+
+class Meeting:
+    """Values of equal keys meet on one rank and are combined. `keys`, in order, and `values` are this rank's share.
+
+    They are combined on the sender first, so a hot key costs its owner one record for each rank.
+    """
+
+    def __init__(self, machine: Machine, keys: Ints, values: Array, reduce: np.ufunc) -> None:
+        """One round. `total` is 0 if no rank has a key."""
+        keys, values, self._sent = _reduced(keys, values, reduce)
+        self._route = Route.by_key(machine, records(key=keys, value=values), keys)
+        self.total = self._route.total
+        self.keys, self.values, self._arrived = _reduced(self._route.rows["key"], self._route.rows["value"], reduce)
+
+    def back(self, answers: Array) -> Array:
+        """Given an answer for each of `keys`, the answer for each key that was sent. One round."""
+        return self._route.back(answers.take(self._arrived, axis=0)).take(self._sent, axis=0)
+
+
+def reduce_by_key(machine: Machine, keys: Ints, values: Array, reduce: np.ufunc) -> Array:
+    """For each key, all its values on all ranks, combined. Two rounds.
+
+    With the identity of `reduce` as the value, a key only asks. So this is a scatter and a look-up in one.
+    """
+    meeting = Meeting(machine, keys, values, reduce)
+    return meeting.back(meeting.values)
 
 
 class Table:
@@ -23,9 +50,13 @@ class Table:
 
     def get(self, keys: Ints, default: ArrayLike = -1) -> Array:
         """The value of each key, or `default` where there is none. Two rounds."""
+        return self.ask(keys, default)[0]
+
+    def ask(self, keys: Ints, default: ArrayLike = -1) -> tuple[Array, bool]:
+        """`get`, and whether any rank had a key. If none had, it takes one round."""
         distinct, inverse = unique(keys)
         route = Route.by_key(self.machine, distinct, distinct)
-        return route.back(self.get_local(route.rows, default)).take(inverse, axis=0)
+        return route.back(self.get_local(route.rows, default)).take(inverse, axis=0), route.total > 0
 
     def get_local(self, keys: Ints, default: ArrayLike = -1) -> Array:
         """`get` for keys that this rank owns. No round."""
@@ -45,3 +76,14 @@ def combine(keys: Ints, values: Array, reduce: np.ufunc | None = None) -> tuple[
     starts = np.flatnonzero(run_starts(keys[order]))
     first = order[starts]
     return keys[first], values.take(first) if reduce is None else reduce.reduceat(values[order], starts)
+
+
+def _reduced(keys: Ints, values: Array, reduce: np.ufunc) -> tuple[Ints, Array, Ints]:
+    """`combine`, and the place of each key among the distinct ones."""
+    first, place = group(keys)
+    reduced = values.take(first, axis=0)
+    others = np.ones(len(keys), bool)
+    others[first] = False
+    for column, given in zip(np.atleast_2d(reduced.T), np.atleast_2d(values.T), strict=True):
+        reduce.at(column, place[others], given[others])  # many times as fast as on whole rows
+    return keys[first], reduced, place

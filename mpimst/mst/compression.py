@@ -14,7 +14,7 @@ from mpimst.geometry.forest import first_end
 from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
-from mpimst.mpc.table import Table, combine
+from mpimst.mpc.table import Meeting
 from mpimst.mst.levels import LEVELS
 
 
@@ -22,69 +22,124 @@ class Compression(NamedTuple):
     merged: Records  # at `level` and `step`, the component `name` took the lower name `leader`
     followed: Records  # at `level` and `step`, a follower joined its leader along `arc`
     incomplete: Records  # the `name` and `level` of components that an edge still leaves
+    finished: bool  # no rank has such a component
 
 
 def compress(machine: Machine, ids: Ints, levels: Array, ends: Ints, steps: int, dice: Dice) -> Compression:
     """At most `steps` steps on edges, in order of `ids`, between the components `ends` at their `levels`.
 
     In a step each component picks its lightest edge, and follows it if it is a follower and the edge leads to a
-    leader. The merges of a step are therefore stars. Five rounds a step, until no edge leaves a component.
+    leader. The merges of a step are therefore stars. Four rounds a step, until no edge leaves a component.
     Memory: the local edges, and one record for each component that they touch.
     """
-    ends = ends * LEVELS + levels[:, None]
-    nodes, ends = unique(ends)
-    empty = np.empty(0, np.int64)
-    merged, followed = [_log(empty, 0, leader=empty)], [_log(empty, 0, arc=empty)]
+    nodes, ends = unique(ends * LEVELS + levels[:, None])
+    followed = [_log(ids[:0], 0, arc=ids[:0])]
     for step in count():
-        between = ends[:, 0] != ends[:, 1]
-        ids, ends = ids[between], select(ends, between)
+        between = np.flatnonzero(ends[:, 0] != ends[:, 1])
+        ids, ends = ids[between], ends.take(between, axis=0)
         best = first_end(ends, len(nodes))
-        alive = best != HIGHEST
+        alive = np.flatnonzero(best != HIGHEST)
         route = _offer(machine, ids, nodes, ends, best[alive])
-        del best
-        first, choice_of_offer = group(route.rows["node"], route.rows["arc"])
-        choices = route.rows.take(first)
-        if step == steps or not route.total:
+        del best, between
+        choices, choice_of_offer = _choose(route.rows)
+        if not step:
+            names = _Names(choices["node"].copy())
+        finished = not route.total
+        if step == steps or finished:
             break
         machine.ledger.note(f"step {step + 1}")
-        renamed, follows = _merge_stars(machine, choices, _leads(machine, choices, dice.about(step)))
-        changed = renamed != choices["node"]
-        merged.append(_log(choices["node"][changed], step, leader=renamed[changed] // LEVELS))
-        followed.append(_log(choices["node"][follows], step, arc=choices["arc"][follows]))
-        nodes[alive] = route.back(renamed[choice_of_offer])
+        follows = _point(machine, choices, names, dice.about(step))
+        leaving = select(choices, follows)
+        followed.append(_log(names.leave(leaving["node"], leaving["target"]), step, arc=leaving["arc"]))
+        renamed = route.back(np.where(follows, choices["target"], choices["node"])[choice_of_offer])
         del route, choice_of_offer
-        place = np.empty(len(alive), np.int64)
-        nodes, place[alive] = unique(nodes[alive])
+        place = np.empty(len(nodes), np.int64)
+        nodes, place[alive] = unique(renamed)
         ends = place[ends]
-    return Compression(np.concatenate(merged), np.concatenate(followed), _log(choices["node"], step))
+    if step:
+        _point(machine, choices[:0], names, dice)  # the names of the last step
+    incomplete = _log(names.of(choices["node"]), step)
+    return Compression(np.concatenate(names.merged), np.concatenate(followed), incomplete, finished)
+
+
+def contract(machine: Machine, ids: Ints, ends: Ints, dice: Dice) -> Compression:
+    """`compress` on one graph, until no edge is left."""
+    return compress(machine, ids, np.zeros(len(ids), np.int16), ends, HIGHEST, dice)
+
+
+class _Names:
+    """The name, which is the least member, of each node that this rank owns.
+
+    A star goes on as its leader's node. Its name is settled a step late, within the next step's rounds.
+    """
+
+    def __init__(self, nodes: Ints) -> None:
+        self._nodes, self._names, self._step = nodes, nodes.copy(), -1
+        self.followers, self.leaders = nodes[:0], nodes[:0]  # of the last step: their names, and whom they joined
+        self.merged = [_log(nodes[:0], 0, leader=nodes[:0])]
+
+    def of(self, nodes: Ints) -> Ints:
+        return self._names[np.searchsorted(self._nodes, nodes)]
+
+    def leave(self, followers: Ints, leaders: Ints) -> Ints:
+        """Begin a step's merges, and return the followers' names."""
+        self.followers, self.leaders, self._step = self.of(followers), leaders, self._step + 1
+        return self.followers
+
+    def lower(self, nodes: Ints, offered: Ints) -> Ints:
+        """Give each node the lesser of its name and the one offered, and return that."""
+        place = np.searchsorted(self._nodes, nodes)
+        names = np.minimum(self._names[place], offered)
+        self.rename(self._names[place], names)
+        self._names[place] = names
+        return names
+
+    def rename(self, old: Ints, new: Ints) -> None:
+        changed = np.flatnonzero(old != new)
+        self.merged.append(_log(old[changed], self._step, leader=new[changed] // LEVELS))
 
 
 def _offer(machine: Machine, ids: Ints, nodes: Ints, ends: Ints, best: Ints) -> Route:
     """Send each node's owner the lightest edge that this rank has for it, which stands at `best` in `ends`."""
     flat = ends.ravel()
-    offers = records(node=nodes[flat[best]], arc=2 * ids[best // 2] + best % 2, target=nodes[flat[best ^ 1]])
+    offers = records(node=nodes[flat[best]], arc=2 * ids[best >> 1] + (best & 1), target=nodes[flat[best ^ 1]])
     return Route.by_key(machine, offers, offers["node"])
 
 
-def _leads(machine: Machine, choices: Records, dice: Dice) -> Bools:
-    """Which nodes lead: none that nobody points at, one of each pair that point at each other, and half the rest."""
-    nodes, targets, edges = choices["node"], choices["target"], choices["arc"] // 2
-    lightest_incoming = Table(machine, targets, edges, np.minimum).get_local(nodes)
-    leads_pair = dice.coin(np.minimum(nodes, targets)) == (nodes < targets)
-    return np.where(lightest_incoming == edges, leads_pair, (lightest_incoming >= 0) & dice.coin(nodes))
+def _choose(offers: Records) -> tuple[Records, Ints]:
+    """The lightest offer for each node, in order of the nodes; and each offer's node among those."""
+    first, choice_of_offer = group(offers["node"])
+    lightest = np.full(len(first), HIGHEST)
+    np.minimum.at(lightest, choice_of_offer, offers["arc"])
+    chosen = np.flatnonzero(offers["arc"] == lightest[choice_of_offer])
+    first[choice_of_offer[chosen]] = chosen
+    return offers.take(first), choice_of_offer
 
 
-def _merge_stars(machine: Machine, choices: Records, leads: Bools) -> tuple[Ints, Bools]:
-    """Each node's new name, the least in its star; and whether it follows a leader. Two rounds."""
-    nodes = choices["node"]
-    targets, least = combine(choices["target"][~leads], nodes[~leads], np.minimum)
-    route = Route.by_key(machine, records(target=targets, least=least), targets)
-    asked = np.searchsorted(nodes, route.rows["target"])
-    names = nodes.copy()
-    np.minimum.at(names, asked, route.rows["least"])
-    answers = route.back(np.where(leads[asked], names[asked], -1))
-    names[~leads] = answers[np.searchsorted(targets, choices["target"][~leads])]
-    return np.where(names >= 0, names, nodes), ~leads & (names >= 0)
+def _point(machine: Machine, choices: Records, names: _Names, dice: Dice) -> Bools:
+    """Which nodes follow their choice. Each points at its target, and hears whether that leads. Two rounds.
+
+    The followers of the last step travel along, to offer their leaders their names and hear the outcome.
+    """
+    pointing = len(choices)
+    offered = np.full((pointing + len(names.leaders), 2), HIGHEST)
+    offered[:pointing, 0], offered[pointing:, 1] = choices["arc"] >> 1, names.followers
+    meeting = Meeting(machine, np.concatenate([choices["target"], names.leaders]), offered, np.minimum)
+    pointed = np.flatnonzero(meeting.values[:, 0] != HIGHEST)
+    place = np.searchsorted(choices["node"], meeting.keys[pointed])
+    leads, answers = np.zeros(pointing, bool), 2 * names.lower(meeting.keys, meeting.values[:, 1])
+    leads[place] = _leads(choices.take(place), meeting.values[pointed, 0], dice)
+    answers[pointed] += leads[place]
+    answers = meeting.back(answers)
+    names.rename(names.followers, answers[pointing:] >> 1)
+    return ~leads & (answers[:pointing] & 1 == 1)
+
+
+def _leads(choices: Records, lightest_incoming: Ints, dice: Dice) -> Bools:
+    """Which of the nodes that are pointed at lead: one of each pair that point at each other, and half the rest."""
+    nodes, targets = choices["node"], choices["target"]
+    mutual = lightest_incoming == choices["arc"] >> 1
+    return dice.coin(np.where(mutual, np.minimum(nodes, targets), nodes)) == (~mutual | (nodes < targets))
 
 
 def _log(nodes: Ints, step: int, **more: Ints) -> Records:

@@ -1,18 +1,19 @@
 """From the spanner's edges to the graph of each level."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mpimst.arrays import Records, order_by, records, select
+from mpimst.arrays import Records, drain, order_by, records, select
 from mpimst.geometry.forest import lightest_forest
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.nesting import Nesting
 from mpimst.mpc.sort import Sorting
 from mpimst.mpc.spread import Spread
 from mpimst.mst.levels import LOG_ALPHA, Scale, checkpoint
-
-_KEY = ("level", "length", "u", "v")
 
 
 @dataclass
@@ -27,19 +28,22 @@ class Graph:
     top: int
 
 
-def level_graphs(machine: Machine, batches: list[Records], cells: Nesting, scale: Scale) -> Graph:
-    """The spanner's edges, which are taken out of `batches`, and a star on each cell, thinned on each rank.
+def level_graphs(machine: Machine, batches: Iterable[Records], cells: Nesting, scale: Scale) -> Graph:
+    """The spanner's edges and a star on each cell, thinned on each rank.
 
     The stars make each small cell connected at its checkpoint, which Part 1 relies on. They come last in their
     level, so the tree takes one only where the spanner has missed a shorter way.
     """
-    edges = records(level=checkpoint(cells.levels).astype(np.int16), length=np.inf, u=cells.leaders, v=cells.names)
-    edges = select(edges, (edges["level"] > 0) & (edges["level"] <= scale.top))
-    while batches:
-        edges = np.concatenate([edges, _with_levels(machine, batches.pop(), cells, scale)])
-        if not batches or len(edges) * 256 > machine.budget.limit // 2:
-            edges = drop_cycles(edges)
-    return _numbered(machine, edges, scale.top)
+    stars = records(level=checkpoint(cells.levels).astype(np.int16), length=np.inf, u=cells.leaders, v=cells.names)
+    stars = select(stars, (stars["level"] > 0) & (stars["level"] <= scale.top))
+    edges = _thinned(machine, chain([stars], (_with_levels(machine, batch, cells, scale) for batch in batches)))
+    return _numbered(machine, edges, edges["level"], scale.top)
+
+
+def one_level(machine: Machine, batches: Iterable[Records]) -> Graph:
+    """Edges of `u`, `v` and `length` as one graph, thinned on each rank."""
+    edges = _thinned(machine, batches)
+    return _numbered(machine, edges, np.int16(0), 0)
 
 
 def drop_cycles(edges: Records) -> Records:
@@ -47,8 +51,22 @@ def drop_cycles(edges: Records) -> Records:
 
     Such an edge is never the lightest to leave a component, so whether and when it is dropped changes no choice.
     """
-    order = order_by(*(edges[field] for field in _KEY))
+    order = order_by(*(edges[field] for field in _key(edges)))
     return edges.take(order[lightest_forest(np.stack([edges["u"][order], edges["v"][order]], axis=1))])
+
+
+def _key(edges: Records) -> list[str]:
+    return [field for field in ("level", "length", "u", "v") if field in (edges.dtype.names or ())]
+
+
+def _thinned(machine: Machine, batches: Iterable[Records]) -> Records:
+    """Drop cycles at the end, and whenever the edges held are many and have grown by a quarter."""
+    pile: list[Records] = []
+    for batch in batches:
+        pile.append(batch)
+        if sum(map(len, pile)) > max(machine.budget.wave // 64, 1.25 * len(pile[0])):
+            pile = [drop_cycles(np.concatenate(list(drain(pile))))]
+    return drop_cycles(np.concatenate(list(drain(pile))))
 
 
 def _with_levels(machine: Machine, edges: Records, cells: Nesting, scale: Scale) -> Records:
@@ -68,11 +86,11 @@ def _with_levels(machine: Machine, edges: Records, cells: Nesting, scale: Scale)
     return records(level=level, length=edges["length"], u=edges["u"], v=edges["v"])
 
 
-def _numbered(machine: Machine, edges: Records, top: int) -> Graph:
+def _numbered(machine: Machine, edges: Records, level: ArrayLike, top: int) -> Graph:
     """Number edges that are in order on each rank. They stay where they are, so each level stays spread out."""
-    sorting = Sorting(machine, edges, *_KEY)
+    sorting = Sorting(machine, edges, *_key(edges))
     ends_of_edge = Spread(machine, np.stack([sorting.rows["u"], sorting.rows["v"]], axis=1))
     ids = sorting.back(ends_of_edge.ids())
     del sorting
-    numbered = records(id=ids, level=edges["level"], ends=np.stack([edges["u"], edges["v"]], axis=1))
+    numbered = records(id=ids, level=level, ends=np.stack([edges["u"], edges["v"]], axis=1))
     return Graph(numbered, ends_of_edge, top)

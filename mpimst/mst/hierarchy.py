@@ -4,36 +4,30 @@ The partition below a level already joins the ends of every lighter edge. So in 
 level only, and carries the names of its ends in the partition that this level starts from.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from mpimst.arrays import Ints, Records, records, select
+from mpimst.arrays import records, select
 from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.nesting import Nesting, merges
 from mpimst.mpc.route import Route
-from mpimst.mpc.table import Table
+from mpimst.mpc.table import reduce_by_key
 from mpimst.mst.compression import Compression, compress
 from mpimst.mst.graph import Graph
+from mpimst.mst.layers import Tree, layered
 from mpimst.mst.levels import LEVELS, LOG_ALPHA, cell_level, checkpoint
 
 _CLOSING_STEP = np.iinfo(np.int32).max
 
 
-class Tree(NamedTuple):
-    """A spanning tree in layers. The edges of a layer form stars on the components of the layers below it."""
-
-    edges: Records  # `layer`, and `ends`: a point in a leaf of a star, and one in its centre
-    components: Nesting  # after each layer
-    layers: int
-
-
 def part_1(machine: Machine, graph: Graph, cells: Nesting, steps: int, dice: Dice) -> Nesting:
-    """The partition at every checkpoint: compress from its small cells, and over-merge within the next cells up."""
-    levels = checkpoint(graph.edges["level"])
-    start = cell_level(levels)[:, None]
-    done = compress(machine, graph.edges["id"], levels, cells.find(graph.edges["ends"], start), steps, dice)
+    """The partition at every checkpoint: compress from its small cells, and over-merge within the next cells up.
+
+    The top checkpoint exceeds the diameter, so its partition is the root cell and needs no work.
+    """
+    edges = select(graph.edges, checkpoint(graph.edges["level"]) < graph.top)
+    levels = checkpoint(edges["level"])
+    done = compress(machine, edges["id"], levels, cells.find(edges["ends"], cell_level(levels)[:, None]), steps, dice)
     _over_merge(machine, cells, done, gap=1)  # the next cells up stand one level above
     return cells.coarsened(np.minimum(checkpoint(cells.levels), graph.top))
 
@@ -57,12 +51,12 @@ def part_2(machine: Machine, graph: Graph, partitions: Nesting, steps: int, dice
 
 def _over_merge(machine: Machine, partitions: Nesting, done: Compression, gap: int) -> None:
     """Add the compressed partitions, in which incomplete components merge if they are together `gap` levels up."""
-    merged, _, incomplete = done
+    merged, incomplete = done.merged, done.incomplete
     found = [merges(merged["name"], merged["level"], merged["leader"])]
-    if machine.any(len(incomplete) > 0):
+    if not done.finished:
         names, levels = incomplete["name"], incomplete["level"]
         enclosing = partitions.lift(names, levels + gap) * LEVELS + levels
-        leaders = Table(machine, enclosing, names, np.minimum).get(enclosing)
+        leaders = reduce_by_key(machine, enclosing, names, np.minimum)
         found.append(select(merges(names, levels, leaders), leaders != names))
     partitions.add(np.concatenate(found))
 
@@ -70,12 +64,10 @@ def _over_merge(machine: Machine, partitions: Nesting, done: Compression, gap: i
 def part_3(machine: Machine, graph: Graph, partitions: Nesting, steps: int, dice: Dice) -> Tree:
     """The edges that turn each partition into the next: compress again, and close with a star on what is left."""
     edges = graph.edges
-    merged, followed, _ = compress(machine, edges["id"], edges["level"], edges["ends"], steps, dice)
-    ends = graph.ends_of_edge.take(followed["arc"] // 2)
-    ends = np.where(followed["arc"][:, None] % 2 == 1, ends[:, ::-1], ends)
+    done = compress(machine, edges["id"], edges["level"], edges["ends"], steps, dice)
 
     # A component's least point leads it throughout, so it can be the centre. The duplicates are such stars too.
-    compressed = Route.by_key(machine, merged["name"], merged["name"]).rows
+    compressed = Route.by_key(machine, done.merged["name"], done.merged["name"]).rows
     left = np.ones(len(partitions.names), bool)
     left[np.searchsorted(partitions.names, compressed)] = False
     stars = records(
@@ -84,14 +76,4 @@ def part_3(machine: Machine, graph: Graph, partitions: Nesting, steps: int, dice
         step=np.int32(_CLOSING_STEP),
         leader=partitions.leaders[left],
     )
-
-    merged = np.concatenate([merged, stars])
-    times = np.unique(machine.allgather(np.unique(_time(merged))))
-    layer = np.searchsorted(times, np.concatenate([_time(followed), _time(stars)])).astype(np.int32)
-    ends = np.concatenate([ends, np.stack([stars["name"], stars["leader"]], axis=1)])
-    components = Nesting(machine, merges(merged["name"], np.searchsorted(times, _time(merged)), merged["leader"]))
-    return Tree(records(layer=layer, ends=ends), components, len(times))
-
-
-def _time(log: Records) -> Ints:
-    return log["level"].astype(np.int64) << 32 | log["step"]
+    return layered(machine, graph.ends_of_edge, done, stars)

@@ -34,9 +34,13 @@ class Scale:
     def spanning(cls, machine: Machine, batches: list[Records], diameter: float) -> "Scale":
         """The fewest checkpoints that reach from the shortest edge to the diameter. One round."""
         shortest = min(edges["length"].min(where=edges["length"] > 0, initial=diameter) for edges in batches)
-        low, high = np.frexp([machine.each(shortest).min(), diameter])[1]
-        top = int(checkpoint(high - low + 1))
-        return cls(top, int(high) - top)
+        return cls.between(int(np.frexp(machine.each(shortest).min())[1]), diameter)
+
+    @classmethod
+    def between(cls, log_shortest: int, diameter: float) -> "Scale":
+        high = int(np.frexp(diameter)[1])
+        top = int(checkpoint(np.array(high - log_shortest + 1)))
+        return cls(top, high - top)
 
     def level(self, lengths: Floats) -> Array:
         return np.where(lengths > 0, np.frexp(lengths)[1] - self.log_unit, 1).clip(1, self.top).astype(np.int16)
@@ -47,3 +51,8 @@ class Scale:
         return list(
             zip(cell_level(checkpoints).tolist(), (checkpoints + self.log_unit - LOG_BETA).tolist(), strict=True)
         )
+
+    def enclosures(self) -> list[tuple[int, int]]:
+        """From the top level down: log2 t, and the level of the cells that hold the edges of t's graph."""
+        levels = np.arange(self.top, 0, -1)
+        return list(zip((levels + self.log_unit).tolist(), (checkpoint(levels) + 1).tolist(), strict=True))

@@ -15,7 +15,6 @@ def weigh(machine: Machine, points: Points, edges: Records) -> Records:
         weight=edge_lengths(machine, points, ends),
         u=np.minimum(ends[:, 0], ends[:, 1]),
         v=np.maximum(ends[:, 0], ends[:, 1]),
-        layer=edges["layer"],
-        ends=ends,
+        **{field: edges[field] for field in edges.dtype.names or ()},
     )
     return sort(machine, weighed, "weight", "u", "v")

@@ -9,7 +9,7 @@ from mpimst.geometry.points import Points
 from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
-from mpimst.mpc.table import Table
+from mpimst.mpc.table import reduce_by_key
 from mpimst.spanner.pivots import LLOYD_STEPS, MAX_CELL_SIZE, Split, child_packing, choose_pivots
 from mpimst.spanner.search import search, visit
 from mpimst.spanner.shortlist import NONE, Shortlist
@@ -35,7 +35,7 @@ def partition(machine: Machine, points: Points, ids: Ints, fan: int, dice: Dice)
     cells = 1
     while True:
         open_ = np.flatnonzero(size > MAX_CELL_SIZE)
-        counted = Table(machine, home[open_], np.ones(len(open_), np.int64), np.add).get(home[open_])
+        counted = reduce_by_key(machine, home[open_], np.ones(len(open_), np.int64), np.add)
         strikes[open_] = np.where(counted > 0.75 * size[open_], strikes[open_] + 1, 0)
         size[open_] = counted
         large = size > MAX_CELL_SIZE

@@ -8,7 +8,7 @@ from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
 from mpimst.mpc.spread import Spread
-from mpimst.mpc.table import Table
+from mpimst.mpc.table import Table, reduce_by_key
 from mpimst.spanner.pivots import MAX_CELL_SIZE
 from mpimst.spanner.search import Targets, search
 from mpimst.spanner.shortlist import NONE, Packing
@@ -52,4 +52,4 @@ class Probes:
         np.minimum.at(best, np.searchsorted(self._ids, points[probed]), lengths[probed])
 
     def _least(self, values: Floats) -> Floats:
-        return Table(self._machine, self._ids, values, np.minimum).get(self._ids)
+        return reduce_by_key(self._machine, self._ids, values, np.minimum)

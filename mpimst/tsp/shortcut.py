@@ -2,20 +2,19 @@
 
 import numpy as np
 
-from mpimst.arrays import Ints, records
-from mpimst.euler.tours import first_appearances
+from mpimst.arrays import Ints
 from mpimst.geometry.points import Points, edge_lengths
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.scan import roll
-from mpimst.mpc.sort import sort
+from mpimst.mpc.scan import index, roll
+from mpimst.mpc.table import reduce_by_key
 
 
 def shortcut(machine: Machine, points: Points, arcs: Ints) -> Ints:
-    """Each point once. By the triangle inequality the tour is at most twice the tree. Four rounds."""
+    """Each point once. By the triangle inequality the tour is at most twice the tree. Three rounds."""
     if points.length == 1:
         return points.ids()
-    first, _ = first_appearances(machine, records(tail=arcs[:, 0]))
-    return sort(machine, records(position=first.values, point=first.keys), "position")["point"].copy()
+    position = index(machine, len(arcs))
+    return arcs[reduce_by_key(machine, arcs[:, 0], position, np.minimum) == position, 0]
 
 
 def tour_length(machine: Machine, points: Points, order: Ints) -> float:

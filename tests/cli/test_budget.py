@@ -53,10 +53,10 @@ def test_a_refusal_names_a_budget_that_works_and_holds_from_outside(tmp_path):
 def test_the_kernel_stops_an_allocation_that_no_round_sees(tmp_path):
     program = """
 import sys, numpy
-from mpimst import cli, pipeline
+from mpimst import cli, methods
 from mpimst.mpc.world import world
 if world().rank == 1:
-    pipeline.part_2 = lambda *arguments: numpy.ones(65 * 2**20, "u1")
+    methods.part_2 = lambda *arguments: numpy.ones(65 * 2**20, "u1")
 sys.exit(cli.main())
 """
     source = write_shard(tmp_path / "in.h5", blobs(50, 2))
@@ -70,6 +70,28 @@ def test_skew_stays_within_the_least_budget_and_near_the_exact_tree(name):
     _, manifest = awkward.run_at_least_budget(case, ranks=3)
     assert 1 - 1e-6 <= manifest["mst_weight"] / case[1] <= 1.002
     assert 0 < manifest["memory_peak"] <= manifest["memory_budget"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--method exact --audit 300",
+        "--method quadtree --euler ranking",
+        "--method boruvka --spanner lsh --epsilon 0.01",
+    ],
+)
+def test_each_method_runs_within_the_budget_that_plan_names(tmp_path, options):
+    rows = blobs(12_000, 100).astype(np.float32)
+    source = write_shard(tmp_path / "in.h5", rows)
+    options = options.split()
+    plan = launch("plan", "--points", len(rows), "--dims", 100, "--ranks", 3, *options)
+    done = launch("run", source, "-o", tmp_path / "out", "--memory", memory_in(plan.stdout), *options, ranks=3)
+    assert done.returncode == 0, done.stderr
+    result = read_result(tmp_path / "out")
+    assert_valid(result, rows)
+    assert result["method"] == options[1]
+    assert ("times the exact tree, with 95% confidence, from 300" in done.stdout) == ("ratio_bound" in result)
+    assert ("ratio_bound" in result) == ("--audit" in options)
 
 
 def test_featureless_data_gets_the_passes_that_it_needs():

@@ -5,25 +5,23 @@ import pytest
 from hypothesis import strategies as st
 
 from mpimst.arrays import records
-from mpimst.euler.doubling import euler_tour
 from mpimst.euler.join import join
-from mpimst.euler.tours import order_children, reroot, subtree_sizes
+from mpimst.euler.tour import euler_tour
+from mpimst.hashing import Dice
 from mpimst.mpc.nesting import Nesting, merges
-from mpimst.mst.hierarchy import Tree
+from mpimst.mst.layers import Layers, Tree
 from tests.support import assert_euler_tour, components, for_all, rejoin, split
 
 pytestmark = pytest.mark.mpi
 
 
-def arcs_of(walks):
-    """Arcs from {name of a tour: the nodes of its closed walk}."""
-    rows, edge_ids = [], {}
+def edges_of(walks):
+    """Edges from {name of a tour: the nodes of its closed walk}."""
+    at = {}
     for name, nodes in walks.items():
-        for tail, head in zip(nodes, nodes[1:] + nodes[:1], strict=True):
-            edge = edge_ids.setdefault(frozenset((tail, head)), len(edge_ids))
-            rows.append((name, tail, head, 2 * edge + (tail < head)))
-    tour, tail, head, ids = np.array(rows, np.int64).reshape(-1, 4).T
-    return records(tour=tour, tail=tail, head=head, id=ids)
+        at |= {(name, *arc): place for place, arc in enumerate(zip(nodes, nodes[1:] + nodes[:1], strict=True))}
+    rows = np.array([(t, a, b, at[t, a, b], at[t, b, a]) for t, a, b in at if a < b], np.int64).reshape(-1, 5)
+    return records(tour=rows[:, 0], ends=rows[:, 1:3], at=rows[:, 3:])
 
 
 def walk_of(edges, random):
@@ -41,22 +39,22 @@ def walk_of(edges, random):
 
 
 def joined(machine, outer, terminal, inner, layout="even"):
-    outer, inner = arcs_of(outer), arcs_of(inner)
-    terminals = np.array([terminal[arc] for arc in outer[["tail", "head"]].tolist()], np.int64).reshape(-1, 2)
-    return rejoin(join(machine, split(outer, layout), split(terminals, layout), split(inner)))
+    """The arcs of the joined tours, in order."""
+    outer, inner = split(edges_of(outer), layout), split(edges_of(inner))
+    terminals = np.array([terminal[a, b] for a, b in outer["ends"].tolist()], np.int64).reshape(-1, 2)
+    join(machine, outer, terminals, inner)
+    edges = rejoin(np.concatenate([outer, inner]))
+    tour, ends = np.repeat(edges["tour"], 2), edges["ends"]
+    arcs = np.sort(records(tour=tour, at=edges["at"].ravel(), tail=ends.ravel(), head=ends[:, ::-1].ravel()))
+    assert np.array_equal(arcs["at"], np.arange(len(arcs)) - np.searchsorted(arcs["tour"], arcs["tour"]))
+    return arcs
 
 
-def test_reroot_sizes_and_child_order(machine, layout):
-    arcs = reroot(
-        machine, split(arcs_of({7: [2, 3, 2, 4, 2, 1, 5, 1], 9: [8, 6]}), layout), *split(np.array([[7, 1]])).T
-    )
-    assert rejoin(arcs)["tail"].tolist() == [1, 5, 1, 2, 3, 2, 4, 2, 8, 6]
-    shape = subtree_sizes(machine, arcs)
-    assert rejoin(arcs["head"][shape.down]).tolist() == [5, 2, 3, 4, 6]
-    assert rejoin(shape.size[shape.down]).tolist() == [1, 3, 1, 1, 1]
-    position = rejoin(order_children(machine, arcs, shape, np.array([0, 0, 1, 9, 8, 2, 0])[arcs["head"][shape.down]]))
-    assert sorted(position) == list(range(10))
-    assert rejoin(arcs)["tail"][np.argsort(position)].tolist() == [1, 2, 4, 2, 3, 2, 1, 5, 8, 6]
+def test_a_child_is_rerooted_at_its_terminal_and_inserted_at_its_parents(machine, layout):
+    terminal = {(1, 5): (2, 7)}
+    arcs = joined(machine, {0: [1, 5]}, terminal, {1: [1, 2, 3, 2], 5: [5, 6, 7, 6]}, layout)
+    assert arcs["tail"].tolist() == [1, 2, 7, 6, 5, 6, 7, 2, 3, 2]
+    assert machine.ledger.current.rounds == 16
 
 
 def test_the_five_clusters_of_the_papers_overview(machine, layout):
@@ -116,7 +114,18 @@ def test_random_layered_trees(machine):
             merged.append(merges(names, layers, after[names]))
             layers += 1
         nesting = Nesting(machine, split(np.concatenate(merged)))
-        arcs = euler_tour(machine, Tree(split(records(layer=layer, ends=edges), "uneven"), nesting, layers))
+        tree = Tree(split(records(layer=layer, ends=edges), "uneven"), Layers(nesting, layers))
+        arcs = euler_tour(machine, tree, n, "join", Dice(0))
+        assert_euler_tour(rejoin(arcs), edges)
+
+    for_all(trees(), check)
+
+
+@pytest.mark.parametrize("way", ["join", "ranking"])
+def test_random_trees_without_layers(machine, way):
+    def check(example):
+        n, edges, *_ = example
+        arcs = euler_tour(machine, Tree(split(records(ends=edges), "uneven")), n, way, Dice(0))
         assert_euler_tour(rejoin(arcs), edges)
 
     for_all(trees(), check)

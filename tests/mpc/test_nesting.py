@@ -16,5 +16,7 @@ def test_find_add_and_coarsen(machine, layout):
     wanted = {1: [0, 1, 2, 3, 4, 5], 2: [0, 1, 2, 2, 4, 5], 5: [0, 1, 1, 1, 1, 5], 8: [0] * 5 + [5], 9: [0] * 6}
     coarse = nesting.coarsened(nesting.levels // 6)
     assert coarse.lift(POINTS, 0).tolist() == wanted[5]
+    halved, same = nesting.halved(), nesting.coarsened(nesting.levels // 2)
+    assert halved.lift(POINTS, 4).tolist() == same.lift(POINTS, 4).tolist() == [0, 0, 1, 2, 1, 0]
     for level, leaders in wanted.items():
         assert nesting.find(POINTS, level).tolist() == leaders

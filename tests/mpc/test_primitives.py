@@ -5,9 +5,9 @@ from mpimst.arrays import records
 from mpimst.mpc import scan
 from mpimst.mpc.budget import Budget
 from mpimst.mpc.route import Route
-from mpimst.mpc.sort import Sorting, insert, least_in_group, sort
+from mpimst.mpc.sort import Sorting, least_in_group, sort
 from mpimst.mpc.spread import Spread
-from mpimst.mpc.table import Table
+from mpimst.mpc.table import Table, reduce_by_key
 from mpimst.mpc.waves import Groups, blocks, jobs_in_waves
 from mpimst.mpc.world import world
 from tests.support import rejoin, split
@@ -32,6 +32,7 @@ def test_sort_is_stable_and_answers_return(machine, layout, keys, values):
     sorting = Sorting(machine, split(rows, layout), "key", "fraction")
     assert np.array_equal(rejoin(sorting.rows), rows[np.lexsort((rows["fraction"], keys))])
     assert np.array_equal(rejoin(sorting.back(sorting.rows["origin"])), rows["origin"])
+    assert np.array_equal(sorting.forth(split(rows, layout)["origin"]), sorting.rows["origin"])
 
 
 @pytest.mark.parametrize("pattern", ["equal", "ascending", "descending", "random"])
@@ -70,11 +71,13 @@ def test_least_in_group(machine, layout, keys, values):
     assert rejoin(found).tolist() == [least[tuple(pair)] for pair in prints]
 
 
-def test_sequence_insertion(machine, layout):
-    base, position = np.array([30, 10, 20]), np.array([2, 0, 1])
-    extra, after = np.array([31, 32, 1, 11, 13, 12, 2]), np.array([2, 2, -1, 0, 0, 0, -1])
-    found = insert(machine, split(base), split(position), split(extra, layout), split(after, layout))
-    assert rejoin(found).tolist() == [1, 2, 10, 11, 13, 12, 20, 30, 31, 32]
+@pytest.mark.parametrize("reduce", [np.minimum, np.add])
+def test_reduce_by_key(machine, layout, keys, values, reduce):
+    columns = np.stack([values, -values], axis=1)
+    wanted = {key: reduce.reduce(columns[keys == key]).tolist() for key in set(keys)}
+    found = reduce_by_key(machine, split(keys, layout), split(columns, layout), reduce)
+    assert rejoin(found).tolist() == [wanted[key] for key in keys]
+    assert machine.ledger.current.rounds == (2 if len(keys) else 1)
 
 
 @pytest.mark.parametrize("reduce", [np.minimum, np.maximum, np.add])

@@ -67,8 +67,9 @@ def run(request):
     partitions = part_1(machine, graph, cells, steps, dice)
     part_2(machine, graph, partitions, steps, dice)
     tree = part_3(machine, graph, partitions, steps, dice)
+    depth = tree.layers.depth
     found.partitions = labels(joined(partitions), scale.top)
-    found.tree, found.layers = rejoin(tree.edges), labels(joined(tree.components), tree.layers)[: tree.layers]
+    found.tree, found.layers = rejoin(tree.edges), labels(joined(tree.layers.components), depth)[:depth]
     return found
 
 
@@ -149,4 +150,4 @@ def test_levels_share_their_rounds():
         compress(machine, ids, ids // 50 + 1, np.stack([ids % 50, ids % 50 + 1], axis=1), 3, Dice(0))
         return machine.ledger.current.rounds
 
-    assert rounds(1) == rounds(30) == 3 * 5 + 1
+    assert rounds(1) == rounds(30) == 3 * 4 + 3

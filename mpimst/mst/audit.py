@@ -1,0 +1,103 @@
+"""How far a tree is from the exact one, from the exact distances of a sample of its points.
+
+Let b(u, v) be the heaviest edge on the tree's path from u to v, and let a point's gain be the most by which
+b(u, v) exceeds the distance to any v. Each point but one has an edge to its parent in the exact tree, and the b of
+those edges add up to at least the tree's weight. So the tree's excess is at most the sum of the gains.
+
+The same holds within each band of lengths. There the excess is also at most the largest gain times the number of
+tree edges that reach into the band. That spares a cluster from paying once a point for one long bridge.
+"""
+
+import math
+
+import numpy as np
+
+from mpimst.arrays import Floats, Ints, Records, chunks, records
+from mpimst.geometry.distances import distances
+from mpimst.geometry.points import Points
+from mpimst.hashing import Dice
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.sort import sort
+from mpimst.mpc.spread import Spread
+from mpimst.mpc.table import reduce_by_key
+from mpimst.mst.bottleneck import bottlenecks, histories, reaches
+
+CONFIDENCE = 0.95
+_ERRORS = 1.96  # standard errors: each of the two estimates may fail one time in forty
+_UNSEEN = 3  # points of a kind that the sample should hold on average, and misses one time in twenty
+BATCH = 256  # samples, and local points, on each side of a product
+
+
+def audit(machine: Machine, points: Points, ids: Ints, edges: Records, samples: int, dice: Dice) -> float | None:
+    """A bound on the weight of `edges` over the exact tree's, or None if the sample supports none.
+
+    `ids` are this rank's points that repeat no other. With all of them in the sample, the bound is certain.
+    2 * samples * n * d operations. Memory: a history for each local point, and a batch of rows.
+    """
+    weights = Spread(machine, edges["weight"].copy())
+    weight = float(machine.each(weights.local.sum()).sum())
+    if not weight:
+        return 1.0
+    history = Spread(machine, histories(machine, points, edges, dice))
+    drawn = Spread(
+        machine, sort(machine, records(lot=dice.about("lot").uniform(ids), point=ids), "lot")["point"].copy()
+    )
+    heavier = np.append(0, 2 ** np.arange((weights.length - 1).bit_length()))  # edges above each band's top
+    tops = weights.take(weights.length - 1 - heavier)
+    moments = _Moments(len(tops) + 1)
+    for batch in chunks(min(samples, drawn.length), BATCH):
+        machine.ledger.note(f"sample {batch.start + 1:,}")
+        sample = drawn.take(np.arange(batch.start, batch.stop))
+        found = reduce_by_key(machine, sample, _examine(points, ids, history, sample, tops), np.maximum)
+        moments.add(np.abs(found) / weight)
+    exact = _least_exact(moments, drawn.length, np.append(heavier[1:], weights.length))
+    return max(1 / exact, 1.0) if exact > 0 else None
+
+
+def _examine(points: Points, ids: Ints, history: Spread, sample: Ints, tops: Floats) -> Floats:
+    """Against this rank's points, each sampled point's gain in each band; and last, minus its nearest distance."""
+    rows, sampled = points.take(sample), history.take(sample)
+    found = np.zeros((len(tops) + 1, len(sample)))
+    found[-1] = -np.inf
+    for part in chunks(len(ids), BATCH):
+        others = history.local.take(ids[part] - points.start)
+        between = distances(rows, points.local.take(ids[part] - points.start, axis=0))
+        between[sample[:, None] == ids[part]] = np.inf
+        np.maximum(found[-1], -between.min(axis=1), out=found[-1])
+        i, j = np.divmod(np.flatnonzero(between < np.maximum.outer(*reaches(sampled, others))), len(others))
+        near, far = between[i, j], bottlenecks(sampled, others, i, j)
+        i, near, far = i[near < far], near[near < far], far[near < far]
+        for gains, top, bottom in zip(found, tops, np.append(tops[1:], 0), strict=False):
+            if len(i) and near.min() < top and far.max() > bottom:
+                np.maximum.at(gains, i, far.clip(bottom, top) - near.clip(bottom, top))
+    return found.T
+
+
+class _Moments:
+    """Enough about the sampled points' columns to bound any weighted sum of them over all points."""
+
+    def __init__(self, columns: int) -> None:
+        self.count, self.sums, self.largest = 0, np.zeros(columns), np.zeros(columns)
+        self._products = np.zeros((columns, columns))
+
+    def add(self, rows: Floats) -> None:
+        self.count += len(rows)
+        self.sums += rows.sum(axis=0)
+        self.largest = np.maximum(self.largest, rows.max(axis=0))
+        self._products += rows.T @ rows
+
+    def total(self, factors: Floats, n: int) -> tuple[float, float]:
+        """The estimate for n points, and its margin."""
+        mean = float(factors @ self.sums) / self.count
+        variance = max(float(factors @ self._products @ factors) / self.count - mean**2, 0)
+        return n * mean, n * _ERRORS * math.sqrt(variance / max(self.count - 1, 1) * (1 - self.count / n))
+
+
+def _least_exact(moments: _Moments, n: int, edges_in_band: Ints) -> float:
+    """The least that the exact tree weighs, as a part of this one: by the gains, or by the nearest neighbours."""
+    summed, capped = moments.sums[:-1] * n / moments.count, moments.largest[:-1] * edges_in_band
+    counted = np.divide(capped, summed, out=np.ones_like(summed), where=capped < summed)
+    excess, margin = moments.total(np.append(counted, 0), n)
+    neighbours, their_margin = moments.total(np.append(np.zeros_like(counted), 1), n)
+    unseen = _UNSEEN / moments.count * (1 - moments.count / n)  # each is charged one edge of average length
+    return max(1 - excess - margin, (neighbours - their_margin) * (1 - 1 / n)) - unseen

@@ -1,0 +1,107 @@
+"""The exact tree, from an approximate one and a single pass over all pairs.
+
+A pair is light if it is nearer than the heaviest edge on the tree's path between its points. Any other pair is the
+heaviest edge of a cycle, so the tree and its light pairs hold an exact tree. The better the tree, the fewer they are.
+"""
+
+from collections.abc import Iterator
+from itertools import product
+from math import isqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from mpimst.arrays import Array, Floats, Ints, Records, chunks, records, select
+from mpimst.geometry.distances import lengths, possibly_within
+from mpimst.geometry.points import Points
+from mpimst.hashing import Dice
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.sort import sort
+from mpimst.mpc.spread import Spread
+from mpimst.mst.baselines import boruvka
+from mpimst.mst.bottleneck import bottlenecks, histories, reaches
+from mpimst.mst.graph import drop_cycles, one_level
+from mpimst.mst.layers import Tree
+from mpimst.mst.weights import weigh
+
+TILE = 768  # rows on each side of a product
+TIE = 1 - 2.0**-40  # a pair is light below this part of its bottleneck; nearer ties are within float64's rounding
+
+
+class _Stripe(NamedTuple):
+    ids: Ints
+    rows: Array
+    histories: Records
+
+    def cut(self, part: slice) -> "_Stripe":
+        return _Stripe(self.ids[part], self.rows[part], self.histories[part])
+
+
+def exact_tree(machine: Machine, points: Points, ids: Ints, edges: Records, dice: Dice) -> Tree:
+    """The exact tree, given the weighed `edges` of any tree that joins the duplicates to the points `ids`.
+
+    n^2 d operations in all. Memory: a history for each local point, two stripes of rows, and O(n / ranks) edges.
+    """
+    history = Spread(machine, histories(machine, points, edges, dice))
+    order = _by_components(machine, ids, history)
+    fitting = machine.budget.wave // (2 * (points.row_bytes + history.row_bytes + 256))
+    size = max(min(fitting, order.share // 4) // TILE, 1) * TILE
+    stripes = -(-order.length // size)
+    jobs = stripes * (stripes + 1) // 2
+    kept, light = _graph(edges["u"], edges["v"], edges["weight"]), _graph(ids[:0], ids[:0], np.empty(0))
+    for job in range(machine.rank, jobs + -jobs % machine.ranks, machine.ranks):
+        machine.ledger.note(f"stripes {job + 1:,} of {jobs:,}")
+        high = (isqrt(8 * job + 1) - 1) // 2
+        starts = (job - high * (high + 1) // 2) * size, high * size
+        a, b = (_fetch(points, history, order, start, size if job < jobs else 0) for start in starts)
+        for found in _light_pairs(a, b, same=starts[0] == starts[1]):
+            light = np.concatenate([light, found])
+            if len(light) > 4 * size + 2 * points.share:
+                light = drop_cycles(light)
+        del a, b
+        if machine.any(len(light) > points.share):
+            edges = weigh(machine, points, boruvka(machine, one_level(machine, [kept, light]), dice).edges)
+            kept, light = _graph(edges["u"], edges["v"], edges["weight"]), light[:0].copy()
+    del history, order
+    return boruvka(machine, one_level(machine, [kept, light]), dice)
+
+
+def _by_components(machine: Machine, ids: Ints, history: Spread) -> Spread:
+    """The points in an order that keeps every component together, so that a tile's bottlenecks are low."""
+    names = history.local["name"][ids - history.start]
+    keys = {f"step{step}": names[:, step] for step in reversed(range(names.shape[1]))}
+    return Spread(machine, sort(machine, records(point=ids, **keys), *keys)["point"].copy())
+
+
+def _fetch(points: Points, history: Spread, order: Spread, start: int, size: int) -> _Stripe:
+    ids = order.take(np.arange(start, min(start + size, order.length)))
+    return _Stripe(ids, points.take(ids), history.take(ids))
+
+
+def _light_pairs(a: _Stripe, b: _Stripe, same: bool) -> Iterator[Records]:
+    for rows, columns in product(chunks(len(a.ids), TILE), chunks(len(b.ids), TILE)):
+        if not same or rows.start <= columns.start:
+            yield from _light_in_tile(a.cut(rows), b.cut(columns))
+
+
+def _light_in_tile(a: _Stripe, b: _Stripe) -> Iterator[Records]:
+    """Sift the pairs by a product in float32, and again in float64 if it leaves many. Then measure what is left."""
+    reach = reaches(a.histories, b.histories)
+    for dtype in (np.float32, np.float64):
+        left = [np.empty(0, np.int32)]
+        for i, j, at_least in possibly_within(a.rows, b.rows, *reach, dtype):
+            near = (at_least < TIE * bottlenecks(a.histories, b.histories, i, j)) & (a.ids[i] != b.ids[j])
+            left.append((i * TILE + j)[near].astype(np.int32))
+        pairs = np.concatenate(left)
+        if len(pairs) < 8 * TILE:
+            break
+    for part in chunks(len(pairs), 2**14):
+        i, j = np.divmod(pairs[part], TILE)
+        length = np.empty(len(i))
+        for few in chunks(len(i), 2**16 // a.rows.shape[1]):
+            length[few] = lengths(a.rows[i[few]], b.rows[j[few]])
+        yield select(_graph(a.ids[i], b.ids[j], length), length < TIE * bottlenecks(a.histories, b.histories, i, j))
+
+
+def _graph(u: Ints, v: Ints, length: Floats) -> Records:
+    return records(u=np.minimum(u, v), v=np.maximum(u, v), length=length)
