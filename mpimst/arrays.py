@@ -1,11 +1,14 @@
 """Array work within one rank: records, ordering and runs."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+from mpimst.kernels import keys as loops
 
 Array: TypeAlias = NDArray[Any]
 Records: TypeAlias = NDArray[Any]  # named fields
@@ -14,6 +17,28 @@ Floats: TypeAlias = NDArray[np.float64]
 Bools: TypeAlias = NDArray[np.bool_]
 
 HIGHEST = np.iinfo(np.int64).max
+
+
+@dataclass
+class Store:
+    """Rows that a rank can read: its own, and after them those that it has borrowed."""
+
+    local: Array
+    borrowed: Array
+
+
+class Picked(NamedTuple):
+    """Some rows of a store, not yet copied."""
+
+    store: Store
+    places: Ints
+
+    @classmethod
+    def of(cls, rows: Array) -> "Picked":
+        return cls(Store(rows, rows[:0]), np.arange(len(rows)))
+
+    def cut(self, part: slice | Ints) -> "Picked":
+        return Picked(self.store, self.places[part])
 
 
 def records(**fields: ArrayLike) -> Records:
@@ -64,49 +89,20 @@ def ranges(starts: Ints, sizes: Ints) -> Ints:
 def order_by(*keys: Array) -> Ints:
     """The stable order by the first key, then the second, and so on. Float keys must not be negative.
 
-    A radix sort whose digits are as wide as fits beside an index in 64 bits, so that each pass is one vectorised
-    `np.sort`. That is about ten times as fast as `np.lexsort`.
+    A radix sort from the leading bits down, so a later key costs only where the earlier ones tie.
     """
     length = len(keys[0])
-    if length < 512:
-        return np.lexsort(keys[::-1])
-    if len(keys) == 1 and keys[0].itemsize <= 2:
-        return np.argsort(keys[0], kind="stable")  # NumPy's own radix sort
-    index_bits = (length - 1).bit_length()
-    order = None
-    for digit in _digits(keys, 64 - index_bits):
-        digit = digit if order is None else digit[order]
-        digit <<= index_bits
-        for part in chunks(length, 2**15):
-            digit[part] |= np.arange(part.start, part.stop, dtype=np.uint64)
-        few_runs = np.count_nonzero(digit[1:] < digit[:-1]) < 64  # as when sorted rows arrive from each rank
-        digit.sort(kind="stable" if few_runs else "quicksort")
-        digit &= (1 << index_bits) - 1
-        order = digit.view(np.int64) if order is None else order[digit.view(np.int64)]
-    return np.arange(length) if order is None else order
-
-
-def _digits(keys: tuple[Array, ...], width: int) -> Iterator[Array]:
-    """The keys as one long number, cut into digits of `width` bits, the least significant first."""
-    digit, filled = None, 0
-    for key in reversed(keys):
-        whole = (key + 0.0).view(np.int64) if key.dtype.kind == "f" else key.astype(np.int64)
-        whole -= whole.min()
-        rest = whole.view(np.uint64)
-        bits = int(rest.max()).bit_length()
-        while bits:
-            taken = min(bits, width - filled)
-            part = rest if taken == bits else rest & ((1 << taken) - 1)
-            if taken < bits:
-                rest >>= taken
-            part <<= filled
-            digit = part if digit is None else np.bitwise_or(digit, part, out=digit)
-            bits, filled = bits - taken, filled + taken
-            if filled == width:
-                yield digit
-                digit, filled = None, 0
-    if digit is not None:
-        yield digit
+    order, starts = np.arange(length), np.zeros(length + 1, bool)
+    starts[0] = starts[-1] = True
+    spare = np.empty(length, np.int64), np.empty(length, np.int64), np.empty(2**loops.DIGIT, np.int64)
+    for place, key in enumerate(keys):
+        if starts.all():
+            break
+        values = key.take(order) if place else key
+        values = (values + 0.0).view(np.int64) if key.dtype.kind == "f" else values.astype(np.int64, copy=not place)
+        loops.refine(values, order, starts, *spare)
+        del values
+    return order
 
 
 def run_starts(*keys: Array) -> Bools:
@@ -122,20 +118,44 @@ def run_sizes(starts: Bools) -> Ints:
     return np.diff(np.flatnonzero(starts), append=len(starts))
 
 
-def group(keys: Ints, *ties: Array) -> tuple[Ints, Ints]:
-    """The index of one element for each distinct key, the least by `ties`, in key order; and each element's group."""
-    order = order_by(keys, *ties)
-    starts = run_starts(keys[order])
-    group_of = np.empty(len(keys), np.int64)
-    before = -1
-    for part in chunks(len(keys), 2**15):
-        group_of[order[part]] = groups = before + np.cumsum(starts[part])
-        before = groups[-1]
-    return order[starts], group_of
+class Index:
+    """A hash table of the distinct `keys` among some, in the order in which they first appear."""
+
+    def __init__(self, keys: Ints, slots: Array) -> None:
+        self.keys, self._slots = keys, slots
+
+    @classmethod
+    def of(cls, given: Ints) -> tuple["Index", Ints, Ints]:
+        """Also where each distinct key first appears, and the place of each given key among them."""
+        given = np.ascontiguousarray(given)
+        slots = np.full(1 << (3 * len(given) // 2).bit_length(), -1, np.int32)
+        keys, first, places = (np.empty(len(given), np.int64) for _ in range(3))
+        count = loops.enter(given, slots, keys, first, places)
+        keys.resize(count, refcheck=False)
+        first.resize(count, refcheck=False)
+        return cls(keys, slots), first, places
+
+    def find(self, given: Ints) -> Ints:
+        """The place of each among `keys`, or -1."""
+        places = np.empty(len(given), np.int64)
+        loops.look_up(np.ascontiguousarray(given), self._slots, self.keys, places)
+        return places
 
 
 def unique(keys: Ints) -> tuple[Ints, Ints]:
-    """The distinct keys in order, and the place of each key among them, in the shape of `keys`."""
-    flat = keys.ravel()
-    first, inverse = group(flat)
-    return flat[first], inverse.reshape(keys.shape)
+    """The distinct keys as they first appear, and the place of each key among them, in the shape of `keys`."""
+    index, _, places = Index.of(keys.ravel())
+    return index.keys, places.reshape(keys.shape)
+
+
+def sorted_unique(keys: Ints) -> tuple[Ints, Ints]:
+    """`unique`, with the keys in order."""
+    distinct, places = unique(keys)
+    order = order_by(distinct)
+    return distinct[order], inverse(order)[places]
+
+
+def inverse(order: Ints) -> Ints:
+    result = np.empty_like(order)
+    result[order] = np.arange(len(order))
+    return result

@@ -60,7 +60,7 @@ class Job:
     @property
     def _fetches(self) -> int:
         """Of each row: a fan of cells at each depth; and for probes, as a resident, for bridges and for lengths."""
-        return self.options.fan * self._depths + 8
+        return self.options.fan(self.d) * self._depths + 8
 
     @property
     def _share_bytes(self) -> int:

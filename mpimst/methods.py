@@ -74,7 +74,7 @@ def _level_graphs(machine: Machine, points: Points, ids: Ints, cells: Nesting, o
         edges = cells_spanner(machine, points, ids, options, dice.about("spanner"))
     with machine.stage("quadtree"):
         scale = Scale.spanning(machine, edges, points.diameter)
-        cells.add(quadtree(machine, points, ids, scale.grids(), dice.about("quadtree")))
+        cells.extend(quadtree(machine, points, ids, scale.grids(), dice.about("quadtree")))
     with machine.stage("levels"):
         return level_graphs(machine, drain(edges), cells, scale)
 
@@ -87,6 +87,6 @@ def lsh_edges(
     with machine.stage("quadtree"):
         grid = Grid(points, dice.about("grid"))
         scale = Scale.between(grid.log_side, points.diameter)
-        cells.add(quadtree(machine, points, ids, scale.grids(), dice.about("quadtree")))
+        cells.extend(quadtree(machine, points, ids, scale.grids(), dice.about("quadtree")))
     family = Family.of(points.length, options.epsilon)
     return lsh_spanner(machine, points, ids, grid, cells, scale.enclosures(), family, dice.about("lsh")), scale

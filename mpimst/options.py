@@ -29,10 +29,14 @@ class Options:
         if self.epsilon != Options.epsilon and self.spanner != "lsh":
             raise InputError("--epsilon needs --spanner lsh; the cells spanner takes --effort")
 
+    def fan(self, d: int) -> int:
+        """How many cells each point is searched in, its own included. In few dimensions a cell has few beside it."""
+        return min(2 ** (self.effort + 1), self.effort * d + 1)
+
     @property
-    def fan(self) -> int:
-        """How many cells each point is searched in, its own included."""
-        return 2 ** (self.effort + 1)
+    def descents(self) -> int:
+        """How often each point's neighbours are compared with each other."""
+        return 1 if self.effort < 3 else 2
 
     @property
     def tolerance(self) -> float:

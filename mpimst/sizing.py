@@ -42,7 +42,7 @@ def _tree_need(n: int, d: int, itemsize: int, ranks: int, options: Options) -> i
         forest = min(sum(share_of(n, side) for side in rank_grid(ranks)), n)
         return share * 1000 + forest * 300 + d * 256 * Family.of(n, options.epsilon).projections
     pivots = share * d * 32 // CELL_SIZE
-    spanner = share * (480 + 24 * options.fan) + pivots + _largest_job(n, d, itemsize)
+    spanner = share * (480 + 24 * options.fan(d)) + pivots + _largest_job(n, d, itemsize)
     # A rank keeps at most a forest of its edges, so it keeps more for each of its points as the ranks grow.
     return max(spanner, share * min(500 + 110 * ranks, 1400))
 
@@ -81,6 +81,6 @@ def _largest_job(n: int, d: int, itemsize: int) -> int:
     """The most that one indivisible piece of the spanner takes: its rows as fetched and as copied, and its matrices."""
     cell, pivots = min(n, MAX_CELL_SIZE), min(max_children(d), -(-n // CELL_SIZE))
     tree = cell * d * (2 * itemsize + 20) + cell * cell * 18
-    search = min(n, visitors_in_block(d)) * d * 2 * itemsize + max(cell, pivots) * d * 32
+    search = min(n, visitors_in_block(d * itemsize)) * d * 2 * itemsize + max(cell, pivots) * d * 32
     sample = pivots * d * (SAMPLE_PER_PIVOT * 2 * itemsize + 24)
     return max(tree, search, sample)

@@ -11,7 +11,7 @@ from mpimst.hashing import fingerprint
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.nesting import Nesting, merges
 from mpimst.mpc.sort import least_in_group
-from mpimst.mpc.spread import Spread
+from mpimst.mpc.spread import Loan, Spread
 from mpimst.mpc.table import Table
 from mpimst.mpc.waves import waves
 
@@ -29,7 +29,10 @@ class Points(Spread):
             # Timestamps and the like are too large for float64, but their differences seldom are.
             rows = rows.view(np.uint64)
             rows -= low.get(np.arange(self.d), 0).view(np.uint64)
-        extent = high.values - low.values if rows.dtype.kind == "f" else _as_unsigned(high) - _as_unsigned(low)
+        elif rows.dtype == np.uint16:  # which the kernels would take for float16
+            rows ^= 0x8000
+            rows = rows.view(np.int16)
+        extent = high.values - low.values if low.values.dtype.kind == "f" else _as_unsigned(high) - _as_unsigned(low)
         self.diameter = float(machine.each(float(extent.max(initial=0))).max()) * math.sqrt(self.d)
         super().__init__(machine, rows)
 
@@ -84,9 +87,8 @@ def collapse_duplicates(machine: Machine, points: Points) -> tuple[Ints, Nesting
 def edge_lengths(machine: Machine, points: Points, ends: Ints) -> Floats:
     """The true distance between each pair of ids. Two rounds for each wave of rows."""
     result = np.empty(len(ends))
-    for wave in waves(machine, np.full(len(ends), 2 * points.row_bytes + 128), "measuring edges"):
-        rows, places = points.fetch(ends[wave])
-        for part in chunks(len(places), _CHUNK // points.d):
-            result[wave][part] = lengths(rows.take(places[part, 0], axis=0), rows.take(places[part, 1], axis=0))
-        del rows
+    for wave in waves(machine, np.full(len(ends), 2 * points.loan_bytes() + 128), "measuring edges"):
+        loan = Loan(points, ends[wave].ravel())
+        with loan.rows() as store:
+            result[wave] = lengths(store, loan.places)
     return result

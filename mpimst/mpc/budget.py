@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mpimst.kernels.library import engine
 from mpimst.units import KIB, MIB
 
 # MPI allocates inside a collective, and crashes if it cannot.
@@ -45,6 +46,7 @@ class Budget:
         self._uncounted = uncounted(ranks)
         self.committed = 0  # what the run needs with the least waves; the rest makes them larger
         _warm_up_blas()
+        engine()
         self._data_at_start = _data_size()
         self.reset_peak()
         self._resident_at_start = _peak_resident_size()

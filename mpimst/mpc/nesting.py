@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from mpimst.arrays import Array, Ints, Records, records
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
-from mpimst.mpc.table import Table, combine
+from mpimst.mpc.table import Table
 
 NEVER = np.iinfo(np.int32).max
 _UNMERGED = np.array((NEVER, -1), [("level", np.int32), ("leader", np.int64)])
@@ -59,17 +59,25 @@ class Nesting:
             leaders[moving] = entries["leader"][merged]
         return leaders.reshape(points.shape)
 
+    def extend(self, merged: Records) -> None:
+        """Add partitions above those that are there. One round."""
+        self._table = Nesting(
+            self.machine, np.concatenate([merges(self.names, self.levels, self.leaders), merged])
+        )._table
+
     def add(self, merged: Records) -> None:
-        """Add partitions at new levels, between those that are there. Their merges may form chains."""
+        """Add partitions between those that are there, of which the last joins all. The merges may form chains."""
         route = Route.by_key(self.machine, merged, merged["name"])
         if not route.total:
             return
-        arrived, table = route.rows, self._table
+        places = self.places(route.rows["name"])
+        self._table.values.put(places, _entries(route.rows))
         del route
-        table.keys, table.values = combine(
-            np.concatenate([arrived["name"], table.keys]), np.concatenate([_entries(arrived), table.values])
-        )
-        self._shorten(np.searchsorted(table.keys, arrived["name"]))
+        self._shorten(places)
+
+    def places(self, names: Ints) -> Ints:
+        """Where this rank has the records of names that it owns."""
+        return self._table.index.find(names)
 
     def coarsened(self, levels: Array) -> "Nesting":
         """A copy with `levels` in place of this rank's. Of the partitions that now share a level, the last stays."""

@@ -2,26 +2,25 @@
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, chunks, order_by
-from mpimst.hashing import scramble
+from mpimst.arrays import Array, Ints, bounds, inverse
+from mpimst.kernels.keys import deal, hash_to_ranks
 from mpimst.mpc.machine import Machine
 
 
 class Route:
     """Sends each row to its destination, in one round. `rows` are those that came here, `total` counts all."""
 
-    def __init__(self, machine: Machine, rows: Array, destination: Array) -> None:
+    def __init__(self, machine: Machine, rows: Array, destination: Ints) -> None:
         self._machine = machine
-        self._order = order_by(destination.astype(np.min_scalar_type(machine.ranks)))
-        counts = np.bincount(destination, minlength=machine.ranks)
+        counts, self._order = np.bincount(destination, minlength=machine.ranks), np.empty(len(rows), np.int64)
+        deal(np.ascontiguousarray(destination), bounds(counts), self._order)
         self.rows, self._counts, self.total = machine.exchange(rows, counts, self._order)
 
     @classmethod
     def by_key(cls, machine: Machine, rows: Array, keys: Ints) -> "Route":
         """Equal keys meet on one rank, chosen by a hash: the least ids are the busiest, and must not share one."""
-        owner = np.empty(len(keys), np.min_scalar_type(machine.ranks))
-        for part in chunks(len(keys), 2**15):
-            owner[part] = (scramble(keys[part]) >> 32) * machine.ranks >> 32
+        owner = np.empty(len(keys), np.int64)
+        hash_to_ranks(np.ascontiguousarray(keys), machine.ranks, owner)
         return cls(machine, rows, owner)
 
     def back(self, answers: Array) -> Array:
@@ -31,6 +30,4 @@ class Route:
 
 def unpermute(rows: Array, order: Ints) -> Array:
     """The array whose `take(order)` is `rows`."""
-    inverse = np.empty_like(order)
-    inverse[order] = np.arange(len(order))
-    return rows.take(inverse, axis=0)
+    return rows.take(inverse(order), axis=0)

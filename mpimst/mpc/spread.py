@@ -1,8 +1,11 @@
 """Look-up by position."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
-from mpimst.arrays import Array, Ints, bounds, row_bytes, unique
+from mpimst.arrays import Array, Ints, Store, bounds, row_bytes, sorted_unique
 from mpimst.mpc.machine import Machine
 
 
@@ -12,9 +15,9 @@ class Spread:
     def __init__(self, machine: Machine, local: Array, first: int = 0) -> None:
         """Rows are numbered from `first`. One round."""
         self.machine, self.local = machine, local
-        self._bounds = first + bounds(machine.each(len(local)))
-        self.start = int(self._bounds[machine.rank])
-        self.length = int(self._bounds[-1]) - first
+        self.bounds = first + bounds(machine.each(len(local)))
+        self.start = int(self.bounds[machine.rank])
+        self.length = int(self.bounds[-1]) - first
         self.share = -(-self.length // machine.ranks)
         self.row_bytes = row_bytes(local)
 
@@ -22,16 +25,52 @@ class Spread:
         return self.start + np.arange(len(self.local))
 
     def owner(self, ids: Ints) -> Ints:
-        return np.searchsorted(self._bounds, ids, side="right") - 1
-
-    def fetch(self, ids: Ints) -> tuple[Array, Ints]:
-        """One copy of each row that `ids` names, and the place of each id among them. Two rounds."""
-        distinct, inverse = unique(ids)
-        asked = self.machine.exchange(distinct, np.diff(np.searchsorted(distinct, self._bounds)))
-        if not asked.total:
-            return self.local[:0], inverse
-        return self.machine.exchange(self.local, asked.counts, asked.rows - self.start).rows, inverse
+        return np.searchsorted(self.bounds, ids, side="right") - 1
 
     def take(self, ids: Ints) -> Array:
-        rows, inverse = self.fetch(ids)
-        return rows.take(inverse, axis=0)
+        """Two rounds."""
+        distinct, inverse = sorted_unique(ids)
+        return _Request(self, distinct).of(self.local).take(inverse, axis=0)
+
+    def loan_bytes(self, more: int = 0) -> int:
+        """What to count for each use of a row, and `more` bytes with it, when cutting work into waves.
+
+        A wave borrows a row once, so nothing counts if it could borrow them all.
+        """
+        return 0 if self.length * (self.row_bytes + more) <= self.machine.budget.wave else self.row_bytes + more
+
+
+class _Request:
+    """Rows asked of their owners by distinct `ids`, in order. One round."""
+
+    def __init__(self, table: Spread, ids: Ints) -> None:
+        self.ids, self._table = ids, table
+        self._counts = np.diff(np.searchsorted(ids, table.bounds))
+        self._asked, self._asked_counts, self._total = table.machine.exchange(ids, self._counts)
+        self._asked -= table.start
+
+    def of(self, local: Array) -> Array:
+        """Those rows of any array that is spread like the table. One round."""
+        return self._table.machine.exchange(local, self._asked_counts, self._asked).rows if self._total else local[:0]
+
+    def back(self, rows: Array) -> tuple[Ints, Array]:
+        """Send a row for each id to its owner, which gets them with their places. One round."""
+        return self._asked, self._table.machine.exchange(rows, self._counts).rows if self._total else rows
+
+
+class Loan(_Request):
+    """The rows that `ids` name, of which only those of other ranks move. `places` finds them in a Store."""
+
+    def __init__(self, table: Spread, ids: Ints) -> None:
+        self.places = ids - table.start
+        away = np.flatnonzero(self.places.view(np.uint64) >= len(table.local))
+        distinct, inverse = sorted_unique(ids[away])
+        self.places[away] = len(table.local) + inverse
+        super().__init__(table, distinct)
+
+    @contextmanager
+    def rows(self) -> Iterator[Store]:
+        """The table's rows, which are freed at the end. One round."""
+        store = Store(self._table.local, self.of(self._table.local))
+        yield store
+        store.borrowed = store.local[:0]

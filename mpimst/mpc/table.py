@@ -3,23 +3,25 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpimst.arrays import Array, Ints, group, order_by, records, run_starts, unique
+from mpimst.arrays import Array, Index, Ints, records, unique
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
 
 
 class Meeting:
-    """Values of equal keys meet on one rank and are combined. `keys`, in order, and `values` are this rank's share.
+    """Values of equal keys meet on one rank and are combined. `keys` and `values` are this rank's share.
 
     They are combined on the sender first, so a hot key costs its owner one record for each rank.
     """
 
-    def __init__(self, machine: Machine, keys: Ints, values: Array, reduce: np.ufunc) -> None:
-        """One round. `total` is 0 if no rank has a key."""
-        keys, values, self._sent = _reduced(keys, values, reduce)
-        self._route = Route.by_key(machine, records(key=keys, value=values), keys)
-        self.total = self._route.total
-        self.keys, self.values, self._arrived = _reduced(self._route.rows["key"], self._route.rows["value"], reduce)
+    def __init__(self, machine: Machine, keys: Ints, values: Array, reduce: np.ufunc | None) -> None:
+        """One round."""
+        index, values, self._sent = _combine(keys, values, reduce)
+        self._route = Route.by_key(machine, records(key=index.keys, value=values), index.keys)
+        del index, values
+        self.index, self.values, self._arrived = _combine(self._route.rows["key"], self._route.rows["value"], reduce)
+        self.keys = self.index.keys
+        del self._route.rows
 
     def back(self, answers: Array) -> Array:
         """Given an answer for each of `keys`, the answer for each key that was sent. One round."""
@@ -36,17 +38,20 @@ def reduce_by_key(machine: Machine, keys: Ints, values: Array, reduce: np.ufunc)
 
 
 class Table:
-    """A distributed map from integer keys to values. `keys`, in order, and `values` are this rank's share.
+    """A distributed map from integer keys to values. `keys` and `values` are this rank's share.
 
     Both writes and reads are combined on the sender, so a hot key costs its owner one record for each rank.
     """
 
     def __init__(self, machine: Machine, keys: Ints, values: Array, reduce: np.ufunc | None = None) -> None:
-        """Values of one key are combined by `reduce`; without it they must be equal. One round."""
+        """A key's values are combined by `reduce` (add, minimum or maximum), or else must be equal. One round."""
         self.machine = machine
-        keys, values = combine(keys, values, reduce)
-        arrived = Route.by_key(machine, records(key=keys, value=values), keys).rows
-        self.keys, self.values = combine(arrived["key"], arrived["value"], reduce)
+        meeting = Meeting(machine, keys, values, reduce)
+        self.index, self.values = meeting.index, meeting.values
+
+    @property
+    def keys(self) -> Ints:
+        return self.index.keys
 
     def get(self, keys: Ints, default: ArrayLike = -1) -> Array:
         """The value of each key, or `default` where there is none. Two rounds."""
@@ -60,30 +65,19 @@ class Table:
 
     def get_local(self, keys: Ints, default: ArrayLike = -1) -> Array:
         """`get` for keys that this rank owns. No round."""
-        values = np.empty(len(keys), self.values.dtype)
-        if not len(self.keys):
-            values[:] = default
-            return values
-        place = np.searchsorted(self.keys, keys)
-        self.values.take(place, out=values, mode="clip")
-        values[self.keys.take(place, mode="clip") != keys] = default
+        place = self.index.find(keys)
+        values = self.values.take(place) if len(self.values) else np.empty(len(keys), self.values.dtype)
+        values[place < 0] = default
         return values
 
 
-def combine(keys: Ints, values: Array, reduce: np.ufunc | None = None) -> tuple[Ints, Array]:
-    """The distinct keys in order, each with its values reduced, or with the first of them. Local."""
-    order = order_by(keys)
-    starts = np.flatnonzero(run_starts(keys[order]))
-    first = order[starts]
-    return keys[first], values.take(first) if reduce is None else reduce.reduceat(values[order], starts)
-
-
-def _reduced(keys: Ints, values: Array, reduce: np.ufunc) -> tuple[Ints, Array, Ints]:
-    """`combine`, and the place of each key among the distinct ones."""
-    first, place = group(keys)
-    reduced = values.take(first, axis=0)
-    others = np.ones(len(keys), bool)
-    others[first] = False
-    for column, given in zip(np.atleast_2d(reduced.T), np.atleast_2d(values.T), strict=True):
-        reduce.at(column, place[others], given[others])  # many times as fast as on whole rows
-    return keys[first], reduced, place
+def _combine(keys: Ints, values: Array, reduce: np.ufunc | None) -> tuple[Index, Array, Ints]:
+    """The distinct keys; for each its values reduced, or the first of them; and the place of each key. Local."""
+    index, first, places = Index.of(keys)
+    combined = values.take(first, axis=0)
+    if reduce is not None and len(first) < len(keys):
+        if reduce is np.add:
+            combined[:] = 0
+        for column, given in zip(np.atleast_2d(combined.T), np.atleast_2d(values.T), strict=True):
+            reduce.at(column, places, given)  # many times as fast as on whole rows
+    return index, combined, places

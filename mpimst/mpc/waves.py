@@ -1,18 +1,19 @@
 """Cutting work: into blocks, which never depend on the ranks, and into waves, which fit the budget."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Array, Ints, Records, bounds, pieces, run_sizes, run_starts
+from mpimst.arrays import HIGHEST, Ints, Picked, Records, Store, bounds, pieces, run_sizes, run_starts
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index_in_sets
 from mpimst.mpc.sort import sort
-from mpimst.mpc.spread import Spread
+from mpimst.mpc.spread import Loan, Spread
 
-Job = tuple[tuple[Ints, Array], ...]  # the ids and the rows of one group from each side
+Job = tuple[tuple[Ints, Picked], ...]  # the ids and the rows of one group from each side
 
 
 class Groups(NamedTuple):
@@ -26,8 +27,8 @@ class Groups(NamedTuple):
 def blocks(machine: Machine, rows: Records, most: int = HIGHEST) -> tuple[Records, Ints]:
     """Sort records by all their fields, and cut each run of the first field into blocks of at most `most`.
 
-    Returns this rank's records, which are whole blocks, and the sizes of those. A floating-point product over a
-    block therefore rounds the same way at any number of ranks. Five rounds.
+    Returns this rank's records, which are whole blocks, and the sizes of those. They are the same at any
+    number of ranks. Five rounds.
     """
     fields = rows.dtype.names or ()
     rows = sort(machine, rows, *fields)
@@ -55,31 +56,36 @@ def waves(machine: Machine, costs: Ints, doing: str) -> Iterator[slice]:
 
 
 def jobs_in_waves(
-    machine: Machine, sides: Sequence[Groups], doing: str, answer_bytes: int = 0
-) -> Iterator[tuple[slice, Iterator[Job]]]:
-    """Job i needs group i of each side. Yields each wave's slice of the jobs, and those jobs with their rows.
+    machine: Machine, sides: Sequence[Groups], doing: str, lent_bytes: int = 0, answer_bytes: int = 0
+) -> Iterator[tuple[slice, Iterator[Job], Loan]]:
+    """Job i needs group i of each side. Yields each wave's slice of the jobs, those jobs, and the first table's loan.
 
-    A wave fetches one copy of each row, in two rounds for each table. The caller may take `answer_bytes` for each
-    row of the first side.
+    A wave borrows one copy of each row, in two rounds for each table. The caller may borrow `lent_bytes` more with
+    each row and send them back, and may take `answer_bytes` for each row of the first side.
     """
-    costs = sides[0].sizes * answer_bytes + sum(side.sizes * (side.table.row_bytes + 32) for side in sides)
+    costs = sides[0].sizes * answer_bytes + sum(
+        side.sizes * (side.table.loan_bytes(2 * lent_bytes) + 48) for side in sides
+    )
     ends = [bounds(side.sizes) for side in sides]
+    shared = all(side.table is sides[0].table for side in sides)
     for wave in waves(machine, costs, doing):
         parts = [
             Groups(table, ids[end[wave.start] : end[wave.stop]], sizes[wave])
             for (table, ids, sizes), end in zip(sides, ends, strict=True)
         ]
-        yield wave, zip(*_fetch(parts), strict=True)
+        with ExitStack() as stack:
+            borrowed = [_borrow(some, stack) for some in ([parts] if shared else [[part] for part in parts])]
+            yield wave, zip(*(side for _, sides in borrowed for side in sides), strict=True), borrowed[0][0]
+        del borrowed
 
 
-def _fetch(sides: list[Groups]) -> list[Iterator[tuple[Ints, Array]]]:
-    if any(side.table is not sides[0].table for side in sides):
-        return [_fetch([side])[0] for side in sides]
-    rows, places = sides[0].table.fetch(np.concatenate([side.ids for side in sides]))
-    places_of_side = pieces(places, np.array([len(side.ids) for side in sides]))
-    return [_copy_out(side, rows, places) for side, places in zip(sides, places_of_side, strict=True)]
+def _borrow(sides: list[Groups], stack: ExitStack) -> tuple[Loan, list[Iterator[tuple[Ints, Picked]]]]:
+    loan = Loan(sides[0].table, np.concatenate([side.ids for side in sides]))
+    store = stack.enter_context(loan.rows())
+    places_of_side = pieces(loan.places, np.array([len(side.ids) for side in sides]))
+    return loan, [_groups(side, store, places) for side, places in zip(sides, places_of_side, strict=True)]
 
 
-def _copy_out(side: Groups, rows: Array, places: Ints) -> Iterator[tuple[Ints, Array]]:
+def _groups(side: Groups, store: Store, places: Ints) -> Iterator[tuple[Ints, Picked]]:
     for ids, group in zip(pieces(side.ids, side.sizes), pieces(places, side.sizes), strict=True):
-        yield ids, rows.take(group, axis=0)
+        yield np.ascontiguousarray(ids), Picked(store, group)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Array, Bools, Ints, Records, group, records, select, unique
+from mpimst.arrays import HIGHEST, Array, Bools, Index, Ints, Records, records, select, unique
 from mpimst.geometry.forest import first_end
 from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
@@ -41,14 +41,14 @@ def compress(machine: Machine, ids: Ints, levels: Array, ends: Ints, steps: int,
         alive = np.flatnonzero(best != HIGHEST)
         route = _offer(machine, ids, nodes, ends, best[alive])
         del best, between
-        choices, choice_of_offer = _choose(route.rows)
+        index, choices, choice_of_offer = _choose(route.rows)
         if not step:
-            names = _Names(choices["node"].copy())
+            names = _Names(index)
         finished = not route.total
         if step == steps or finished:
             break
         machine.ledger.note(f"step {step + 1}")
-        follows = _point(machine, choices, names, dice.about(step))
+        follows = _point(machine, index, choices, names, dice.about(step))
         leaving = select(choices, follows)
         followed.append(_log(names.leave(leaving["node"], leaving["target"]), step, arc=leaving["arc"]))
         renamed = route.back(np.where(follows, choices["target"], choices["node"])[choice_of_offer])
@@ -57,7 +57,7 @@ def compress(machine: Machine, ids: Ints, levels: Array, ends: Ints, steps: int,
         nodes, place[alive] = unique(renamed)
         ends = place[ends]
     if step:
-        _point(machine, choices[:0], names, dice)  # the names of the last step
+        _point(machine, index, choices[:0], names, dice)  # the names of the last step
     incomplete = _log(names.of(choices["node"]), step)
     return Compression(np.concatenate(names.merged), np.concatenate(followed), incomplete, finished)
 
@@ -73,13 +73,14 @@ class _Names:
     A star goes on as its leader's node. Its name is settled a step late, within the next step's rounds.
     """
 
-    def __init__(self, nodes: Ints) -> None:
-        self._nodes, self._names, self._step = nodes, nodes.copy(), -1
+    def __init__(self, index: Index) -> None:
+        nodes = index.keys
+        self._index, self._names, self._step = index, nodes.copy(), -1
         self.followers, self.leaders = nodes[:0], nodes[:0]  # of the last step: their names, and whom they joined
         self.merged = [_log(nodes[:0], 0, leader=nodes[:0])]
 
     def of(self, nodes: Ints) -> Ints:
-        return self._names[np.searchsorted(self._nodes, nodes)]
+        return self._names[self._index.find(nodes)]
 
     def leave(self, followers: Ints, leaders: Ints) -> Ints:
         """Begin a step's merges, and return the followers' names."""
@@ -88,7 +89,7 @@ class _Names:
 
     def lower(self, nodes: Ints, offered: Ints) -> Ints:
         """Give each node the lesser of its name and the one offered, and return that."""
-        place = np.searchsorted(self._nodes, nodes)
+        place = self._index.find(nodes)
         names = np.minimum(self._names[place], offered)
         self.rename(self._names[place], names)
         self._names[place] = names
@@ -106,17 +107,17 @@ def _offer(machine: Machine, ids: Ints, nodes: Ints, ends: Ints, best: Ints) -> 
     return Route.by_key(machine, offers, offers["node"])
 
 
-def _choose(offers: Records) -> tuple[Records, Ints]:
-    """The lightest offer for each node, in order of the nodes; and each offer's node among those."""
-    first, choice_of_offer = group(offers["node"])
+def _choose(offers: Records) -> tuple[Index, Records, Ints]:
+    """The nodes, the lightest offer for each, and each offer's place among those."""
+    index, first, choice_of_offer = Index.of(offers["node"])
     lightest = np.full(len(first), HIGHEST)
     np.minimum.at(lightest, choice_of_offer, offers["arc"])
     chosen = np.flatnonzero(offers["arc"] == lightest[choice_of_offer])
     first[choice_of_offer[chosen]] = chosen
-    return offers.take(first), choice_of_offer
+    return index, offers.take(first), choice_of_offer
 
 
-def _point(machine: Machine, choices: Records, names: _Names, dice: Dice) -> Bools:
+def _point(machine: Machine, index: Index, choices: Records, names: _Names, dice: Dice) -> Bools:
     """Which nodes follow their choice. Each points at its target, and hears whether that leads. Two rounds.
 
     The followers of the last step travel along, to offer their leaders their names and hear the outcome.
@@ -126,7 +127,7 @@ def _point(machine: Machine, choices: Records, names: _Names, dice: Dice) -> Boo
     offered[:pointing, 0], offered[pointing:, 1] = choices["arc"] >> 1, names.followers
     meeting = Meeting(machine, np.concatenate([choices["target"], names.leaders]), offered, np.minimum)
     pointed = np.flatnonzero(meeting.values[:, 0] != HIGHEST)
-    place = np.searchsorted(choices["node"], meeting.keys[pointed])
+    place = index.find(meeting.keys[pointed])
     leads, answers = np.zeros(pointing, bool), 2 * names.lower(meeting.keys, meeting.values[:, 1])
     leads[place] = _leads(choices.take(place), meeting.values[pointed, 0], dice)
     answers[pointed] += leads[place]

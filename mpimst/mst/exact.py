@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimst.arrays import Array, Floats, Ints, Records, chunks, records, select
-from mpimst.geometry.distances import lengths, possibly_within
+from mpimst.geometry.distances import lengths_between, possibly_within
 from mpimst.geometry.points import Points
 from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
@@ -97,9 +97,7 @@ def _light_in_tile(a: _Stripe, b: _Stripe) -> Iterator[Records]:
             break
     for part in chunks(len(pairs), 2**14):
         i, j = np.divmod(pairs[part], TILE)
-        length = np.empty(len(i))
-        for few in chunks(len(i), 2**16 // a.rows.shape[1]):
-            length[few] = lengths(a.rows[i[few]], b.rows[j[few]])
+        length = lengths_between(a.rows, b.rows, i, j)
         yield select(_graph(a.ids[i], b.ids[j], length), length < TIE * bottlenecks(a.histories, b.histories, i, j))
 
 

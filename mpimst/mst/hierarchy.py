@@ -69,7 +69,7 @@ def part_3(machine: Machine, graph: Graph, partitions: Nesting, steps: int, dice
     # A component's least point leads it throughout, so it can be the centre. The duplicates are such stars too.
     compressed = Route.by_key(machine, done.merged["name"], done.merged["name"]).rows
     left = np.ones(len(partitions.names), bool)
-    left[np.searchsorted(partitions.names, compressed)] = False
+    left[partitions.places(compressed)] = False
     stars = records(
         name=partitions.names[left],
         level=partitions.levels[left],

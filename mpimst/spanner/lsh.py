@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpimst.arrays import Ints, Records, chunks, records, run_starts
-from mpimst.geometry.distances import lengths
+from mpimst.geometry.distances import lengths_between
 from mpimst.geometry.grid import Grid
 from mpimst.geometry.points import Points, aligned_blocks, edge_lengths
 from mpimst.hashing import Dice, fingerprint, scramble
@@ -98,9 +98,8 @@ def _snapped_leaders(machine: Machine, points: Points, ids: Ints, grid: Grid) ->
 
 def _radius(machine: Machine, points: Points) -> float:
     """The distance from point 0 to the farthest."""
-    origin, farthest = points.take(np.zeros(1, np.int64)), 0.0
-    for part in chunks(len(points.local), 2**16 // points.d):
-        farthest = max(farthest, float(lengths(points.local[part], origin).max()))
+    places = np.arange(len(points.local))
+    farthest = lengths_between(points.local, points.take(np.zeros(1, np.int64)), places, 0 * places).max(initial=0)
     return float(machine.each(farthest).max())
 
 

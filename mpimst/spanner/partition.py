@@ -7,12 +7,13 @@ import numpy as np
 from mpimst.arrays import HIGHEST, Bools, Floats, Ints, Records, records, select
 from mpimst.geometry.points import Points
 from mpimst.hashing import Dice
+from mpimst.kernels.shortlists import NONE
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
 from mpimst.mpc.table import reduce_by_key
 from mpimst.spanner.pivots import LLOYD_STEPS, MAX_CELL_SIZE, Split, child_packing, choose_pivots
 from mpimst.spanner.search import search, visit
-from mpimst.spanner.shortlist import NONE, Shortlist
+from mpimst.spanner.shortlist import Shortlist
 
 
 class Partition(NamedTuple):

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpimst.arrays import Array, Floats, Ints, Records, bounds, group, order_by, pieces, records, select
-from mpimst.geometry.distances import distances, nearest, widen
-from mpimst.geometry.forest import matrix_tree
+from mpimst.arrays import Array, Ints, Picked, Records, bounds, chunks, order_by, pieces, records, run_starts, select
+from mpimst.geometry.distances import gather
 from mpimst.geometry.points import Points
+from mpimst.geometry.sieve import Sieve, nearest
 from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.spread import Spread
@@ -60,14 +60,15 @@ def choose_pivots(machine: Machine, points: Points, residents: Records, first_ch
     sample = records(cell=residents["cell"], lot=lot, point=residents["point"], wanted=wanted, lloyd=residents["lloyd"])
     sample, sizes = blocks(machine, select(sample, lot * residents["size"] < SAMPLE_PER_PIVOT * wanted))
     heads = sample.take(bounds(sizes)[:-1])
-    pivots, anchors, siblings = [np.empty((0, points.d))], [np.empty(0, np.int64)], [np.empty((0, 2), np.int64)]
+    pivots = [gather(Picked.of(points.local[:0]))]
+    anchors, siblings = [np.empty(0, np.int64)], [np.empty((0, 2), np.int64)]
     made = 0
-    for wave, jobs in jobs_in_waves(machine, [Groups(points, sample["point"], sizes)], "choosing pivots"):
+    for wave, jobs, _ in jobs_in_waves(machine, [Groups(points, sample["point"], sizes)], "choosing pivots"):
         for head, ((members, rows),) in zip(heads[wave], jobs, strict=True):
             centres, nearest_rows = _k_means(rows, head["wanted"], head["lloyd"])
             pivots.append(centres)
             anchors.append(members[nearest_rows])
-            siblings.append(made + matrix_tree(distances(centres, centres))[0])
+            siblings.append(made + Sieve(Picked.of(centres)).tree()[0])
             made += len(centres)
     counts = np.array([len(centres) for centres in pivots[1:]], np.int64)
     rows_of_children = Spread(machine, np.concatenate(pivots), first_child)
@@ -79,15 +80,21 @@ def choose_pivots(machine: Machine, points: Points, residents: Records, first_ch
     )
 
 
-def _k_means(rows: Array, count: int, steps: int) -> tuple[Floats, Ints]:
+def _k_means(rows: Picked, count: int, steps: int) -> tuple[Array, Ints]:
     """At most `count` centres, starting from the first rows; and for each centre a row of its own."""
-    centres = rows[:count].astype(np.float64)
+    centres = gather(rows.cut(slice(count)))
     if not steps:
         return centres, np.arange(len(centres))
     for _ in range(steps):
-        chosen = nearest(rows, centres, 1)[0][:, 0]
+        chosen = nearest(rows, Picked.of(centres))[0]
         clusters = pieces(order_by(chosen), np.bincount(chosen))
-        centres = np.array([widen(rows[members]).mean(axis=0, dtype=float) for members in clusters if len(members)])
-    index, distance = nearest(rows, centres, 1)
-    nearest_rows = group(index[:, 0], distance[:, 0])[0]
-    return centres[index[nearest_rows, 0]], nearest_rows
+        centres = np.array([_mean(rows.cut(members)) for members in clusters if len(members)], centres.dtype)
+    index, distance = nearest(rows, Picked.of(centres))
+    order = order_by(index, distance)
+    nearest_rows = order[run_starts(index[order])]
+    return centres[index[nearest_rows]], nearest_rows
+
+
+def _mean(rows: Picked) -> Array:
+    parts = chunks(len(rows.places), CELL_SIZE)
+    return sum(gather(rows.cut(part)).sum(axis=0, dtype=float) for part in parts) / np.float64(len(rows.places))

@@ -5,13 +5,14 @@ import numpy as np
 from mpimst.arrays import Floats, Ints, Records, records
 from mpimst.geometry.points import Points
 from mpimst.hashing import Dice
+from mpimst.kernels.shortlists import NONE
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
 from mpimst.mpc.spread import Spread
 from mpimst.mpc.table import Table, reduce_by_key
 from mpimst.spanner.pivots import MAX_CELL_SIZE
 from mpimst.spanner.search import Targets, search
-from mpimst.spanner.shortlist import NONE, Packing
+from mpimst.spanner.shortlist import Packing
 
 PROBES = 256  # on average; they cost about as much as one more visit for each point
 

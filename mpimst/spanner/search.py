@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpimst.arrays import Ints, Records, bounds, chunks, pieces, ranges, records, select
-from mpimst.geometry.distances import nearest
 from mpimst.geometry.points import Points
+from mpimst.geometry.sieve import Sieve
 from mpimst.hashing import scramble
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
@@ -38,8 +38,18 @@ class Targets:
         return Groups(self.rows, ids if self.members is None else self.members.take(ids), spans["size"])
 
 
-def visitors_in_block(d: int) -> int:
-    return min(max(2**19 // d, 256), 2048)
+def in_blocks(machine: Machine, points: Points, visits: Records, targets: Targets) -> tuple[Records, list[Groups]]:
+    """Sort visits of a `point` to a `cell` and cut them into blocks, so that a crowded cell is shared among ranks.
+
+    Returns this rank's visits, and for each of its blocks the visitors and the targets.
+    """
+    visits, sizes = blocks(machine, visits, visitors_in_block(points.row_bytes))
+    spans = targets.spans_of(visits["cell"][bounds(sizes)[:-1]])
+    return visits, [Groups(points, visits["point"], sizes), targets.groups(spans)]
+
+
+def visitors_in_block(row_bytes: int) -> int:
+    return min(max(2**21 // row_bytes, 256), 4096)
 
 
 def search(
@@ -47,17 +57,14 @@ def search(
 ) -> Iterator[tuple[Records, Ints]]:
     """For each visit of a `point` to a `cell`, the packed keys of the `count` nearest targets there.
 
-    Visits are sorted by cell and cut into blocks, so a crowded cell is shared among ranks. Each wave of blocks
-    yields its visits with their answers, on the rank that computed them.
+    Each wave yields its visits with their answers, on the rank that computed them.
     """
-    visits, sizes = blocks(machine, visits, visitors_in_block(points.d))
-    ends = bounds(sizes)
-    sides = Groups(points, visits["point"], sizes), targets.groups(targets.spans_of(visits["cell"][ends[:-1]]))
-    for wave, jobs in jobs_in_waves(machine, sides, "searching cells", answer_bytes=16 * count):
+    visits, sides = in_blocks(machine, points, visits, targets)
+    sizes, ends = sides[0].sizes, bounds(sides[0].sizes)
+    for wave, jobs, _ in jobs_in_waves(machine, sides, "searching cells", answer_bytes=16 * count):
         keys = np.empty((sizes[wave].sum(), count), np.int64)
         for ((_, rows), (target_ids, target_rows)), found in zip(jobs, pieces(keys, sizes[wave]), strict=True):
-            index, distances = nearest(rows, target_rows, count)
-            found[:] = targets.packing.keys(target_ids[index], distances)
+            found[:] = Sieve(target_rows).nearest(rows, target_ids, count, targets.packing.mask)
         yield visits[ends[wave.start] : ends[wave.stop]], keys
 
 
@@ -67,21 +74,26 @@ def visit(
     """Send each of this rank's points `ids` to the cells in its row of `cells`, where -1 is none.
 
     Yields, on the points' own ranks, (index in `ids`, the keys of the `count` nearest targets).
-    If the visits are too many to sort at once, the cells are taken in several sweeps.
     """
-    most = int(machine.each(np.count_nonzero(cells >= 0)).max())
-    sweeps = -(-most * _BYTES_TO_SORT_A_VISIT // (machine.budget.wave + 256 * points.share))
-    for sweep in range(sweeps):
-        for part, keys in search(machine, points, _visits(ids, cells, sweep, sweeps), targets, count):
+    for visits in sweeps(machine, points, ids, cells):
+        for part, keys in search(machine, points, visits, targets, count):
             answers = records(point=part["point"], keys=keys)
             answers = Route(machine, answers, points.owner(part["point"])).rows
             yield np.searchsorted(ids, answers["point"]), answers["keys"]
             del answers, part, keys
 
 
-def _visits(ids: Ints, cells: Ints, sweep: int, sweeps: int) -> Records:
+def sweeps(machine: Machine, points: Points, ids: Ints, cells: Ints) -> Iterator[Records]:
+    """The visits of `ids` to their rows of `cells`, for as many cells at a time as can be sorted at once."""
+    most = int(machine.each(np.count_nonzero(cells >= 0)).max())
+    count = -(-most * _BYTES_TO_SORT_A_VISIT // (machine.budget.wave + 256 * points.share))
+    return (_visits(ids, cells, sweep, count) for sweep in range(count))
+
+
+def _visits(ids: Ints, cells: Ints, sweep: int, count: int) -> Records:
     found = [records(cell=ids[:0], point=ids[:0])]
     for part in chunks(len(ids), 2**16 // cells.shape[1]):
         visits = records(cell=cells[part].ravel(), point=np.repeat(ids[part], cells.shape[1]))
-        found.append(select(visits, (visits["cell"] >= 0) & (scramble(visits["cell"]) % sweeps == sweep)))
+        now = True if count == 1 else scramble(visits["cell"]) % count == sweep
+        found.append(select(visits, (visits["cell"] >= 0) & now))
     return np.concatenate(found)

@@ -1,11 +1,14 @@
 """Each point's few nearest candidates."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Floats, Ints, chunks, order_by, ranges, run_sizes, run_starts
-
-NONE = HIGHEST  # the key of no candidate
-_CHUNK = 2**12  # points
+from mpimst.arrays import Floats, Ints, order_by, ranges, records, run_sizes, run_starts
+from mpimst.kernels.shortlists import NONE, offer
+from mpimst.mpc.route import Route
+from mpimst.mpc.spread import Loan, Spread
 
 
 class Packing:
@@ -15,48 +18,51 @@ class Packing:
     """
 
     def __init__(self, id_bound: int) -> None:
-        self._mask = (1 << id_bound.bit_length()) - 1
-
-    def keys(self, ids: Ints, distances: Floats) -> Ints:
-        """An infinite distance means no candidate."""
-        return np.where(np.isinf(distances), NONE, distances.view(np.int64) & ~self._mask | ids)
+        self.mask = (1 << id_bound.bit_length()) - 1
 
     def ids(self, keys: Ints) -> Ints:
         """-1 where there is no candidate."""
-        ids = keys & self._mask
+        ids = keys & self.mask
         ids[keys == NONE] = -1
         return ids
 
     def distances(self, keys: Ints) -> Floats:
-        return np.where(keys == NONE, np.inf, (keys & ~self._mask).view(np.float64))
+        return np.where(keys == NONE, np.inf, (keys & ~self.mask).view(np.float64))
 
 
 class Shortlist:
     """For each of `length` points, the `keys` of the `width` nearest candidates so far, whatever order they came in."""
 
     def __init__(self, length: int, width: int, packing: Packing) -> None:
-        self.packing = packing
-        self.keys = np.full((length, width), NONE)
+        self.packing, self.row_bytes = packing, 8 * width
+        self.keys = self._with_room = np.full((length, width), NONE)
 
-    def offer(self, points: Ints, keys: Ints, barred: Ints) -> None:
+    def offer(self, points: Ints, keys: Ints, barred: Ints | None = None) -> None:
         """Offer each row of `keys` to the point at the same place in `points`, less that point's id in `barred`."""
-        order = order_by(points)
-        for part in chunks(len(order), 4 * _CHUNK):
-            sizes = run_sizes(run_starts(points[order[part]]))
-            turns = ranges(np.zeros_like(sizes), sizes)  # a point that is offered several rows takes them in turns
-            for turn in range(sizes.max()):
-                offers = order[part][turns == turn]
-                who, offered = points[offers], keys[offers]
-                offered[self.packing.ids(offered) == barred[who, None]] = NONE
-                self.keys[who] = _merge(self.keys[who], offered)
+        if barred is not None:
+            keys = np.where(keys & self.packing.mask == barred[points, None], NONE, keys)
+        offer(self.keys, points, np.ascontiguousarray(keys), self.packing.mask)
 
-    def absorb(self, other: "Shortlist") -> None:
-        """Take the candidates of another list for the same points, less those that are here already."""
-        for part in chunks(len(self.keys), _CHUNK):
-            keys, offered = self.keys[part], other.keys[part]
-            known = (self.packing.ids(offered)[:, :, None] == self.packing.ids(keys)[:, None, :]).any(axis=2)
-            keys[:] = _merge(keys, np.where(known, NONE, offered))
+    def send(self, table: Spread, points: Ints, keys: Ints) -> None:
+        """Offer a key to each of `points` on any rank, for lists that are spread like `table`. One round."""
+        own = table.owner(points) == table.machine.rank
+        self.offer(points[own] - table.start, keys[own, None])
+        points, keys = points[~own], keys[~own]
+        order = order_by(points, keys)  # a point that many are near gets only as many as it can keep from each rank
+        sizes = run_sizes(run_starts(points[order]))
+        order = order[ranges(np.zeros_like(sizes), sizes) < self.keys.shape[1]]
+        arrived = Route(table.machine, records(point=points[order], key=keys[order]), table.owner(points[order])).rows
+        self.offer(arrived["point"] - table.start, arrived["key"][:, None])
 
-
-def _merge(keys: Ints, offered: Ints) -> Ints:
-    return np.sort(np.concatenate([keys, offered], axis=1), axis=1)[:, : keys.shape[1]]
+    @contextmanager
+    def lent(self, loan: Loan) -> Iterator[Ints]:
+        """The lists at the loan's places, to be improved inside. The borrowed ones then go back. Two rounds."""
+        length, borrowed = len(self.keys), loan.of(self.keys)
+        if len(self._with_room) < length + len(borrowed):
+            self._with_room = np.concatenate([self.keys, borrowed, borrowed[: len(borrowed) // 8]])
+            self.keys = self._with_room[:length]
+        lists = self._with_room[: length + len(borrowed)]
+        lists[length:] = borrowed
+        del borrowed
+        yield lists
+        self.offer(*loan.back(lists[length:]))

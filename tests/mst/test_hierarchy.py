@@ -59,7 +59,7 @@ def run(request):
     ids, cells = collapse_duplicates(machine, points)
     scale = Scale.spanning(machine, [edges], points.diameter)
     grids = [(level, log_side - 9) for level, log_side in scale.grids()]  # a larger beta, so that edges get cut
-    cells.add(quadtree(machine, points, ids, grids, dice))
+    cells.extend(quadtree(machine, points, ids, grids, dice))
     found = SimpleNamespace(n=n, steps=steps, scale=scale, cells=labels(joined(cells), scale.top))
     found.edges = rejoin(_with_levels(machine, edges, cells, scale))
     graph = level_graphs(machine, [edges], cells, scale)

@@ -1,0 +1,74 @@
+"""Compile every kernel for this processor, and write one object file to stdout. The only importer of Numba."""
+
+import importlib
+import pkgutil
+import sys
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+import numpy as np
+from numba.extending import register_jitable
+
+import mpimst.kernels
+from mpimst.kernels.declare import HELPERS, KERNELS, Kernel
+from mpimst.kernels.library import target_machine
+
+# Sums may be regrouped, so that they vectorise. Infinities keep their meaning; a kernel must make no NaN.
+_OPTIONS: dict[str, Any] = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz", "nnan"},
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+_RUNTIME = ("numba_", "NRT_", "Py", "_Py")  # what Numba calls to raise or to free, which no kernel does
+
+
+def main() -> None:
+    for module in pkgutil.iter_modules(mpimst.kernels.__path__):
+        if module.name != "build":
+            importlib.import_module(f"mpimst.kernels.{module.name}")
+    for function in HELPERS:
+        register_jitable(**_OPTIONS)(function)
+    machine = target_machine()
+    whole = llvm.parse_assembly("")
+    whole.triple, whole.data_layout = machine.triple, str(machine.target_data)
+    for kernel in KERNELS:
+        for variant in kernel.variants():
+            whole.link_in(_compiled(kernel, variant))
+    runtime = [function.name for function in whole.functions if function.is_declaration]
+    traps = [f'define void @"{name}"() {{ call void @llvm.trap() unreachable }}' for name in runtime if _unused(name)]
+    whole.link_in(llvm.parse_assembly("\n".join(["declare void @llvm.trap()", *traps])))
+    sys.stdout.buffer.write(machine.emit_object(whole))
+
+
+def _unused(name: str) -> bool:
+    return name.startswith(_RUNTIME)
+
+
+def _compiled(kernel: Kernel, variant: str) -> Any:
+    """The kernel behind a C function that takes each array as its address and its shape."""
+    flat, passed = {}, []
+    for place, (dimensions, types) in enumerate(kernel.arguments):
+        code, name = variant if len(types) > 1 else types[0], f"a{place}"
+        number = numba.from_dtype(np.dtype("u2" if code == "f2" else code))  # Numba has no float16
+        shape = [f"{name}_{axis}" for axis in range(dimensions)]
+        flat |= {name: numba.types.CPointer(number) if dimensions else number} | dict.fromkeys(shape, numba.int64)
+        passed.append(f"carray({name}, ({', '.join(shape)},))" if dimensions else name)
+    call = f"kernel({', '.join(passed)})"
+    body = call if kernel.function.__annotations__["return"] else f"({call}, 0)[1]"
+    scope = {"carray": numba.carray, "kernel": numba.njit(**_OPTIONS)(kernel.function)}
+    entry = eval(f"lambda {', '.join(flat)}: {body}", scope)
+    function = numba.cfunc(numba.int64(*flat.values()), error_model="numpy")(entry)
+    module = llvm.parse_assembly(function.inspect_llvm())
+    module.get_function(function.native_name).name = kernel.symbol(variant)
+    for other in module.functions:
+        if not other.is_declaration and other.name != kernel.symbol(variant):
+            other.linkage = "internal"
+    return module
+
+
+if __name__ == "__main__":
+    main()

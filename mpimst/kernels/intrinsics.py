@@ -1,0 +1,194 @@
+"""The operations of `vectors` in LLVM's instructions. Only the build imports this."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from mpimst.kernels import vectors
+from mpimst.kernels.library import has_feature
+from mpimst.kernels.vectors import TILE_COLUMNS, TILE_ROWS, WIDTH
+
+_BIT, _BYTE, _WORD, _LONG = map(ir.IntType, (1, 8, 32, 64))
+_FAST = ("contract", "nsz", "nnan")
+
+
+class _Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, real: Any) -> None:
+        self.real = real
+        super().__init__(f"Vector({real})")
+
+
+@register_model(_Vector)
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(manager, vector, _lanes(manager.lookup(vector.real).get_value_type()))
+
+
+def _defines(function: Any, result: Callable[..., Any], *kinds: Any) -> Callable[..., Any]:
+    """Give `function` an implementation for arguments of these `kinds`; `result` takes their types to its own."""
+
+    def typer(*given: Any) -> Any:
+        return result(*given) if all(map(isinstance, given, kinds)) else None
+
+    names = ", ".join(f"a{place}" for place in range(len(kinds)))
+    type_callable(function)(lambda _: eval(f"lambda {names}: typer({names})", {"typer": typer}))  # it needs names
+    return lower_builtin(function, *kinds)
+
+
+def _lanes(element: Any) -> Any:
+    return ir.VectorType(element, WIDTH)
+
+
+def _splat(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(_lanes(value.type)(None), value, _WORD(0))
+    return builder.shuffle_vector(first, first, _lanes(_WORD)(None))
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any, **more: Any) -> Any:
+    """LLVM completes the name of an intrinsic from the types, when the suffix only keeps declarations apart."""
+    kind = ir.FunctionType(result, [value.type for value in values])
+    suffix = "".join(filter(str.isalnum, str(kind)))
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), values, **more)
+
+
+def _window(context: Any, builder: Any, kind: Any, row: Any, at: Any) -> tuple[Any, Any, Any]:
+    """The address of a vector in a row, whether the row holds all of it, and which elements it holds."""
+    array = context.make_array(kind)(context, builder, row)
+    left = builder.sub(array.nitems, at)
+    address = builder.bitcast(builder.gep(array.data, [at]), _lanes(context.get_data_type(kind.dtype)).as_pointer())
+    inside = builder.icmp_signed("<", _lanes(_WORD)(list(range(WIDTH))), _splat(builder, builder.trunc(left, _WORD)))
+    return address, builder.icmp_signed(">=", left, _LONG(WIDTH)), inside
+
+
+@_defines(vectors.load, lambda row, at, real: _Vector(real.dtype), types.Array, types.Integer, types.NumberClass)
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    stored, wanted = signature.args[0].dtype, context.get_value_type(signature.return_type)
+    address, whole, inside = _window(context, builder, signature.args[0], *values[:2])
+    kind = _lanes(context.get_data_type(stored))
+    slot = cgutils.alloca_once(builder, kind)
+    with builder.if_else(whole, likely=True) as (then, otherwise):
+        with then:
+            builder.store(builder.load(address, align=1), slot)
+        with otherwise:
+            builder.store(_call(builder, "masked.load", kind, address, _WORD(1), inside, kind(None)), slot)
+    vector = builder.load(slot)
+    if stored == types.uint16:
+        vector = _from_half(builder, vector)
+    elif isinstance(stored, types.Integer):
+        return (builder.sitofp if stored.signed else builder.uitofp)(vector, wanted)
+    return builder.fpext(vector, wanted)
+
+
+def _from_half(builder: Any, bits: Any) -> Any:
+    singles = _lanes(ir.FloatType())
+    if has_feature("f16c") or has_feature("neon"):
+        return builder.fpext(builder.bitcast(bits, _lanes(ir.HalfType())), singles)
+    # Move the bits into place, clear the copies of the sign, and mend the exponent's bias.
+    moved = builder.shl(builder.sext(bits, _lanes(_WORD)), _lanes(_WORD)(13))
+    return builder.fmul(builder.bitcast(builder.and_(moved, _lanes(_WORD)(~0x70000000)), singles), singles(2.0**112))
+
+
+@_defines(vectors.store, lambda *_: types.none, types.Array, types.Integer, _Vector)
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    address, whole, inside = _window(context, builder, signature.args[0], *values[:2])
+    vector = values[2]
+    if signature.args[0].dtype == types.int8:
+        vector = builder.trunc(builder.fptosi(vector, _lanes(_WORD)), _lanes(_BYTE))
+    with builder.if_else(whole, likely=True) as (then, otherwise):
+        with then:
+            builder.store(vector, address, align=1)
+        with otherwise:
+            _call(builder, "masked.store", ir.VoidType(), vector, address, _WORD(1), inside)
+    return context.get_dummy_value()
+
+
+def _simple(function: Any, result: Callable[..., Any], kinds: list[Any], emit: Callable[..., Any]) -> None:
+    _defines(function, result, *kinds)(lambda context, builder, signature, values: emit(builder, *values))
+
+
+def _same(a: Any, b: Any) -> Any:
+    return a if a == b else None
+
+
+def _choose(test: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(test, a, b), a, b)
+
+
+_TWO = [_Vector, _Vector]
+_simple(operator.add, _same, _TWO, lambda builder, a, b: builder.fadd(a, b, flags=_FAST))
+_simple(operator.sub, _same, _TWO, lambda builder, a, b: builder.fsub(a, b, flags=_FAST))
+_simple(operator.mul, _same, _TWO, lambda builder, a, b: builder.fmul(a, b, flags=_FAST))
+_simple(abs, lambda a: a, [_Vector], lambda builder, a: _call(builder, "fabs", a.type, a))
+_simple(vectors.maximum, _same, _TWO, _choose(">"))
+_simple(vectors.minimum, _same, _TWO, _choose("<"))
+_simple(vectors.spread, _Vector, [types.Float], _splat)
+_simple(vectors.rounded, lambda a: a, [_Vector], lambda builder, a: _call(builder, "rint", a.type, a))
+_simple(
+    vectors.total,
+    lambda a: a.real,
+    [_Vector],
+    lambda builder, a: _call(builder, "vector.reduce.fadd", a.type.element, a.type.element(0), a, fastmath=("fast",)),
+)
+_simple(
+    vectors.largest,
+    lambda a: a.real,
+    [_Vector],
+    lambda builder, a: _call(builder, "vector.reduce.fmax", a.type.element, a, fastmath=("nnan", "nsz")),
+)
+_simple(
+    vectors.at_most,
+    lambda a, b: _same(a, b) and types.int64,
+    _TWO,
+    lambda builder, a, b: builder.zext(builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(WIDTH)), _LONG),
+)
+_simple(vectors.lowest_bit, lambda a: a, [types.Integer], lambda builder, a: builder.cttz(a, _BIT(1)))
+_simple(vectors.count_bits, lambda a: a, [types.Integer], lambda builder, a: builder.ctpop(a))
+
+
+@_defines(vectors.prefetch, lambda row: types.none, types.Array)
+def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    start, size = builder.bitcast(array.data, _BYTE.as_pointer()), builder.mul(array.nitems, array.itemsize)
+    size = builder.select(builder.icmp_signed("<", size, _LONG(1024)), size, _LONG(1024))  # hardware does the rest
+    with cgutils.for_range_slice(builder, _LONG(0), size, _LONG(64)) as (offset, _):
+        _call(builder, "prefetch", ir.VoidType(), builder.gep(start, [offset]), _WORD(0), _WORD(3), _WORD(1))
+    return context.get_dummy_value()
+
+
+@_defines(vectors.multiply_tile, lambda *_: types.none, *[types.Array] * 4, types.Integer, types.Integer)
+def _multiply_tile(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    if not has_feature("avx512vnni"):  # then nothing calls this
+        _call(builder, "trap", ir.VoidType())
+        return context.get_dummy_value()
+    codes, panel, starts, dots = (
+        context.make_array(kind)(context, builder, value)
+        for kind, value in zip(signature.args[:4], values, strict=False)
+    )
+    words, rows = _lanes(_WORD), [builder.add(values[4], _LONG(row)) for row in range(TILE_ROWS)]
+
+    def at(array: Any, row: Any, column: Any, kind: Any) -> Any:
+        place = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
+        return builder.bitcast(builder.gep(array.data, [place]), kind.as_pointer())
+
+    offsets = [_LONG(offset) for offset in range(0, TILE_COLUMNS, WIDTH)]
+    first = [_splat(builder, builder.load(builder.gep(starts.data, [row]))) for row in rows]
+    sums = [[cgutils.alloca_once_value(builder, start) for _ in offsets] for start in first]
+    dot = cgutils.get_or_insert_function(builder.module, ir.FunctionType(words, [words] * 3), _VNNI)
+    with cgutils.for_range(builder, builder.extract_value(panel.shape, 0)) as loop:
+        columns = [builder.load(at(panel, loop.index, offset, words), align=1) for offset in offsets]
+        for row, slots in zip(rows, sums, strict=True):
+            four = _splat(builder, builder.load(at(codes, row, builder.mul(loop.index, _LONG(4)), _WORD), align=1))
+            for column, slot in zip(columns, slots, strict=True):
+                builder.store(builder.call(dot, [builder.load(slot), column, four]), slot)
+    for row, slots in zip(rows, sums, strict=True):
+        for offset, slot in zip(offsets, slots, strict=True):
+            builder.store(builder.load(slot), at(dots, row, builder.add(values[5], offset), words), align=1)
+    return context.get_dummy_value()
+
+
+_VNNI = "llvm.x86.avx512.vpdpbusd.512"
