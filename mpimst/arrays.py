@@ -1,5 +1,6 @@
 """Array work within one rank: records, ordering and runs."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -57,7 +58,7 @@ def select(array: Array, mask: Bools) -> Array:
 
 
 def row_bytes(array: Array) -> int:
-    return array.itemsize * int(np.prod(array.shape[1:]))
+    return array.itemsize * math.prod(array.shape[1:])
 
 
 def chunks(length: int, size: int) -> Iterator[slice]:
@@ -73,7 +74,9 @@ def drain(arrays: list[Array]) -> Iterator[Array]:
 
 def bounds(sizes: Ints) -> Ints:
     """Where each of several pieces starts when they are laid end to end, and then where the last one ends."""
-    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+    ends = np.zeros(len(sizes) + 1, np.int64)
+    np.add.accumulate(sizes, dtype=np.int64, out=ends[1:])
+    return ends
 
 
 def pieces(array: Array, sizes: Ints) -> Iterator[Array]:
@@ -94,14 +97,13 @@ def order_by(*keys: Array) -> Ints:
     length = len(keys[0])
     order, starts = np.arange(length), np.zeros(length + 1, bool)
     starts[0] = starts[-1] = True
-    spare = np.empty(length, np.int64), np.empty(length, np.int64), np.empty(2**loops.DIGIT, np.int64)
-    for place, key in enumerate(keys):
+    spare, counts = np.empty((3, length), np.int64), np.empty(2**loops.DIGIT, np.int64)
+    for key in keys:
         if starts.all():
             break
-        values = key.take(order) if place else key
-        values = (values + 0.0).view(np.int64) if key.dtype.kind == "f" else values.astype(np.int64, copy=not place)
-        loops.refine(values, order, starts, *spare)
-        del values
+        whole = (key + 0.0).view(np.int64) if key.dtype.kind == "f" else np.ascontiguousarray(key, np.int64)
+        loops.refine(whole, order, starts, spare, counts)
+        del whole
     return order
 
 

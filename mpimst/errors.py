@@ -21,6 +21,10 @@ class BudgetError(MpimstError):
     exit_code = 3
 
 
+class BuildError(Exception):
+    """The kernels cannot be compiled. That may strike one node alone, before the ranks can agree on anything."""
+
+
 def too_small(need: str, limit: int, enough: int) -> BudgetError:
     """The refusal of a budget of `limit`, which names one of `enough`. `need` says what needs how much."""
     return BudgetError(f"{need}, and the budget is {format_size(limit)}. Use {memory_option(enough)}, or more ranks")

@@ -1,10 +1,12 @@
 """Randomness as a hash of (seed, purpose, id), so that it is the same on whichever rank it is drawn."""
 
 import hashlib
+from functools import lru_cache
 
 import numpy as np
 
 from mpimst.arrays import Array, Bools, Floats, Ints
+from mpimst.kernels.keys import hash_rows
 
 
 def scramble(ids: Array, salt: int = 0) -> Array:
@@ -48,6 +50,12 @@ class Dice:
 def fingerprint(rows: Array) -> Ints:
     """128 bits for each row, as two columns: a multilinear hash of its bytes."""
     data = np.ascontiguousarray(rows).view(np.uint8)
-    words = np.pad(data, ((0, 0), (0, -data.shape[1] % 4))).view(np.uint32).astype(np.uint64)
-    factors = scramble(np.arange(2 * words.shape[1]), salt=1).reshape(2, -1)
-    return np.einsum("ij,kj->ik", words, factors).view(np.int64)
+    words = (np.pad(data, ((0, 0), (0, -data.shape[1] % 4))) if data.shape[1] % 4 else data).view(np.uint32)
+    out = np.empty((len(words), 2), np.int64)
+    hash_rows(words, _factors(words.shape[1]), out)
+    return out
+
+
+@lru_cache(maxsize=4)
+def _factors(count: int) -> Ints:
+    return scramble(np.arange(2 * count), salt=1).view(np.int64).reshape(2, -1)

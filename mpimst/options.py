@@ -30,8 +30,22 @@ class Options:
             raise InputError("--epsilon needs --spanner lsh; the cells spanner takes --effort")
 
     def fan(self, d: int) -> int:
-        """How many cells each point is searched in, its own included. In few dimensions a cell has few beside it."""
-        return min(2 ** (self.effort + 1), self.effort * d + 1)
+        """The most cells that a point is searched in, its own included. In few dimensions a cell has few beside it."""
+        return min(6 * 2 ** (self.effort - 1), 64, self.effort * d + 1)
+
+    @property
+    def visits(self) -> float:
+        """The most cells beside its own that the average point is searched in."""
+        return 2.4 * 2 ** (self.effort - 1)
+
+    def most_remote(self, d: int) -> float:
+        """The highest `remoteness` of a cell that is worth a visit. The fewer the dimensions, the higher it is."""
+        return max(0.25, 4 / d**0.5) * 2 ** ((self.effort - 1) / 2)
+
+    @property
+    def neighbours(self) -> int:
+        """That a point keeps outside its own cell."""
+        return self.effort + 2
 
     @property
     def descents(self) -> int:

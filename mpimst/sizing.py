@@ -4,7 +4,9 @@ The bytes for each point are the measured peaks of the stages with the smallest 
 shares and for the allocator. `scripts/awkward.py` runs skewed inputs at exactly this budget.
 """
 
+from mpimst.geometry.sieve import CHUNK, visitors_in_chunk
 from mpimst.io.shards import Shards
+from mpimst.kernels.vectors import TILE_COLUMNS, TILE_ROWS
 from mpimst.mpc.budget import LEAST_WAVE, MPI_HEADROOM, uncounted
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.sort import SAMPLES
@@ -22,7 +24,7 @@ _WAVE_ROOM = 96  # bytes a point, so that waves grow with a rank's share and the
 def least_budget(n: int, d: int, itemsize: int, ranks: int, options: Options) -> int:
     """Bytes for each rank: its share of the rows, and the most that any stage adds to that."""
     share = share_of(n, ranks)
-    needs = [_tree_need(n, d, itemsize, ranks, options), share * 1000 if options.reaches("euler") else 0]
+    needs = [_tree_need(n, d, itemsize, ranks, options), share * 800 if options.reaches("euler") else 0]
     history = share * (400 + 40 * n.bit_length())  # and the work of making and sorting it
     if options.method == "exact":
         tile = min(n, TILE)
@@ -41,8 +43,8 @@ def _tree_need(n: int, d: int, itemsize: int, ranks: int, options: Options) -> i
         # A rank keeps at most a forest on the points of its row and its column in the grid of ranks.
         forest = min(sum(share_of(n, side) for side in rank_grid(ranks)), n)
         return share * 1000 + forest * 300 + d * 256 * Family.of(n, options.epsilon).projections
-    pivots = share * d * 32 // CELL_SIZE
-    spanner = share * (480 + 24 * options.fan(d)) + pivots + _largest_job(n, d, itemsize)
+    pivots = share * d * 16 // CELL_SIZE
+    spanner = share * (460 + 24 * options.fan(d)) + pivots + _largest_job(n, d, itemsize)
     # A rank keeps at most a forest of its edges, so it keeps more for each of its points as the ranks grow.
     return max(spanner, share * min(500 + 110 * ranks, 1400))
 
@@ -78,9 +80,10 @@ def _base(n: int, d: int, itemsize: int, ranks: int) -> int:
 
 
 def _largest_job(n: int, d: int, itemsize: int) -> int:
-    """The most that one indivisible piece of the spanner takes: its rows as fetched and as copied, and its matrices."""
+    """The most that one indivisible piece of the spanner takes: its rows as borrowed, copied and coded, and products."""
     cell, pivots = min(n, MAX_CELL_SIZE), min(max_children(d), -(-n // CELL_SIZE))
-    tree = cell * d * (2 * itemsize + 20) + cell * cell * 18
-    search = min(n, visitors_in_block(d * itemsize)) * d * 2 * itemsize + max(cell, pivots) * d * 32
-    sample = pivots * d * (SAMPLE_PER_PIVOT * 2 * itemsize + 24)
-    return max(tree, search, sample)
+    targets = (max(cell, pivots) + TILE_COLUMNS) * d * (2 * itemsize + 12) + cell * cell * 4
+    chunk = min(n + TILE_ROWS, visitors_in_chunk(1, d)) * (d * 9 + 64) + min(n * n, CHUNK) * 4
+    block = min(n, visitors_in_block(d * itemsize)) * d * 2 * itemsize
+    sample = pivots * d * (SAMPLE_PER_PIVOT * 2 * itemsize + 32)
+    return targets + chunk + max(block, sample)

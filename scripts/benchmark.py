@@ -1,49 +1,172 @@
 #!/usr/bin/env python3
-"""Time whole jobs, from mpiexec to exit, and print one row of a Markdown table. Other options go to `mpimst run`."""
+"""mpimst beside its peers, on two cores: the tree's weight against time. Needs the `bench` extra.
+
+mpimst is timed from mpiexec to exit. A peer is timed warm, with its points in memory, up to the end of SciPy's tree.
+The contenders take turns, so that a slow spell of the machine falls on all. Each reports its best of --repeat, but
+one that takes over PATIENCE seconds runs once. Writes benchmark.csv and benchmark.png.
+"""
 
 import argparse
-import json
-import subprocess
+import compileall
+import importlib.util
+import os
 import tempfile
 import time
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-import h5py
-import numpy as np
+CORES, PATIENCE = 2, 12
+os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), str(CORES)))
+
+import h5py  # noqa: E402
+import numpy as np  # noqa: E402
+from jobs import Row, read_points, timed_run, write_table  # noqa: E402
+from scipy.sparse import coo_matrix  # noqa: E402
+from scipy.sparse.csgraph import minimum_spanning_tree  # noqa: E402
+
+import mpimst  # noqa: E402
+
+Peer = Callable[[np.ndarray], np.ndarray]  # from points to the ends of a forest
+Trial = Callable[[], tuple[float, float, int]]  # seconds, weight, and the pieces that it leaves
 
 
-def read_points(folder: Path) -> np.ndarray:
-    parts = []
-    for path in sorted(folder.glob("*.h5")):
-        with h5py.File(path) as file:
-            parts.append(file["points"][:])
-    return np.concatenate(parts)
+def forest_of(neighbours: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    n, found = len(neighbours), neighbours >= 0
+    lengths = distances[found].clip(0).astype(float) + 1e-300  # SciPy takes 0 for no edge
+    graph = coo_matrix((lengths, (np.nonzero(found)[0], neighbours[found])), (n, n))
+    return np.stack(minimum_spanning_tree(graph).nonzero(), axis=1)
 
 
-def timed_run(source: Path, ranks: int, options: list[str]) -> tuple[float, dict[str, Any]]:
-    """The seconds and the manifest of one job."""
-    with tempfile.TemporaryDirectory() as out:
-        command = ["mpiexec", "-n", str(ranks), "mpimst", "run", str(source), "-o", out, "--quiet", *options]
-        began = time.perf_counter()
-        subprocess.run(command, check=True, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
-        return time.perf_counter() - began, json.loads(Path(out, "manifest.json").read_text())
+def descent(points: np.ndarray, neighbours: int) -> np.ndarray:
+    from pynndescent import NNDescent
+
+    return forest_of(*NNDescent(points, n_neighbors=neighbours, n_jobs=CORES).neighbor_graph)
+
+
+def faiss_index(points: np.ndarray, kind: str, setting: str) -> np.ndarray:
+    import faiss
+
+    index = faiss.index_factory(points.shape[1], kind.format(cells=len(points) // 256))
+    faiss.ParameterSpace().set_index_parameters(index, setting)
+    index.train(points)
+    index.add(points)
+    return forest_of(*index.search(points, 16)[::-1])
+
+
+def quitefast(points: np.ndarray) -> np.ndarray:
+    import quitefastmst
+
+    return quitefastmst.mst_euclid(points)[1]
+
+
+def dual_tree(points: np.ndarray) -> np.ndarray:
+    import mlpack
+
+    return mlpack.emst(points.astype(float))["output"][:, :2]
+
+
+def panna(points: np.ndarray) -> np.ndarray:
+    from pypanna._panna_impl import pair_forest_emst
+
+    return pair_forest_emst(points)[1]
+
+
+def peers(d: int) -> Iterator[tuple[str, str, Peer]]:
+    for neighbours in (10, 15, 30):
+        yield "pynndescent", f"{neighbours} neighbours", partial(descent, neighbours=neighbours)
+    for search in (16, 48):
+        yield "faiss HNSW", f"efSearch {search}", partial(faiss_index, kind="HNSW16", setting=f"efSearch={search}")
+    for probes in (3, 8):
+        yield "faiss IVF", f"{probes} probes", partial(faiss_index, kind="IVF{cells},Flat", setting=f"nprobe={probes}")
+    if d <= 20:  # beyond that they compare all pairs, for a quarter of an hour
+        yield "quitefastmst", "exact", quitefast
+        yield "mlpack", "exact", dual_tree
+    if importlib.util.find_spec("pypanna"):
+        yield "pypanna", "defaults", panna
+
+
+def peer_trial(peer: Peer, points: np.ndarray) -> tuple[float, float, int]:
+    singles = points.astype(np.float32)
+    began = time.perf_counter()
+    ends = peer(singles).astype(np.int64)
+    seconds = time.perf_counter() - began
+    parts = np.array_split(ends, 100)
+    weight = sum(np.linalg.norm(np.subtract(*points[part.T].astype(float)), axis=1).sum() for part in parts)
+    time.sleep(0.3)  # its threads spin on for a while
+    return seconds, weight, len(points) - len(ends)
+
+
+def own_trial(source: Path, ranks: int, options: str) -> tuple[float, float, int]:
+    seconds, manifest = timed_run(source, ranks, options.split())
+    return seconds, manifest["mst_weight"], 1
+
+
+def trials(source: Path, tiny: Path, skipped: list[str]) -> Iterator[tuple[str, str, Trial]]:
+    for effort in range(1, 6):
+        yield "mpimst", f"effort {effort}", partial(own_trial, source, CORES, f"--stop-after tree --effort {effort}")
+    yield "mpimst, other", "with both tours", partial(own_trial, source, CORES, "")
+    yield "mpimst, other", "on one rank", partial(own_trial, source, 1, "--stop-after tree")
+    yield "mpimst, other", "start-up: two points", partial(own_trial, tiny, CORES, "--stop-after tree")
+    points = read_points(source)
+    for tool, setting, peer in peers(points.shape[1]):
+        if tool not in skipped and f"{tool}:{source.stem}" not in skipped:
+            peer_trial(peer, points[:5000])  # to import and compile
+            yield tool, setting, partial(peer_trial, peer, points)
+
+
+def measure(source: Path, exact: float, tiny: Path, args: argparse.Namespace) -> Iterator[Row]:
+    contenders, best = list(trials(source, tiny, args.skip)), {}
+    for _ in range(args.repeat):
+        for tool, setting, trial in contenders:
+            if (before := best.get((tool, setting))) is None or before[0] <= PATIENCE:
+                best[tool, setting] = min(filter(None, (before, trial())))
+    for (tool, setting), (seconds, weight, pieces) in best.items():
+        ratio = round(weight / exact, 5) if pieces == 1 or weight >= exact else ""  # a forest can weigh less
+        row = {"data": source.stem, "tool": tool, "setting": setting, "seconds": round(seconds, 2)}
+        yield row | {"ratio": "" if "start-up" in setting else ratio, "pieces": pieces}
+
+
+def draw(rows: list[Row], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    names, tools = (list(dict.fromkeys(row[key] for row in rows)) for key in ("data", "tool"))
+    figure = Figure(figsize=(3.2 * len(names) + 1.5, 3.6), layout="constrained")
+    for axes, name in zip(figure.subplots(1, len(names), sharey=True, squeeze=False)[0], names, strict=True):
+        for colour, tool in enumerate(tool for tool in tools if "other" not in tool):
+            own = [row for row in rows if (row["data"], row["tool"]) == (name, tool)]
+            # A graph in pieces has no tree. It is drawn hollow, and at the top if it weighs less than the exact one.
+            seconds, excess = [row["seconds"] for row in own], [max((row["ratio"] or 1.1) - 1, 5e-6) for row in own]
+            axes.loglog(seconds, excess, c=f"C{colour}", label=tool)
+            filled = [f"C{colour}" if row["pieces"] == 1 else "white" for row in own]
+            axes.scatter(seconds, excess, c=filled or None, edgecolors=f"C{colour}", zorder=3)
+        axes.set_title(name, parse_math=False)
+        axes.set(xlabel="seconds", xlim=(0.05, 100))
+    figure.axes[0].set_ylabel("tree ÷ exact - 1")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper", title="hollow: in pieces")
+    figure.savefig(path, dpi=90)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
-    parser.add_argument("input", type=Path)
-    parser.add_argument("--exact", type=float, required=True, help="the weight of the exact tree")
-    parser.add_argument("--ranks", type=int, default=2)
-    parser.add_argument("--repeat", type=int, default=3, help="report the best of this many runs")
-    args, options = parser.parse_known_args()
-    runs = [timed_run(args.input, args.ranks, options) for _ in range(args.repeat)]
-    seconds, manifest = min(runs, key=lambda run: run[0])
-    print("| data | points | ranks | tree ÷ exact | rounds | seconds |\n|---|---|---|---|---|---|")
-    print(
-        f"| {args.input.stem} | {manifest['n']:,} x {manifest['d']} | {args.ranks} "
-        f"| {manifest['mst_weight'] / args.exact:.5f} | {manifest['rounds']:,} | {seconds:.1f} |"
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("inputs", type=Path, nargs="+", help="folders of HDF5 shards")
+    parser.add_argument("--exact", type=float, nargs="+", default=[], help="their exact weights, if known")
+    parser.add_argument("--skip", nargs="+", default=[], metavar="PEER[:DATA]")
+    parser.add_argument("--repeat", type=int, default=3)
+    parser.add_argument("--folder", type=Path, default=Path(__file__).parents[1] / "docs")
+    args, rows = parser.parse_args(), []
+    compileall.compile_dir(Path(mpimst.__file__).parent, quiet=2)  # as pip does, but for an editable install
+    with tempfile.TemporaryDirectory() as tiny:
+        with h5py.File(Path(tiny, "points.h5"), "w") as file:
+            file["points"] = np.eye(2)
+        own_trial(Path(tiny), 1, "")  # to compile the kernels
+        for place, source in enumerate(args.inputs):
+            exact = args.exact[place:][:1] or [own_trial(source, CORES, "--method exact --stop-after tree")[1]]
+            for row in measure(source, exact[0], Path(tiny), args):
+                print(*row.values(), sep=" | ", flush=True)
+                rows.append(row)
+    write_table(args.folder / "benchmark.csv", rows)
+    draw(rows, args.folder / "benchmark.png")
 
 
 if __name__ == "__main__":

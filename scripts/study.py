@@ -11,21 +11,18 @@ Inputs are folders of HDF5 shards. Each command replaces its own table in docs/s
 """
 
 import argparse
-import csv
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
-from benchmark import read_points, timed_run
+from jobs import Row, read_points, timed_run, write_table
 
 FOLDER = Path(__file__).parents[1] / "docs/study"
 SIZES = (1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000)
 FIXED_STEPS = 8
-Row = dict[str, Any]
 
 
 @contextmanager
@@ -178,10 +175,7 @@ def main() -> None:
     for row in studies[args.command](*args.inputs):
         print(*row.values(), flush=True)
         rows.append(row)
-    with (FOLDER / f"{args.command}.csv").open("w", newline="") as file:
-        writer = csv.DictWriter(file, rows[0], lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
+    write_table(FOLDER / f"{args.command}.csv", rows)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mpimst.arrays import group, order_by, ranges, unique
+from mpimst.arrays import Index, order_by, ranges, sorted_unique
 from mpimst.hashing import Dice, fingerprint
 from mpimst.units import GIB, MIB, memory_option, parse_size
 
@@ -28,13 +28,23 @@ def test_order_is_numpys_stable_order(first):
 @pytest.mark.parametrize("length", [0, 1, 100, N])
 def test_unique(length):
     keys = KEYS["short"][:length].astype(np.int64)
-    for ours, theirs in zip(unique(keys), np.unique(keys, return_inverse=True), strict=True):
+    for ours, theirs in zip(sorted_unique(keys), np.unique(keys, return_inverse=True), strict=True):
         assert np.array_equal(ours, theirs)
 
 
-def test_group_picks_the_least_by_its_ties():
-    first, group_of = group(np.array([9, 4, 9, 4]), np.array([2.0, 1.0, 1.0, 1.0]))
-    assert (first.tolist(), group_of.tolist()) == ([1, 2], [1, 0, 1, 0])
+@pytest.mark.parametrize("length", [0, 1, 2, 23, 24, 25, 26, 63, 64, 65, 1000])
+def test_order_of_few(length):
+    for key in KEYS.values():
+        assert np.array_equal(order_by(key[:length]), np.argsort(key[:length], kind="stable"))
+
+
+@pytest.mark.parametrize("keys", ["few", "whole range", "runs"])
+def test_index(keys):
+    keys = KEYS[keys]
+    index, first, places = Index.of(keys)
+    assert index.keys.tolist() == keys[first].tolist() == list(dict.fromkeys(keys.tolist()))
+    assert np.array_equal(index.keys[places], keys)
+    assert np.array_equal(index.find(np.append(keys, -1)), np.append(places, -1))
 
 
 def test_ranges():

@@ -11,7 +11,7 @@ SHARED = ROOT.parent / "shared"
 @pytest.mark.parametrize(
     ("name", "exact", "ratio", "options"),
     [
-        ("wordnet", 78272.14379473, 1.005, []),
+        ("wordnet", 78272.14379473, 1.002, []),
         ("wordnet/shard-0000.h5", 21668.95742834, 1.3, ["--spanner", "lsh"]),
         ("wordnet/shard-0000.h5", 21668.95742834, 1 + 1e-7, ["--method", "exact"]),
     ],

@@ -1,5 +1,6 @@
 """The command line: arguments, progress and exit codes."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_
 def main(argv: Sequence[str] | None = None) -> int:
     # The ranks are the parallelism. BLAS reads these when NumPy is imported, so that must come later.
     os.environ.update(dict.fromkeys(_THREADS, "1"))
+    gc.disable()  # the imports make many objects and no garbage
     try:
         import mpimst.mpc.world  # noqa: F401
     except (ImportError, RuntimeError) as error:
@@ -21,4 +23,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     from mpimst.cli.commands import dispatch
 
+    gc.freeze()
+    gc.enable()
     return dispatch(argv)

@@ -14,8 +14,9 @@ from mpimst import pipeline
 from mpimst.cli.arguments import parser
 from mpimst.cli.display import Progress, plan, summary
 from mpimst.costs import Job
-from mpimst.errors import MpimstError, too_small
+from mpimst.errors import BuildError, MpimstError, too_small
 from mpimst.io.stored import manifest_of
+from mpimst.kernels.library import is_built
 from mpimst.mpc.allowance import fair_share
 from mpimst.mpc.budget import Budget
 from mpimst.mpc.ledger import Ledger
@@ -37,6 +38,9 @@ def dispatch(argv: Sequence[str] | None) -> int:
         if speaks:
             print(f"mpimst: error: {error}", file=sys.stderr, flush=True)
         return error.exit_code
+    except BuildError as error:
+        print(f"mpimst: error: {error}", file=sys.stderr)
+        abort(1)
     except BrokenPipeError:  # the reader has seen enough
         sys.stdout = io.StringIO()
     except KeyboardInterrupt:
@@ -50,7 +54,10 @@ def dispatch(argv: Sequence[str] | None) -> int:
 def _machine(memory: int | None, quiet: bool) -> Machine:
     """The machine of a command that has the process to itself. All ranks take the least of their budgets."""
     check_launcher()
-    machine = Machine(world(), Budget(GIB, world().size), Ledger() if quiet or world().rank else Ledger(Progress()))
+    ledger = Ledger() if quiet or world().rank else Ledger(Progress())
+    if not is_built():
+        ledger.note("compiling the kernels, once for this kind of processor", routine=False)
+    machine = Machine(world(), Budget(GIB, world().size), ledger)
     machine.budget.limit = memory or int(machine.each(fair_share(ranks_on_node())).min())
     machine.budget.tune_allocator()
     return machine

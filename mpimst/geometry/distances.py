@@ -18,16 +18,23 @@ _PAIRS_AT_ONCE = 2**15
 def gather(rows: Picked) -> Array:
     """A copy of the rows, in float32 if that holds them exactly and else in float64."""
     store, places = rows
-    narrow = store.local.dtype.str[1:] in loops.NARROW
+    narrow = _is_narrow(store)
     out = np.empty((len(places), store.local.shape[1]), np.float32 if narrow else np.float64)
     (loops.gather_narrow if narrow else loops.gather_wide)(store.local, store.borrowed, places, out)
     return out
 
 
-def lengths(store: Store, ends: Ints) -> Floats:
-    """The distance between the rows at each two places of `ends`, to float64's precision at any magnitude."""
+def _is_narrow(store: Store) -> bool:
+    return store.local.dtype.str[1:] in loops.NARROW
+
+
+def lengths(store: Store, ends: Ints, roughly: bool = False) -> Floats:
+    """The distance between the rows at each two places of `ends`, at any magnitude.
+
+    To float64's precision; or `roughly`, to that of float32 if it holds the rows.
+    """
     out = np.empty(ends.size // 2)
-    loops.measure(store.local, store.borrowed, ends.ravel(), out)
+    loops.measure(store.local, store.borrowed, ends.ravel(), roughly and _is_narrow(store), out)
     return out
 
 
@@ -81,6 +88,12 @@ def possibly_within(
 def widen(rows: Array) -> Array:
     """float16 as float32, many times as fast as NumPy's cast; any other type as it is. For finite values."""
     return gather(Picked.of(np.ascontiguousarray(rows))) if rows.dtype == np.float16 else rows
+
+
+def largest_in_rows(rows: Floats) -> Floats:
+    out = np.empty(len(rows))
+    loops.magnitudes(rows, out)
+    return out
 
 
 def _centred(a: Array, b: Array, dtype: type[np.floating]) -> tuple[Array, Array, int]:

@@ -6,7 +6,7 @@ import numkong
 import numpy as np
 
 from mpimst.arrays import Array
-from mpimst.kernels.codes import multiply
+from mpimst.kernels.codes import multiply, pack
 from mpimst.kernels.library import has_feature
 from mpimst.kernels.vectors import TILE_COLUMNS
 
@@ -20,8 +20,8 @@ def products_with(targets: Array, d: int) -> Callable[[Array], Array]:
 
 def by_tiles(targets: Array, d: int) -> Callable[[Array], Array]:
     """It needs no sums across a vector, which are most of NumKong's time in few dimensions."""
-    fours = (targets.view(np.uint8) ^ 128).view(np.int32)[:, : -(-d // 4)]
-    panels = fours.reshape(-1, TILE_COLUMNS, fours.shape[1]).transpose(0, 2, 1).copy()
+    panels = np.empty((len(targets) // TILE_COLUMNS, -(-d // 4), TILE_COLUMNS), np.int32)
+    pack(targets.view(np.int32), panels)
 
     def products(codes: Array) -> Array:
         dots = np.empty((len(codes), len(targets)), np.int32)

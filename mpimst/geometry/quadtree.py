@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mpimst.arrays import Bools, Floats, Ints, Records
+from mpimst.arrays import Floats, Ints, Records
+from mpimst.geometry.distances import largest_in_rows
 from mpimst.geometry.points import Points, aligned_blocks
 from mpimst.hashing import Dice, fingerprint
 from mpimst.mpc.machine import Machine
@@ -13,7 +14,8 @@ from mpimst.mpc.nesting import merges
 from mpimst.mpc.sort import least_in_group
 
 SKETCH_DIMENSIONS = 32
-_RESOLVED = 2.0**44  # cells from the origin, beyond which float64 cannot place a point in its cell
+_RESOLVED = 2.0**44  # cells from the origin, beyond which float64 cannot place a point, and it stays alone
+_AT_ONCE = 4  # grids that share a pass over the rows
 
 
 def quadtree(machine: Machine, points: Points, ids: Ints, grids: Sequence[tuple[int, int]], dice: Dice) -> Records:
@@ -23,12 +25,15 @@ def quadtree(machine: Machine, points: Points, ids: Ints, grids: Sequence[tuple[
     leaders of one grid are placed in the next, so the cells nest exactly. Five rounds for each grid.
     """
     projection = sketch_matrix(points.d, dice.about("sketch"))
-    found = []
-    for (level, log_side), shift in zip(grids[:-1], _shifts(grids, projection.shape[1], dice), strict=False):
-        cells, resolved = _place(points, projection, log_side, shift)
-        placed = resolved[ids - points.start]
+    found, sides, shifts = [], [side for _, side in grids[:-1]], list(_shifts(grids[:-1], projection.shape[1], dice))
+    for turn, (level, log_side) in enumerate(grids[:-1]):
+        if not turn % _AT_ONCE:
+            some = slice(turn, turn + _AT_ONCE)
+            cells, sizes = _place(points, projection, list(zip(sides[some], shifts[some], strict=False)))
+        with np.errstate(over="ignore", under="ignore"):
+            placed = np.ldexp(sizes[ids - points.start], -log_side) < _RESOLVED / math.sqrt(points.d)
         leaders = ids.copy()
-        leaders[placed] = least_in_group(machine, ids[placed], cells[ids[placed] - points.start])
+        leaders[placed] = least_in_group(machine, ids[placed], cells[turn % _AT_ONCE, ids[placed] - points.start])
         found.append(merges(ids[leaders != ids], level, leaders[leaders != ids]))
         ids = ids[leaders == ids]
     return np.concatenate([*found, merges(ids[ids != 0], grids[-1][0], 0)])
@@ -55,13 +60,14 @@ def _shifts(grids: Sequence[tuple[int, int]], dimensions: int, dice: Dice) -> It
         yield shift
 
 
-def _place(points: Points, projection: Floats, log_side: int, shift: Floats) -> tuple[Ints, Bools]:
-    """The fingerprint of each local row's cell, and whether it is resolved. A row that is not stays alone."""
-    length = len(points.local)
-    cells, resolved = np.empty((length, 2), np.int64), np.empty(length, bool)
+def _place(points: Points, projection: Floats, grids: list[tuple[int, Floats]]) -> tuple[Ints, Floats]:
+    """The fingerprint of each local row's cell in each grid, and a bound on the row's coordinates."""
+    cells, sizes = np.empty((len(grids), len(points.local), 2), np.int64), np.empty(len(points.local))
     for part, inside, block in aligned_blocks(points):
-        with np.errstate(over="ignore", under="ignore"):
-            resolved[part] = np.ldexp(np.abs(block[inside]).max(axis=1), -log_side) < _RESOLVED / math.sqrt(points.d)
-            corner = np.floor(np.ldexp((block @ projection)[inside], -log_side) + shift)
-        cells[part] = fingerprint(corner.clip(-(2.0**62), 2.0**62).astype(np.int64))
-    return cells, resolved
+        sizes[part] = largest_in_rows(block[inside])
+        sketch = (block @ projection)[inside]
+        for found, (log_side, shift) in zip(cells, grids, strict=True):
+            with np.errstate(over="ignore", under="ignore"):
+                corner = np.floor(np.ldexp(sketch, -log_side) + shift)
+            found[part] = fingerprint(corner.clip(-(2.0**62), 2.0**62).astype(np.int64))
+    return cells, sizes

@@ -112,15 +112,22 @@ def _read(path: Path, dataset: str | None, first: int, target: Array) -> None:
         band, last = _band(points), first + len(target)
         for top in range(first - first % band, last, band):
             start, stop = max(top, first), min(top + band, last)
-            values = points[start:stop]
+            values = target[start - first : stop - first]
+            if points.dtype == target.dtype:
+                points.read_direct(values, np.s_[start:stop])
+            else:
+                values = points[start:stop]
             if values.dtype.kind == "f":
                 for part in chunks(len(values), 2**17 // values.shape[1]):
                     _check_finite(path, start + part.start, values[part])
-            target[start - first : stop - first] = values
+            if points.dtype != target.dtype:
+                target[start - first : stop - first] = values
             del values
 
 
 def _check_finite(path: Path, first: int, values: Array) -> None:
+    if values.dtype == np.float16 and (values.view(np.uint16) & 0x7FFF).max() < 0x7C00:
+        return  # NumPy's own test takes ten times as long for this type
     good = np.isfinite(values) if values.dtype.itemsize < 8 else np.abs(values) <= LARGEST
     if not good.all():
         row, column = np.unravel_index(good.argmin(), good.shape)

@@ -1,8 +1,11 @@
 """Compile every kernel for this processor, and write one object file to stdout. The only importer of Numba."""
 
 import importlib
+import multiprocessing
+import os
 import pkgutil
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -11,7 +14,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 import mpimst.kernels
-from mpimst.kernels.declare import HELPERS, KERNELS, Kernel
+from mpimst.kernels.declare import HELPERS, KERNELS
 from mpimst.kernels.library import target_machine
 
 # Sums may be regrouped, so that they vectorise. Infinities keep their meaning; a kernel must make no NaN.
@@ -35,27 +38,25 @@ def main() -> None:
     machine = target_machine()
     whole = llvm.parse_assembly("")
     whole.triple, whole.data_layout = machine.triple, str(machine.target_data)
-    for kernel in KERNELS:
-        for variant in kernel.variants():
-            whole.link_in(_compiled(kernel, variant))
-    runtime = [function.name for function in whole.functions if function.is_declaration]
-    traps = [f'define void @"{name}"() {{ call void @llvm.trap() unreachable }}' for name in runtime if _unused(name)]
+    jobs = [(place, variant) for place, kernel in enumerate(KERNELS) for variant in kernel.variants()]
+    with ProcessPoolExecutor(min(os.cpu_count() or 1, 4), multiprocessing.get_context("fork")) as workers:
+        for text in workers.map(_compiled, *zip(*jobs, strict=True)):
+            whole.link_in(llvm.parse_assembly(text))
+    runtime = [found.name for found in whole.functions if found.is_declaration and found.name.startswith(_RUNTIME)]
+    traps = [f'define void @"{name}"() {{ call void @llvm.trap() unreachable }}' for name in runtime]
     whole.link_in(llvm.parse_assembly("\n".join(["declare void @llvm.trap()", *traps])))
     sys.stdout.buffer.write(machine.emit_object(whole))
 
 
-def _unused(name: str) -> bool:
-    return name.startswith(_RUNTIME)
-
-
-def _compiled(kernel: Kernel, variant: str) -> Any:
+def _compiled(number: int, variant: str) -> str:
     """The kernel behind a C function that takes each array as its address and its shape."""
-    flat, passed = {}, []
+    kernel, passed = KERNELS[number], []
+    flat: dict[str, Any] = {}
     for place, (dimensions, types) in enumerate(kernel.arguments):
         code, name = variant if len(types) > 1 else types[0], f"a{place}"
-        number = numba.from_dtype(np.dtype("u2" if code == "f2" else code))  # Numba has no float16
+        kind = numba.from_dtype(np.dtype("u2" if code == "f2" else code))  # Numba has no float16
         shape = [f"{name}_{axis}" for axis in range(dimensions)]
-        flat |= {name: numba.types.CPointer(number) if dimensions else number} | dict.fromkeys(shape, numba.int64)
+        flat |= {name: numba.types.CPointer(kind) if dimensions else kind} | dict.fromkeys(shape, numba.int64)
         passed.append(f"carray({name}, ({', '.join(shape)},))" if dimensions else name)
     call = f"kernel({', '.join(passed)})"
     body = call if kernel.function.__annotations__["return"] else f"({call}, 0)[1]"
@@ -67,7 +68,7 @@ def _compiled(kernel: Kernel, variant: str) -> Any:
     for other in module.functions:
         if not other.is_declaration and other.name != kernel.symbol(variant):
             other.linkage = "internal"
-    return module
+    return str(module)
 
 
 if __name__ == "__main__":

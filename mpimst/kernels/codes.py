@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mpimst.kernels.declare import Codes2, Reals1, Reals2, Singles2, Smalls1, Smalls2, Smalls3, kernel
+from mpimst.kernels.declare import Codes2, Doubles1, Reals1, Reals2, Singles2, Smalls1, Smalls2, Smalls3, kernel
 from mpimst.kernels.vectors import (
     TILE_COLUMNS,
     TILE_ROWS,
@@ -24,6 +24,21 @@ from mpimst.kernels.vectors import (
 )
 
 SCALE, NORM, SLACK = range(3)
+
+
+@kernel
+def find_centre(rows: Reals2, centre: Reals1, unit: Doubles1) -> None:
+    """The mean of about 16 of the rows, and the most that one of their coordinates differs from it."""
+    step, widest = max(len(rows) // 16, 1), spread(0.0)
+    part = spread(1 / ((len(rows) - 1) // step + 1))
+    for k in range(0, len(centre), WIDTH):
+        mean = spread(0.0)
+        for i in range(0, len(rows), step):
+            mean = mean + load(rows[i], k, np.float64) * part
+        store(centre, k, mean)
+        for i in range(0, len(rows), step):
+            widest = maximum(widest, abs(load(rows[i], k, np.float64) - load(centre, k, np.float64)))
+    unit[0] = largest(widest)
 
 
 @kernel
@@ -49,6 +64,15 @@ def encode(rows: Reals2, centre: Reals1, unit: float, codes: Codes2, facts: Sing
         norm = total(norms)
         facts[SCALE, i], facts[NORM, i] = scale, norm * scale * scale
         facts[SLACK, i] = (math.sqrt(total(errors)) + math.sqrt(norm) / 1024) * scale  # with float32's rounding
+
+
+@kernel
+def pack(fours: Smalls2, panels: Smalls3) -> None:
+    """Lay codes, given four to a word, into panels of TILE_COLUMNS, each code plus 128."""
+    for j in range(len(fours)):
+        row, panel = fours[j], panels[j // TILE_COLUMNS]
+        for k in range(len(panel)):
+            panel[k, j % TILE_COLUMNS] = row[k] ^ 0x80808080
 
 
 @kernel

@@ -17,6 +17,7 @@ Ints2: TypeAlias = Annotated[NDArray[Any], 2, "i8"]
 Smalls1: TypeAlias = Annotated[NDArray[Any], 1, "i4"]
 Smalls2: TypeAlias = Annotated[NDArray[Any], 2, "i4"]
 Smalls3: TypeAlias = Annotated[NDArray[Any], 3, "i4"]
+Words2: TypeAlias = Annotated[NDArray[Any], 2, "u4"]
 Codes2: TypeAlias = Annotated[NDArray[Any], 2, "i1"]
 Flags1: TypeAlias = Annotated[NDArray[Any], 1, "b1"]
 Singles2: TypeAlias = Annotated[NDArray[Any], 2, "f4"]
@@ -84,7 +85,7 @@ def kernel(function: Callable[Arguments, int | None]) -> Callable[Arguments, int
     return call
 
 
-def _address(array: NDArray[Any]) -> int:
+def _address(array: Any) -> int:
     try:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # several times as fast as `array.ctypes`
     except (TypeError, ValueError):  # it is read-only, empty or not contiguous

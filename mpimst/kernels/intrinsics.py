@@ -81,7 +81,7 @@ def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = _from_half(builder, vector)
     elif isinstance(stored, types.Integer):
         return (builder.sitofp if stored.signed else builder.uitofp)(vector, wanted)
-    return builder.fpext(vector, wanted)
+    return (builder.fptrunc if stored == types.float64 else builder.fpext)(vector, wanted)
 
 
 def _from_half(builder: Any, bits: Any) -> Any:
@@ -99,6 +99,8 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     vector = values[2]
     if signature.args[0].dtype == types.int8:
         vector = builder.trunc(builder.fptosi(vector, _lanes(_WORD)), _lanes(_BYTE))
+    elif signature.args[0].dtype == types.float32:
+        vector = builder.fptrunc(vector, _lanes(ir.FloatType()))
     with builder.if_else(whole, likely=True) as (then, otherwise):
         with then:
             builder.store(vector, address, align=1)
@@ -163,7 +165,9 @@ def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 @_defines(vectors.multiply_tile, lambda *_: types.none, *[types.Array] * 4, types.Integer, types.Integer)
 def _multiply_tile(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     if not has_feature("avx512vnni"):  # then nothing calls this
-        _call(builder, "trap", ir.VoidType())
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), []), "llvm.trap"), []
+        )
         return context.get_dummy_value()
     codes, panel, starts, dots = (
         context.make_array(kind)(context, builder, value)

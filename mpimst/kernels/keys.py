@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from mpimst.kernels.declare import Flags1, Ints1, Smalls1, helper, kernel
+from mpimst.kernels.declare import Flags1, Ints1, Ints2, Smalls1, Words2, helper, kernel
 
 DIGIT = 11  # bits of a radix pass, at most
 _FEW = 24  # elements, which are sorted by insertion
 
 
 @helper
-def _slot(key: int, keys: Any, slots: Any) -> int:
+def _slot(key: int, keys: Any, slots: Any) -> Any:
     """Where a table has the key's place among `keys`, or the -1 where it would. The table's size is a power of two."""
     mixed = np.uint64(key) * np.uint64(0xD6E8FEB86659FD93)
     mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
@@ -116,18 +116,32 @@ def _split(values: Any, order: Any, starts: Any, spare_values: Any, spare_order:
 
 
 @kernel
-def refine(values: Ints1, order: Ints1, starts: Flags1, spare_values: Ints1, spare_order: Ints1, counts: Ints1) -> None:
-    """Sort `values` and `order` with them, stably, within each run that `starts` marks; and mark the new runs.
+def refine(key: Ints1, order: Ints1, starts: Flags1, spare: Ints2, counts: Ints1) -> None:
+    """Sort `order` by `key`, stably, within each run that `starts` marks; and mark the new runs.
 
     `starts` has one more element, which is set.
     """
-    start = 0
-    while start < len(values):
+    start = fetched = 0
+    while start < len(order):
         stop = start + 1
         while not starts[stop]:
             stop += 1
-        size = stop - start
-        if size == 1 or _split(
-            values[start:stop], order[start:stop], starts[start:stop], spare_values[:size], spare_order[:size], counts
-        ):
+        size, values = stop - start, spare[0][start:stop]
+        if size > 1 and start >= fetched:
+            fetched = stop
+            for i in range(size):
+                values[i] = key[order[start + i]]
+        if size == 1 or _split(values, order[start:stop], starts[start:stop], spare[1][:size], spare[2][:size], counts):
             start = stop
+
+
+@kernel
+def hash_rows(words: Words2, factors: Ints2, out: Ints2) -> None:
+    """Two multilinear hashes of each row, modulo 2^64."""
+    high_factors, low_factors = factors[0], factors[1]
+    for i in range(len(words)):
+        row, high, low = words[i], np.uint64(0), np.uint64(0)
+        for k in range(len(row)):
+            high += np.uint64(row[k]) * np.uint64(high_factors[k])
+            low += np.uint64(row[k]) * np.uint64(low_factors[k])
+        out[i, 0], out[i, 1] = high, low

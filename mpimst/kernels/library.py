@@ -3,6 +3,7 @@
 import fcntl
 import hashlib
 import os
+import re
 import sys
 from contextlib import suppress
 from functools import cache
@@ -12,7 +13,7 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 
-from mpimst.errors import MpimstError
+from mpimst.errors import BuildError
 
 _SEAL = hashlib.sha256().digest_size
 
@@ -49,6 +50,8 @@ def has_feature(name: str) -> bool:
 
 @cache
 def _processor() -> tuple[str, str]:
+    if os.environ.get("_MPIMST_PLAIN_PROCESSOR"):  # for the tests of what other processors run
+        return "generic", ""
     try:
         return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
     except RuntimeError:  # LLVM cannot list the features on every system
@@ -106,6 +109,7 @@ def _build() -> bytes:
     command = [sys.executable, "-P", "-m", "mpimst.kernels.build"]
     done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, env=environment, check=False)
     if done.returncode:
-        cause = done.stderr.decode(errors="replace").strip().splitlines()[-1:] or [f"exit code {done.returncode}"]
-        raise MpimstError(f"the kernels cannot be compiled ({cause[0]}). For details, run: {' '.join(command)}")
+        cause = re.findall(r"^[\w.]*Error: .*", done.stderr.decode(errors="replace"), re.MULTILINE)[-1:]
+        cause = cause or [f"exit code {done.returncode}"]
+        raise BuildError(f"the kernels cannot be compiled ({cause[0]}). For details, run: {' '.join(command)}")
     return done.stdout

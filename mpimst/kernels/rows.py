@@ -6,7 +6,7 @@ from typing import Annotated, Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from mpimst.kernels.declare import Doubles1, Doubles2, Ints1, Singles2, helper, kernel
+from mpimst.kernels.declare import Doubles1, Doubles2, Ints1, Reals2, Singles2, helper, kernel
 from mpimst.kernels.vectors import WIDTH, largest, load, maximum, prefetch, spread, store, total
 
 # Numba takes float16 as the bits of a uint16, so true uint16 is not among these.
@@ -41,6 +41,17 @@ def careful_distance(a: Any, b: Any) -> float:
 
 
 @helper
+def _distance(a: Any, b: Any) -> float:
+    if isinstance(a[0], np.uint64):  # which float64 cannot hold, though it may hold their difference
+        square = 0.0
+        for k in range(len(a)):
+            square += np.float64(max(a[k], b[k]) - min(a[k], b[k])) ** 2
+        return math.sqrt(square)
+    square = squared_distance(a, b, np.float64)
+    return math.sqrt(square) if 1e-280 < square < 1e280 else careful_distance(a, b)
+
+
+@helper
 def _prefetch(local: Any, borrowed: Any, places: Any, i: int) -> None:
     if i < len(places):
         prefetch(local[places[i]] if places[i] < len(local) else borrowed[places[i] - len(local)])
@@ -66,19 +77,30 @@ def gather_wide(local: Wide2, borrowed: Wide2, places: Ints1, out: Doubles2) -> 
 
 
 @kernel
-def measure(local: Stored2, borrowed: Stored2, ends: Ints1, out: Doubles1) -> None:
-    """The distance between the rows at each two places of `ends`, to float64's precision."""
+def add_rows(rows: Reals2, groups: Ints1, sums: Doubles2) -> None:
+    for i in range(len(rows)):
+        row, running = rows[i], sums[groups[i]]
+        for k in range(0, len(row), WIDTH):
+            store(running, k, load(running, k, np.float64) + load(row, k, np.float64))
+
+
+@kernel
+def measure(local: Stored2, borrowed: Stored2, ends: Ints1, roughly: int, out: Doubles1) -> None:
+    """The distance between the rows at each two places of `ends`, to float64's precision or `roughly` float32's."""
     for i in range(len(out)):
         _prefetch(local, borrowed, ends, 2 * i + _AHEAD)
         _prefetch(local, borrowed, ends, 2 * i + _AHEAD + 1)
         u, v = ends[2 * i], ends[2 * i + 1]
         a = local[u] if u < len(local) else borrowed[u - len(local)]
         b = local[v] if v < len(local) else borrowed[v - len(local)]
-        if isinstance(a[0], np.uint64):  # which float64 cannot hold, though it may hold their difference
-            square = 0.0
-            for k in range(len(a)):
-                square += np.float64(max(a[k], b[k]) - min(a[k], b[k])) ** 2
-            out[i] = math.sqrt(square)
-        else:
-            square = squared_distance(a, b, np.float64)
-            out[i] = math.sqrt(square) if 1e-280 < square < 1e280 else careful_distance(a, b)
+        square = squared_distance(a, b, np.float32) if roughly else 0.0
+        out[i] = math.sqrt(square) if 1e-30 < square < 1e30 else _distance(a, b)
+
+
+@kernel
+def magnitudes(rows: Doubles2, out: Doubles1) -> None:
+    for i in range(len(rows)):
+        widest = spread(0.0)
+        for k in range(0, rows.shape[1], WIDTH):
+            widest = maximum(widest, abs(load(rows[i], k, np.float64)))
+        out[i] = largest(widest)

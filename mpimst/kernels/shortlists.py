@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mpimst.kernels.declare import Doubles1, Ints1, Ints2, Smalls2, helper, kernel
+from mpimst.kernels.declare import Doubles1, Ints1, Ints2, Singles2, helper, kernel
+from mpimst.kernels.vectors import WIDTH, at_most, load, lowest_bit, prefetch, spread
 
 NONE = 2**63 - 1  # the key of no candidate
 
@@ -35,6 +36,7 @@ def put(keys: Any, key: int, mask: int) -> None:
 @kernel
 def offer(lists: Ints2, places: Ints1, keys: Ints2, mask: int) -> None:
     for i, place in enumerate(places):
+        prefetch(lists[places[min(i + 8, len(places) - 1)]])
         for column in range(keys.shape[1]):
             put(lists[place], keys[i, column], mask)
 
@@ -49,23 +51,32 @@ def offer_pairs(lists: Ints2, ids: Ints1, ends: Ints1, distances: Doubles1, mask
 
 
 @kernel
-def strangers(members: Ints1, ends: Ints1, cells: Smalls2, first: int, pairs: Ints1, count: Ints1) -> int:
+def strangers(
+    members: Ints1, ends: Ints1, cells: Singles2, first: int, work: Singles2, pairs: Ints1, count: Ints1
+) -> int:
     """List the pairs within each group of `members` of which neither has visited the other's home, `cells[:, 0]`.
 
-    Group g ends at `ends[g + 1]`. Starts at group `first`, and returns the one at which `pairs` was full.
+    Group g ends at `ends[g + 1]`, and has at most WIDTH members. Starts at group `first`, and returns the one at which
+    `pairs` was full.
     """
-    filled = 0
-    group = first
-    while group + 1 < len(ends) and filled + (ends[group + 1] - ends[group]) ** 2 <= len(pairs):
-        for i in range(ends[group], ends[group + 1]):
-            u = members[i]
-            for j in range(ends[group], i):
-                v = members[j]
-                met = False
-                for column in range(cells.shape[1]):
-                    met |= (cells[u, column] == cells[v, 0]) | (cells[v, column] == cells[u, 0])
-                pairs[filled], pairs[filled + 1] = u, v
-                filled += 0 if met else 2
+    filled, group, homes, seen = 0, first, work[0], work[1]
+    while group + 1 < len(ends) and filled + WIDTH**2 <= len(pairs):
+        circle = members[ends[group] : ends[group + 1]]
+        for ahead in members[ends[group + 1] : ends[min(group + 2, len(ends) - 1)]]:
+            prefetch(cells[ahead])
+        for i in range(len(circle)):
+            homes[i] = cells[circle[i], 0]
+        all_homes = load(homes, 0, np.float32)
+        for i in range(len(circle)):
+            visited = 0
+            for cell in cells[circle[i]]:
+                visited |= at_most(abs(all_homes - spread(cell)), spread(np.float32(0)))
+            seen[i], others = visited, ~visited & (1 << i) - 1
+            while others:
+                j = lowest_bit(others)
+                others &= others - 1
+                pairs[filled], pairs[filled + 1] = circle[i], circle[j]
+                filled += 0 if int(seen[j]) >> i & 1 else 2
         group += 1
     count[0] = filled
     return group

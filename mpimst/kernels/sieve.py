@@ -25,6 +25,7 @@ from mpimst.kernels.vectors import (
     lowest_bit,
     maximum,
     minimum,
+    prefetch,
     spread,
     store,
 )
@@ -90,27 +91,30 @@ def compare(
     a: Reals2,
     a_facts: Singles2,
     a_ids: Ints1,
-    a_lists: Ints2,
+    a_places: Ints1,
     b: Reals2,
     b_facts: Singles2,
     b_ids: Ints1,
-    b_lists: Ints2,
+    b_places: Ints1,
+    lists: Ints2,
     unit: float,
     mask: int,
     work: Singles2,
 ) -> None:
     """Offer each row of `b` to the list of each row of `a`, and the reverse if `b` has lists. None gets its own id."""
-    mutual, slacks, trust, widest = len(b_lists) > 0, b_facts[SLACK], _trust(a.shape[1]), spread(_SINGLE(0))
+    mutual, slacks, trust, widest = len(b_places) > 0, b_facts[SLACK], _trust(a.shape[1]), spread(_SINGLE(0))
     for j in range(work.shape[1]):
-        work[REACH, j] = reach_of(b_lists[j], mask) / unit * _SAFE if j < len(b_lists) else 0
+        work[REACH, j] = reach_of(lists[b_places[j]], mask) / unit * _SAFE if j < len(b_places) else 0
     for j in range(0, len(slacks), WIDTH):
         widest = maximum(widest, load(slacks, j, _SINGLE))
     for i in range(len(a)):
-        slack, keys = a_facts[SLACK, i], a_lists[i]
+        slack, keys = a_facts[SLACK, i], lists[a_places[i]]
+        prefetch(lists[a_places[min(i + 2, len(a) - 1)]])
         _square(dots[i], a_facts[SCALE, i], a_facts[NORM, i], b_facts, work)
         reach = reach_of(keys, mask) / unit
         if reach == np.inf:
-            reach = _first_reach(len(keys) + (a_ids[i] >= 0), work) + slack + largest(widest)
+            reach, slacks_at_most = _first_reach(len(keys) + (a_ids[i] >= 0), work), slack + largest(widest)
+            reach = max(reach, min(reach, slacks_at_most * trust) + slacks_at_most)
         for first in range(0, len(b), 64):
             hits = _sift(first, _SINGLE(reach * _SAFE), slack, trust, b_facts, work)
             while hits:
@@ -120,8 +124,8 @@ def compare(
                     distance = _distance(work[SQUARE, j], (slack + slacks[j]) * trust, unit, a[i], b[j])
                     put(keys, key_of(distance, b_ids[j], mask), mask)
                     if mutual:
-                        put(b_lists[j], key_of(distance, a_ids[i], mask), mask)
-                        work[REACH, j] = reach_of(b_lists[j], mask) / unit * _SAFE
+                        put(lists[b_places[j]], key_of(distance, a_ids[i], mask), mask)
+                        work[REACH, j] = reach_of(lists[b_places[j]], mask) / unit * _SAFE
 
 
 @kernel

@@ -2,10 +2,12 @@
 
 import ctypes
 import mmap
+import os
 import resource
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -93,25 +95,29 @@ class Budget:
 
     def tune_allocator(self) -> None:
         """Have glibc return freed blocks that are large beside the budget, and reuse the rest. This is for good."""
-        threshold = min(max(self.limit // 64, 128 * KIB), 32 * MIB)
+        threshold = min(max(self.limit // 64, 128 * KIB), MOST_WAVE)
         with suppress(AttributeError):  # another C library
             mallopt = ctypes.CDLL(None).mallopt
-            mallopt(_M_MMAP_THRESHOLD, threshold)
+            if not mallopt(_M_MMAP_THRESHOLD, threshold):  # older versions stop at this
+                mallopt(_M_MMAP_THRESHOLD, min(threshold, 32 * MIB))
             mallopt(_M_TRIM_THRESHOLD, 4 * threshold)
 
 
 def _warm_up_blas() -> None:
     """OpenBLAS maps its buffer at the first large product, and exits the process if it cannot."""
     for dtype in (np.float32, np.float64):
-        square = np.ones((400, 400), dtype)
+        square = np.ones((256, 256), dtype)
         np.matmul(square, square.copy())
 
 
 def _data_size() -> int:
-    if not _LINUX:
-        return 0
-    with open("/proc/self/statm", "rb", buffering=0) as file:  # noqa: PTH123 (this runs in every round)
-        return int(file.read(256).split()[5]) * mmap.PAGESIZE
+    return int(os.pread(_statm(), 256, 0).split()[5]) * mmap.PAGESIZE if _LINUX else 0
+
+
+@cache
+def _statm() -> int:
+    """Kept open, since every round reads it."""
+    return os.open("/proc/self/statm", os.O_RDONLY)
 
 
 def _peak_resident_size() -> int:

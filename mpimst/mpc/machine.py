@@ -50,12 +50,11 @@ class Machine:
         size, sent = row_bytes(source), int(counts.sum())
         self.reserve(2 * SMALL_ROUND)
         header = self._header(counts, sent, sent - counts[self.rank], counts.max())
-        incoming, total = header[:, _ROWS].copy(), int(header[:, _SENT].sum())
-        waves = self._count_waves(header, size, copied=picks is not None)
-        arriving = int(incoming.sum())
+        _, arriving, total, leaving, largest = header.sum(axis=0).tolist()
+        incoming, small = header[:, _ROWS].copy(), total * size <= min(SMALL_ROUND, MESSAGE_LIMIT, self.budget.wave)
+        waves = 1 if small else self._count_waves(header, size, largest, copied=picks is not None)
         staged = arriving * size > MESSAGE_LIMIT
-        confirm = total * size > SMALL_ROUND or waves > 1
-        if confirm:
+        if not small:
             copies = (sent if picks is not None or waves > 1 else 0) + (arriving if staged else 0)
             self.reserve((arriving + copies // waves) * size)
         rows = np.empty((arriving, *source.shape[1:]), source.dtype)
@@ -65,24 +64,27 @@ class Machine:
             chosen = picks
             if waves > 1:
                 chosen = ranges(out_starts, out_counts) if picks is None else picks[ranges(out_starts, out_counts)]
+                out_starts = bounds(out_counts)[:-1]
             outbox = np.ascontiguousarray(source) if chosen is None else source.take(chosen, axis=0)
             inbox = np.empty_like(rows[: in_counts.sum()]) if staged else rows
-            if confirm:
+            if not small:
                 self._header()  # every rank has its buffers
             self._alltoallv(
-                _message(outbox, out_counts, bounds(out_counts)[:-1]),
-                _message(inbox, in_counts, bounds(in_counts)[:-1] if staged else in_starts),
+                _message(outbox, size, out_counts, out_starts),
+                _message(inbox, size, in_counts, bounds(in_counts)[:-1] if staged else in_starts),
             )
             if staged:
                 rows[ranges(in_starts, in_counts)] = inbox
             del outbox, inbox
         self.ledger.current.rounds += waves
-        self.ledger.current.bytes += int(header[:, _LEAVING].sum()) * size
+        self.ledger.current.bytes += leaving * size
         return Delivery(rows, incoming, total)
 
     def allgather(self, rows: Array) -> Array:
         """Every rank's few rows, on every rank. One round."""
-        return self.exchange(rows, np.full(self.ranks, len(rows)), np.tile(np.arange(len(rows)), self.ranks)).rows
+        return self.exchange(
+            rows, np.full(self.ranks, len(rows)), np.arange(len(rows) * self.ranks) % max(len(rows), 1)
+        ).rows
 
     def each(self, value: float | np.generic) -> Array:
         """One number from each rank, which must be of one type on all. One round."""
@@ -150,9 +152,9 @@ class Machine:
     def _alltoallv(self, outgoing: "_Message", incoming: "_Message") -> None:
         wait(self._comm.Ialltoallv(outgoing, incoming), patient=False)
 
-    def _count_waves(self, header: Ints, size: int, copied: bool) -> int:
+    def _count_waves(self, header: Ints, size: int, largest: int, copied: bool) -> int:
         most_sent = int(header[:, _SENT].max()) * size
-        most_received = int(header[:, _LARGEST].sum()) * size  # a bound, and nearly always low enough
+        most_received = largest * size  # a bound, and nearly always low enough
         if most_received > MESSAGE_LIMIT:
             most_received = int(self._header(header[:, _ROWS].sum())[:, _ROWS].max()) * size
         copies = -(-most_sent // self.budget.wave) if copied else 1
@@ -169,12 +171,13 @@ class Machine:
 _Message = tuple[Array, tuple[list[int], list[int]], MPI.Datatype]
 
 
-def _message(rows: Array, counts: Ints, starts: Ints) -> _Message:
-    size = row_bytes(rows)
+def _message(rows: Array, size: int, counts: Ints, starts: Ints) -> _Message:
     return rows.reshape(-1).view(np.uint8), ((counts * size).tolist(), (starts * size).tolist()), MPI.BYTE
 
 
 def _share(counts: Ints, wave: int, waves: int) -> tuple[Ints, Ints]:
     """The start and the length of one wave's part of each rank's rows."""
+    if waves == 1:
+        return counts.cumsum() - counts, counts
     before = counts * wave // waves
     return bounds(counts)[:-1] + before, counts * (wave + 1) // waves - before

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Array, Floats, Ints, Records, chunks, records, select
+from mpimst.arrays import Array, Ints, Records, chunks, records, select
 from mpimst.geometry.distances import lengths_between, possibly_within
 from mpimst.geometry.points import Points
 from mpimst.hashing import Dice
@@ -23,6 +23,7 @@ from mpimst.mst.bottleneck import bottlenecks, histories, reaches
 from mpimst.mst.graph import drop_cycles, one_level
 from mpimst.mst.layers import Tree
 from mpimst.mst.weights import weigh
+from mpimst.spanner.shortlist import edges_of
 
 TILE = 768  # rows on each side of a product
 TIE = 1 - 2.0**-40  # a pair is light below this part of its bottleneck; nearer ties are within float64's rounding
@@ -48,7 +49,7 @@ def exact_tree(machine: Machine, points: Points, ids: Ints, edges: Records, dice
     size = max(min(fitting, order.share // 4) // TILE, 1) * TILE
     stripes = -(-order.length // size)
     jobs = stripes * (stripes + 1) // 2
-    kept, light = _graph(edges["u"], edges["v"], edges["weight"]), _graph(ids[:0], ids[:0], np.empty(0))
+    kept, light = edges_of(edges["u"], edges["v"], edges["weight"]), edges_of(ids[:0], ids[:0], np.empty(0))
     for job in range(machine.rank, jobs + -jobs % machine.ranks, machine.ranks):
         machine.ledger.note(f"stripes {job + 1:,} of {jobs:,}")
         high = (isqrt(8 * job + 1) - 1) // 2
@@ -61,7 +62,7 @@ def exact_tree(machine: Machine, points: Points, ids: Ints, edges: Records, dice
         del a, b
         if machine.any(len(light) > points.share):
             edges = weigh(machine, points, boruvka(machine, one_level(machine, [kept, light]), dice).edges)
-            kept, light = _graph(edges["u"], edges["v"], edges["weight"]), light[:0].copy()
+            kept, light = edges_of(edges["u"], edges["v"], edges["weight"]), light[:0].copy()
     del history, order
     return boruvka(machine, one_level(machine, [kept, light]), dice)
 
@@ -96,10 +97,6 @@ def _light_in_tile(a: _Stripe, b: _Stripe) -> Iterator[Records]:
         if len(pairs) < 8 * TILE:
             break
     for part in chunks(len(pairs), 2**14):
-        i, j = np.divmod(pairs[part], TILE)
+        i, j = np.divmod(pairs[part].astype(np.int64), TILE)
         length = lengths_between(a.rows, b.rows, i, j)
-        yield select(_graph(a.ids[i], b.ids[j], length), length < TIE * bottlenecks(a.histories, b.histories, i, j))
-
-
-def _graph(u: Ints, v: Ints, length: Floats) -> Records:
-    return records(u=np.minimum(u, v), v=np.maximum(u, v), length=length)
+        yield select(edges_of(a.ids[i], b.ids[j], length), length < TIE * bottlenecks(a.histories, b.histories, i, j))

@@ -52,7 +52,7 @@ def drop_cycles(edges: Records) -> Records:
     Such an edge is never the lightest to leave a component, so whether and when it is dropped changes no choice.
     """
     order = order_by(*(edges[field] for field in _key(edges)))
-    return edges.take(order[lightest_forest(np.stack([edges["u"][order], edges["v"][order]], axis=1))])
+    return edges.take(order[lightest_forest(np.stack([edges["u"], edges["v"]], axis=1).take(order, axis=0))])
 
 
 def _key(edges: Records) -> list[str]:

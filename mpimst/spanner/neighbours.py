@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mpimst.arrays import Array, Floats, Ints, bounds, order_by, records, select
+from mpimst.arrays import Array, Ints, Records, bounds, order_by, records, row_bytes, select
 from mpimst.geometry.distances import lengths
 from mpimst.geometry.points import Points
-from mpimst.geometry.sieve import Sieve
-from mpimst.kernels.shortlists import NONE, offer, offer_pairs, strangers
+from mpimst.geometry.sieve import Lists, Sieve
+from mpimst.kernels.shortlists import NONE, offer_pairs, strangers
+from mpimst.kernels.vectors import WIDTH
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
 from mpimst.mpc.sort import sort
@@ -17,21 +18,19 @@ from mpimst.mpc.table import Table
 from mpimst.mpc.waves import Groups, jobs_in_waves, waves
 from mpimst.spanner.pivots import CELL_SIZE
 from mpimst.spanner.search import Targets, in_blocks, sweeps
-from mpimst.spanner.shortlist import Shortlist
+from mpimst.spanner.shortlist import Shortlist, edges_of
 
-HUB_DEGREE = 16  # points that have it as one of their two nearest: eight times the average
+HUB_DEGREE = 64  # points that have it as their nearest inside or outside their cell, where the average is two
 _PAIRS_AT_ONCE = 2**13
 
 
-def meet_at_home(machine: Machine, cells: Groups, neighbours: Shortlist) -> Iterator[tuple[Ints, Floats]]:
-    """Compare the residents of each cell. Yields the ends and lengths of each cell's tree."""
+def meet_at_home(machine: Machine, cells: Groups, neighbours: Shortlist) -> Iterator[Records]:
+    """Compare the residents of each cell. Yields each cell's tree."""
     for _, jobs, loan in jobs_in_waves(machine, [cells], "trees of cells", neighbours.row_bytes):
         with neighbours.lent(loan) as lists:
             for ((ids, rows),) in jobs:
-                own = lists.take(rows.places, axis=0)
-                ends, length = Sieve(rows).tree(ids, own, neighbours.packing.mask)
-                lists[rows.places] = own
-                yield ids[ends], length
+                ends, length = Sieve(rows).tree(Lists(lists, rows.places, ids), neighbours.packing.mask)
+                yield edges_of(ids[ends[:, 0]], ids[ends[:, 1]], length)
 
 
 def meet_on_visits(
@@ -39,23 +38,21 @@ def meet_on_visits(
 ) -> None:
     """Compare each of this rank's points `ids` with the residents of the cells in its row of `cells`; -1 is none."""
     for visits in sweeps(machine, points, ids, cells):
-        sides = in_blocks(machine, points, visits, hosts)[1]
+        groups = in_blocks(machine, points, visits, hosts)[1]
         del visits
-        for _, jobs, loan in jobs_in_waves(machine, sides, "visiting cells", neighbours.row_bytes):
+        for _, jobs, loan in jobs_in_waves(machine, groups, "visiting cells", neighbours.row_bytes):
             with neighbours.lent(loan) as lists:
                 for (guest_ids, guests), (host_ids, host_rows) in jobs:
-                    theirs, ours = lists.take(guests.places, axis=0), lists.take(host_rows.places, axis=0)
-                    Sieve(host_rows).offer(guests, guest_ids, theirs, host_ids, ours, neighbours.packing.mask)
-                    lists[guests.places] = theirs
-                    offer(lists, host_rows.places, ours, neighbours.packing.mask)  # a hub is also its own guest
+                    sides = Lists(lists, guests.places, guest_ids), Lists(lists, host_rows.places, host_ids)
+                    Sieve(host_rows).offer(guests, *sides, neighbours.packing.mask)
 
 
-def meet_hubs(machine: Machine, points: Points, ids: Ints, neighbours: Shortlist) -> None:
+def meet_hubs(machine: Machine, points: Points, ids: Ints, inside: Shortlist, neighbours: Shortlist) -> None:
     """Let every point visit one more cell, made of the points that far more than their share have as a neighbour.
 
     In high dimension a few points are near to nearly all others, and the home of such a hub gets too few visitors.
     """
-    chosen = neighbours.packing.ids(neighbours.keys[:, :2])
+    chosen = neighbours.packing.ids(np.stack([inside.keys[:, 0], neighbours.keys[:, 0]]))
     chosen = chosen[chosen >= 0]
     degree = Table(machine, chosen, np.ones(len(chosen), np.int32), np.add)
     hubs = select(records(point=degree.keys, minus_degree=-degree.values), degree.values >= HUB_DEGREE)
@@ -68,17 +65,20 @@ def meet_hubs(machine: Machine, points: Points, ids: Ints, neighbours: Shortlist
         meet_on_visits(machine, points, ids, np.zeros((len(ids), 1), np.int64), hosts, neighbours)
 
 
-def meet_through_neighbours(machine: Machine, points: Points, cells: Array, neighbours: Shortlist) -> None:
+def meet_through_neighbours(
+    machine: Machine, points: Points, cells: Array, inside: Shortlist, neighbours: Shortlist
+) -> None:
     """Compare the neighbours of each point with each other, but for the pairs that have met in `cells`.
 
     `cells` has each local row's home, and then the cells that it has visited. Few pairs are left, and they are the
     likeliest ones: this is a step of nearest-neighbour descent (Dong, Charikar and Li, 2011).
     """
-    circles, mask = _circles(machine, points, neighbours), neighbours.packing.mask
-    order = order_by(cells[:, 0])  # so that the circles of a wave overlap
+    circles, mask = _circles(machine, points, inside, neighbours), neighbours.packing.mask
+    order = order_by(cells[:, 0].astype(np.int64))  # so that the circles of a wave overlap
     sizes = np.count_nonzero(circles != NONE, axis=1)[order]
-    costs = sizes * (points.loan_bytes(2 * (neighbours.row_bytes + cells[0:1].nbytes)) + 48)
-    pairs, count = np.empty(2 * _PAIRS_AT_ONCE + circles.shape[1] ** 2, np.int64), np.zeros(1, np.int64)
+    costs = sizes * (points.loan_bytes(2 * (neighbours.row_bytes + row_bytes(cells))) + 48)
+    pairs, count = np.empty(2 * _PAIRS_AT_ONCE, np.int64), np.zeros(1, np.int64)
+    work = np.zeros((2, WIDTH), np.float32)
     for wave in waves(machine, costs, "neighbours of neighbours"):
         members = circles.take(order[wave], axis=0)
         loan = Loan(points, members[members != NONE] & mask)
@@ -87,18 +87,18 @@ def meet_through_neighbours(machine: Machine, points: Points, cells: Array, neig
         ids, group = np.concatenate([points.ids(), loan.ids]), 0
         with loan.rows() as store, neighbours.lent(loan) as lists:
             while group + 1 < len(ends):
-                group = strangers(loan.places, ends, visited, group, pairs, count)
-                offer_pairs(lists, ids, pairs, lengths(store, pairs[: count[0]]), mask)
+                group = strangers(loan.places, ends, visited, group, work, pairs, count)
+                offer_pairs(lists, ids, pairs, lengths(store, pairs[: count[0]], roughly=True), mask)
         del loan, visited, ids, lists
 
 
-def _circles(machine: Machine, points: Points, neighbours: Shortlist) -> Ints:
-    """The keys of each point's neighbours, and of as many again of the nearest that have it as a neighbour."""
-    width, packing = neighbours.keys.shape[1], neighbours.packing
-    circles = Shortlist(len(points.local), 2 * width, packing)
-    circles.keys[:, :width] = neighbours.keys
-    for wave in waves(machine, np.full(len(points.local), width * 96), "neighbours of neighbours"):
-        keys = neighbours.keys[wave]
-        known = keys != NONE
-        circles.send(points, keys[known] & packing.mask, (keys & ~packing.mask | points.ids()[wave, None])[known])
+def _circles(machine: Machine, points: Points, inside: Shortlist, outside: Shortlist) -> Ints:
+    """The keys of each point's neighbours, and of the nearest of the others that have it as one."""
+    known, packing = np.sort(np.hstack([inside.keys, outside.keys]), axis=1), inside.packing
+    circles = Shortlist(len(known), WIDTH, packing)
+    circles.keys[:, : known.shape[1]] = known
+    for wave in waves(machine, np.full(len(known), known.shape[1] * 96), "neighbours of neighbours"):
+        keys = known[wave]
+        found = keys != NONE
+        circles.send(points, keys[found] & packing.mask, (keys & ~packing.mask | points.ids()[wave, None])[found])
     return circles.keys

@@ -18,7 +18,8 @@ from mpimst.spanner.shortlist import Shortlist
 
 class Partition(NamedTuple):
     home: Ints  # for each point
-    near: Ints  # for each point a row of other cells, with -1 for none
+    gap: Floats  # from each point to its home's pivot
+    near: Shortlist  # for each point the other cells with the nearest pivots
     bridges: Ints  # pairs of cells that form a spanning tree over all cells
 
 
@@ -41,7 +42,7 @@ def partition(machine: Machine, points: Points, ids: Ints, fan: int, dice: Dice)
         size[open_] = counted
         large = size > MAX_CELL_SIZE
         if not machine.any(large.any()):
-            return Partition(home, near.packing.ids(near.keys), np.stack([bridges["cell"], bridges["other"]], axis=1))
+            return Partition(home, gap, near, np.stack([bridges["cell"], bridges["other"]], axis=1))
         residents = records(cell=home, point=ids, size=size, lloyd=np.where(strikes, 0, LLOYD_STEPS).astype(np.int8))
         split = choose_pivots(machine, points, select(residents, large), cells, dice.about("pivots", cells))
         del residents, open_, counted
@@ -75,17 +76,18 @@ def _descend(
     that cell is skipped if the home's children have filled the shortlist with nearer ones.
     """
     packing, fan = near.packing, near.keys.shape[1] + 1
-    parents, home_gap = np.full_like(near.keys, NONE), gap.copy()
-    for column in range(fan - 1):
-        if machine.any((near.keys[:, column] != NONE).any()):
-            splits = split.pivots.spans_of(packing.ids(near.keys[:, column]))["size"] > 0
-            parents[splits, column], near.keys[splits, column] = near.keys[splits, column], NONE
+    filled = int(machine.each(np.count_nonzero((near.keys != NONE).any(axis=0))).max())
+    parents, home_gap = np.full((len(ids), filled), NONE), gap.copy()
+    for column in range(filled):
+        splits = split.pivots.spans_of(packing.ids(near.keys[:, column]))["size"] > 0
+        parents[splits, column], near.keys[splits, column] = near.keys[splits, column], NONE
+    near.keys.sort(axis=1)
     for who, keys in visit(machine, points, ids, np.where(settled == home, -1, home)[:, None], split.pivots, fan):
         settled[who] = np.where(settled[who] < 0, packing.ids(keys[:, 0]), settled[who])
         gap[who] = packing.distances(keys[:, 0])
         near.offer(who, keys, barred=settled)
         del who, keys
-    reach = packing.distances(near.keys.max(axis=1))
+    reach = packing.distances(near.keys[:, -1])
     for column in parents.T:
         column[:] = np.where(packing.distances(column) <= home_gap + 2 * reach, packing.ids(column), -1)
     for who, keys in visit(machine, points, ids, parents, split.pivots, fan // 2):

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, Picked, Records, bounds, chunks, order_by, pieces, records, run_starts, select
+from mpimst.arrays import Array, Ints, Picked, Records, bounds, chunks, order_by, records, run_starts, select
 from mpimst.geometry.distances import gather
 from mpimst.geometry.points import Points
 from mpimst.geometry.sieve import Sieve, nearest
 from mpimst.hashing import Dice
+from mpimst.kernels.rows import add_rows
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.spread import Spread
 from mpimst.mpc.table import Table
@@ -27,7 +28,7 @@ class Split:
     """The children of the cells that are split at one depth. A child's id is the number of its pivot's row."""
 
     pivots: Targets
-    anchors: Spread  # for each child, the sampled point nearest to its pivot; it lives there, so no child is empty
+    anchors: Spread  # for each child, a sampled point near its pivot; it lives there, so no child is empty
     siblings: Ints  # pairs of children: a spanning tree over the pivots of each cell
 
 
@@ -86,15 +87,10 @@ def _k_means(rows: Picked, count: int, steps: int) -> tuple[Array, Ints]:
     if not steps:
         return centres, np.arange(len(centres))
     for _ in range(steps):
-        chosen = nearest(rows, Picked.of(centres))[0]
-        clusters = pieces(order_by(chosen), np.bincount(chosen))
-        centres = np.array([_mean(rows.cut(members)) for members in clusters if len(members)], centres.dtype)
-    index, distance = nearest(rows, Picked.of(centres))
-    order = order_by(index, distance)
-    nearest_rows = order[run_starts(index[order])]
-    return centres[index[nearest_rows]], nearest_rows
-
-
-def _mean(rows: Picked) -> Array:
-    parts = chunks(len(rows.places), CELL_SIZE)
-    return sum(gather(rows.cut(part)).sum(axis=0, dtype=float) for part in parts) / np.float64(len(rows.places))
+        chosen, distance = nearest(rows, Picked.of(centres))
+        sizes, sums = np.bincount(chosen), np.zeros(centres.shape)
+        for part in chunks(len(chosen), 2**16 // centres.shape[1]):
+            add_rows(gather(rows.cut(part)), chosen[part], sums)
+        centres = (sums[np.flatnonzero(sizes)] / sizes[sizes > 0, None]).astype(centres.dtype)
+    order = order_by(chosen, distance)
+    return centres, order[run_starts(chosen[order])]

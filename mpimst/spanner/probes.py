@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpimst.arrays import Floats, Ints, Records, records
+from mpimst.arrays import Floats, Index, Ints, Records, records
 from mpimst.geometry.points import Points
 from mpimst.hashing import Dice
 from mpimst.kernels.shortlists import NONE
@@ -23,6 +23,7 @@ class Probes:
         self._machine = machine
         members = Spread(machine, ids)
         self._ids = machine.allgather(ids[dice.uniform(ids) * members.length < PROBES])
+        self._index = Index.of(self._ids)[0]
         starts = index(machine, len(ids))
         starts = starts[starts % MAX_CELL_SIZE == 0]
         spans = Table(machine, starts, records(start=starts, size=np.minimum(members.length - starts, MAX_CELL_SIZE)))
@@ -33,24 +34,22 @@ class Probes:
             others = np.where(packing.ids(keys) == part["point"][:, None], NONE, keys)
             self._lower(exact, part["point"], packing.distances(others.min(axis=1)))
         self._exact = self._least(exact)
-        self._found = np.full(len(self._ids), np.inf)
 
-    def observe(self, edges: Records) -> None:
-        """Take note of edges that the spanner holds. Local."""
+    def excess(self, edges: Records) -> float:
+        """By what part the probes' shortest `edges` are too long, in sum, less two standard errors of that figure."""
+        found = np.full(len(self._ids), np.inf)
         for end in ("u", "v"):
-            self._lower(self._found, edges[end], edges["length"])
-
-    def excess(self) -> float:
-        """By what part the probes' shortest edges are too long, in sum, less two standard errors of that figure."""
-        found, total = self._least(self._found), self._exact.sum()
+            self._lower(found, edges[end], edges["length"])
+        found, total = self._least(found), self._exact.sum()
         if not 0 < total < np.inf:
             return 0.0
         parts = (found - self._exact) / total
         return float(parts.sum() - 2 * parts.std() * np.sqrt(len(parts)))
 
     def _lower(self, best: Floats, points: Ints, lengths: Floats) -> None:
-        probed = np.flatnonzero(np.isin(points, self._ids))
-        np.minimum.at(best, np.searchsorted(self._ids, points[probed]), lengths[probed])
+        places = self._index.find(points)
+        probed = np.flatnonzero(places >= 0)
+        np.minimum.at(best, places[probed], lengths[probed])
 
     def _least(self, values: Floats) -> Floats:
         return reduce_by_key(self._machine, self._ids, values, np.minimum)

@@ -5,10 +5,14 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from mpimst.arrays import Floats, Ints, order_by, ranges, records, run_sizes, run_starts
+from mpimst.arrays import Floats, Ints, Records, order_by, ranges, records, run_sizes, run_starts
 from mpimst.kernels.shortlists import NONE, offer
 from mpimst.mpc.route import Route
 from mpimst.mpc.spread import Loan, Spread
+
+
+def edges_of(u: Ints, v: Ints, length: Floats) -> Records:
+    return records(u=np.minimum(u, v), v=np.maximum(u, v), length=length)
 
 
 class Packing:
@@ -42,6 +46,10 @@ class Shortlist:
         if barred is not None:
             keys = np.where(keys & self.packing.mask == barred[points, None], NONE, keys)
         offer(self.keys, points, np.ascontiguousarray(keys), self.packing.mask)
+
+    def absorb(self, *others: "Shortlist") -> None:
+        for other in others:
+            self.offer(np.arange(len(self.keys)), other.keys)
 
     def send(self, table: Spread, points: Ints, keys: Ints) -> None:
         """Offer a key to each of `points` on any rank, for lists that are spread like `table`. One round."""

@@ -150,10 +150,10 @@ def test_a_missing_mpi_library_says_what_to_install():
 def test_a_fault_on_one_rank_ends_the_job(small, out, fault, words):
     program = f"""
 import os, sys
-from mpimst import cli, pipeline
+from mpimst import cli, methods
 from mpimst.mpc.world import world
 if world().rank == 1:
-    pipeline.part_2 = lambda *arguments: {fault}
+    methods.part_2 = lambda *arguments: {fault}
 sys.exit(cli.main())
 """
     done = launch("run", small, "-o", out, ranks=3, program=("-c", program))

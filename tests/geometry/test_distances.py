@@ -4,8 +4,11 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
-from mpimst.geometry.distances import distances, lengths, nearest, widen
-from mpimst.geometry.forest import lightest_forest, matrix_tree
+from mpimst.arrays import Picked
+from mpimst.geometry.distances import distances, lengths_between, widen
+from mpimst.geometry.forest import lightest_forest
+from mpimst.geometry.sieve import Lists, Sieve
+from mpimst.kernels.shortlists import NONE
 from tests.support import blobs, components, exact_weights
 
 random = np.random.default_rng(0)
@@ -19,6 +22,9 @@ CASES = {
     "an outlier first": np.vstack([PLAIN[:1] * 1e12, PLAIN[1:]]),
     "large float32": (PLAIN * 1e30).astype(np.float32),
     "small float32": (PLAIN * 1e-30).astype(np.float32),
+    "near the limit of float32": (PLAIN * 6e37).astype(np.float32),
+    "one wide column": PLAIN * np.append(1e4, np.ones(19)),
+    "two values": (random.random((400, 300)) < 0.3).astype(np.uint8),
     "1e100": PLAIN * 1e100,
     "1e-100": PLAIN * 1e-100,
 }
@@ -30,16 +36,50 @@ def test_products_agree_with_subtraction(case):
     a, b = rows[150:], rows[:150]
     wanted = cdist(a.astype(float), b.astype(float))
     np.testing.assert_allclose(distances(a, b), wanted, rtol=1e-3)
-    index, found = nearest(a, b, 3)
-    np.testing.assert_allclose(found, np.sort(wanted, axis=1)[:, :3], rtol=1e-3)
-    np.testing.assert_allclose(found, np.take_along_axis(wanted, index, axis=1), rtol=1e-3)
-    square = distances(rows, rows)
-    assert np.array_equal(square, square.T)
-    np.testing.assert_allclose(np.sort(matrix_tree(square)[1]), exact_weights(rows), rtol=1e-3)
 
 
-def test_too_few_targets_leave_infinite_distances():
-    assert nearest(np.zeros((1, 2)), np.array([[3.0, 4.0]]), 2)[1].tolist() == [[5.0, np.inf]]
+@pytest.mark.parametrize("count", [1, 3, 40])
+@pytest.mark.parametrize("case", CASES)
+def test_the_sieve_finds_the_nearest(case, count):
+    a, b = CASES[case][150:], CASES[case][:150]
+    wanted = cdist(a.astype(float), b.astype(float))
+    keys = Sieve(Picked.of(b)).nearest(Picked.of(a), np.arange(150), count, 255)
+    true = np.take_along_axis(wanted, keys & 255, axis=1)
+    for found in (true, (keys & ~255).view(float)):
+        errors = np.abs(found / np.sort(wanted, axis=1)[:, :count] - 1)
+        assert errors.max() < 0.008
+        assert errors.mean() < 0.0014
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_sieve_finds_the_tree(case):
+    ends, found = Sieve(Picked.of(CASES[case])).tree()
+    true = np.linalg.norm(np.subtract(*CASES[case][ends.T].astype(float)), axis=1)
+    assert not components(400, ends).any()
+    np.testing.assert_allclose(found, true, rtol=0.008)
+    np.testing.assert_allclose(np.cumsum(np.sort(true)), np.cumsum(exact_weights(CASES[case])), rtol=2e-4)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_lists_do_not_depend_on_how_the_guests_come(case):
+    rows = Picked.of(CASES[case])
+    sieve, found = Sieve(rows.cut(slice(90))), []
+    for parts in ([np.arange(400)], np.array_split(random.permutation(400), 7) * 2):
+        found.append(keys := np.full((400, 4), NONE))
+        for part in parts:
+            sieve.offer(rows.cut(part), Lists(keys, part, part), Lists(keys, np.arange(90), np.arange(90)), 511)
+    assert np.array_equal(*found)
+    assert (found[0] & 511 != np.arange(400)[:, None]).all()
+    assert (found[0][:90] & 511 >= 90).any()
+
+
+def test_too_few_targets_leave_empty_places():
+    keys = Sieve(Picked.of(np.array([[3.0, 4.0]]))).nearest(Picked.of(np.zeros((1, 2))), np.array([0]), 2, 1)
+    assert (keys[0, 0].view(float), keys[0, 1]) == (pytest.approx(5, rel=2e-3), NONE)
+
+
+def lengths(a, b):
+    return lengths_between(a, b, np.arange(len(a)), np.arange(len(b)))
 
 
 @pytest.mark.parametrize("scale", [1e-250, 1.0, 1e250])
@@ -54,15 +94,15 @@ def test_lengths_of_integers_neither_wrap_nor_round():
 
 def test_every_finite_float16_widens_exactly():
     halves = np.arange(2**16, dtype=np.uint16).view(np.float16)
-    halves = halves[np.isfinite(halves)]
+    halves = halves[np.isfinite(halves), None]
     assert widen(halves).tobytes() == halves.astype(np.float32).tobytes()
 
 
 @pytest.mark.parametrize("side", [1, 2, 15])
-def test_matrix_tree_when_distances_tie(side):
+def test_the_tree_when_distances_tie(side):
     grid = random.permutation(np.indices((side, side)).reshape(2, -1).T)
-    ends, weights = matrix_tree(cdist(grid, grid))
-    assert weights.tolist() == [1.0] * (side**2 - 1)
+    ends = Sieve(Picked.of(grid.astype(float))).tree()[0]
+    assert np.linalg.norm(np.subtract(*grid[ends.T]), axis=1).tolist() == [1.0] * (side**2 - 1)
     assert not components(side**2, ends).any()
 
 

@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
 
-from mpimst.arrays import records
+from mpimst.arrays import Picked, records
+from mpimst.geometry.distances import gather
 from mpimst.mpc import scan
 from mpimst.mpc.budget import Budget
 from mpimst.mpc.route import Route
 from mpimst.mpc.sort import Sorting, least_in_group, sort
-from mpimst.mpc.spread import Spread
+from mpimst.mpc.spread import Loan, Spread
 from mpimst.mpc.table import Table, reduce_by_key
 from mpimst.mpc.waves import Groups, blocks, jobs_in_waves
 from mpimst.mpc.world import world
@@ -108,6 +109,18 @@ def test_spread(machine, layout):
     assert np.array_equal(Spread(machine, split(rows, layout), first).take(first + ids), rows[ids])
 
 
+def test_a_loan_moves_only_the_rows_of_others_and_can_send_them_back(machine, layout):
+    table = Spread(machine, split(np.arange(100.0)[:, None], layout))
+    ids = np.random.default_rng(machine.rank).integers(100, size=60)
+    loan = Loan(table, ids)
+    with loan.rows() as store:
+        assert np.array_equal(gather(Picked(store, loan.places))[:, 0], ids)
+        assert store.borrowed[:, 0].tolist() == sorted(set(ids) - set(table.ids()))
+        places, returned = loan.back(-store.borrowed)
+    assert np.array_equal(table.local[places], -returned)
+    assert len(store.borrowed) == 0
+
+
 @pytest.mark.parametrize("most", [7, 2000])
 def test_blocks_are_whole_and_do_not_depend_on_the_ranks(machine, layout, keys, values, most):
     rows = records(key=keys, value=values)
@@ -121,14 +134,16 @@ def test_blocks_are_whole_and_do_not_depend_on_the_ranks(machine, layout, keys, 
 @pytest.mark.parametrize("one_table", [False, True])
 def test_jobs_get_their_rows_in_waves(machine, layout, monkeypatch, one_table):
     monkeypatch.setattr(Budget, "wave", 1000)
-    rows = np.arange(500).reshape(-1, 5)
+    rows = np.arange(500.0).reshape(-1, 5)
     table = Spread(machine, split(rows, layout))
     sizes = np.arange(1, 12) if machine.rank != 1 else np.empty(0, np.int64)
     ids = np.arange(sizes.sum()) * 37 % 100
     other = table if one_table else Spread(machine, split(rows))
     sides = Groups(table, ids, sizes), Groups(other, ids[: len(sizes)], np.ones_like(sizes))
-    waves = [list(jobs) for _, jobs in jobs_in_waves(machine, sides, "testing")]
-    assert set(world().allgather(len(waves))) == {6}
+    waves = [
+        [[(i, gather(r)) for i, r in job] for job in jobs] for _, jobs, _ in jobs_in_waves(machine, sides, "testing")
+    ]
+    assert set(world().allgather(len(waves))) == {7}
     jobs = [job for wave in waves for job in wave]
     for side, groups in zip(sides, zip(*jobs, strict=True), strict=False):
         assert [len(ids) for ids, _ in groups] == side.sizes.tolist()

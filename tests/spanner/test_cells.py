@@ -7,10 +7,10 @@ from mpimst.geometry.points import Points
 from mpimst.hashing import Dice
 from mpimst.options import Options
 from mpimst.spanner import pivots
-from mpimst.spanner.cells import NEIGHBOURS, cells_spanner
+from mpimst.spanner.cells import INSIDE, SCOUTED, cells_spanner
 from mpimst.spanner.partition import partition
 from mpimst.spanner.probes import Probes
-from tests.support import blobs, components, rejoin, split
+from tests.support import blobs, components, rejoin, solved, split
 
 pytestmark = pytest.mark.mpi
 
@@ -31,7 +31,8 @@ def rows(request, monkeypatch):
 
 def test_cells_are_bounded_and_bridged_into_one_tree(machine, rows):
     points = Points(machine, split(rows, "uneven"))
-    home, near, bridges = map(rejoin, partition(machine, points, points.ids(), 4, Dice(0)))
+    home, _, near, bridges = partition(machine, points, points.ids(), 4, Dice(0))
+    home, near, bridges = map(rejoin, (home, near.packing.ids(near.keys), bridges))
     cells, sizes = np.unique(home, return_counts=True)
     assert sizes.max() <= pivots.MAX_CELL_SIZE
     assert np.isin(near[near >= 0], cells).all()
@@ -45,7 +46,7 @@ def test_the_spanner_is_connected_and_sparse(machine, rows):
     points = Points(machine, split(rows))
     edges = rejoin(np.concatenate(cells_spanner(machine, points, points.ids(), Options(effort=1), Dice(0))))
     assert (edges["u"] < edges["v"]).all()
-    assert len(edges) < (NEIGHBOURS + 1) * len(rows)
+    assert len(edges) < (1 + INSIDE + Options(effort=1).neighbours + SCOUTED / 4) * len(rows)
     assert not components(len(rows), np.stack([edges["u"], edges["v"]], axis=1)).any()
 
 
@@ -56,5 +57,13 @@ def test_probes_measure_what_is_missed(machine):
     between = cdist(rows, rows) + np.diag(np.full(len(rows), np.inf))
     for stretch in (1.1, 1.0):
         # Each edge is to be seen from one end only, so its other end is no point.
-        probes.observe(split(records(u=np.arange(len(rows)), v=-1, length=stretch * between.min(axis=1))))
-        assert probes.excess() == pytest.approx(stretch - 1, abs=0.008)
+        edges = split(records(u=np.arange(len(rows)), v=-1, length=stretch * between.min(axis=1)))
+        assert probes.excess(edges) == pytest.approx(stretch - 1, abs=0.008)
+
+
+@pytest.mark.parametrize(("d", "clusters"), [(2, 300), (32, 20), (64, 300)])
+def test_the_edges_between_clusters_are_found(machine, d, clusters):
+    """Nearly all neighbours lie within the clusters, and the weight lies between them."""
+    rows = blobs(6000, d, clusters, spread=1000)
+    ours, exact = (solved(machine, rows, method=way, stop_after="tree")["mst_weight"] for way in ("boruvka", "exact"))
+    assert exact <= ours <= 1.001 * exact
