@@ -38,9 +38,9 @@ class Options:
         """The most cells beside its own that the average point is searched in."""
         return 2.4 * 2 ** (self.effort - 1)
 
-    def most_remote(self, d: int) -> float:
-        """The highest `remoteness` of a cell that is worth a visit. The fewer the dimensions, the higher it is."""
-        return max(0.25, 4 / d**0.5) * 2 ** ((self.effort - 1) / 2)
+    def most_remote(self, dimension: float) -> float:
+        """The highest remoteness of a cell that is worth a visit, where the points have this intrinsic dimension."""
+        return max(0.25, 3 / dimension) * 2 ** ((self.effort - 1) / 2)
 
     @property
     def neighbours(self) -> int:

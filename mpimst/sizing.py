@@ -43,8 +43,7 @@ def _tree_need(n: int, d: int, itemsize: int, ranks: int, options: Options) -> i
         # A rank keeps at most a forest on the points of its row and its column in the grid of ranks.
         forest = min(sum(share_of(n, side) for side in rank_grid(ranks)), n)
         return share * 1000 + forest * 300 + d * 256 * Family.of(n, options.epsilon).projections
-    pivots = share * d * 16 // CELL_SIZE
-    spanner = share * (460 + 24 * options.fan(d)) + pivots + _largest_job(n, d, itemsize)
+    spanner = share * d * 16 // CELL_SIZE + _spanner_need(n, d, itemsize, share, options.fan(d))  # with its pivots
     # A rank keeps at most a forest of its edges, so it keeps more for each of its points as the ranks grow.
     return max(spanner, share * min(500 + 110 * ranks, 1400))
 
@@ -79,11 +78,11 @@ def _base(n: int, d: int, itemsize: int, ranks: int) -> int:
     return fixed + share_of(n, ranks) * (d * itemsize + _WAVE_ROOM)
 
 
-def _largest_job(n: int, d: int, itemsize: int) -> int:
-    """The most that one indivisible piece of the spanner takes: its rows as borrowed, copied and coded, and products."""
+def _spanner_need(n: int, d: int, itemsize: int, share: int, fan: int) -> int:
+    """Its lists, and its largest indivisible job: rows as borrowed, copied and coded, and their products."""
     cell, pivots = min(n, MAX_CELL_SIZE), min(max_children(d), -(-n // CELL_SIZE))
-    targets = (max(cell, pivots) + TILE_COLUMNS) * d * (2 * itemsize + 12) + cell * cell * 4
     chunk = min(n + TILE_ROWS, visitors_in_chunk(1, d)) * (d * 9 + 64) + min(n * n, CHUNK) * 4
-    block = min(n, visitors_in_block(d * itemsize)) * d * 2 * itemsize
-    sample = pivots * d * (SAMPLE_PER_PIVOT * 2 * itemsize + 32)
-    return targets + chunk + max(block, sample)
+    targets = (max(cell, pivots) + TILE_COLUMNS) * d * (2 * itemsize + 12) + cell * cell * 4
+    block = min(n, visitors_in_block(d * itemsize)) * d * itemsize
+    sample = pivots * d * (SAMPLE_PER_PIVOT * itemsize * 5 // 4 + 40)
+    return chunk + max(share * (460 + 24 * fan) + targets + block, share * (240 + 16 * fan) + sample)

@@ -43,6 +43,15 @@ def test_the_smallest_inputs(machine, layout, rows, weights):
     assert result["mst/weights"].tolist() == weights
 
 
+@pytest.mark.parametrize("dtype", ["u1", "i1", "u2", "i2", "u4", "i4", "u8", "i8"])
+def test_integers_across_their_whole_range(machine, dtype):
+    limits = np.iinfo(dtype)
+    rows = np.random.default_rng(0).integers(limits.min, limits.max, (200, 19), dtype, endpoint=True)
+    result = solved(machine, rows)
+    assert_valid(result, rows)
+    assert result["mst_weight"] <= 1.001 * exact_weights(rows).sum()
+
+
 def test_int64_keeps_differences_that_float64_would_lose(machine):
     rows = (np.array([9, 0, 4, 1, 16]) - 2**62)[:, None]
     assert solved(machine, rows)["mst/weights"].tolist() == [1, 3, 5, 7]

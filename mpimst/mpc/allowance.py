@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpimst.units import KIB, MIB
 
-START_UP_SIZE = 80 * MIB  # Python, NumPy, HDF5 and MPI, before any work
+START_UP_SIZE = 130 * MIB  # Python, NumPy, HDF5, LLVM and MPI, before any work
 
 
 def fair_share(ranks_on_node: int, environ: Mapping[str, str] = os.environ, root: Path = Path("/")) -> int:

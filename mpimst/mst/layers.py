@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Ints, Records, records
+from mpimst.arrays import Ints, Records, order_by, records, sorted_unique, unique
 from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.nesting import Nesting, merges
@@ -31,7 +31,7 @@ def layered(machine: Machine, ends_of_edge: Spread, done: Compression, stars: Re
     ends = _from_tail(ends_of_edge.take(done.followed["arc"] >> 1), done.followed["arc"])
     ends = np.concatenate([ends, np.stack([stars["name"], stars["leader"]], axis=1)])
     merged = np.concatenate([done.merged, stars])
-    times = np.unique(machine.allgather(np.unique(_time(merged))))
+    times = sorted_unique(machine.allgather(unique(_time(merged))[0]))[0]
     layer = np.searchsorted(times, np.concatenate([_time(done.followed), _time(stars)])).astype(np.int32)
     components = Nesting(machine, merges(merged["name"], np.searchsorted(times, _time(merged)), merged["leader"]))
     return Tree(records(layer=layer, ends=ends), Layers(components, len(times)))
@@ -42,7 +42,7 @@ def find_layers(machine: Machine, ends: Ints, dice: Dice) -> tuple[Records, Laye
     edges = Spread(machine, ends)
     merged, followed, *_ = contract(machine, edges.ids(), ends, dice)
     followed = Route(machine, followed, edges.owner(followed["arc"] >> 1)).rows
-    followed = followed.take(np.argsort(followed["arc"]))
+    followed = followed.take(order_by(followed["arc"]))
     depth = int(machine.each(followed["step"].max(initial=-1)).max()) + 1
     components = Nesting(machine, merges(merged["name"], merged["step"], merged["leader"]))
     return records(layer=followed["step"], ends=_from_tail(ends, followed["arc"])), Layers(components, depth)

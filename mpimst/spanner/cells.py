@@ -21,7 +21,7 @@ from mpimst.spanner.partition import partition
 from mpimst.spanner.probes import Probes
 from mpimst.spanner.search import Targets
 from mpimst.spanner.shortlist import Packing, Shortlist, edges_of
-from mpimst.spanner.visits import choose_visits
+from mpimst.spanner.visits import choose_visits, intrinsic_dimension
 
 INSIDE = 5  # neighbours that a point keeps in its own cell
 SCOUTED = 8  # cells that a scout is sent to
@@ -62,7 +62,8 @@ def _one_pass(machine: Machine, points: Points, ids: Ints, options: Options, dic
     edges = np.concatenate([edges_of(ids[:0], ids[:0], np.empty(0)), *meet_at_home(machine, own, inside)])
 
     reach = _longest_edges(machine, points, edges)[rows]
-    others = choose_visits(machine, near, gap, reach, options.most_remote(points.d), options.visits)
+    most_remote = options.most_remote(intrinsic_dimension(machine, inside))
+    others = choose_visits(machine, near, gap, reach, most_remote, options.visits)
     del gap, reach, own
     meet_on_visits(machine, points, ids, others, residents, outside)
     home_of_row = np.zeros(len(points.local), np.int64)
@@ -71,8 +72,8 @@ def _one_pass(machine: Machine, points: Points, ids: Ints, options: Options, dic
     del others
 
     edges = np.concatenate([edges, *bridge(machine, points, links, home_of_row, residents, inside, outside)])
-    leaves_cluster = _longest_edges(machine, points, edges) > 2 * packing.distances(inside.keys[:, -1])
-    scouts = np.flatnonzero(leaves_cluster[rows])
+    long = np.maximum(2 * packing.distances(inside.keys[rows, -1]), 1.5 * _typical_length(machine, edges))
+    scouts = np.flatnonzero(_longest_edges(machine, points, edges)[rows] > long)  # their edges leave a cluster
     if machine.any(len(scouts) > 0):
         cells = near.packing.ids(near.keys[scouts, :SCOUTED])
         edges = np.concatenate([edges, *scout(machine, points, ids[scouts], home[scouts], cells, residents)])
@@ -91,6 +92,12 @@ def _longest_edges(machine: Machine, points: Points, edges: Records) -> Floats:
     longest = np.full(len(points.local), -1.0)
     np.maximum.at(longest, ends["point"] - points.start, ends["length"])
     return np.where(longest < 0, np.inf, longest)
+
+
+def _typical_length(machine: Machine, edges: Records) -> float:
+    """About the geometric mean. It sums the leading bits as integers, so the order of the sum cannot matter."""
+    bits, count = machine.allgather(np.array([[(edges["length"].view(np.int64) >> 44).sum(), len(edges)]])).sum(axis=0)
+    return float((bits // max(count, 1) << 44).view(np.float64))
 
 
 def _house(machine: Machine, points: Points, ids: Ints, home: Ints, packing: Packing) -> tuple[Targets, Groups]:

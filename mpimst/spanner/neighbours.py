@@ -20,7 +20,7 @@ from mpimst.spanner.pivots import CELL_SIZE
 from mpimst.spanner.search import Targets, in_blocks, sweeps
 from mpimst.spanner.shortlist import Shortlist, edges_of
 
-HUB_DEGREE = 64  # points that have it as their nearest inside or outside their cell, where the average is two
+HUB_DEGREE = CELL_SIZE // 2  # points that have it as their nearest, where the average is one
 _PAIRS_AT_ONCE = 2**13
 
 
@@ -52,7 +52,7 @@ def meet_hubs(machine: Machine, points: Points, ids: Ints, inside: Shortlist, ne
 
     In high dimension a few points are near to nearly all others, and the home of such a hub gets too few visitors.
     """
-    chosen = neighbours.packing.ids(np.stack([inside.keys[:, 0], neighbours.keys[:, 0]]))
+    chosen = neighbours.packing.ids(np.minimum(inside.keys[:, 0], neighbours.keys[:, 0]))
     chosen = chosen[chosen >= 0]
     degree = Table(machine, chosen, np.ones(len(chosen), np.int32), np.add)
     hubs = select(records(point=degree.keys, minus_degree=-degree.values), degree.values >= HUB_DEGREE)

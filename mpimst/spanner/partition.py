@@ -72,8 +72,8 @@ def _descend(
 ) -> None:
     """Fill in `settled` and `gap` with the nearest child of each split home, and put children in `near` for parents.
 
-    The home's children come first. Another cell's children lie beyond the plane halfway between the two pivots, so
-    that cell is skipped if the home's children have filled the shortlist with nearer ones.
+    The home's children come first, and then those of the nearer half of the other cells. Those lie beyond the plane
+    halfway between the two pivots, so a cell is skipped if the home's children have filled the list with nearer ones.
     """
     packing, fan = near.packing, near.keys.shape[1] + 1
     filled = int(machine.each(np.count_nonzero((near.keys != NONE).any(axis=0))).max())
@@ -87,7 +87,11 @@ def _descend(
         gap[who] = packing.distances(keys[:, 0])
         near.offer(who, keys, barred=settled)
         del who, keys
+    if not filled:
+        return
     reach = packing.distances(near.keys[:, -1])
+    parents.sort(axis=1)
+    parents = parents[:, : (fan + 1) // 2]
     for column in parents.T:
         column[:] = np.where(packing.distances(column) <= home_gap + 2 * reach, packing.ids(column), -1)
     for who, keys in visit(machine, points, ids, parents, split.pivots, fan // 2):

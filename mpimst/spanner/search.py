@@ -49,7 +49,7 @@ def in_blocks(machine: Machine, points: Points, visits: Records, targets: Target
 
 
 def visitors_in_block(row_bytes: int) -> int:
-    return min(max(2**21 // row_bytes, 256), 4096)
+    return min(max(2**21 // row_bytes, 256), 2048)
 
 
 def search(

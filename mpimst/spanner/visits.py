@@ -5,6 +5,8 @@ and of that cell, and r is its longest edge in its home's tree. That is about tw
 cells, in units of r. So points near a wall visit more cells, and so do those that have a long edge to better.
 """
 
+import math
+
 import numpy as np
 
 from mpimst.arrays import Array, Floats, Ints, chunks
@@ -14,6 +16,17 @@ from mpimst.mpc.table import reduce_by_key
 from mpimst.spanner.shortlist import Shortlist
 
 _GRADES = 128
+
+
+def intrinsic_dimension(machine: Machine, neighbours: Shortlist) -> float:
+    """From how fast the distances to each point's neighbours grow (Levina and Bickel, 2004). One round.
+
+    In few dimensions a neighbour across a wall may lie straight ahead, and in many it lies nearly along the wall.
+    """
+    full = neighbours.keys[:, -1] != NONE
+    logs = np.array([(keys[full] >> 40).sum() for keys in neighbours.keys.T])  # as integers, which add in any order
+    growth, count = machine.allgather(np.array([[(logs[-1] - logs).sum(), full.sum() * (len(logs) - 1)]])).sum(axis=0)
+    return max(count / max(growth * math.log(2) / 2**12, 1e-9), 1)
 
 
 def choose_visits(

@@ -7,9 +7,10 @@ from mpimst.geometry.points import Points
 from mpimst.hashing import Dice
 from mpimst.options import Options
 from mpimst.spanner import pivots
-from mpimst.spanner.cells import INSIDE, SCOUTED, cells_spanner
+from mpimst.spanner.cells import INSIDE, SCOUTED, _one_pass, cells_spanner
 from mpimst.spanner.partition import partition
 from mpimst.spanner.probes import Probes
+from mpimst.spanner.visits import intrinsic_dimension
 from tests.support import blobs, components, rejoin, solved, split
 
 pytestmark = pytest.mark.mpi
@@ -67,3 +68,12 @@ def test_the_edges_between_clusters_are_found(machine, d, clusters):
     rows = blobs(6000, d, clusters, spread=1000)
     ours, exact = (solved(machine, rows, method=way, stop_after="tree")["mst_weight"] for way in ("boruvka", "exact"))
     assert exact <= ours <= 1.001 * exact
+
+
+@pytest.mark.parametrize("d", [2, 5])
+def test_the_intrinsic_dimension_is_not_that_of_the_rows(machine, d):
+    random = np.random.default_rng(0)
+    rows = random.random((3000, d)) @ np.linalg.qr(random.normal(size=(50, d)))[0].T
+    points = Points(machine, split(rows))
+    inside = _one_pass(machine, points, points.ids(), Options(), Dice(0)).inside
+    assert intrinsic_dimension(machine, inside) == pytest.approx(d, rel=0.2)
