@@ -67,23 +67,28 @@ def encode(rows: Reals2, centre: Reals1, unit: float, codes: Codes2, facts: Sing
 
 
 @kernel
-def pack(fours: Smalls2, panels: Smalls3) -> None:
-    """Lay codes, given four to a word, into panels of TILE_COLUMNS, each code plus 128."""
-    for j in range(len(fours)):
-        row, panel = fours[j], panels[j // TILE_COLUMNS]
+def pack(words: Smalls2, flip: int, panels: Smalls3) -> None:
+    """Lay rows of words into panels of TILE_COLUMNS, with the bits of `flip` flipped."""
+    for j in range(len(words)):
+        row, panel = words[j], panels[j // TILE_COLUMNS]
         for k in range(len(panel)):
-            panel[k, j % TILE_COLUMNS] = row[k] ^ 0x80808080
+            panel[k, j % TILE_COLUMNS] = row[k] ^ flip
 
 
 @kernel
-def multiply(codes: Codes2, panels: Smalls3, starts: Smalls1, dots: Smalls2) -> None:
-    """The products with columns that `panels` hold plus 128. For processors with AVX-512 VNNI."""
+def cancel_bias(codes: Codes2, starts: Smalls1) -> None:
+    """What to add to each row's products with codes that are 128 too high."""
     for i in range(len(codes)):
         code, amount = codes[i], np.int32(0)
         for k in range(len(code)):
             amount = np.int32(amount + code[k])
         starts[i] = -128 * amount
-    for first in range(0, len(codes), 8 * TILE_ROWS):
+
+
+@kernel
+def multiply(words: Smalls2, panels: Smalls3, starts: Smalls1, dots: Smalls2) -> None:
+    """For processors with AVX-512 VNNI or AVX2."""
+    for first in range(0, len(words), 8 * TILE_ROWS):
         for panel in range(len(panels)):
-            for row in range(first, min(first + 8 * TILE_ROWS, len(codes)), TILE_ROWS):
-                multiply_tile(codes, panels[panel], starts, dots, row, panel * TILE_COLUMNS)
+            for row in range(first, min(first + 8 * TILE_ROWS, len(words)), TILE_ROWS):
+                multiply_tile(words, panels[panel], starts, dots, row, panel * TILE_COLUMNS)

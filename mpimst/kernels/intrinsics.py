@@ -44,9 +44,9 @@ def _lanes(element: Any) -> Any:
     return ir.VectorType(element, WIDTH)
 
 
-def _splat(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(_lanes(value.type)(None), value, _WORD(0))
-    return builder.shuffle_vector(first, first, _lanes(_WORD)(None))
+def _splat(builder: Any, value: Any, lanes: int = WIDTH) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, lanes)(None), value, _WORD(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_WORD, lanes)(None))
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any, **more: Any) -> Any:
@@ -164,35 +164,56 @@ def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @_defines(vectors.multiply_tile, lambda *_: types.none, *[types.Array] * 4, types.Integer, types.Integer)
 def _multiply_tile(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    if not has_feature("avx512vnni"):  # then nothing calls this
-        builder.call(
-            cgutils.get_or_insert_function(builder.module, ir.FunctionType(ir.VoidType(), []), "llvm.trap"), []
-        )
-        return context.get_dummy_value()
-    codes, panel, starts, dots = (
-        context.make_array(kind)(context, builder, value)
-        for kind, value in zip(signature.args[:4], values, strict=False)
-    )
-    words, rows = _lanes(_WORD), [builder.add(values[4], _LONG(row)) for row in range(TILE_ROWS)]
+    arrays = [
+        context.make_array(kind)(context, builder, at) for kind, at in zip(signature.args[:4], values, strict=False)
+    ]
+    if has_feature("avx512vnni"):
+        _multiply_block(builder, arrays, values[4], values[5], TILE_ROWS, 16, _add_fours)
+    elif has_feature("avx2"):  # which has registers for a quarter of a tile
+        with cgutils.for_range(builder, _LONG(4)) as quarter:
+            row = builder.add(values[4], builder.mul(builder.and_(quarter.index, _LONG(1)), _LONG(TILE_ROWS // 2)))
+            column = builder.add(
+                values[5], builder.mul(builder.lshr(quarter.index, _LONG(1)), _LONG(TILE_COLUMNS // 2))
+            )
+            _multiply_block(builder, arrays, row, column, TILE_ROWS // 2, 8, _add_twos)
+    else:  # nothing calls this
+        _instruction(builder, "trap", ir.VoidType())
+    return context.get_dummy_value()
+
+
+def _multiply_block(builder: Any, arrays: list[Any], top: Any, left: Any, height: int, lanes: int, add: Any) -> None:
+    """Two vectors of sums for each row, which stay in registers."""
+    words, panel, starts, dots = arrays
+    vector, rows = ir.VectorType(_WORD, lanes), [builder.add(top, _LONG(row)) for row in range(height)]
 
     def at(array: Any, row: Any, column: Any, kind: Any) -> Any:
         place = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
         return builder.bitcast(builder.gep(array.data, [place]), kind.as_pointer())
 
-    offsets = [_LONG(offset) for offset in range(0, TILE_COLUMNS, WIDTH)]
-    first = [_splat(builder, builder.load(builder.gep(starts.data, [row]))) for row in rows]
-    sums = [[cgutils.alloca_once_value(builder, start) for _ in offsets] for start in first]
-    dot = cgutils.get_or_insert_function(builder.module, ir.FunctionType(words, [words] * 3), _VNNI)
+    places = [builder.add(left, _LONG(offset)) for offset in (0, lanes)]
+    in_panel = [builder.urem(place, _LONG(TILE_COLUMNS)) for place in places]
+    first = [_splat(builder, builder.load(builder.gep(starts.data, [row])), lanes) for row in rows]
+    sums = [[cgutils.alloca_once_value(builder, start) for _ in places] for start in first]
     with cgutils.for_range(builder, builder.extract_value(panel.shape, 0)) as loop:
-        columns = [builder.load(at(panel, loop.index, offset, words), align=1) for offset in offsets]
+        columns = [builder.load(at(panel, loop.index, place, vector), align=1) for place in in_panel]
         for row, slots in zip(rows, sums, strict=True):
-            four = _splat(builder, builder.load(at(codes, row, builder.mul(loop.index, _LONG(4)), _WORD), align=1))
+            word = _splat(builder, builder.load(at(words, row, loop.index, _WORD), align=1), lanes)
             for column, slot in zip(columns, slots, strict=True):
-                builder.store(builder.call(dot, [builder.load(slot), column, four]), slot)
+                builder.store(add(builder, builder.load(slot), column, word), slot)
     for row, slots in zip(rows, sums, strict=True):
-        for offset, slot in zip(offsets, slots, strict=True):
-            builder.store(builder.load(slot), at(dots, row, builder.add(values[5], offset), words), align=1)
-    return context.get_dummy_value()
+        for place, slot in zip(places, slots, strict=True):
+            builder.store(builder.load(slot), at(dots, row, place, vector), align=1)
 
 
-_VNNI = "llvm.x86.avx512.vpdpbusd.512"
+def _add_fours(builder: Any, sums: Any, columns: Any, word: Any) -> Any:
+    return _instruction(builder, "x86.avx512.vpdpbusd.512", sums.type, sums, columns, word)
+
+
+def _add_twos(builder: Any, sums: Any, columns: Any, word: Any) -> Any:
+    halves = [builder.bitcast(value, ir.VectorType(ir.IntType(16), 16)) for value in (columns, word)]
+    return builder.add(sums, _instruction(builder, "x86.avx2.pmadd.wd", sums.type, *halves))
+
+
+def _instruction(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), values)

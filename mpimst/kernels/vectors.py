@@ -8,6 +8,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from mpimst.kernels.library import has_feature
+
 WIDTH = 16
 TILE_ROWS, TILE_COLUMNS = 8, 2 * WIDTH
 Vector: TypeAlias = Any
@@ -65,11 +67,12 @@ def prefetch(row: Any) -> None:
     """A hint that the row will be read soon."""
 
 
-def multiply_tile(codes: Any, panel: Any, starts: Any, dots: Any, row: int, column: int) -> None:
-    """The products of TILE_ROWS rows of signed `codes` with the unsigned columns of a `panel`, added to their `starts`.
+def multiply_tile(words: Any, panel: Any, starts: Any, dots: Any, row: int, column: int) -> None:
+    """The products of TILE_ROWS rows of `words` with the columns of a `panel`, added to their `starts`.
 
-    A panel holds, for every four coordinates, those four bytes of each of TILE_COLUMNS columns.
+    With AVX-512 VNNI a word is four bytes, which are unsigned in the panel. With AVX2 it is two int16.
     """
-    columns = panel.view(np.uint8).reshape(len(panel), TILE_COLUMNS, 4).transpose(0, 2, 1).reshape(-1, TILE_COLUMNS)
-    rows = slice(row, row + TILE_ROWS)
-    dots[rows, column : column + TILE_COLUMNS] = starts[rows, None] + codes[rows, : len(columns)].astype(int) @ columns
+    own, other = (np.int8, np.uint8) if has_feature("avx512vnni") else (np.int16, np.int16)
+    rows, columns = slice(row, row + TILE_ROWS), np.ascontiguousarray(panel.T).view(other).T
+    products = words[rows].view(own)[:, : len(columns)].astype(int) @ columns
+    dots[rows, column : column + TILE_COLUMNS] = starts[rows, None] + products
