@@ -8,6 +8,8 @@ METHODS = ("hierarchy", "boruvka", "quadtree", "exact")
 SPANNERS = ("cells", "lsh")
 EULERS = ("join", "ranking")
 STOPS = ("tree", "euler", "tour")
+HEADERS = ("yes", "no")
+READING = ("dataset", "columns", "header")  # the options that say how the input is read
 MAX_EFFORT = 5
 LEAST_EPSILON = 0.01
 
@@ -15,6 +17,8 @@ LEAST_EPSILON = 0.01
 @dataclass(frozen=True)
 class Options:
     dataset: str | None = None
+    columns: str | None = None
+    header: str | None = None
     method: str = "hierarchy"
     spanner: str = "cells"
     epsilon: float = 0.1

@@ -1,6 +1,7 @@
 """The stages of a run, in order."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from mpimst.euler.tour import euler_tour
 from mpimst.geometry.points import Points, collapse_duplicates
 from mpimst.hashing import Dice
 from mpimst.io import result
+from mpimst.io.folder import Output, part_names
 from mpimst.io.shards import read_rows, survey
 from mpimst.methods import METHODS
 from mpimst.mpc.machine import Machine
@@ -50,23 +52,21 @@ def solve(machine: Machine, points: Points, options: Options) -> tuple[dict[str,
 
 
 def run(machine: Machine, inputs: Sequence[Path], out: Path, options: Options, overwrite: bool) -> dict[str, Any]:
-    """From files to a result folder. Returns its manifest. To be called inside `machine.agreed`."""
-    with machine.stage("read"):
-        shards = survey(machine, inputs, options.dataset)
-        admit(machine, shards, least_budget(shards.n, shards.d, shards.dtype.itemsize, machine.ranks, options))
-        result.prepare(machine, out, overwrite)
-        points = Points(machine, read_rows(machine, shards))
-    arrays, totals = solve(machine, points, options)
-    try:
+    """From files to a result folder. Returns its manifest, which is whole on rank 0."""
+    with closing(Output(machine, out)) as output, machine.agreed(enforce=True):
+        with machine.stage("read"):
+            with machine.budget.suspended():
+                output.claim(overwrite)
+            shards = survey(machine, inputs, options)
+            admit(machine, shards, least_budget(shards.n, shards.d, shards.dtype.itemsize, machine.ranks, options))
+            output.check_room(result.result_size(shards.n, options))
+            points = Points(machine, read_rows(machine, shards))
+        arrays, totals = solve(machine, points, options)
         with machine.stage("write"):
-            result.write_aside(machine, out, arrays)
+            result.write_aside(machine, output, arrays)
             checksums = {key: result.checksum(machine, array) for key, array in arrays.items()}
-        manifest = _manifest(machine, points, options) | totals | {"checksums": checksums}
-        if machine.rank == 0:
-            result.publish(out, manifest)
-    except Exception:
-        result.discard(machine, out)
-        raise
+        manifest = _manifest(machine, points, options) | totals | {"input": shards.about, "checksums": checksums}
+        output.publish(manifest)
     return manifest
 
 
@@ -81,7 +81,7 @@ def _manifest(machine: Machine, points: Points, options: Options) -> dict[str, A
         "metric": "euclidean",
         "min_samples": None,
         **asdict(options),
-        "parts": result.part_names(machine.ranks),
+        "parts": part_names(machine.ranks),
         "rounds": sum(stage.rounds for stage in stages),
         "memory_budget": machine.budget.limit,
         "memory_peak": max(stage.memory_peak for stage in stages),

@@ -55,9 +55,9 @@ def least_to_verify(n: int, d: int, itemsize: int, ranks: int) -> int:
 
 def admit(machine: Machine, shards: Shards, least: int) -> None:
     """Refuse at once a budget below `least`. Whatever it has beyond that goes to larger waves. Local."""
-    reading = _base(shards.n, shards.d, shards.dtype.itemsize, machine.ranks) + shards.buffer
+    reading = _base(shards.n, shards.d, shards.dtype.itemsize, machine.ranks) + shards.buffer - 3 * LEAST_WAVE
     if reading > max(least, machine.budget.limit):
-        raise machine.refusal(f"needs {format_size(reading)} to unpack the input's large HDF5 chunks", reading)
+        raise machine.refusal(f"needs {format_size(reading)} to unpack the input's chunks, pages or lines", reading)
     if least > machine.budget.limit:
         share = f"{share_of(shards.n, machine.ranks):,} x {shards.d:,}"
         raise machine.refusal(f"needs {format_size(least)} to hold and work on a rank's share of {share}", least)
@@ -81,8 +81,8 @@ def _base(n: int, d: int, itemsize: int, ranks: int) -> int:
 def _spanner_need(n: int, d: int, itemsize: int, share: int, fan: int) -> int:
     """Its lists, and its largest indivisible job: rows as borrowed, copied and coded, and their products."""
     cell, pivots = min(n, MAX_CELL_SIZE), min(max_children(d), -(-n // CELL_SIZE))
-    chunk = min(n + TILE_ROWS, visitors_in_chunk(1, d)) * (d * 9 + 64) + min(n * n, CHUNK) * 4
-    targets = (max(cell, pivots) + TILE_COLUMNS) * d * (2 * itemsize + 12) + cell * cell * 4
+    chunk = min(n + TILE_ROWS, visitors_in_chunk(1, d)) * (d * 11 + 64) + min(n * n, CHUNK) * 4
+    targets = (max(cell, pivots) + TILE_COLUMNS) * d * (2 * itemsize + 14) + cell * cell * 4
     block = min(n, visitors_in_block(d * itemsize)) * d * itemsize
     sample = pivots * d * (SAMPLE_PER_PIVOT * itemsize * 5 // 4 + 40)
     return chunk + max(share * (460 + 24 * fan) + targets + block, share * (240 + 16 * fan) + sample)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, roll
 from mpimst.mpc.sort import sort
 from mpimst.mst.compression import contract
-from mpimst.options import Options
+from mpimst.options import READING, Options
 from mpimst.sizing import admit, least_to_verify
 from mpimst.tsp.shortcut import tour_length
 
@@ -58,14 +59,16 @@ class _Claims:
             raise InputError(f"{self.folder}: {key} has changed since it was written (its checksum differs)")
 
 
-def verify(machine: Machine, folder: Path, inputs: Sequence[Path], dataset: str | None) -> list[str]:
+def verify(machine: Machine, folder: Path, inputs: Sequence[Path], given: Options) -> list[str]:
     """Raise InputError at the first fault, or return the datasets checked. To be called inside `machine.agreed`.
 
+    The input is read as in the run, unless `given` says how.
     That the tree is valid is checked, and not how light it is. Memory: a rank's share of the points and the result.
     """
     with machine.stage("read"):
         claims = _read_claims(machine, folder)
-        shards = survey(machine, inputs, claims.options.dataset if dataset is None else dataset)
+        reading = given if any(getattr(given, name) is not None for name in READING) else claims.options
+        shards = survey(machine, inputs, reading)
         if (shards.n, shards.d) != (claims.n, claims.d):
             raise InputError(
                 f"{folder}: is for {claims.n:,} x {claims.d:,} points, and the input has {shards.n:,} x {shards.d:,}"
@@ -85,8 +88,8 @@ def verify(machine: Machine, folder: Path, inputs: Sequence[Path], dataset: str 
 
 def _read_claims(machine: Machine, folder: Path) -> _Claims:
     with manifest_of(folder) as manifest:
-        dataset = manifest["dataset"]
-        options = Options(dataset=None if dataset is None else str(dataset), stop_after=manifest["stop_after"])
+        reading: dict[str, Any] = {name: str(manifest[name]) for name in READING if manifest.get(name) is not None}
+        options = Options(**reading, stop_after=manifest["stop_after"])
         totals = ["mst_weight", *["tour_length"] * options.reaches("tour")]
         keys = ["mst/edges", "mst/weights", *["euler/arcs"] * options.reaches("euler")]
         keys += ["tsp/order"] * options.reaches("tour")

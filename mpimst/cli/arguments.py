@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from mpimst import __version__
 from mpimst.errors import InputError
-from mpimst.options import EULERS, LEAST_EPSILON, MAX_EFFORT, METHODS, SPANNERS, STOPS, Options
+from mpimst.options import EULERS, HEADERS, LEAST_EPSILON, MAX_EFFORT, METHODS, SPANNERS, STOPS, Options
 from mpimst.units import parse_size
 
 _TYPES = ["bool", "float16", "float32", "float64", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))]
@@ -30,7 +30,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"mpimst {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose, add_options in (
-        ("run", "compute the tree and the tours of the points in HDF5 files", _run_options),
+        ("run", "compute the tree and the tours of the points in files", _run_options),
         ("info", "print a result's summary and its table of stages", _result_argument),
         ("verify", "recheck a result against its input, in parallel and within the budget", _verify_options),
         ("plan", "print the memory, rounds and traffic that a run will take", _plan_options),
@@ -43,7 +43,7 @@ def parser() -> argparse.ArgumentParser:
 def _run_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("-o", "--out", metavar="OUT", type=Path, required=True, help="the result folder")
-    _input_options(command, "points, else the only 2-D numeric one")
+    _input_options(command)
     add("--seed", metavar="N", type=_integer(0), default=Options.seed, help="all randomness (default: %(default)s)")
     _sizing_options(command)
     steps = "leader-compression steps in a phase, at most (default: %(default)s)"
@@ -71,10 +71,19 @@ def _plan_options(command: argparse.ArgumentParser) -> None:
     _sizing_options(command)
 
 
-def _input_options(command: argparse.ArgumentParser, default_dataset: str) -> None:
+def _input_options(command: argparse.ArgumentParser, default: str = "") -> None:
     add = command.add_argument
-    add("inputs", metavar="INPUT", type=Path, nargs="+", help="HDF5 files, or folders of them; one point a row")
-    add("--dataset", metavar="NAME", help=f"the HDF5 dataset (default: {default_dataset})")
+    formats = "HDF5, .npy, .fvecs, .fbin, Parquet, IDX, TSPLIB, CSV or other text"
+    add("inputs", metavar="INPUT", type=Path, nargs="+", help=f"files, or folders of them: {formats}; one point a row")
+    dataset = default or "points, else the only 2-D numeric one"
+    add("--dataset", metavar="NAME", help=f"the HDF5 dataset (default: {dataset})")
+    columns = (
+        f"a table's coordinates, by name or by number from 0: x,y or 1-3 or 2- (default: {default or 'its numbers'})"
+    )
+    add("--columns", metavar="LIST", help=columns)
+    add(
+        "--header", choices=HEADERS, help=f"whether a text file names its columns (default: {default or 'as it looks'})"
+    )
     add("--memory", metavar="SIZE", type=_size, help="budget of each rank, such as 64M or 2G (default: a fair share)")
     add("--quiet", action="store_true", help="print no progress")
 

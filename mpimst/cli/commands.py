@@ -30,6 +30,8 @@ from mpimst.verify import verify
 def dispatch(argv: Sequence[str] | None) -> int:
     """Run a command on this rank. Only rank 0 speaks, unless a fault strikes another."""
     speaks = world().rank == 0
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name need not be in the terminal's encoding
     try:
         with redirect_stdout(sys.stdout if speaks else io.StringIO()):
             args = parser().parse_args(argv)
@@ -69,10 +71,7 @@ def _options(args: argparse.Namespace) -> Options:
 
 def _run(args: argparse.Namespace) -> str:
     options = _options(args)
-    machine = _machine(args.memory, args.quiet)
-    with machine.agreed(enforce=True):
-        manifest = pipeline.run(machine, args.inputs, args.out, options, args.overwrite)
-    return summary(manifest)
+    return summary(pipeline.run(_machine(args.memory, args.quiet), args.inputs, args.out, options, args.overwrite))
 
 
 def _info(args: argparse.Namespace) -> str:
@@ -83,7 +82,7 @@ def _info(args: argparse.Namespace) -> str:
 def _verify(args: argparse.Namespace) -> str:
     machine = _machine(args.memory, args.quiet)
     with machine.agreed(enforce=True):
-        checked = verify(machine, args.out, args.inputs, args.dataset)
+        checked = verify(machine, args.out, args.inputs, _options(args))
     return f"{args.out} is valid: checked {', '.join(checked)}"
 
 

@@ -32,6 +32,7 @@ class Progress:
 def summary(manifest: Mapping[str, Any]) -> str:
     weight, length = manifest["mst_weight"], manifest["tour_length"]
     lines = [
+        *([f"input        {manifest['input']}"] if "input" in manifest else []),
         f"points       {manifest['n']:,} x {manifest['d']:,}",
         f"ranks        {manifest['ranks']:,}, each with a budget of {format_size(manifest['memory_budget'])}",
         f"tree weight  {weight:.10g}",

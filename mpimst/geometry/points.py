@@ -22,8 +22,9 @@ class Points(Spread):
     """The rows in their stored type. `diameter` is at least the distance between any two of them."""
 
     def __init__(self, machine: Machine, rows: Array) -> None:
-        """Takes `rows` over, and may translate them in place. Five or six rounds."""
+        """Takes `rows` over, and may translate or narrow them in place. Five to seven rounds."""
         self.d = rows.shape[1]
+        rows = _narrowed(machine, rows)
         low, high = _column_range(machine, rows)
         if rows.dtype.kind in "iu" and rows.itemsize == 8:
             # Timestamps and the like are too large for float64, but their differences seldom are.
@@ -35,6 +36,21 @@ class Points(Spread):
         extent = high.values - low.values if low.values.dtype.kind == "f" else _as_unsigned(high) - _as_unsigned(low)
         self.diameter = float(machine.each(float(extent.max(initial=0))).max()) * math.sqrt(self.d)
         super().__init__(machine, rows)
+
+
+def _narrowed(machine: Machine, rows: Array) -> Array:
+    """As float32 if that holds them, so that the same values give the same tree whatever type stored them."""
+    if rows.itemsize < 4 or rows.dtype == np.float32:
+        return rows
+    parts = list(chunks(len(rows), _CHUNK // rows.shape[1]))
+    with np.errstate(all="ignore"):
+        exact = all((rows[part].astype(np.float32).astype(rows.dtype) == rows[part]).all() for part in parts)
+    if machine.any(not exact):
+        return rows
+    singles = rows.reshape(-1).view(np.float32)[: rows.size].reshape(rows.shape)
+    for part in parts:
+        singles[part] = rows[part].astype(np.float32)
+    return singles
 
 
 def _column_range(machine: Machine, rows: Array) -> tuple[Table, Table]:

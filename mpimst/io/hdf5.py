@@ -1,55 +1,103 @@
 """Opening an HDF5 file, and finding the points in it."""
 
+import importlib
+import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
 
 from mpimst.errors import InputError
+from mpimst.io.columns import listed
+from mpimst.io.source import Patch, Piece, Source
+from mpimst.io.streams import head_of, size_of
+from mpimst.mpc.budget import Budget
+from mpimst.units import MIB
 
-SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
+_FILTERS = {307: "bzip2", 32001: "blosc", 32004: "lz4", 32008: "bitshuffle", 32015: "zstd", 32026: "blosc2"}
 
 
-@contextmanager
-def open_points(path: Path, name: str | None) -> Iterator[h5py.Dataset]:
-    """The dataset `name`, else `points`, else the only 2-D numeric one."""
+@dataclass
+class Dataset(Source):
+    name: str = ""
+    transposed: bool = False
+    band: int = 1  # rows to read at once
+
+    def read(self, piece: Piece, first: int, last: int) -> Iterator[Patch]:
+        with open_file(self.path) as file:
+            points = file[self.name]
+            for top in range(first - first % self.band, last, self.band):
+                rows = slice(max(top, first), min(top + self.band, last))
+                yield Patch(rows.start, 0, points[:, rows].T if self.transposed else points[rows])
+
+
+def hdf5(path: Path, name: str | None, budget: Budget) -> Dataset:
+    """The dataset `name`, else `points`, else ann-benchmarks' `train`, else the only 2-D numeric one."""
     with open_file(path) as file:
-        yield _choose(file, path, name)
+        name = _choose(file, path) if name is None else name
+        points = file.get(name) if name else None
+        if not isinstance(points, h5py.Dataset):
+            sparse = isinstance(points, h5py.Group) and "data" in points and ("indptr" in points or "jc" in points)
+            fault = f"'{name}' is a sparse matrix, which cannot be read" if sparse else f"has no dataset '{name}'"
+            raise InputError(f"{path}: {fault} (its 2-D numeric datasets: {listed(_candidates(file)) or 'none'})")
+        if flaw := _flaw(points) or _gap(points) or _missing_filter(points, budget):
+            raise InputError(f"{path}: dataset '{name}' {flaw}")
+        transposed = "MATLAB_class" in points.attrs or head_of(path, 10) == b"MATLAB 7.3"
+        order, size = -1 if transposed else 1, points.dtype.itemsize
+        (rows, d), chunk = points.shape[::order], (points.chunks or ())[::order]
+        band = _band(d, size, chunk)
+        # HDF5 holds a chunk as stored, and grows another as it unpacks.
+        buffer = 2 * min(band, rows) * d * size + 4 * math.prod(chunk or [0]) * size
+        about = f"{'MATLAB variable' if transposed else 'HDF5 dataset'} {name!r}"
+        if isinstance(metric := file.attrs.get("distance"), str) and metric != "euclidean":
+            about += f", taken as Euclidean though the file says {metric!r}"
+        return Dataset(
+            path, about, rows, d, points.dtype, buffer, takes=("dataset",), name=name, transposed=transposed, band=band
+        )
 
 
 @contextmanager
 def open_file(path: Path) -> Iterator[h5py.File]:
     """A failure to open the file, or to read from it inside, is an InputError."""
+    size_of(path)
     try:
-        if path.exists() and not path.is_file():
-            raise InputError(f"{path}: not a regular file")  # opening a pipe would wait for ever
         with h5py.File(path, "r") as file:
             yield file
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:  # h5py maps damage to all of these
+        if isinstance(error, BlockingIOError):
+            raise InputError(f"{path}: another program has it open for writing") from error
         if isinstance(error, OSError) and error.errno:
             raise InputError(f"{path}: {os.strerror(error.errno)}") from error
         cause = f"cannot be read: {error}" if h5py.is_hdf5(path) else "not an HDF5 file"
         raise InputError(f"{path}: {cause}") from error
 
 
-def _choose(file: h5py.File, path: Path, name: str | None) -> h5py.Dataset:
-    if name is None and not isinstance(file.get("points"), h5py.Dataset):
-        found = _candidates(file)
-        if not found:
-            raise InputError(f"{path}: holds no 2-D numeric dataset")
-        if len(found) > 1:
-            raise InputError(f"{path}: choose one of its datasets with --dataset: {', '.join(found)}")
-        name = found[0]
-    name = "points" if name is None else name
-    dataset = file.get(name) if name else None
-    if not isinstance(dataset, h5py.Dataset):
-        others = ", ".join(_candidates(file)) or "none"
-        raise InputError(f"{path}: has no dataset '{name}' (its 2-D numeric datasets: {others})")
-    if flaw := _flaw(dataset):
-        raise InputError(f"{path}: dataset '{name}' {flaw}")
-    return dataset
+def _choose(file: h5py.File, path: Path) -> str:
+    if isinstance(file.get("points"), h5py.Dataset):
+        return "points"
+    if all(isinstance(file.get(name), h5py.Dataset) for name in ("train", "test", "neighbors")):
+        return "train"
+    found = _candidates(file)
+    if not found:
+        raise InputError(f"{path}: holds no 2-D numeric dataset")
+    if len(found) > 1:
+        raise InputError(f"{path}: choose one of its datasets with --dataset: {listed(found, 40)}")
+    return found[0]
+
+
+def _candidates(file: h5py.File) -> list[str]:
+    found: list[str] = []
+
+    def visit(name: str | bytes, item: object) -> None:
+        # MATLAB keeps the contents of its cell arrays under #refs#.
+        if isinstance(item, h5py.Dataset) and isinstance(name, str) and name[0] != "#" and not _flaw(item):
+            found.append(name)
+
+    file.visititems(visit)
+    return found
 
 
 def _flaw(dataset: h5py.Dataset) -> str | None:
@@ -57,15 +105,46 @@ def _flaw(dataset: h5py.Dataset) -> str | None:
         return f"holds {dataset.dtype}, not real numbers"
     if dataset.ndim != 2 or dataset.shape[1] == 0:
         return f"has shape {dataset.shape}, not (points, coordinates)"
+    if dataset.attrs.get("MATLAB_class") in ("char", b"char"):
+        return "holds text, not real numbers"
     return None
 
 
-def _candidates(file: h5py.File) -> list[str]:
-    found: list[str] = []
+def _gap(dataset: h5py.Dataset) -> str | None:
+    """HDF5 reads what was never written, or has gone, as a fill value and without an error."""
+    if dataset.is_virtual:
+        layout, folder = dataset.id.get_create_plist(), Path(dataset.file.filename).parent
+        for name in {layout.get_virtual_filename(place) for place in range(layout.get_virtual_count())}:
+            if "%b" not in name and not any((base / name.replace("%%", "%")).exists() for base in (folder, Path())):
+                return f"is virtual, and its source {name} is missing"
+    elif dataset.chunks:
+        wanted = math.prod(-(-size // side) for size, side in zip(dataset.shape, dataset.chunks, strict=True))
+        if (written := dataset.id.get_num_chunks()) < wanted:
+            return f"claims shape {dataset.shape}, but only {written:,} of its {wanted:,} chunks were written"
+    elif dataset.size and not dataset.id.get_storage_size():
+        return f"claims shape {dataset.shape}, but was never written"
+    return None
 
-    def visit(name: str, item: object) -> None:
-        if isinstance(item, h5py.Dataset) and not _flaw(item):
-            found.append(name)
 
-    file.visititems(visit)
-    return found
+def _missing_filter(dataset: h5py.Dataset, budget: Budget) -> str | None:
+    layout = dataset.id.get_create_plist()
+    for code, _, _, label in map(layout.get_filter, range(layout.get_nfilters())):
+        advice = "which hdf5plugin does not have"
+        if not h5py.h5z.filter_avail(code):
+            advice = "which needs: pip install hdf5plugin"
+            with budget.starting_up(), suppress(ImportError):
+                importlib.import_module("hdf5plugin")
+                advice = "which hdf5plugin does not have"
+        if not h5py.h5z.filter_avail(code):
+            name = _FILTERS.get(code) or label.decode(errors="replace").split(";")[0] or "unnamed"
+            return f"is compressed with filter {code} ({name}), {advice}"
+    return None
+
+
+def _band(d: int, itemsize: int, chunk: tuple[int, ...]) -> int:
+    """Whole chunks, so that none is unpacked twice, and not many, since each costs memory."""
+    rows = max(MIB // max(d * itemsize, 1), 1)
+    if not chunk or not d:
+        return rows
+    height, width = chunk
+    return height * max(min(rows // height, 256 * width // d), 1)

@@ -1,54 +1,63 @@
 """The input as one table of rows over many files, of which each rank reads its own range."""
 
-import math
-import re
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Array, Ints, bounds, chunks
+from mpimst.arrays import HIGHEST, Array, Ints, Records, bounds, chunks, ranges, records
 from mpimst.errors import InputError
-from mpimst.io.hdf5 import SUFFIXES, open_points
+from mpimst.io.columns import listed
+from mpimst.io.formats import files_in, open_source
+from mpimst.io.source import MOST_ROWS, Patch, Piece, Source, first_unusable, too_fine
 from mpimst.mpc.machine import Machine
-from mpimst.units import MIB
+from mpimst.options import Options
 
-LARGEST = 1e280  # of a coordinate; beyond it a sum of distances could overflow
-
-_HEADER = np.dtype([("rows", np.int64), ("d", np.int64), ("type", "S4"), ("buffer", np.int64)])
+_CHOICES = {"dataset": "HDF5", "columns": "text and Parquet", "header": "text"}
+_HEADER = np.dtype([*((name, np.int64) for name in ("rows", "d", "buffer", "names", "takes", "parts")), ("type", "S4")])
 
 
 @dataclass(frozen=True)
 class Shards:
     paths: list[Path]
-    dataset: str | None
-    starts: Ints  # the first row of each file, and then n
+    options: Options
+    pieces: Records  # the file of each, and the fields of its Piece
+    starts: Ints  # the first row of each piece, and then n
     d: int
     dtype: np.dtype[Any]  # holds the values of every file
     buffer: int  # bytes that reading takes beside the rows
+    about: str  # what was taken from the files; on rank 0 only
 
     @property
     def n(self) -> int:
         return int(self.starts[-1])
 
 
-def survey(machine: Machine, inputs: Sequence[Path], dataset: str | None) -> Shards:
-    """The files' shapes and types. Each rank opens only some of them. One round."""
-    paths = [path for given in inputs for path in _files(given)]
-    mine = paths[slice(*own_range(machine, len(paths)))]
+def survey(machine: Machine, inputs: Sequence[Path], options: Options) -> Shards:
+    """The files' shapes and types. Each rank opens only some of them. One round, and one more to count text."""
+    listings = [files_in(given) for given in inputs]
+    paths = [path for found, _ in listings for path in found]
     with machine.budget.suspended():  # however small the budget, a refusal must know the size of the input
-        headers = machine.allgather(np.array([_header(path, dataset) for path in mine], _HEADER))
-    filled = np.flatnonzero(headers["rows"])
-    if not len(filled):
-        raise InputError(f"{', '.join(map(str, inputs))}: no rows")
-    d = int(headers["d"][filled[0]])
-    for odd in filled[headers["d"][filled] != d][:1]:
-        raise InputError(f"{paths[odd]} has {headers['d'][odd]} coordinates a row, but {paths[filled[0]]} has {d}")
-    dtype = np.result_type(*(code.decode() for code in set(headers["type"][filled])))
-    return Shards(paths, dataset, bounds(headers["rows"]), d, dtype, int(headers["buffer"].max()))
+        mine = paths[slice(*own_range(machine, len(paths)))]
+        headers = [_header(open_source(path, options, machine.budget)) for path in mine]
+        files = machine.allgather(np.array(headers, _HEADER))
+        _check_choices(options, files)
+        pieces, rows = _count(machine, paths, options, files)
+        filled = np.flatnonzero(np.bincount(pieces["file"], rows))
+        if not len(filled):
+            raise InputError(f"{listed([str(given) for given in inputs])}: no rows")
+        _check_alike(machine, [paths[file] for file in filled], options, files[filled])
+        about = ""
+        if machine.rank == 0:
+            about = _about(machine, paths, paths[filled[0]], options, [name for _, left in listings for name in left])
+            machine.ledger.note(about, routine=False)
+    dtype = np.result_type(*(code.decode() for code in set(files["type"][filled])))
+    d, buffer = int(files["d"][filled[0]]), int(files["buffer"][filled].max())
+    return Shards(paths, options, pieces, bounds(rows), d, dtype, buffer, about)
 
 
 def read_rows(machine: Machine, shards: Shards) -> Array:
@@ -56,8 +65,18 @@ def read_rows(machine: Machine, shards: Shards) -> Array:
     first, last = own_range(machine, shards.n)
     machine.reserve((last - first) * shards.d * shards.dtype.itemsize)
     rows = np.empty((last - first, shards.d), shards.dtype)
-    for file, start, target in overlaps(shards.starts, first, rows):
-        _read(shards.paths[file], shards.dataset, start, target)
+    for file, parts in groupby(overlaps(shards.starts, first, rows), lambda part: shards.pieces["file"][part[0]]):
+        source = open_source(shards.paths[file], shards.options, machine.budget)
+        for place, start, target in parts:
+            piece, missing = Piece(*shards.pieces[place].tolist()[1:]), target.size
+            above = int(shards.starts[place] - shards.starts[place - piece.part])
+            for patch in source.read(piece, start, start + len(target)) if source.d == shards.d else ():
+                _check(source, patch._replace(row=above + patch.row), shards.dtype)
+                height, width = patch.values.shape
+                target[patch.row - start :, patch.column :][:height, :width] = patch.values
+                missing -= patch.values.size
+            if missing:
+                source.refuse("has fewer rows than it had, or claimed, when the run began")
     return rows
 
 
@@ -66,71 +85,83 @@ def own_range(machine: Machine, length: int) -> tuple[int, int]:
 
 
 def overlaps(starts: Ints, first: int, rows: Array) -> Iterator[tuple[int, int, Array]]:
-    """The files that fill `rows`, from row `first` of all: each one's number, its first row there, and its slice."""
+    """The pieces that fill `rows`, from row `first` of all: each one's number, its first row there, and its slice."""
     inside = starts.clip(first, first + len(rows))
-    for file in np.flatnonzero(np.diff(inside)).tolist():
-        yield file, int(inside[file] - starts[file]), rows[inside[file] - first : inside[file + 1] - first]
+    for piece in np.flatnonzero(np.diff(inside)).tolist():
+        yield piece, int(inside[piece] - starts[piece]), rows[inside[piece] - first : inside[piece + 1] - first]
 
 
-def _files(given: Path) -> Iterator[Path]:
-    try:
-        if not given.is_dir():
-            yield given
-            return
-        found = [path for path in given.iterdir() if path.suffix.lower() in SUFFIXES and path.name[0] != "."]
-    except OSError as error:
-        raise InputError(f"{given}: {error.strerror}") from error
-    if not found:
-        raise InputError(f"{given}: holds no HDF5 file ({', '.join(SUFFIXES)})")
-    yield from sorted(found, key=_natural_order)
+def _header(source: Source) -> tuple[int | str, ...]:
+    kind, size = source.dtype.kind, source.dtype.itemsize
+    return (
+        -1 if source.rows is None else source.rows,
+        source.d,
+        min(source.buffer, HIGHEST),
+        zlib.crc32(ascii(source.names).lower().encode()) + 1 if source.names else 0,
+        sum(1 << place for place, name in enumerate(_CHOICES) if name in source.takes),
+        source.parts,
+        "u1" if kind == "b" else f"{kind}{min(size, 8)}",
+    )
 
 
-def _natural_order(path: Path) -> tuple[list[int | str], str]:
-    words = re.split(r"(\d+)", path.name)
-    return [int(word) if place % 2 else word for place, word in enumerate(words)], path.name
+def _count(machine: Machine, paths: list[Path], options: Options, files: Records) -> tuple[Records, Ints]:
+    """Cut the files into pieces, at most one each and a few more for each rank, and find their rows."""
+    most = files["parts"]
+    parts = np.maximum(np.minimum(most, most * 4 * machine.ranks // max(most.sum(), 1)), 1)
+    file = np.arange(len(files)).repeat(parts)
+    pieces = records(file=file, part=ranges(0 * parts, parts), parts=parts[file], line=0 * file)
+    rows, uncounted = files["rows"][file], np.flatnonzero(most[file])
+    if len(uncounted):
+        found = []
+        mine = pieces[uncounted[slice(*own_range(machine, len(uncounted)))]].tolist()
+        for number, some in groupby(mine, lambda piece: piece[0]):
+            source = open_source(paths[number], options, machine.budget)
+            found += [source.count(Piece(*piece[1:])) for piece in some]
+        lines = np.zeros_like(rows)
+        rows[uncounted], lines[uncounted] = machine.allgather(np.array(found, np.int64).reshape(-1, 2)).T
+        pieces["line"] = bounds(lines)[:-1] - bounds(lines)[bounds(parts)[file]]
+    held = np.add.reduceat(rows, bounds(parts)[:-1])
+    for odd in np.flatnonzero((files["rows"] >= 0) & (files["rows"] != held))[:1]:
+        raise InputError(f"{paths[odd]}: its header claims {files['rows'][odd]:,} rows, and it holds {held[odd]:,}")
+    if rows.sum(dtype=float) > MOST_ROWS:
+        raise InputError(f"the files claim {rows.sum(dtype=float):,.0f} rows in all, and the limit is {MOST_ROWS:,}")
+    return pieces, rows
 
 
-def _header(path: Path, dataset: str | None) -> tuple[int, int, str, int]:
-    with open_points(path, dataset) as points:
-        (rows, d), kind, size = points.shape, points.dtype.kind, points.dtype.itemsize
-        chunk = math.prod(points.chunks or [0]) * size  # HDF5 holds one as stored, and grows another as it unpacks
-        buffer = min(_band(points), rows) * d * size + 4 * chunk
-        return rows, d, "u1" if kind == "b" else f"{kind}{min(size, 8)}", min(buffer, HIGHEST)
+def _check_choices(options: Options, files: Records) -> None:
+    for place, (name, formats) in enumerate(_CHOICES.items()):
+        if getattr(options, name) is not None and not (files["takes"] & 1 << place).any():
+            raise InputError(f"--{name} is for {formats} files, and the input has none")
 
 
-def _band(points: h5py.Dataset) -> int:
-    """Rows to read at once: whole chunks, so that none is unpacked twice, and not many, since each costs memory."""
-    rows = max(MIB // (points.shape[1] * points.dtype.itemsize), 1)
-    if not points.chunks:
-        return rows
-    height, width = points.chunks
-    return height * max(min(rows // height, 256 * width // points.shape[1]), 1)
+def _check_alike(machine: Machine, paths: list[Path], options: Options, files: Records) -> None:
+    d = files["d"]
+    for odd in np.flatnonzero(d != d[0])[:1]:
+        raise InputError(f"{paths[odd]} has {d[odd]} coordinates a row, but {paths[0]} has {d[0]}")
+    named = np.flatnonzero(files["names"])
+    for odd in named[files["names"][named] != files["names"][named[:1]]][:1]:
+        pair = paths[odd], paths[named[0]]
+        names = zip(*(open_source(path, options, machine.budget).names for path in pair), strict=True)
+        one, other = next(both for both in names if ascii(both[0]).lower() != ascii(both[1]).lower())
+        raise InputError(f"{pair[0]} has the column {one!r} where {pair[1]} has {other!r}")
 
 
-def _read(path: Path, dataset: str | None, first: int, target: Array) -> None:
-    with open_points(path, dataset) as points:
-        band, last = _band(points), first + len(target)
-        for top in range(first - first % band, last, band):
-            start, stop = max(top, first), min(top + band, last)
-            values = target[start - first : stop - first]
-            if points.dtype == target.dtype:
-                points.read_direct(values, np.s_[start:stop])
-            else:
-                values = points[start:stop]
-            if values.dtype.kind == "f":
-                for part in chunks(len(values), 2**17 // values.shape[1]):
-                    _check_finite(path, start + part.start, values[part])
-            if points.dtype != target.dtype:
-                target[start - first : stop - first] = values
-            del values
+def _about(machine: Machine, paths: list[Path], first: Path, options: Options, left_out: list[str]) -> str:
+    files = f"{len(paths):,} files, such as {first.name!r}" if len(paths) > 1 else repr(first.name)
+    skipped = f"; not read: {listed([repr(name) for name in left_out], 4)}" if left_out else ""
+    return f"{files}: {open_source(first, options, machine.budget).about}{skipped}"
 
 
-def _check_finite(path: Path, first: int, values: Array) -> None:
-    if values.dtype == np.float16 and (values.view(np.uint16) & 0x7FFF).max() < 0x7C00:
-        return  # NumPy's own test takes ten times as long for this type
-    good = np.isfinite(values) if values.dtype.itemsize < 8 else np.abs(values) <= LARGEST
-    if not good.all():
-        row, column = np.unravel_index(good.argmin(), good.shape)
-        value = values[row, column]
-        cause = "NaN" if np.isnan(value) else "infinite" if np.isinf(value) else f"{value:g}, beyond {LARGEST:g}"
-        raise InputError(f"{path}: row {first + row}, column {column} is {cause}")
+def _check(source: Source, patch: Patch, dtype: np.dtype[Any]) -> None:
+    """That the values can be used, and that `dtype` holds them."""
+    for part in chunks(len(patch.values), 2**17 // patch.values.shape[1]):
+        values = patch.values[part]
+        found = first_unusable(values)
+        if values.dtype.kind in "iu" and values.itemsize == 8 and dtype.kind == "f":
+            with np.errstate(invalid="ignore"):
+                rounded = np.argwhere(values.astype(dtype).astype(values.dtype) != values)
+            for row, column in rounded[:1].tolist():
+                found = row, column, too_fine(values[row, column])
+        if found:
+            row, column, cause = found
+            source.refuse(f"{source.place(patch.row + part.start + row, patch.column + column)} is {cause}")

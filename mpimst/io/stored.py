@@ -10,8 +10,9 @@ import numpy as np
 
 from mpimst.arrays import Array, bounds, chunks
 from mpimst.errors import InputError
+from mpimst.io.folder import MANIFEST, WHOLE, is_mid_swap
 from mpimst.io.hdf5 import open_file
-from mpimst.io.result import FORMAT, MANIFEST, WHOLE
+from mpimst.io.result import FORMAT
 from mpimst.io.shards import overlaps, own_range
 from mpimst.mpc.machine import Machine
 
@@ -23,6 +24,10 @@ def manifest_of(folder: Path) -> Iterator[dict[str, Any]]:
     try:
         text = path.read_bytes()
     except (FileNotFoundError, NotADirectoryError):
+        if is_mid_swap(folder):
+            raise InputError(
+                f"{folder}: a job is replacing the result, or was killed in that. The next run there restores it"
+            ) from None
         raise InputError(f"{folder}: holds no result (there is no {MANIFEST})") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error

@@ -20,6 +20,7 @@ MPI_HEADROOM = 4 * MIB
 LEAST_WAVE, MOST_WAVE = 2 * MIB, 256 * MIB
 
 _LINUX = Path("/proc/self/statm").exists()
+_UNLIMITED = 2**62
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
@@ -47,6 +48,7 @@ class Budget:
         self.limit = limit
         self._uncounted = uncounted(ranks)
         self.committed = 0  # what the run needs with the least waves; the rest makes them larger
+        self._outer_limits: tuple[int, int] | None = None  # the kernel's own, while it enforces the budget
         _warm_up_blas()
         engine()
         self._data_at_start = _data_size()
@@ -72,26 +74,42 @@ class Budget:
     @contextmanager
     def enforced(self) -> Iterator[None]:
         """Inside, an allocation past the budget raises MemoryError. Linux only; elsewhere this does nothing."""
-        if not _LINUX:
-            yield
-            return
-        before = resource.getrlimit(resource.RLIMIT_DATA)
-        wanted = min(self._data_at_start + max(self.limit - self._uncounted, 8 * MIB), sys.maxsize)
-        ceiling = min([wanted, *(limit for limit in before if limit != resource.RLIM_INFINITY)])
-        resource.setrlimit(resource.RLIMIT_DATA, (ceiling, before[1]))
+        self._outer_limits = resource.getrlimit(resource.RLIMIT_DATA) if _LINUX else None
+        self._tell_kernel(self.limit)
         try:
             yield
         finally:
-            resource.setrlimit(resource.RLIMIT_DATA, before)
+            self._tell_kernel(_UNLIMITED)
+            self._outer_limits = None
 
     @contextmanager
     def suspended(self) -> Iterator[None]:
         """Inside, a tiny budget counts as a modest one: enough to find out what the run would need."""
         limit, self.limit = self.limit, max(self.limit, self._uncounted + 64 * MIB)
+        self._tell_kernel(self.limit)
         try:
             yield
         finally:
             self.limit = limit
+            self._tell_kernel(limit)
+
+    @contextmanager
+    def starting_up(self) -> Iterator[None]:
+        """What is loaded inside is a library that only some inputs need. It counts to the start-up size."""
+        data, resident = _data_size(), _resident_size()
+        self._tell_kernel(_UNLIMITED)
+        try:
+            yield
+        finally:
+            self._data_at_start += _data_size() - data
+            self._resident_at_start += _resident_size() - resident
+            self._tell_kernel(self.limit)
+
+    def _tell_kernel(self, limit: int) -> None:
+        if outer := self._outer_limits:
+            wanted = self._data_at_start + max(limit - self._uncounted, 8 * MIB)
+            ceiling = min([wanted, *(bound for bound in outer if bound != resource.RLIM_INFINITY)])
+            resource.setrlimit(resource.RLIMIT_DATA, outer if limit >= _UNLIMITED else (ceiling, outer[1]))
 
     def tune_allocator(self) -> None:
         """Have glibc return freed blocks that are large beside the budget, and reuse the rest. This is for good."""
@@ -112,6 +130,10 @@ def _warm_up_blas() -> None:
 
 def _data_size() -> int:
     return int(os.pread(_statm(), 256, 0).split()[5]) * mmap.PAGESIZE if _LINUX else 0
+
+
+def _resident_size() -> int:
+    return int(os.pread(_statm(), 256, 0).split()[1]) * mmap.PAGESIZE if _LINUX else _peak_resident_size()
 
 
 @cache

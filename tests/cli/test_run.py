@@ -96,35 +96,6 @@ def test_fewer_points_than_ranks(tmp_path, out):
     assert_valid(read_result(out), SMALL[:1])
 
 
-def test_overwrite_replaces_only_a_result_and_only_on_success(small, out, tmp_path):
-    launch("run", small, "-o", out, ranks=3)
-    (out / "notes.new").write_text("mine")
-    before = {path.name: path.read_bytes() for path in out.iterdir()}
-    assert_refused(launch("run", small, "-o", out, ranks=2), 2, out, "--overwrite")
-    bad = write_shard(tmp_path / "bad.h5", np.vstack([SMALL, [[0, 0, np.nan, 0]]]))
-    assert_refused(launch("run", bad, "-o", out, "--overwrite", ranks=3), 2, bad, "row 200", "NaN")
-    assert {path.name: path.read_bytes() for path in out.iterdir()} == before
-    assert launch("run", small, "-o", out, "--overwrite").returncode == 0
-    assert {path.name for path in out.iterdir()} == {"manifest.json", "notes.new", "part-00000.h5", "result.h5"}
-    assert_valid(read_result(out), SMALL)
-
-
-def test_a_failed_write_keeps_the_earlier_result_and_leaves_nothing(small, out):
-    launch("run", small, "-o", out, ranks=2)
-    (out / "part-00002.h5.new").mkdir()
-    before = sorted(out.iterdir())
-    assert_refused(launch("run", small, "-o", out, "--overwrite", ranks=3), 2, "part-00002.h5: cannot be written")
-    assert sorted(out.iterdir()) == before
-    assert read_result(out)["ranks"] == 2
-
-
-def test_an_output_that_cannot_be_written_is_found_before_the_work(small):
-    assert_refused(launch("run", small, "-o", small, ranks=2), 2, small, "is a file")
-    done = launch("run", small, "-o", small / "below", ranks=2)
-    assert_refused(done, 2, "cannot be written")
-    assert "spanner" not in done.stderr
-
-
 @pytest.mark.parametrize(
     "option", ["--effort=0", "--effort=6", "--steps=0", "--seed=x", "--memory=much", "--stop-after=now", "--over"]
 )

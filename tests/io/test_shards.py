@@ -3,34 +3,41 @@ import numpy as np
 import pytest
 
 from mpimst.errors import InputError
-from mpimst.io.shards import read_rows, survey
-from mpimst.mpc.world import world
-from tests.support import rejoin, write_shard
+from tests.io.files import npy, read, read_and_tell
+from tests.support import write_shard
 
 pytestmark = pytest.mark.mpi
 
 ROWS = np.arange(60).reshape(20, 3)
 
 
-def read(machine, folder, files, *inputs, dataset=None):
-    """Write `files` on rank 0, as {name: rows, bytes or {dataset: rows}}, and read `inputs` or else the folder."""
-    for name, content in files.items() if machine.rank == 0 else ():
-        if isinstance(content, bytes):
-            (folder / name).write_bytes(content)
-        else:
-            with h5py.File(folder / name, "w") as file:
-                file.update(content if isinstance(content, dict) else {"points": content})
-    world().barrier()
-    with machine.agreed():
-        rows = read_rows(machine, survey(machine, [folder / name for name in inputs] or [folder], dataset))
-    assert len(rows) <= -(-sum(world().allgather(len(rows))) // machine.ranks)
-    return rejoin(rows)
-
-
 def test_a_folder_is_read_in_natural_order_and_evenly(machine, folder):
     files = {"s-10.h5": ROWS[19:], "s-2.HDF5": ROWS[1:19], "s-1.h5": ROWS[:1], "s-3.h5": np.empty((0, 9))}
-    ignored = {".s-0.h5": b"hidden", "_SUCCESS": b"", "README.md": b"words"}
-    assert np.array_equal(read(machine, folder, files | ignored), ROWS)
+    ignored = {".s-0.h5": b"hidden", "_SUCCESS": b"", "README.txt": b"words", "s-4.h5.tmp": b""}
+    rows, about = read_and_tell(machine, folder, files | ignored)
+    assert np.array_equal(rows, ROWS)
+    assert about == "4 files, such as 's-1.h5': HDF5 dataset 'points'; not read: 's-4.h5.tmp'"
+
+
+def test_formats_can_be_mixed(machine, folder):
+    files = {"1.npy": npy(ROWS[:18]), "2.csv": "x,y,z\n", "3.csv": "x,y,z\n54,55,56", "4.h5": ROWS[19:], "5.csv": ""}
+    assert np.array_equal(read(machine, folder, files), ROWS)
+
+
+@pytest.mark.parametrize(
+    ("files", "options", "message"),
+    [
+        ({"a.csv": "1,2", "a.npy": npy(ROWS)}, {}, "a.csv and .*a.npy may hold the same points"),
+        ({"a.csv": "1,2", "b.npy": npy(ROWS)}, {}, "b.npy has 3 coordinates a row, but .*a.csv has 2"),
+        ({"a.csv": "x,y\n1,2", "b.csv": "y,x\n1,2"}, {}, "b.csv has the column 'y' where .*a.csv has 'x'"),
+        ({"a.h5": ROWS + 2**60 + 1, "b.h5": ROWS / 2}, {}, f"a.h5: row 0, column 0 is {2**60 + 1}, which float64"),
+        ({"a.h5": ROWS}, {"columns": "0"}, "--columns is for text and Parquet files"),
+        ({"a.csv": "1,2"}, {"dataset": "x"}, "--dataset is for HDF5 files"),
+    ],
+)
+def test_files_and_options_must_agree(machine, folder, files, options, message):
+    with pytest.raises(InputError, match=message):
+        read(machine, folder, files, **options)
 
 
 def test_files_are_read_in_the_order_given(machine, folder):
@@ -109,7 +116,7 @@ def test_a_truncated_file(machine, folder, tmp_path):
 @pytest.mark.parametrize(
     ("files", "inputs", "dataset", "message"),
     [
-        ({}, (), None, "holds no HDF5 file"),
+        ({}, (), None, "holds no file of points"),
         ({}, ("absent.h5",), None, "absent.h5: No such file"),
         ({"a.h5": ROWS[:0]}, (), None, "no rows"),
         ({"a.h5": ROWS}, (), "x", r"has no dataset 'x' \(its 2-D numeric datasets: points\)"),

@@ -1,0 +1,55 @@
+"""How a table is laid out in its file, and how its lines fall into cells."""
+
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpimst.arrays import HIGHEST
+
+NUMBER = re.compile(rb"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
+WHOLE = re.compile(rb"[+-]?\d+")
+TRUTH = re.compile(rb"True|False|TRUE|FALSE|true|false")
+SWAP_MARKS = bytes.maketrans(b".,", b",.")
+MINUS = "\N{MINUS SIGN}".encode()
+
+_QUOTED = rb'(?:"([^"]*(?:""[^"]*)*)"(?!"))?'
+
+
+class Dialect(NamedTuple):
+    separator: bytes = b""  # none for runs of spaces and tabs
+    quoted: bool = True
+    decimal_comma: bool = False
+
+    def cells(self, line: bytes) -> list[bytes]:
+        """Without their quotes and padding. A quote that is not closed stays in its cell."""
+        line = line.rstrip(b"\r\n").replace(MINUS, b"-")
+        if not self.quoted or b'"' not in line:
+            return list(map(bytes.strip, line.split(self.separator or None)))
+        if self.separator:
+            pairs = re.findall(rb"[%s]%s([^%s]*)" % (self.separator, _QUOTED, self.separator), self.separator + line)
+        else:
+            pairs = re.findall(rb"(?=\S)%s(\S*)" % _QUOTED, line)
+        return [(inside.replace(b'""', b'"') + after).strip() for inside, after in pairs]
+
+    def is_number(self, cell: bytes) -> bool:
+        return bool(
+            NUMBER.fullmatch(cell.translate(SWAP_MARKS) if self.decimal_comma else cell) or TRUTH.fullmatch(cell)
+        )
+
+
+@dataclass(frozen=True)
+class Layout:
+    about: str
+    dialect: Dialect
+    width: int  # cells in a row
+    taken: list[int]  # the coordinates
+    start: int  # the offset of the first line past the header
+    line: int  # and the lines before it
+    longest: int  # line of the head
+    stop: int = HIGHEST
+    rows: int | None = None  # as the header claims
+    names: tuple[str, ...] = ()  # of all columns
+    padding: tuple[int, ...] = ()  # columns that must be empty
+    named_rows: bool = False  # the first cell is text, so it can begin as a comment does
+    truths: bool = False  # True and False occur
+    whole: bool = False  # the numbers are integers too long for float64
