@@ -10,8 +10,8 @@ from mpimst.options import Options
 from mpimst.sizing import committed, least_budget, share_of
 from mpimst.spanner.pivots import count_depths
 
-ROUND_WEIGHTS = (365, 42.7, 65.2, 3.43)
-TRAFFIC_WEIGHTS = (0.601, 4940, 151)
+ROUND_WEIGHTS = (365, 22.4, 80.3, 4.21)
+TRAFFIC_WEIGHTS = (0.481, 4800, 359)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from mpimst.mpc.world import abort, world
-from tests.support import new_machine
+from tests.support import SMALL, new_machine, write_shard
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -29,6 +29,11 @@ def machine():
 def layout(request):
     """How `split` deals an array out. The last two leave ranks empty."""
     return request.param
+
+
+@pytest.fixture
+def small(tmp_path):
+    return write_shard(tmp_path / "small.h5", SMALL)
 
 
 @pytest.fixture

@@ -79,6 +79,9 @@ def blobs(n, d, clusters=8, spread=30.0, seed=0):
     return spread * random.normal(size=(clusters, d))[random.integers(clusters, size=n)] + random.normal(size=(n, d))
 
 
+SMALL = blobs(200, 4)
+
+
 def components(n, edges):
     """For each point, the least point of its component."""
     labels = connected_components(coo_matrix((np.ones(len(edges)), edges.T), (n, n)), directed=False)[1]

@@ -45,12 +45,16 @@ def described(taken: Sequence[int], names: Sequence[str], present: Sequence[int]
     def words(places: Sequence[int]) -> str:
         found = []
         for _, pairs in groupby(enumerate(places), lambda pair: pair[1] - pair[0]):
-            run = [repr(names[place]) if names and names[place] else str(place) for _, place in pairs]
+            run = [named(place, names) for _, place in pairs]
             found += [f"{run[0]} to {run[-1]}"] if len(run) > 6 else run
         return f"{'column' if len(places) == 1 else 'columns'} {listed(found)}"
 
     left = sorted(set(present) - set(taken))
     return f"coordinates from {words(taken)}" + (f"; left out {words(left)}" if left else "")
+
+
+def named(place: int, names: Sequence[str]) -> str:
+    return repr(names[place]) if names and names[place] else str(place)
 
 
 def listed(items: Sequence[str], most: int = 12) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from mpimst.arrays import Array
 from mpimst.errors import InputError
+from mpimst.io.columns import named
 
 MOST_ROWS, MOST_COLUMNS = 2**40, 2**20
 LARGEST = 1e280  # of a coordinate; beyond it a sum of distances could overflow
@@ -58,7 +59,7 @@ class Source:
         raise NotImplementedError
 
     def place(self, row: int, column: int) -> str:
-        return f"row {row}, column {self.names[column]!r}" if self.names else f"row {row}, column {column}"
+        return f"row {row}, column {named(column, self.names)}"
 
     def refuse(self, cause: str) -> NoReturn:
         raise InputError(f"{self.path}: {cause}")

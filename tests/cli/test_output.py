@@ -14,14 +14,7 @@ from mpimst.errors import InputError
 from mpimst.io import result
 from mpimst.io.folder import WORK, Output, part_names
 from mpimst.io.stored import manifest_of
-from tests.support import ROOT, assert_refused, assert_valid, blobs, launch, read_result, write_shard
-
-SMALL = blobs(200, 4)
-
-
-@pytest.fixture
-def small(tmp_path):
-    return write_shard(tmp_path / "small.h5", SMALL)
+from tests.support import ROOT, SMALL, assert_refused, assert_valid, launch, read_result, write_shard
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ import pytest
 from tests.support import (
     DATASETS,
     ROOT,
+    SMALL,
     assert_refused,
     assert_valid,
     blobs,
@@ -19,13 +20,6 @@ from tests.support import (
     read_result,
     write_shard,
 )
-
-SMALL = blobs(200, 4)
-
-
-@pytest.fixture
-def small(tmp_path):
-    return write_shard(tmp_path / "small.h5", SMALL)
 
 
 @pytest.fixture

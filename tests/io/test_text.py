@@ -68,6 +68,8 @@ GOOD = {
     "pandas twice": ",Unnamed: 0,x,y,z\n" + lines(ROWS, before="{0},{0},"),
     "R": '"x" "y" "z"\n' + lines(ROWS, " ", '"{1}" '),
     "ids and labels": "ID,x,y,z,label\n" + lines(ROWS, before="{0}7,", end=",3\n"),
+    "names in a comment": "# id,x,y,z\n" + lines(ROWS, before="{0},"),
+    "a comment that fits": "# a first class\n" + lines(ROWS, " "),
     "years": "name,2001,2002,2003\n" + lines(ROWS, before="a,"),
     "names": NAMED,
     "quoted names": lines(ROWS, before='"Doe, ""J""; {0}",'),
@@ -107,6 +109,7 @@ def test_a_form_gives_the_values(machine, folder, form):
         ("0,1,2\n3,4,5\n", {"header": "yes"}, [[3, 4, 5]]),
         ("x,1,2\n3,4,5\n6,7,8\n", {"header": "yes"}, [[3, 4, 5], [6, 7, 8]]),
         ("id,x,y,z\n1,2,,4\n", {"columns": "z, id"}, [[1, 4]]),
+        ("# x y\n1 2\n", {"columns": "y"}, [[2]]),
         ("1,2,3,4,5\n", {"columns": "0,2-3"}, [[1, 3, 4]]),
         (",0,1\n0,1.5,2.5\n", {"columns": "1"}, [[2.5]]),
         ("größe;x\n1;2\n".encode("cp1252"), {"columns": "größe"}, [[1]]),
@@ -149,6 +152,7 @@ BAD = [
     ("1,2,3\n4,5\n", "line 2 has 2 cells"),
     (",2.5,3\n" + BODY, "line 1, column 0 is empty"),
     ("1,2x,3\n" + BODY, "line 1, column 1 is '2x', not a plain number"),
+    ("Al,1%,2%,3%\n" + lines(ROWS, before="Bo,"), "line 1, column 1 is '1%'"),
     ("NA,NA,NA\n" + BODY, "line 1, column 0 is 'NA'"),
     ("name,x,y,z\nAl,,,\n" + lines(ROWS, before="Bo,"), "line 2, column 'x' is empty"),
     ("x,y\n1,\n2,\n", "line 2, column 'y' is empty"),
@@ -262,7 +266,7 @@ def test_any_spoiled_cell_is_found_on_its_line(machine, folder):
 def test_any_text_is_read_or_refused(machine, folder):
     def check(text):
         try:
-            rows = read(machine, folder, {"a.csv": text}, "a.csv")
+            rows = read(machine, folder, {"a.csv": text}, "a.csv", header=[None, "yes", "no"][len(text) % 3])
         except InputError as error:
             rows = error
         assert "a.csv: " in str(rows) if isinstance(rows, InputError) else 0 < len(rows) <= len(text.splitlines())

@@ -17,7 +17,7 @@ _ANY_NUMBER = re.compile(rb"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?|" + TR
 MISSING = re.compile(rb"|[+-]?(?:nan|inf(?:inity)?)|na|n/a|<na>|null|none|[-?.]|#[A-Z/0]+[!?]?|#+", re.IGNORECASE)
 # Meant as a number, such as 1,234.5 or 12% or [1, 2]. Such a column is an error, and is not dropped as text.
 _SIGN = b"|".join(re.escape(sign.encode(page)) for sign in "$€£¥°'\xa0" for page in ("utf-8", "cp1252"))
-_LOOSE = re.compile(
+LOOSE = re.compile(
     rb"(?:[\s(\[<>+=-]|%s)*[.,]?\d(?:[\s\d.,;%%]|[eEdD][+-]?\d|[+-](?<=[\s,].)|%s)*[)\]-]?" % (_SIGN, _SIGN)
 )
 
@@ -41,7 +41,7 @@ class Sample:
 
     @cached_property
     def meant_numeric(self) -> list[int]:
-        return sorted({*self.numeric, *self._mostly(_LOOSE, but=set(self.numeric))})
+        return sorted({*self.numeric, *self._mostly(LOOSE, but=set(self.numeric))})
 
     @cached_property
     def numbers(self) -> bytes:

@@ -1,4 +1,4 @@
-"""The layout of a table, from its first lines: its header, and which columns are coordinates."""
+"""The layout of a table, from its first lines: where its points begin, and which columns are coordinates."""
 
 import re
 from pathlib import Path
@@ -6,7 +6,8 @@ from pathlib import Path
 from mpimst.errors import InputError
 from mpimst.io.columns import chosen, described, is_label
 from mpimst.io.text.dialects import MISSING, SEPARATORS, Sample, best_sample
-from mpimst.io.text.layout import TRUTH, WHOLE, Dialect, Layout
+from mpimst.io.text.header import counts_up, first_row, names_above, names_in_comment, word2vec_rows
+from mpimst.io.text.layout import TRUTH, Dialect, Layout
 from mpimst.io.text.lines import COMMENT, shown
 
 
@@ -23,9 +24,13 @@ def sniff_layout(path: Path, head: list[bytes], wanted: str | None, header: str 
     if not sample.numeric:
         last = shown(head[numbers[-1]].strip()[:60])
         raise InputError(f"{path}: has no column of plain numbers; line {numbers[-1] + 1} begins {last!r}")
-    claimed = _word2vec_rows(sample)
-    first, titled = (1, False) if claimed is not None else _first_row(path, sample, header, numbers)
-    names = _names(path, sample, first, numbers[first - 1]) if titled else ()
+    claimed = word2vec_rows(sample)
+    first, titled = (1, False) if claimed is not None else first_row(path, sample, header, numbers)
+    names = names_above(path, sample, first, numbers[first - 1]) if titled else ()
+    line = numbers[first - 1] + 1 if first else bool(hint)  # those before the points
+    if not first and header != "no" and numbers[0] > line:
+        names = names_in_comment(sample, head[numbers[0] - 1], needed=wanted is not None)
+        line = numbers[0] if names else line
     rows = [row for row in sample.rows[first:] if len(row) == sample.width]
     empty = [place for place, column in enumerate(zip(*rows, strict=True)) if not any(column)]
     padding = {place for place in empty if not names or not names[place]}
@@ -36,15 +41,14 @@ def sniff_layout(path: Path, head: list[bytes], wanted: str | None, header: str 
     else:
         taken = _coordinates(path, sample, rows, names, padding)
     dialect, named_rows = sample.dialect, claimed is not None or 0 not in sample.meant_numeric
-    if named_rows and not dialect.separator and not titled:
+    if named_rows and not dialect.separator and not names:
         # GloVe's words are not quoted, and one of them is a quote.
         lines = [head[number] for number in numbers[first:]]
         dialect = dialect._replace(quoted=sum(len(line.split()) == sample.width for line in lines) < len(rows))
-    line = numbers[first - 1] + 1 if first else bool(hint)
     cells = b"\n".join(row[place] for row in rows for place in taken)
-    about = "word2vec text" if claimed is not None else _about(dialect, titled, line)
+    about = "word2vec text" if claimed is not None else _about(dialect, bool(names), line)
     about += f"; {described(taken, names, [place for place in range(sample.width) if place not in padding])}"
-    if wanted is None and len(rows) > 3 and taken[0] == 0 < len(taken) - 1 and _counts([row[0] for row in rows]):
+    if wanted is None and len(rows) > 3 and taken[0] == 0 < len(taken) - 1 and counts_up([row[0] for row in rows]):
         about += "; column 0 counts the rows, so if it is no coordinate, use --columns"
     return Layout(
         about,
@@ -61,87 +65,6 @@ def sniff_layout(path: Path, head: list[bytes], wanted: str | None, header: str 
         truths=bool(TRUTH.search(cells)),
         whole=not re.search(rb"[^\d\n+-]|\d{20}", cells) and _needs_int64(re.findall(rb"-?\d{16,}", cells)),
     )
-
-
-def _word2vec_rows(sample: Sample) -> int | None:
-    """Its first line is the number of words and their dimension."""
-    top = sample.rows[0]
-    if sample.dialect.separator or len(top) != 2 or not all(cell.isdigit() and len(cell) < 30 for cell in top):
-        return None
-    is_header = int(top[1]) == sample.width - 1 and (sample.width > 2 or 0 not in sample.numeric)
-    return int(top[0]) if is_header else None
-
-
-def _first_row(path: Path, sample: Sample, header: str | None, numbers: list[int]) -> tuple[int, bool]:
-    """The first of the sample's rows that is a point, and whether the one above names the columns."""
-    rows, width = sample.rows, sample.width
-
-    def values(row: list[bytes]) -> list[bytes]:
-        return [row[place] for place in sample.numeric if place < len(row)]
-
-    def is_words(row: list[bytes]) -> bool:
-        """So that a first point with a flaw is an error, and is not taken for a title."""
-        cells = values(row)
-        numbers = any(map(sample.dialect.is_number, cells)) or (any(cells) and all(map(MISSING.fullmatch, cells)))
-        return not numbers and not sample.dialect.is_number(row[0].translate(None, b".,"))
-
-    def is_point(row: list[bytes]) -> bool:
-        return len(row) == width and all(map(sample.dialect.is_number, filter(None, values(row)))) and any(values(row))
-
-    good = next((place for place, row in enumerate(rows) if is_point(row)), len(rows))
-    first = next((place for place, row in enumerate(rows) if not is_words(row)), good)
-    for place in reversed(range(good) if header != "no" else ()):
-        row, count = rows[place], sum(map(bool, rows[place]))
-        fits = len(row) == width or (len(row) == width - 1 > 1 and _is_short_header(sample, place + 1))
-        # Just above the points, several separated words are a header even if they do not fit.
-        several = count > 1 and sample.dialect.separator and place + 1 == first
-        if is_words(row) and (several or (fits and all(row[at] for at in sample.numeric if 0 < at < len(row)))):
-            return place + 1, True
-    if header == "yes" or (header is None and first == good < len(rows) and _is_numbered(path, sample, good, numbers)):
-        return first + 1, True
-    return first, False
-
-
-def _is_short_header(sample: Sample, first: int) -> bool:
-    """Whether a header may lack a name: for R's row names, or for the nothing after a last separator."""
-    rows = sample.rows[first:]
-    return 0 not in sample.numeric or _counts([row[0] for row in rows]) or not any(row[-1] for row in rows)
-
-
-def _is_numbered(path: Path, sample: Sample, place: int, numbers: list[int]) -> bool:
-    """Whether a row of numbers is a header: pandas names columns 0, 1, 2, ..., and people name them by years."""
-    row, below = sample.rows[place], [row for row in sample.rows[place + 1 :] if len(row) == sample.width]
-    columns = [column for column in range(sample.width) if WHOLE.fullmatch(row[column])]
-    cells = [row[column] for column in columns]
-    if not below or not _counts(cells, any_start=True) or any(row[at] for at in set(sample.numeric) - set(columns)):
-        return False
-    from_zero, indexed = cells[0] == b"0", columns[0] > 0 and not row[0] and all(row[0] for row in below)
-    fractions = not any(WHOLE.fullmatch(row[column]) for row in below for column in columns)
-    if (from_zero and indexed) or (len(cells) > 1 and ((from_zero and fractions) or is_label(shown(row[0])))):
-        return True
-    if (fractions and (from_zero or len(cells) > 1)) or (len(cells) > 2 and (from_zero or indexed)):
-        raise InputError(
-            f"{path}: line {numbers[place] + 1} may be a point or the columns' names. Use --header no or --header yes"
-        )
-    return False
-
-
-def _counts(cells: list[bytes], any_start: bool = False) -> bool:
-    """Whether these go up by one, from 0 or 1."""
-    if not cells or not all(cell.isdigit() and len(cell) < 16 for cell in cells):
-        return False
-    first = int(cells[0])
-    return (any_start or first < 2) and list(map(int, cells)) == list(range(first, first + len(cells)))
-
-
-def _names(path: Path, sample: Sample, first: int, number: int) -> tuple[str, ...]:
-    row = sample.rows[first - 1]
-    while len(row) > sample.width and not row[-1]:
-        row = row[:-1]
-    if len(row) != sample.width and not (len(row) == sample.width - 1 and _is_short_header(sample, first)):
-        raise InputError(f"{path}: line {number + 1} has {len(row)} names, and the rows have {sample.width} cells")
-    missing = [b""] * (sample.width - len(row))
-    return tuple(map(shown, missing + row if any(other[-1] for other in sample.rows[first:]) else row + missing))
 
 
 def _coordinates(

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from mpimst.arrays import Array
+from mpimst.io.columns import named
 from mpimst.io.source import LARGEST, Patch, Piece, Source, first_unusable, too_fine
 from mpimst.io.text.layout import MINUS, SWAP_MARKS, TRUTH, WHOLE, Layout
 from mpimst.io.text.lines import BLOCK, COMMENT, Lines, shown
@@ -129,9 +130,7 @@ class Table(Source):
         strays = ((place, cells[place] and "holds something, and is empty above") for place in layout.padding)
         for place, fault in (*faults, *strays):
             if fault:
-                return (
-                    f", column {repr(layout.names[place]) if layout.names and layout.names[place] else place} {fault}"
-                )
+                return f", column {named(place, layout.names)} {fault}"
         return None
 
     def _cell_fault(self, cell: bytes) -> str | None:
