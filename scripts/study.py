@@ -153,7 +153,7 @@ def draw() -> None:
         runs = runs[runs["excess"] > 0]
         by_steps.semilogy(runs["steps"], runs["excess"], "o-", label=data)
     by_steps.semilogy([1, 24], 0.75 ** np.array([1, 24]), ":", c="grey", label="(3/4)^h")
-    by_steps.set(xlabel="--steps", ylabel="weight above the default's, as a part of it")
+    by_steps.set(xlabel="--steps", ylabel="weight ÷ the default's - 1")
     by_steps.legend()
     runs = table("epsilon")
     weight.plot(runs["epsilon"], runs["ratio"], "o-")
