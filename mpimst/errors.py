@@ -21,6 +21,12 @@ class BudgetError(MpimstError):
     exit_code = 3
 
 
+class StopError(MpimstError):
+    """A signal asked the run to stop."""
+
+    exit_code = 75
+
+
 class BuildError(Exception):
     """The kernels cannot be compiled. That may strike one node alone, before the ranks can agree on anything."""
 

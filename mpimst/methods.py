@@ -10,6 +10,7 @@ from mpimst.geometry.grid import Grid
 from mpimst.geometry.points import Points
 from mpimst.geometry.quadtree import quadtree
 from mpimst.hashing import Dice
+from mpimst.io.checkpoint import Checkpoints
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.nesting import Nesting
 from mpimst.mst.baselines import boruvka, embedding_path
@@ -22,12 +23,37 @@ from mpimst.mst.weights import weigh
 from mpimst.options import Options
 from mpimst.spanner.cells import cells_spanner
 from mpimst.spanner.lsh import Family, lsh_spanner
+from mpimst.states import graph_state, restored_graph
 
 
-def by_hierarchy(machine: Machine, points: Points, ids: Ints, cells: Nesting, options: Options) -> Tree:
-    """The paper's algorithm. `cells` starts as the partition into equal rows, and `ids` lead its parts."""
-    dice, steps = Dice(options.seed), options.steps
-    graph = _level_graphs(machine, points, ids, cells, options)
+def find_tree(
+    machine: Machine, points: Points, ids: Ints, cells: Nesting, options: Options, checkpoints: Checkpoints
+) -> Tree:
+    """`cells` starts as the partition into equal rows, and `ids` lead its parts."""
+    dice = Dice(options.seed)
+    if options.method == "quadtree":
+        with machine.stage("quadtree"):
+            path = embedding_path(machine, points, ids, dice.about("embedding"))
+            return Tree(records(ends=np.concatenate([path, np.stack([cells.names, cells.leaders], axis=1)])))
+    if saved := checkpoints.load("graph", restored_graph):
+        graph, cells = saved
+    else:
+        graph = (_level_graphs if options.method == "hierarchy" else _one_graph)(machine, points, ids, cells, options)
+        checkpoints.save("graph", graph_state(graph, cells))
+    if options.method == "hierarchy":
+        return _hierarchy(machine, graph, cells, options.steps, dice)
+    with machine.stage("boruvka"):
+        tree = boruvka(machine, graph, dice.about("boruvka"))
+    if options.method == "boruvka":
+        return tree
+    with machine.stage("all pairs"):
+        edges = weigh(machine, points, tree.edges)
+        del saved, graph, tree
+        return exact_tree(machine, points, ids, edges, dice.about("exact"))
+
+
+def _hierarchy(machine: Machine, graph: Graph, cells: Nesting, steps: int, dice: Dice) -> Tree:
+    """The paper's algorithm."""
     with machine.stage("part 1"):
         partitions = part_1(machine, graph, cells, steps, dice.about("part 1"))
     with machine.stage("part 2"):
@@ -36,32 +62,14 @@ def by_hierarchy(machine: Machine, points: Points, ids: Ints, cells: Nesting, op
         return part_3(machine, graph, partitions, steps, dice.about("part 3"))
 
 
-def by_boruvka(machine: Machine, points: Points, ids: Ints, cells: Nesting, options: Options) -> Tree:
+def _one_graph(machine: Machine, points: Points, ids: Ints, cells: Nesting, options: Options) -> Graph:
     dice, duplicates = Dice(options.seed), records(u=cells.leaders, v=cells.names, length=0.0)
     if options.spanner == "lsh":
         batches = lsh_edges(machine, points, ids, cells, options)[0]
     with machine.stage("spanner"):
         if options.spanner == "cells":
             batches = drain(cells_spanner(machine, points, ids, options, dice.about("spanner")))
-        graph = one_level(machine, chain([duplicates], batches))
-    with machine.stage("boruvka"):
-        return boruvka(machine, graph, dice.about("boruvka"))
-
-
-def by_quadtree(machine: Machine, points: Points, ids: Ints, cells: Nesting, options: Options) -> Tree:
-    with machine.stage("quadtree"):
-        path = embedding_path(machine, points, ids, Dice(options.seed).about("embedding"))
-        return Tree(records(ends=np.concatenate([path, np.stack([cells.names, cells.leaders], axis=1)])))
-
-
-def exactly(machine: Machine, points: Points, ids: Ints, cells: Nesting, options: Options) -> Tree:
-    edges = by_boruvka(machine, points, ids, cells, options).edges
-    with machine.stage("all pairs"):
-        edges = weigh(machine, points, edges)
-        return exact_tree(machine, points, ids, edges, Dice(options.seed).about("exact"))
-
-
-METHODS = {"hierarchy": by_hierarchy, "boruvka": by_boruvka, "quadtree": by_quadtree, "exact": exactly}
+        return one_level(machine, chain([duplicates], batches))
 
 
 def _level_graphs(machine: Machine, points: Points, ids: Ints, cells: Nesting, options: Options) -> Graph:

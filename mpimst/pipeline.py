@@ -14,35 +14,47 @@ from mpimst.euler.tour import euler_tour
 from mpimst.geometry.points import Points, collapse_duplicates
 from mpimst.hashing import Dice
 from mpimst.io import result
+from mpimst.io.checkpoint import Checkpoints, State
 from mpimst.io.folder import Output, part_names
 from mpimst.io.shards import read_rows, survey
-from mpimst.methods import METHODS
+from mpimst.methods import find_tree
 from mpimst.mpc.machine import Machine
 from mpimst.mst.audit import audit
-from mpimst.mst.weights import weigh
+from mpimst.mst.weights import weighed
 from mpimst.options import Options
+from mpimst.resume import job_of, take_over
 from mpimst.sizing import admit, least_budget
+from mpimst.states import restored_tree, tree_state
 from mpimst.tsp.shortcut import shortcut, tour_length
 
 
-def solve(machine: Machine, points: Points, options: Options) -> tuple[dict[str, Array], dict[str, float | None]]:
+def solve(
+    machine: Machine, points: Points, options: Options, checkpoints: Checkpoints | None = None
+) -> tuple[dict[str, Array], dict[str, float | None]]:
     """This rank's part of each dataset of the result, and the totals."""
-    dice = Dice(options.seed)
+    dice, checkpoints = Dice(options.seed), checkpoints or Checkpoints(machine)
     with machine.stage("duplicates"):
         ids, equal_rows = collapse_duplicates(machine, points)
-    tree = METHODS[options.method](machine, points, ids, equal_rows, options)
+    if not (tree := checkpoints.load("tree", restored_tree)):
+        tree = find_tree(machine, points, ids, equal_rows, options, checkpoints)
+        with machine.stage("weights"):
+            tree = weighed(machine, points, tree)
+        if options.audit or options.reaches("euler"):
+            checkpoints.save("tree", tree_state(tree))
     del equal_rows
-    with machine.stage("weights"):
-        tree = tree._replace(edges=weigh(machine, points, tree.edges))
-        edges = tree.edges
-        totals = {"mst_weight": float(machine.each(edges["weight"].sum()).sum()), "tour_length": None}
+    edges, arrays = tree.edges, {}
+    totals: dict[str, float | None] = {"mst_weight": tree.weight, "tour_length": None}
+
+    def audited() -> State:
+        return State({}, {"ratio_bound": audit(machine, points, ids, edges, options.audit, dice.about("audit"))})
+
+    def toured() -> State:
+        return State({"euler/arcs": euler_tour(machine, tree, points.length, options.euler, dice.about("euler"))}, {})
+
     if options.audit:
-        with machine.stage("audit"):
-            totals["ratio_bound"] = audit(machine, points, ids, edges, options.audit, dice.about("audit"))
-    arrays = {}
+        totals |= checkpoints.stage("audit", f"audit-{options.audit}", audited).values
     if options.reaches("euler"):
-        with machine.stage("euler tour"):
-            arrays["euler/arcs"] = euler_tour(machine, tree, points.length, options.euler, dice.about("euler"))
+        arrays = checkpoints.stage("euler tour", f"euler-{options.euler}", toured).arrays
     if options.reaches("tour"):
         with machine.stage("tsp tour"):
             arrays["tsp/order"] = shortcut(machine, points, arrays["euler/arcs"])
@@ -51,22 +63,32 @@ def solve(machine: Machine, points: Points, options: Options) -> tuple[dict[str,
     return arrays, totals
 
 
-def run(machine: Machine, inputs: Sequence[Path], out: Path, options: Options, overwrite: bool) -> dict[str, Any]:
+def run(
+    machine: Machine, inputs: Sequence[Path], out: Path, options: Options, overwrite: bool, resume: bool
+) -> dict[str, Any]:
     """From files to a result folder. Returns its manifest, which is whole on rank 0."""
     with closing(Output(machine, out)) as output, machine.agreed(enforce=True):
         with machine.stage("read"):
             with machine.budget.suspended():
-                output.claim(overwrite)
+                output.claim(overwrite or resume)
             shards = survey(machine, inputs, options)
             admit(machine, shards, least_budget(shards.n, shards.d, shards.dtype.itemsize, machine.ranks, options))
-            output.check_room(result.result_size(shards.n, options))
             points = Points(machine, read_rows(machine, shards))
-        arrays, totals = solve(machine, points, options)
-        with machine.stage("write"):
+            job = job_of(machine, points, options)
+            checkpoints = Checkpoints(machine, out, job, resume)
+            if not resume:
+                checkpoints.clear()
+            elif manifest := take_over(machine, out, checkpoints, job, options, overwrite):
+                machine.ledger.note("the result is whole already", routine=False)
+                return manifest
+            output.check_room(result.result_size(shards.n, options))
+        arrays, totals = solve(machine, points, options, checkpoints)
+        with machine.unstoppable(), machine.stage("write"):
             result.write_aside(machine, output, arrays)
             checksums = {key: result.checksum(machine, array) for key, array in arrays.items()}
-        manifest = _manifest(machine, points, options) | totals | {"input": shards.about, "checksums": checksums}
+        manifest = _manifest(machine, points, options) | job | totals | {"input": shards.about, "checksums": checksums}
         output.publish(manifest)
+        checkpoints.clear()
     return manifest
 
 

@@ -7,5 +7,6 @@ if ! cmp -s pyproject.toml ".venv/installed-$extras"; then
   echo "Installing mpimst[$extras] into .venv" >&2
   python -m pip install --quiet --editable ".[$extras]"
   cp pyproject.toml ".venv/installed-$extras"
+  cp pyproject.toml .venv/installed-mpich
 fi
 export UCX_NET_DEVICES=lo  # all ranks are on this machine, so none should listen on the network

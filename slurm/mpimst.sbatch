@@ -1,15 +1,41 @@
 #!/usr/bin/env bash
 # sbatch --nodes=N --ntasks=P slurm/mpimst.sbatch INPUT... -o OUT [options of mpimst run]
-# Submit it from an environment in which mpimst and the matching mpiexec are on the PATH.
+# Submit it from an environment in which mpimst is on the PATH. Each rank's budget follows --mem or --mem-per-cpu.
 #SBATCH --job-name=mpimst
 #SBATCH --output=mpimst-%j.log
-#SBATCH --cpus-per-task=1
+#SBATCH --open-mode=append
 #SBATCH --time=01:00:00
+#SBATCH --signal=B:USR1@90
+#SBATCH --requeue
 
 # ---- Your site's settings: an account or partition as further #SBATCH lines, then any modules. ----
+##SBATCH --account=my-project
 # module load mpich
 # ----
 
-set -euo pipefail
-# The budget of each rank follows the job's --mem or --mem-per-cpu.
-exec mpiexec -n "${SLURM_NTASKS:-1}" mpimst run "$@"
+set -u
+most_restarts=10
+restarts=${SLURM_RESTART_COUNT:-0}
+[ "$restarts" = 0 ] || set -- --resume "$@"
+
+# Either signal goes on as USR1, since Open MPI's launcher would answer TERM by killing the ranks.
+signalled=
+trap 'signalled=1; kill -USR1 $! 2> /dev/null' USR1 TERM
+
+# --ranks becomes the launcher of the MPI library in use, which spreads over the allocation and ends with any rank.
+mpimst run --ranks "${SLURM_NTASKS:-${SLURM_JOB_NUM_NODES:-1}}" "$@" &
+while kill -0 $! 2> /dev/null; do wait $!; done  # a trap cuts a wait short
+wait $!
+code=$?
+
+# A signal in the first moments ends a launcher before the ranks can answer it.
+case $code in 0 | 2 | 3) ;; *) [ -z "$signalled" ] || code=75 ;; esac
+# A job that was cancelled gets TERM too, but is not running by then.
+if [ "$code" = 75 ] && [ "$(squeue --noheader --jobs "$SLURM_JOB_ID" --format %T)" = RUNNING ]; then
+  if [ "$restarts" -lt "$most_restarts" ]; then
+    echo "mpimst: requeueing job $SLURM_JOB_ID" >&2
+    scontrol requeue "$SLURM_JOB_ID" && exit 75
+  fi
+  echo "mpimst: not requeued, after $restarts restarts. Submit it again with --resume and a longer --time" >&2
+fi
+exit "$code"

@@ -2,6 +2,8 @@
 
 import json
 import os
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -150,17 +152,26 @@ def read_result(out):
 
 def launch(*arguments, ranks=None, program=("-m", "mpimst"), env=None):
     """Run the command line as a user would: under mpiexec, or alone."""
-    launcher = [] if ranks is None else [Path(sys.executable).with_name("mpiexec"), "-n", ranks]
-    if launcher and not launcher[0].exists():
-        launcher[0] = "mpiexec"
-    command = [*launcher, sys.executable, *program, *arguments]
-    environment = os.environ | (env or {})
-    return subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=150, env=environment)
+    command, environment = command_line(*arguments, ranks=ranks, program=program), os.environ | (env or {})
+    return subprocess.run(command, capture_output=True, text=True, timeout=150, env=environment)
+
+
+def command_line(*arguments, ranks=None, program=("-m", "mpimst")):
+    home = Path(os.environ["MPI4PY_LIBMPI"]).parents[1] if "MPI4PY_LIBMPI" in os.environ else Path(sys.prefix)
+    launcher = [] if ranks is None else [shutil.which("mpiexec", path=home / "bin") or "mpiexec", "-n", ranks]
+    return list(map(str, [*launcher, sys.executable, *program, *arguments]))
+
+
+def patched(change):
+    """The command line, after `change` has run on each rank."""
+    imports = "import os, resource, sys\nfrom mpimst import cli, methods, pipeline\nfrom mpimst.mpc.world import world"
+    return "-c", f"{imports}\n{change}\nsys.exit(cli.main())"
 
 
 def assert_refused(done, code, *words):
     """One error, with this exit code and these words, and no summary."""
-    errors = [line for line in done.stderr.splitlines() if not line.startswith("[")]
+    ours = re.sub(r"(?ms)^-{70,}\n.*?^-{70,}\n", "", done.stderr)  # Open MPI's launcher adds a box of its own
+    errors = [line for line in ours.splitlines() if not line.startswith("[")]
     assert (done.returncode, len(errors), done.stdout) == (code, 1, ""), done.stderr
     for word in words:
         assert str(word) in errors[0]

@@ -2,27 +2,49 @@
 
 import gc
 import os
+import signal
 import sys
 from collections.abc import Sequence
+
+from mpimst.cli.arguments import ranks_to_start
+from mpimst.errors import InputError
+from mpimst.mpc.launch import is_launched, join, launch, speaks_for_all
 
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if argv is None else argv)
     # The ranks are the parallelism. BLAS reads these when NumPy is imported, so that must come later.
     os.environ.update(dict.fromkeys(_THREADS, "1"))
     gc.disable()  # the imports make many objects and no garbage
+    caught: list[str] = []
     try:
-        import mpimst.mpc.world  # noqa: F401
+        if (ranks := ranks_to_start(arguments)) > 1 and not is_launched():
+            launch(ranks, arguments)
+        _catch_signals(arguments, caught)
+        join()
+    except InputError as error:
+        return _fail(str(error), error.exit_code)
     except (ImportError, RuntimeError) as error:
-        print(
-            f"mpimst: error: MPI cannot be loaded ({str(error).splitlines()[0]}). "
-            "Load your cluster's MPI module, or run: pip install mpich",
-            file=sys.stderr,
-        )
-        return 1
+        advice = "Load your cluster's MPI module, or run: pip install mpich"
+        return _fail(f"MPI cannot be loaded ({str(error).splitlines()[0]}). {advice}", 1)
+    _catch_signals(arguments, caught)  # MPICH has taken USR1 for itself
     from mpimst.cli.commands import dispatch
 
     gc.freeze()
     gc.enable()
-    return dispatch(argv)
+    return dispatch(arguments, caught)
+
+
+def _catch_signals(arguments: list[str], caught: list[str]) -> None:
+    """A run stops at its next round. Other commands have nothing to lose."""
+    for stop in (signal.SIGUSR1, signal.SIGTERM) if arguments[:1] == ["run"] else ():
+        signal.signal(stop, lambda number, _: caught.append(signal.Signals(number).name))
+
+
+def _fail(message: str, exit_code: int) -> int:
+    """For an error that every process meets alone."""
+    if speaks_for_all():
+        print(f"mpimst: error: {message}", file=sys.stderr)
+    return exit_code

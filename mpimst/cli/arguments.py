@@ -40,6 +40,15 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def ranks_to_start(arguments: list[str]) -> int:
+    """What --ranks asks for. A mistake in the arguments is left for the one rank that then starts to report."""
+    asked = any(argument.split("=")[0] == "--ranks" for argument in arguments)
+    if asked and arguments[0] in ("run", "verify") and not {"-h", "--help"} & set(arguments):
+        with suppress(InputError):
+            return parser().parse_args(arguments).ranks or 1
+    return 1
+
+
 def _run_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("-o", "--out", metavar="OUT", type=Path, required=True, help="the result folder")
@@ -49,7 +58,8 @@ def _run_options(command: argparse.ArgumentParser) -> None:
     steps = "leader-compression steps in a phase, at most (default: %(default)s)"
     add("--steps", metavar="H", type=_integer(1), default=Options.steps, help=steps)
     add("--stop-after", choices=STOPS, default=Options.stop_after, help="the last stage (default: %(default)s)")
-    add("--overwrite", action="store_true", help="replace the result in OUT")
+    add("--resume", action="store_true", help="go on from the checkpoints in OUT, on any number of ranks")
+    add("--overwrite", action="store_true", help="replace the result in OUT; with --resume, only another job's")
 
 
 def _result_argument(command: argparse.ArgumentParser) -> None:
@@ -85,6 +95,7 @@ def _input_options(command: argparse.ArgumentParser, default: str = "") -> None:
         "--header", choices=HEADERS, help=f"whether a text file names its columns (default: {default or 'as it looks'})"
     )
     add("--memory", metavar="SIZE", type=_size, help="budget of each rank, such as 64M or 2G (default: a fair share)")
+    add("--ranks", metavar="N", type=_integer(1, 2**30), help="start N ranks, with the MPI library's own launcher")
     add("--quiet", action="store_true", help="print no progress")
 
 

@@ -14,11 +14,12 @@ from mpimst import pipeline
 from mpimst.cli.arguments import parser
 from mpimst.cli.display import Progress, plan, summary
 from mpimst.costs import Job
-from mpimst.errors import BuildError, MpimstError, too_small
+from mpimst.errors import BuildError, MpimstError, StopError, too_small
 from mpimst.io.stored import manifest_of
 from mpimst.kernels.library import is_built
 from mpimst.mpc.allowance import fair_share
 from mpimst.mpc.budget import Budget
+from mpimst.mpc.launch import speaks_for_all
 from mpimst.mpc.ledger import Ledger
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.world import abort, check_launcher, ranks_on_node, world
@@ -27,18 +28,18 @@ from mpimst.units import GIB, format_size
 from mpimst.verify import verify
 
 
-def dispatch(argv: Sequence[str] | None) -> int:
-    """Run a command on this rank. Only rank 0 speaks, unless a fault strikes another."""
+def dispatch(argv: Sequence[str], signals: Sequence[str]) -> int:
+    """Run a command on this rank, where `signals` grows as they come. Rank 0 speaks, and any that has a fault."""
     speaks = world().rank == 0
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name need not be in the terminal's encoding
     try:
         with redirect_stdout(sys.stdout if speaks else io.StringIO()):
-            args = parser().parse_args(argv)
+            args = parser().parse_args(argv, argparse.Namespace(signals=signals))
             print(_COMMANDS[args.command](args), flush=True)
     except MpimstError as error:
-        if speaks:
-            print(f"mpimst: error: {error}", file=sys.stderr, flush=True)
+        if speaks and (world().size > 1 or speaks_for_all()):
+            print(f"mpimst: {'' if isinstance(error, StopError) else 'error: '}{error}", file=sys.stderr, flush=True)
         return error.exit_code
     except BuildError as error:
         print(f"mpimst: error: {error}", file=sys.stderr)
@@ -53,15 +54,16 @@ def dispatch(argv: Sequence[str] | None) -> int:
     return 0
 
 
-def _machine(memory: int | None, quiet: bool) -> Machine:
+def _machine(args: argparse.Namespace) -> Machine:
     """The machine of a command that has the process to itself. All ranks take the least of their budgets."""
-    check_launcher()
-    ledger = Ledger() if quiet or world().rank else Ledger(Progress())
+    check_launcher(args.ranks)
+    ledger = Ledger() if args.quiet or world().rank else Ledger(Progress())
     if not is_built():
         ledger.note("compiling the kernels, once for this kind of processor", routine=False)
     machine = Machine(world(), Budget(GIB, world().size), ledger)
-    machine.budget.limit = memory or int(machine.each(fair_share(ranks_on_node())).min())
+    machine.budget.limit = args.memory or int(machine.each(fair_share(ranks_on_node())).min())
     machine.budget.tune_allocator()
+    machine.signals = args.signals
     return machine
 
 
@@ -71,7 +73,7 @@ def _options(args: argparse.Namespace) -> Options:
 
 def _run(args: argparse.Namespace) -> str:
     options = _options(args)
-    return summary(pipeline.run(_machine(args.memory, args.quiet), args.inputs, args.out, options, args.overwrite))
+    return summary(pipeline.run(_machine(args), args.inputs, args.out, options, args.overwrite, args.resume))
 
 
 def _info(args: argparse.Namespace) -> str:
@@ -80,7 +82,7 @@ def _info(args: argparse.Namespace) -> str:
 
 
 def _verify(args: argparse.Namespace) -> str:
-    machine = _machine(args.memory, args.quiet)
+    machine = _machine(args)
     with machine.agreed(enforce=True):
         checked = verify(machine, args.out, args.inputs, _options(args))
     return f"{args.out} is valid: checked {', '.join(checked)}"

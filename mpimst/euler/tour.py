@@ -13,7 +13,7 @@ from mpimst.mst.layers import Tree, find_layers
 
 def euler_tour(machine: Machine, tree: Tree, n: int, way: str, dice: Dice) -> Ints:
     """A closed walk over `n` points that takes each edge once each way, as pairs of points."""
-    edges, layers = tree
+    edges, layers = tree.edges, tree.layers
     if way == "ranking":
         at = positions_by_ranking(machine, edges["ends"])
     else:

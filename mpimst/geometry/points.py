@@ -85,8 +85,8 @@ def aligned_blocks(points: Points, columns: int = 1) -> Iterator[tuple[slice, sl
             yield part, inside, block
 
 
-def collapse_duplicates(machine: Machine, points: Points) -> tuple[Ints, Nesting]:
-    """This rank's ids of rows that repeat no earlier row; and the partition into equal rows, as level 0."""
+def row_fingerprints(points: Points) -> Ints:
+    """128 bits for each local row, which equal rows share."""
     fingerprints = np.empty((len(points.local), 2), np.int64)
     for part in chunks(len(points.local), _CHUNK // points.d):
         rows = points.local[part]
@@ -94,8 +94,13 @@ def collapse_duplicates(machine: Machine, points: Points) -> tuple[Ints, Nesting
             rows = rows.view(f"i{rows.itemsize}")
             rows = rows * (rows != np.iinfo(rows.dtype).min)
         fingerprints[part] = fingerprint(rows)
+    return fingerprints
+
+
+def collapse_duplicates(machine: Machine, points: Points) -> tuple[Ints, Nesting]:
+    """This rank's ids of rows that repeat no earlier row; and the partition into equal rows, as level 0."""
     ids = points.ids()
-    first = least_in_group(machine, ids, fingerprints)
+    first = least_in_group(machine, ids, row_fingerprints(points))
     repeats = first != ids
     return ids[~repeats], Nesting(machine, merges(ids[repeats], 0, first[repeats]))
 

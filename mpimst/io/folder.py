@@ -21,7 +21,7 @@ from mpimst.errors import InputError
 from mpimst.mpc.machine import Machine
 from mpimst.units import format_size
 
-MANIFEST, WHOLE, WORK = "manifest.json", "result.h5", ".mpimst"
+MANIFEST, WHOLE, WORK, CHECKPOINTS = "manifest.json", "result.h5", ".mpimst", "mpimst-checkpoints"
 
 _DATA_NAME = re.compile(r"part-[0-9]{5,}\.h5|result\.h5")
 _TOKENS = "[0-9a-f]" * 14
@@ -39,14 +39,16 @@ class Output:
         self.aside = folder / WORK  # where the new files go, once claimed
         self._cleanup = ExitStack()
 
-    def claim(self, overwrite: bool) -> None:
+    def claim(self, reuse: bool) -> None:
         """Make sure, before any work, that this job alone writes here, and that every rank can. Two rounds."""
         token = int.from_bytes(os.urandom(7))
         if self._machine.rank == 0:
             with writing(self.folder):
                 self._lock()
                 _undo_all(self.folder)
-                if not overwrite and any(path.name != WORK for path in self.folder.iterdir()):
+                if not reuse and (self.folder / CHECKPOINTS).exists():
+                    raise InputError(f"{self.folder}: holds an unfinished run. Use --resume, or --overwrite")
+                if not reuse and any(path.name != WORK for path in self.folder.iterdir()):
                     raise InputError(f"{self.folder}: is not empty. Choose another folder, or use --overwrite")
                 _earlier_files(self.folder, part_names(self._machine.ranks))
                 (self.aside / f"{token:014x}" / "old").mkdir(parents=True)

@@ -1,8 +1,8 @@
 """Reading a result folder."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from mpimst.arrays import Array, bounds, chunks
 from mpimst.errors import InputError
 from mpimst.io.folder import MANIFEST, WHOLE, is_mid_swap
 from mpimst.io.hdf5 import open_file
-from mpimst.io.result import FORMAT
+from mpimst.io.result import FORMAT, checksum
 from mpimst.io.shards import overlaps, own_range
 from mpimst.mpc.machine import Machine
 
@@ -41,6 +41,17 @@ def manifest_of(folder: Path) -> Iterator[dict[str, Any]]:
         yield manifest
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: is damaged ({error!r})") from error
+
+
+def is_intact(machine: Machine, folder: Path, manifest: Mapping[str, Any]) -> bool:
+    """Whether the virtual file, and so the parts, still match the checksums. Three rounds for each dataset."""
+    for key, wanted in manifest["checksums"].items():
+        rows = None
+        with suppress(InputError), open_file(folder / WHOLE) as file:
+            rows = file[key][slice(*own_range(machine, len(file[key])))]
+        if machine.any(rows is None) or rows is None or checksum(machine, rows) != wanted:
+            return False
+    return True
 
 
 def read_dataset(machine: Machine, folder: Path, parts: list[str], key: str, length: int, like: Array) -> Array:

@@ -1,7 +1,7 @@
 """One rank as one MPC machine: its rounds, its budget and its ledger."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from mpimst.arrays import Array, Ints, bounds, ranges, row_bytes
-from mpimst.errors import BudgetError, InputError, MpimstError, too_small
+from mpimst.errors import BudgetError, InputError, MpimstError, StopError, too_small
 from mpimst.mpc.budget import Budget
 from mpimst.mpc.ledger import Ledger
 from mpimst.mpc.world import wait
@@ -21,7 +21,7 @@ MESSAGE_LIMIT = GIB
 SMALL_ROUND = 128 * KIB
 
 _FAILED, _ROWS, _SENT, _LEAVING, _LARGEST = range(5)  # the columns of a header
-_ERRORS = {error.exit_code: error for error in (MpimstError, InputError, BudgetError)}
+_ERRORS = {error.exit_code: error for error in (MpimstError, InputError, BudgetError, StopError)}
 
 
 class Delivery(NamedTuple):
@@ -40,6 +40,7 @@ class Machine:
         self.rank, self.ranks = comm.rank, comm.size
         self.budget = budget
         self.ledger = ledger or Ledger()
+        self.signals: Sequence[str] = ()  # the names of those that have asked this rank to stop
 
     def exchange(self, source: Array, counts: Ints, picks: Ints | None = None) -> Delivery:
         """Send the first `counts[0]` rows of `source[picks]` to rank 0, the next `counts[1]` to rank 1, and so on.
@@ -47,6 +48,7 @@ class Machine:
         One round, or one for each wave if the rows to pick are too many to copy at once or too many for MPI.
         Raises BudgetError before it allocates past the budget.
         """
+        self.heed_signals()
         size, sent = row_bytes(source), int(counts.sum())
         self.reserve(2 * SMALL_ROUND)
         header = self._header(counts, sent, sent - counts[self.rank], counts.max())
@@ -101,6 +103,21 @@ class Machine:
         need = self.budget.need(size)
         if need > self.budget.limit:
             raise self.refusal(f"needs {format_size(need)} on rank {self.rank}", 2 * need)
+
+    def heed_signals(self) -> None:
+        """Every round begins with this. Local."""
+        if self.signals:
+            stage = self.ledger.current.name
+            raise StopError(f"stopped by {self.signals[0]} in stage '{stage}'. Run it again with --resume to go on")
+
+    @contextmanager
+    def unstoppable(self) -> Iterator[None]:
+        """Inside, a signal waits."""
+        signals, self.signals = self.signals, ()
+        try:
+            yield
+        finally:
+            self.signals = signals
 
     def refusal(self, need: str, enough: int) -> BudgetError:
         return too_small(f"stage '{self.ledger.current.name}' {need}", self.budget.limit, enough)

@@ -8,24 +8,19 @@ from typing import NoReturn
 from mpi4py import MPI
 
 from mpimst.errors import InputError
-
-# Not SLURM_NTASKS, which a lone process in a batch script sees too.
-_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+from mpimst.mpc.launch import launched, wrong_launcher
 
 
 def world() -> MPI.Intracomm:
     return MPI.COMM_WORLD
 
 
-def check_launcher() -> None:
+def check_launcher(wanted: int | None) -> None:
     """Another MPI library's launcher starts separate one-rank jobs, which would all write the same result."""
-    launched = next((os.environ[name] for name in _LAUNCHER_SIZES if name in os.environ), "1")
-    if world().size == 1 and launched != "1":
-        library = MPI.get_vendor()[0]
-        raise InputError(
-            f"the launcher started {launched} processes, but {library} sees each one alone. "
-            f"Use the mpiexec that came with {library}, or give srun the --mpi option that it needs"
-        )
+    if world().size == 1 < launched()[1]:
+        raise wrong_launcher(MPI.get_vendor()[0])
+    if wanted not in (None, world().size):
+        raise InputError(f"--ranks is {wanted}, but the launcher started {world().size}. Use only one of the two")
 
 
 def ranks_on_node() -> int:

@@ -56,6 +56,7 @@ def exact_tree(machine: Machine, points: Points, ids: Ints, edges: Records, dice
         starts = (job - high * (high + 1) // 2) * size, high * size
         a, b = (_fetch(points, history, order, start, size if job < jobs else 0) for start in starts)
         for found in _light_pairs(a, b, same=starts[0] == starts[1]):
+            machine.heed_signals()
             light = np.concatenate([light, found])
             if len(light) > 4 * size + 2 * points.share:
                 light = drop_cycles(light)

@@ -36,8 +36,14 @@ def level_graphs(machine: Machine, batches: Iterable[Records], cells: Nesting, s
     """
     stars = records(level=checkpoint(cells.levels).astype(np.int16), length=np.inf, u=cells.leaders, v=cells.names)
     stars = select(stars, (stars["level"] > 0) & (stars["level"] <= scale.top))
-    edges = _thinned(machine, chain([stars], (_with_levels(machine, batch, cells, scale) for batch in batches)))
-    return _numbered(machine, edges, edges["level"], scale.top)
+    levelled = (_with_levels(machine, batch, cells, scale) for batch in batches)
+    return numbered_graph(machine, chain([stars], levelled), scale.top)
+
+
+def numbered_graph(machine: Machine, batches: Iterable[Records], top: int) -> Graph:
+    """Edges of `level`, `length`, `u` and `v`, thinned on each rank."""
+    edges = _thinned(machine, batches)
+    return _numbered(machine, edges, edges["level"], top)
 
 
 def one_level(machine: Machine, batches: Iterable[Records]) -> Graph:

@@ -23,6 +23,7 @@ class Layers(NamedTuple):
 class Tree(NamedTuple):
     edges: Records  # `ends`; with layers also `layer`, and the ends lie in a leaf and in the centre of their star
     layers: Layers | None = None
+    weight: float | None = None  # once the edges are weighed
 
 
 def layered(machine: Machine, ends_of_edge: Spread, done: Compression, stars: Records | None = None) -> Tree:

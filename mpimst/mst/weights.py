@@ -6,15 +6,21 @@ from mpimst.arrays import Records, records
 from mpimst.geometry.points import Points, edge_lengths
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.sort import sort
+from mpimst.mst.layers import Tree
+
+
+def weighed(machine: Machine, points: Points, tree: Tree) -> Tree:
+    edges = weigh(machine, points, tree.edges)
+    return Tree(edges, tree.layers, float(machine.each(edges["weight"].sum()).sum()))
 
 
 def weigh(machine: Machine, points: Points, edges: Records) -> Records:
     """The edges with their `weight`, `u` < `v`, and sorted by those three."""
     ends = edges["ends"]
-    weighed = records(
+    measured = records(
         weight=edge_lengths(machine, points, ends),
         u=np.minimum(ends[:, 0], ends[:, 1]),
         v=np.maximum(ends[:, 0], ends[:, 1]),
         **{field: edges[field] for field in edges.dtype.names or ()},
     )
-    return sort(machine, weighed, "weight", "u", "v")
+    return sort(machine, measured, "weight", "u", "v")

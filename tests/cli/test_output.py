@@ -12,9 +12,9 @@ import pytest
 
 from mpimst.errors import InputError
 from mpimst.io import result
-from mpimst.io.folder import WORK, Output, part_names
+from mpimst.io.folder import CHECKPOINTS, WORK, Output, part_names
 from mpimst.io.stored import manifest_of
-from tests.support import ROOT, SMALL, assert_refused, assert_valid, launch, read_result, write_shard
+from tests.support import ROOT, SMALL, assert_refused, assert_valid, launch, patched, read_result, write_shard
 
 
 @pytest.fixture
@@ -27,12 +27,6 @@ def out(tmp_path):
 
 def contents(folder):
     return {path.name: path.is_file() and path.read_bytes() for path in folder.iterdir()}
-
-
-def patched(change):
-    """The command line, after `change` has run on each rank."""
-    imports = "import os, resource, sys\nfrom mpimst import cli, methods, pipeline\nfrom mpimst.mpc.world import world"
-    return "-c", f"{imports}\n{change}\nsys.exit(cli.main())"
 
 
 def test_overwrite_replaces_only_a_result_and_only_on_success(small, out, tmp_path):
@@ -52,7 +46,7 @@ def test_a_users_file_with_one_of_our_names_is_not_replaced(machine, tmp_path, n
     write_shard(tmp_path / name, SMALL)
     before, output = contents(tmp_path), Output(machine, tmp_path)
     with pytest.raises(InputError, match=f"{name}: is in the way, and mpimst did not write it"):
-        output.claim(overwrite=True)
+        output.claim(reuse=True)
     output.close()
     assert contents(tmp_path) == before
 
@@ -63,19 +57,20 @@ def test_a_result_with_a_damaged_manifest_can_be_replaced(small, out):
     assert set(contents(out)) == {"manifest.json", "notes.new", "part-00000.h5", "result.h5"}
 
 
-def test_a_write_that_fails_midway(small, out):
+@pytest.mark.parametrize(("before_it", "name"), [("solve", CHECKPOINTS), ("tour_length", "part-00001.h5")])
+def test_a_write_that_fails_midway(small, out, before_it, name):
     before = contents(out)
-    limit = """
-solve = pipeline.solve
+    limit = f"""
+step = pipeline.{before_it}
 def limited(*arguments):
     if world().rank == 1:
-        resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
-    return solve(*arguments)
-pipeline.solve = limited
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+    return step(*arguments)
+pipeline.{before_it} = limited
 """
     done = launch("run", small, "-o", out, "--overwrite", ranks=3, program=patched(limit))
-    assert_refused(done, 2, "part-00001.h5: cannot be written: File too large")
-    assert contents(out) == before
+    assert_refused(done, 2, f"{name}: cannot be written: File too large")
+    assert contents(out) == before | {CHECKPOINTS: False}
 
 
 def test_an_output_that_cannot_take_the_result_is_found_before_the_work(small, tmp_path):
@@ -102,14 +97,15 @@ def test_a_second_job_is_refused_and_the_first_goes_on(small, tmp_path):
     assert_valid(read_result(tmp_path / "out"), SMALL)
 
 
+@pytest.mark.each_mpi
 @pytest.mark.parametrize(("rank", "place"), [(0, "methods.part_2"), (1, "pipeline.result.checksum")])
 def test_a_killed_rank_damages_nothing_and_leaves_no_lock(small, out, rank, place):
     before = contents(out)
     kill = patched(f"if world().rank == {rank}:\n    {place} = lambda *arguments: os.kill(os.getpid(), 9)")
     assert launch("run", small, "-o", out, "--overwrite", ranks=3, program=kill).returncode not in (0, 2, 3)
-    assert contents(out) == before | {WORK: False}
+    assert contents(out) == before | {WORK: False, CHECKPOINTS: False}
     assert launch("run", small, "-o", out, "--overwrite").returncode == 0
-    assert WORK not in contents(out)
+    assert all(contents(out).values())
 
 
 def test_a_swap_that_is_cut_off_anywhere_is_undone(machine, out, tmp_path, monkeypatch):
@@ -125,7 +121,7 @@ def test_a_swap_that_is_cut_off_anywhere_is_undone(machine, out, tmp_path, monke
 
         monkeypatch.setattr(Path, "rename", failing)
         output = Output(machine, out)
-        output.claim(overwrite=True)
+        output.claim(reuse=True)
         result.write_aside(machine, output, arrays)
         try:
             output.publish({"format": 1, "parts": part_names(1)})
@@ -142,7 +138,7 @@ def test_a_swap_that_is_cut_off_anywhere_is_undone(machine, out, tmp_path, monke
                 pass
         output = Output(machine, killed)
         with pytest.raises(InputError, match="is not empty"):
-            output.claim(overwrite=False)
+            output.claim(reuse=False)
         output.close()
         assert contents(killed) == before
     assert allowed >= 7

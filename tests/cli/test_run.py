@@ -1,8 +1,11 @@
 """The command line, run as a user would."""
 
 import json
+import os
 import re
 import shutil
+import subprocess
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -15,6 +18,7 @@ from tests.support import (
     assert_refused,
     assert_valid,
     blobs,
+    command_line,
     exact_weights,
     launch,
     read_result,
@@ -35,6 +39,7 @@ def demo_rows():
     return np.concatenate(parts)
 
 
+@pytest.mark.each_mpi
 def test_the_main_job(out, tmp_path):
     done = launch("run", ROOT / "data", "-o", out, ranks=4)
     assert done.returncode == 0, done.stderr
@@ -48,6 +53,15 @@ def test_the_main_job(out, tmp_path):
     assert re.findall(r"^\[.*\] ([^:\n]*)$", done.stderr, re.MULTILINE) == names
     assert done.stdout.count("tree weight") == 1
     assert launch("info", tmp_path / "moved", ranks=2).stdout == done.stdout
+
+
+@pytest.mark.each_mpi
+@pytest.mark.skipif("MPIR_CVAR_NOLOCAL" not in os.environ, reason="for the run over TCP")
+def test_the_traffic_really_crosses_loopback(out):
+    counter = Path("/sys/class/net/lo/statistics/tx_bytes")
+    before = int(counter.read_text())
+    launch("run", ROOT / "data", "-o", out, ranks=2)
+    assert int(counter.read_text()) - before >= sum(stage["bytes"] for stage in read_result(out)["stages"]) > 2**20
 
 
 def test_the_same_arrays_at_any_ranks_and_budget(tmp_path):
@@ -107,8 +121,29 @@ def test_another_librarys_launcher_is_noticed(small, out):
     assert_refused(launch("run", small, "-o", out, env={"SLURM_STEP_NUM_TASKS": "4"}), 2, "started 4 processes")
 
 
-def test_a_missing_mpi_library_says_what_to_install():
-    assert_refused(launch("--version", env={"MPI4PY_LIBMPI": "/absent/libmpi.so"}), 1, "pip install mpich")
+@pytest.mark.skipif("MPIMST_TEST_OTHER_MPIEXEC" not in os.environ, reason="scripts/test installs a second MPI")
+@pytest.mark.each_mpi
+def test_the_real_launcher_of_another_library_gives_one_error(small, out):
+    command = [os.environ["MPIMST_TEST_OTHER_MPIEXEC"], "-n", "3", *command_line("run", small, "-o", out)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60, env=dict(os.environ))
+    assert (done.returncode, done.stderr.count("sees each one alone"), done.stdout) == (2, 1, ""), done.stderr
+    assert "--ranks 3" in done.stderr
+    assert not out.exists()
+
+
+@pytest.mark.each_mpi
+def test_ranks_starts_the_matching_launcher(small, out, tmp_path):
+    (tmp_path / "mpiexec").write_text("#!/bin/sh\necho another MPI\n")
+    (tmp_path / "mpiexec").chmod(0o755)
+    done = launch("run", small, "-o", out, "--ranks", 3, env={"PATH": f"{tmp_path}:{os.environ['PATH']}"})
+    assert (done.returncode, read_result(out)["ranks"]) == (0, 3)
+    assert "\r" not in done.stderr
+    assert_refused(launch("verify", out, small, "--ranks", 3, ranks=2), 2, "--ranks is 3, but the launcher started 2")
+
+
+@pytest.mark.parametrize("arguments", [["--version"], ["run", "in", "-o", "out", "--ranks", 2]])
+def test_a_missing_mpi_library_says_what_to_install(arguments):
+    assert_refused(launch(*arguments, env={"MPI4PY_LIBMPI": "/absent/libmpi.so"}), 1, "pip install mpich")
 
 
 @pytest.mark.parametrize(("fault", "words"), [("1 / 0", "ZeroDivisionError"), ("os.kill(os.getpid(), 9)", "")])

@@ -1,0 +1,91 @@
+"""The batch scripts, on a real SLURM."""
+
+import os
+import re
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from mpimst.mpc.allowance import START_UP_SIZE
+from mpimst.units import MIB
+from tests import cluster
+from tests.cluster import wait_for
+from tests.support import DATASETS, ROOT, SMALL, assert_valid, launch, read_result
+
+pytestmark = [pytest.mark.slurm, pytest.mark.skipif(bool(cluster.obstacle()), reason=str(cluster.obstacle()))]
+
+# Python runs this in every rank. A job's first try waits in part 2, with a round now and then, until it is stopped.
+STALL = """
+import os, sys, time
+if "-m" in sys.orig_argv and "mpimst" in sys.orig_argv and "SLURM_RESTART_COUNT" not in os.environ:
+    from mpimst import methods
+    def stall(machine, *_):
+        print(f"stalled {os.getpid()}", file=sys.stderr, flush=True)
+        while True:
+            time.sleep(0.05)
+            machine.barrier()
+    methods.part_2 = stall
+"""
+
+
+@pytest.fixture(scope="module")
+def ask():
+    with tempfile.TemporaryDirectory() as folder, cluster.cluster(Path(folder)) as asking:
+        yield lambda *command: asking("env", f"PATH={Path(sys.executable).parent}:{cluster.PATH}", *command)
+
+
+@pytest.fixture
+def stalled(ask, small, tmp_path):
+    """A job of three ranks that has saved its graph, and its log."""
+    (tmp_path / "sitecustomize.py").write_text(STALL)
+    log = tmp_path / "log"
+    options = "--parsable", "--nodes=1", "--ntasks=3", f"--output={log}", f"--export=ALL,PYTHONPATH={tmp_path}"
+    job = ask("sbatch", *options, ROOT / "slurm/mpimst.sbatch", small, "-o", tmp_path / "the out")
+    wait_for(lambda: log.exists() and log.read_text().count("stalled") == 3, f"the job to start; see {log}")
+    return job, log
+
+
+def state(ask, job):
+    return ask("squeue", "--noheader", "--states=all", f"--jobs={job}", "--format=%T")
+
+
+def test_a_sweep_runs_in_the_memory_of_each_allocation(ask, small, tmp_path):
+    folder = tmp_path / "a 100% sweep"
+    ask(ROOT / "slurm/sweep", "submit", folder, "1 3", "--mem=900M", "--", small, "--seed", 2)
+    wait_for(lambda: not ask("squeue", "--noheader"), "the jobs")
+    for ranks in (1, 3):
+        result = read_result(folder / f"ranks-{ranks}")
+        assert_valid(result, SMALL)
+        assert (result["ranks"], result["seed"]) == (ranks, 2)
+        assert result["memory_budget"] == 810 // ranks * MIB - START_UP_SIZE
+    assert "tree weight" in (folder / "ranks-3.log").read_text()
+    assert re.fullmatch(r"ranks,seconds,.*\n1,.*\n3,.*", ask(ROOT / "slurm/sweep", "table", folder))
+
+
+@pytest.mark.each_mpi
+def test_a_signalled_job_requeues_itself_and_finishes(ask, stalled, small, tmp_path):
+    job, log = stalled
+    ask("scancel", "--batch", "--signal=USR1", job)
+    wait_for(lambda: state(ask, job) == "COMPLETED", f"the second try; see {log}")
+    assert re.search("(?s)stopped by SIGUSR1 in stage 'part 2'.*going on from the checkpoint 'graph'", log.read_text())
+    launch("run", small, "-o", tmp_path / "unbroken")
+    resumed, unbroken = read_result(tmp_path / "the out"), read_result(tmp_path / "unbroken")
+    assert all(np.array_equal(resumed[key], unbroken[key]) for key in DATASETS)
+
+
+def test_a_cancelled_job_stays_cancelled(ask, stalled):
+    job, log = stalled
+    ask("scancel", job)
+    wait_for(lambda: state(ask, job) == "CANCELLED", f"the end; see {log}")
+    assert "requeueing" not in log.read_text()
+
+
+@pytest.mark.each_mpi
+def test_a_dead_rank_ends_the_job(ask, stalled):
+    job, log = stalled
+    os.kill(int(re.search(r"stalled (\d+)", log.read_text())[1]), 9)
+    wait_for(lambda: state(ask, job) == "FAILED", f"the end; see {log}", 20)
+    assert "requeueing" not in log.read_text()
