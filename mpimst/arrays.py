@@ -27,6 +27,11 @@ class Store:
     local: Array
     borrowed: Array
 
+    def take(self, places: Ints) -> Array:
+        rows, own = np.empty((len(places), *self.local.shape[1:]), self.local.dtype), places < len(self.local)
+        rows[own], rows[~own] = self.local[places[own]], self.borrowed[places[~own] - len(self.local)]
+        return rows
+
 
 class Picked(NamedTuple):
     """Some rows of a store, not yet copied."""

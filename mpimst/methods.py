@@ -20,25 +20,30 @@ from mpimst.mst.hierarchy import part_1, part_2, part_3
 from mpimst.mst.layers import Tree
 from mpimst.mst.levels import Scale
 from mpimst.mst.weights import weigh
+from mpimst.neighbourhood import Neighbourhood
 from mpimst.options import Options
-from mpimst.spanner.cells import cells_spanner
 from mpimst.spanner.lsh import Family, lsh_spanner
 from mpimst.states import graph_state, restored_graph
 
 
 def find_tree(
-    machine: Machine, points: Points, ids: Ints, cells: Nesting, options: Options, checkpoints: Checkpoints
+    machine: Machine, points: Points, around: Neighbourhood, cells: Nesting, options: Options, checkpoints: Checkpoints
 ) -> Tree:
-    """`cells` starts as the partition into equal rows, and `ids` lead its parts."""
-    dice = Dice(options.seed)
+    """`cells` starts as the partition into equal rows."""
+    dice, ids = Dice(options.seed), around.ids
+    saved = None if options.method == "quadtree" else checkpoints.load("graph", restored_graph)
+    if options.min_samples and (saved or not options.uses_cells):
+        around.lists()
     if options.method == "quadtree":
         with machine.stage("quadtree"):
             path = embedding_path(machine, points, ids, dice.about("embedding"))
             return Tree(records(ends=np.concatenate([path, np.stack([cells.names, cells.leaders], axis=1)])))
-    if saved := checkpoints.load("graph", restored_graph):
+    if saved:
         graph, cells = saved
     else:
-        graph = (_level_graphs if options.method == "hierarchy" else _one_graph)(machine, points, ids, cells, options)
+        graph = (_level_graphs if options.method == "hierarchy" else _one_graph)(
+            machine, points, around, cells, options
+        )
         checkpoints.save("graph", graph_state(graph, cells))
     if options.method == "hierarchy":
         return _hierarchy(machine, graph, cells, options.steps, dice)
@@ -62,29 +67,26 @@ def _hierarchy(machine: Machine, graph: Graph, cells: Nesting, steps: int, dice:
         return part_3(machine, graph, partitions, steps, dice.about("part 3"))
 
 
-def _one_graph(machine: Machine, points: Points, ids: Ints, cells: Nesting, options: Options) -> Graph:
-    dice, duplicates = Dice(options.seed), records(u=cells.leaders, v=cells.names, length=0.0)
-    if options.spanner == "lsh":
-        batches = lsh_edges(machine, points, ids, cells, options)[0]
-    with machine.stage("spanner"):
-        if options.spanner == "cells":
-            batches = drain(cells_spanner(machine, points, ids, options, dice.about("spanner")))
-        return one_level(machine, chain([duplicates], batches))
+def _one_graph(machine: Machine, points: Points, around: Neighbourhood, cells: Nesting, options: Options) -> Graph:
+    duplicates = records(u=cells.leaders, v=cells.names, length=0.0)
+    batches = (
+        drain(around.spanner()) if options.uses_cells else lsh_edges(machine, points, around.ids, cells, options)[0]
+    )
+    with machine.stage("graph" if options.uses_cells else "spanner"):
+        return one_level(machine, chain([duplicates], around.reweighed(batches)))
 
 
-def _level_graphs(machine: Machine, points: Points, ids: Ints, cells: Nesting, options: Options) -> Graph:
-    if options.spanner == "lsh":
-        batches, scale = lsh_edges(machine, points, ids, cells, options)
+def _level_graphs(machine: Machine, points: Points, around: Neighbourhood, cells: Nesting, options: Options) -> Graph:
+    if not options.uses_cells:
+        batches, scale = lsh_edges(machine, points, around.ids, cells, options)
         with machine.stage("spanner"):
-            return level_graphs(machine, batches, cells, scale)
-    dice = Dice(options.seed)
-    with machine.stage("spanner"):
-        edges = cells_spanner(machine, points, ids, options, dice.about("spanner"))
+            return level_graphs(machine, around.reweighed(batches), cells, scale)
+    edges = around.spanner()
     with machine.stage("quadtree"):
         scale = Scale.spanning(machine, edges, points.diameter)
-        cells.extend(quadtree(machine, points, ids, scale.grids(), dice.about("quadtree")))
+        cells.extend(quadtree(machine, points, around.ids, scale.grids(), Dice(options.seed).about("quadtree")))
     with machine.stage("levels"):
-        return level_graphs(machine, drain(edges), cells, scale)
+        return level_graphs(machine, around.reweighed(drain(edges)), cells, scale)
 
 
 def lsh_edges(

@@ -1,6 +1,7 @@
 """What a user can choose about a run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
 
 from mpimst.errors import InputError
 
@@ -9,9 +10,46 @@ SPANNERS = ("cells", "lsh")
 EULERS = ("join", "ranking")
 STOPS = ("tree", "euler", "tour")
 HEADERS = ("yes", "no")
+METRICS = ("euclidean", "cosine")
 READING = ("dataset", "columns", "header")  # the options that say how the input is read
-MAX_EFFORT = 5
+MAX_EFFORT, MAX_POLISH, MAX_MIN_SAMPLES = 5, 5, 1000
 LEAST_EPSILON = 0.01
+CHOICES = {
+    "method": METHODS,
+    "spanner": SPANNERS,
+    "euler": EULERS,
+    "stop_after": STOPS,
+    "header": HEADERS,
+    "metric": METRICS,
+}
+RANGES = {
+    "audit": (0, None),
+    "seed": (0, None),
+    "effort": (1, MAX_EFFORT),
+    "steps": (1, None),
+    "polish": (0, MAX_POLISH),
+    "min_samples": (1, MAX_MIN_SAMPLES),
+}
+
+
+def whole_number(name: str, value: object, low: int, high: int | None = None) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or not low <= int(value) <= (high or int(value)):
+        wanted = f"of {low} or more" if high is None else f"from {low} to {high:,}"
+        raise InputError(f"{name} is {value!r}, and must be a whole number {wanted}")
+    return int(value)
+
+
+def _checked(name: str, value: object) -> object:
+    """As a plain Python value, which a manifest can hold."""
+    if name in RANGES:
+        return whole_number(name, value, *RANGES[name])
+    if name == "epsilon":
+        if isinstance(value, Real) and LEAST_EPSILON <= float(value) <= 1:
+            return float(value)
+        raise InputError(f"epsilon is {value!r}, and must be a number from {LEAST_EPSILON} to 1")
+    if not isinstance(value, str) or value not in CHOICES.get(name, (value,)):
+        raise InputError(f"{name} is {value!r}, and must be {' or '.join(map(repr, CHOICES.get(name, ()))) or 'text'}")
+    return str(value)
 
 
 @dataclass(frozen=True)
@@ -28,8 +66,15 @@ class Options:
     effort: int = 2
     steps: int = 160  # the analysis needs (3/4)^steps * alpha^4 to be small, and alpha is 2^16
     stop_after: str = "tour"
+    polish: int = 1
+    metric: str = "euclidean"
+    min_samples: int | None = None
 
     def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is not None or field.default is not None:
+                object.__setattr__(self, field.name, _checked(field.name, value))
         if self.epsilon != Options.epsilon and self.spanner != "lsh":
             raise InputError("--epsilon needs --spanner lsh; the cells spanner takes --effort")
 
@@ -62,9 +107,28 @@ class Options:
         return 0.009 / 3 ** (self.effort - 1)
 
     @property
+    def uses_cells(self) -> bool:
+        """Whether the tree comes from that spanner."""
+        return self.spanner == "cells" and self.method != "quadtree"
+
+    @property
+    def polishes(self) -> bool:
+        return self.polish > 0 and self.reaches("tour")
+
+    @property
+    def core_neighbours(self) -> int:
+        return (self.min_samples or 1) - 1
+
+    @property
     def is_plain(self) -> bool:
         """Whether the stages are the default ones."""
-        return (self.method, self.spanner, self.euler, self.audit) == ("hierarchy", "cells", "join", 0)
+        return (self.method, self.spanner, self.euler, self.audit, self.min_samples) == (
+            "hierarchy",
+            "cells",
+            "join",
+            0,
+            None,
+        )
 
     def reaches(self, stop: str) -> bool:
         return STOPS.index(stop) <= STOPS.index(self.stop_after)

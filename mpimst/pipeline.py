@@ -11,7 +11,7 @@ import numpy as np
 from mpimst import __version__
 from mpimst.arrays import Array
 from mpimst.euler.tour import euler_tour
-from mpimst.geometry.points import Points, collapse_duplicates
+from mpimst.geometry.points import Points, collapse_duplicates, points_of
 from mpimst.hashing import Dice
 from mpimst.io import result
 from mpimst.io.checkpoint import Checkpoints, State
@@ -21,10 +21,13 @@ from mpimst.methods import find_tree
 from mpimst.mpc.machine import Machine
 from mpimst.mst.audit import audit
 from mpimst.mst.weights import weighed
+from mpimst.neighbourhood import Neighbourhood
 from mpimst.options import Options
 from mpimst.resume import job_of, take_over
 from mpimst.sizing import admit, least_budget
 from mpimst.states import restored_tree, tree_state
+from mpimst.tsp.candidates import candidates
+from mpimst.tsp.polish import polish
 from mpimst.tsp.shortcut import shortcut, tour_length
 
 
@@ -34,23 +37,26 @@ def solve(
     """This rank's part of each dataset of the result, and the totals."""
     dice, checkpoints = Dice(options.seed), checkpoints or Checkpoints(machine)
     with machine.stage("duplicates"):
-        ids, equal_rows = collapse_duplicates(machine, points)
+        equal_rows = collapse_duplicates(machine, points)[1]
+        around = Neighbourhood(machine, points, equal_rows.lift(points.ids(), 0), options, checkpoints)
     if not (tree := checkpoints.load("tree", restored_tree)):
-        tree = find_tree(machine, points, ids, equal_rows, options, checkpoints)
+        tree = find_tree(machine, points, around, equal_rows, options, checkpoints)
         with machine.stage("weights"):
             tree = weighed(machine, points, tree)
         if options.audit or options.reaches("euler"):
             checkpoints.save("tree", tree_state(tree))
     del equal_rows
     edges, arrays = tree.edges, {}
-    totals: dict[str, float | None] = {"mst_weight": tree.weight, "tour_length": None}
+    totals: dict[str, float | None] = {"mst_weight": tree.weight, "tour_length": None, "shortcut_length": None}
 
     def audited() -> State:
-        return State({}, {"ratio_bound": audit(machine, points, ids, edges, options.audit, dice.about("audit"))})
+        return State({}, {"ratio_bound": audit(machine, points, around.ids, edges, options.audit, dice.about("audit"))})
 
     def toured() -> State:
         return State({"euler/arcs": euler_tour(machine, tree, points.length, options.euler, dice.about("euler"))}, {})
 
+    if options.polishes or (options.audit and options.min_samples):
+        neighbours = around.lists()
     if options.audit:
         totals |= checkpoints.stage("audit", f"audit-{options.audit}", audited).values
     if options.reaches("euler"):
@@ -58,7 +64,17 @@ def solve(
     if options.reaches("tour"):
         with machine.stage("tsp tour"):
             arrays["tsp/order"] = shortcut(machine, points, arrays["euler/arcs"])
-            totals["tour_length"] = tour_length(machine, points, arrays["tsp/order"])
+            totals["tour_length"] = totals["shortcut_length"] = length = tour_length(
+                machine, points, arrays["tsp/order"]
+            )
+    if options.polishes:
+        with machine.stage("polish"):
+            near = candidates(machine, points, neighbours, edges)
+            order = polish(
+                machine, points, arrays["tsp/order"], around.first, near, options.polish, dice.about("polish")
+            )
+            if (shorter := tour_length(machine, points, order)) < length:
+                arrays["tsp/order"], totals["tour_length"] = order, shorter
     arrays |= {"mst/edges": np.stack([edges["u"], edges["v"]], axis=1), "mst/weights": edges["weight"].copy()}
     return arrays, totals
 
@@ -73,7 +89,7 @@ def run(
                 output.claim(overwrite or resume)
             shards = survey(machine, inputs, options)
             admit(machine, shards, least_budget(shards.n, shards.d, shards.dtype.itemsize, machine.ranks, options))
-            points = Points(machine, read_rows(machine, shards))
+            points = points_of(machine, read_rows(machine, shards), options)
             job = job_of(machine, points, options)
             checkpoints = Checkpoints(machine, out, job, resume)
             if not resume:
@@ -100,8 +116,6 @@ def _manifest(machine: Machine, points: Points, options: Options) -> dict[str, A
         "n": points.length,
         "d": points.d,
         "ranks": machine.ranks,
-        "metric": "euclidean",
-        "min_samples": None,
         **asdict(options),
         "parts": part_names(machine.ranks),
         "rounds": sum(stage.rounds for stage in stages),

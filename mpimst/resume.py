@@ -1,6 +1,7 @@
 """Whether what a folder holds is the work of this job, so that a run can go on from it."""
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,8 @@ from mpimst.io.stored import is_intact, manifest_of
 from mpimst.mpc.machine import Machine
 from mpimst.options import Options
 
-_OF_TREE = ("method", "spanner", "epsilon", "seed", "effort", "steps")
-_OF_RESULT = ("euler", "audit", "stop_after")
+_OF_TREE = ("method", "spanner", "epsilon", "seed", "effort", "steps", "metric", "min_samples")
+_OF_RESULT = ("euler", "audit", "stop_after", "polish")
 _OF_INPUT = ("n", "d", "input_checksum")
 
 
@@ -54,6 +55,7 @@ def _matching_manifest(out: Path, job: Mapping[str, Any]) -> tuple[dict[str, Any
 
 
 def _change(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
+    old = asdict(Options()) | dict(old)  # an option that the old job did not know had its default
     for name in (name for name in new if old.get(name) != new[name]):
         if name in _OF_INPUT:
             return "from other points"

@@ -11,11 +11,12 @@ from mpimst.mpc.budget import LEAST_WAVE, MPI_HEADROOM, uncounted
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.sort import SAMPLES
 from mpimst.mst.audit import BATCH
-from mpimst.mst.exact import TILE
 from mpimst.options import Options
+from mpimst.spanner.cores import TILE
 from mpimst.spanner.lsh import Family, rank_grid
 from mpimst.spanner.pivots import CELL_SIZE, MAX_CELL_SIZE, SAMPLE_PER_PIVOT, max_children
 from mpimst.spanner.search import visitors_in_block
+from mpimst.tsp.candidates import NEAREST
 from mpimst.units import format_size
 
 _WAVE_ROOM = 96  # bytes a point, so that waves grow with a rank's share and their number does not
@@ -24,15 +25,21 @@ _WAVE_ROOM = 96  # bytes a point, so that waves grow with a rank's share and the
 def least_budget(n: int, d: int, itemsize: int, ranks: int, options: Options) -> int:
     """Bytes for each rank: its share of the rows, and the most that any stage adds to that."""
     share = share_of(n, ranks)
+    held = 0  # through all stages
+    if options.metric == "cosine":
+        held, itemsize = share * d * itemsize, 8 if options.method == "exact" else 4
     needs = [_tree_need(n, d, itemsize, ranks, options), share * 800 if options.reaches("euler") else 0]
+    if options.polishes or options.min_samples:
+        held += share * (16 + 8 * max(options.core_neighbours, NEAREST))
+        needs.append(_cells_need(n, d, itemsize, share, options))
     history = share * (400 + 40 * n.bit_length())  # and the work of making and sorting it
-    if options.method == "exact":
+    if options.method == "exact" or options.min_samples:
         tile = min(n, TILE)
         needs.append(history + tile * d * (4 * itemsize + 48) + tile * tile * 20)
     if options.audit:
         batch = min(n, BATCH)
         needs.append(history + batch * d * (4 * itemsize + 48) + batch * batch * 100)
-    return _base(n, d, itemsize, ranks) + max(needs)
+    return _base(n, d, itemsize, ranks) + held + max(needs)
 
 
 def _tree_need(n: int, d: int, itemsize: int, ranks: int, options: Options) -> int:
@@ -43,14 +50,19 @@ def _tree_need(n: int, d: int, itemsize: int, ranks: int, options: Options) -> i
         # A rank keeps at most a forest on the points of its row and its column in the grid of ranks.
         forest = min(sum(share_of(n, side) for side in rank_grid(ranks)), n)
         return share * 1000 + forest * 300 + d * 256 * Family.of(n, options.epsilon).projections
-    spanner = share * d * 16 // CELL_SIZE + _spanner_need(n, d, itemsize, share, options.fan(d))  # with its pivots
     # A rank keeps at most a forest of its edges, so it keeps more for each of its points as the ranks grow.
-    return max(spanner, share * min(500 + 110 * ranks, 1400))
+    return max(_cells_need(n, d, itemsize, share, options), share * min(500 + 110 * ranks, 1400))
 
 
-def least_to_verify(n: int, d: int, itemsize: int, ranks: int) -> int:
+def _cells_need(n: int, d: int, itemsize: int, share: int, options: Options) -> int:
+    """With its pivots, and its longer lists for core distances."""
+    lists = options.core_neighbours * 40 * (share + 2 * min(n, MAX_CELL_SIZE) + min(n, visitors_in_block(d * itemsize)))
+    return share * d * 16 // CELL_SIZE + lists + _spanner_need(n, d, itemsize, share, options.fan(d))
+
+
+def least_to_verify(n: int, d: int, itemsize: int, ranks: int, metric: str = "euclidean") -> int:
     """Never more than the least budget of a run."""
-    return _base(n, d, itemsize, ranks) + share_of(n, ranks) * 600
+    return _base(n, d, itemsize, ranks) + share_of(n, ranks) * (600 + 4 * d * (metric == "cosine"))
 
 
 def admit(machine: Machine, shards: Shards, least: int) -> None:

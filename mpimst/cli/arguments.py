@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from mpimst import __version__
 from mpimst.errors import InputError
-from mpimst.options import EULERS, HEADERS, LEAST_EPSILON, MAX_EFFORT, METHODS, SPANNERS, STOPS, Options
+from mpimst.options import CHOICES, HEADERS, LEAST_EPSILON, MAX_EFFORT, MAX_POLISH, RANGES, STOPS, Options
 from mpimst.units import parse_size
 
 _TYPES = ["bool", "float16", "float32", "float64", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))]
@@ -103,16 +103,23 @@ def _sizing_options(command: argparse.ArgumentParser) -> None:
     """The options that change what a run needs."""
 
     def add(name: str, purpose: str, **how: Any) -> None:
+        if name in RANGES:
+            how["type"] = _integer(*RANGES[name])
+        default = getattr(Options, name)
+        purpose += f" (default: {'off' if default is None else default})"
         command.add_argument(
-            f"--{name}", default=getattr(Options, name), help=f"{purpose} (default: %(default)s)", **how
+            f"--{name.replace('_', '-')}", default=default, choices=CHOICES.get(name), help=purpose, **how
         )
 
-    add("effort", f"1 is the quickest, {MAX_EFFORT} gives the lightest tree", metavar="N", type=_integer(1, MAX_EFFORT))
-    add("method", "the paper's algorithm, its two baselines, or the exact tree", choices=METHODS)
-    add("spanner", "where the candidate edges come from; lsh has the paper's guarantee", choices=SPANNERS)
+    add("effort", f"1 is the quickest, {MAX_EFFORT} gives the lightest tree", metavar="N")
+    add("method", "the paper's algorithm, its two baselines, or the exact tree")
+    add("spanner", "where the candidate edges come from; lsh has the paper's guarantee")
     add("epsilon", "lsh takes about n^(1 + E) edges, for a stretch of 2 + 1/E", metavar="E", type=_epsilon)
-    add("euler", "the paper's Euler tour join, or list ranking as its baseline", choices=EULERS)
-    add("audit", "bound the distance from the exact tree on N sampled points; 0 is off", metavar="N", type=_integer(0))
+    add("euler", "the paper's Euler tour join, or list ranking as its baseline")
+    add("audit", "bound the distance from the exact tree on N sampled points; 0 is off", metavar="N")
+    add("polish", f"0 keeps the paper's shortcut tour; up to {MAX_POLISH}, more buys a shorter one", metavar="N")
+    add("metric", "cosine weights are 1 - cos")
+    add("min_samples", "weigh by mutual reachability, with K as in scikit-learn's HDBSCAN", metavar="K")
 
 
 def _epsilon(text: str) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpimst.arrays import Array, Floats, Ints, chunks
+from mpimst.geometry.cosine import chords, unit_rows
 from mpimst.geometry.distances import lengths, widen
 from mpimst.hashing import fingerprint
 from mpimst.mpc.machine import Machine
@@ -14,12 +15,20 @@ from mpimst.mpc.sort import least_in_group
 from mpimst.mpc.spread import Loan, Spread
 from mpimst.mpc.table import Table
 from mpimst.mpc.waves import waves
+from mpimst.options import Options
 
 _CHUNK = 2**16  # numbers in a temporary array
+_NARROW_CONE = 2.0**-10
 
 
 class Points(Spread):
-    """The rows in their stored type. `diameter` is at least the distance between any two of them."""
+    """The rows in their stored type. `diameter` is at least the distance between any two of them.
+
+    For cosine weights they are unit rows, and all work is Euclidean, but for `costs` and the use of `originals`.
+    """
+
+    originals: Spread | None = None  # the rows whose directions these are
+    cores: Spread | None = None  # each point's core distance, under mutual reachability
 
     def __init__(self, machine: Machine, rows: Array) -> None:
         """Takes `rows` over, and may translate or narrow them in place. Five to seven rounds."""
@@ -36,6 +45,26 @@ class Points(Spread):
         extent = high.values - low.values if low.values.dtype.kind == "f" else _as_unsigned(high) - _as_unsigned(low)
         self.diameter = float(machine.each(float(extent.max(initial=0))).max()) * math.sqrt(self.d)
         super().__init__(machine, rows)
+
+    @property
+    def is_cosine(self) -> bool:
+        return self.originals is not None
+
+    def costs(self, lengths: Floats) -> Floats:
+        """Lengths as the metric's weights."""
+        return lengths * lengths / 2 if self.is_cosine else lengths
+
+
+def points_of(machine: Machine, rows: Array, options: Options) -> Points:
+    """Unit rows are float32, unless the tree must be exact or the directions are too much alike for that."""
+    if options.metric != "cosine":
+        return Points(machine, rows)
+    points = None if options.method == "exact" else Points(machine, unit_rows(rows, np.float32))
+    if points is None or points.diameter < _NARROW_CONE * math.sqrt(points.d):
+        del points
+        points = Points(machine, unit_rows(rows, np.float64))
+    points.originals = Spread(machine, rows)
+    return points
 
 
 def _narrowed(machine: Machine, rows: Array) -> Array:
@@ -108,8 +137,17 @@ def collapse_duplicates(machine: Machine, points: Points) -> tuple[Ints, Nesting
 def edge_lengths(machine: Machine, points: Points, ends: Ints) -> Floats:
     """The true distance between each pair of ids. Two rounds for each wave of rows."""
     result = np.empty(len(ends))
-    for wave in waves(machine, np.full(len(ends), 2 * points.loan_bytes() + 128), "measuring edges"):
-        loan = Loan(points, ends[wave].ravel())
+    table = points.originals or points
+    for wave in waves(machine, np.full(len(ends), 2 * table.loan_bytes() + 128), "measuring edges"):
+        loan = Loan(table, ends[wave].ravel())
         with loan.rows() as store:
-            result[wave] = lengths(store, loan.places)
+            result[wave] = (chords if points.is_cosine else lengths)(store, loan.places)
     return result
+
+
+def reachability(points: Points, ends: Ints, lengths: Floats) -> Floats:
+    """The lengths of edges, raised to the core distances of their ends if there are such. Two rounds, or none."""
+    if points.cores is None:
+        return lengths
+    cores = points.cores.take(ends.ravel())
+    return np.maximum(lengths, np.maximum(cores[::2], cores[1::2]))

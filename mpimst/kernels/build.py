@@ -39,6 +39,7 @@ def main() -> None:
     whole = llvm.parse_assembly("")
     whole.triple, whole.data_layout = machine.triple, str(machine.target_data)
     jobs = [(place, variant) for place, kernel in enumerate(KERNELS) for variant in kernel.variants()]
+    jobs.reverse()  # the tour's kernels come last, and take the longest
     with ProcessPoolExecutor(min(os.cpu_count() or 1, 4), multiprocessing.get_context("fork")) as workers:
         for text in workers.map(_compiled, *zip(*jobs, strict=True)):
             whole.link_in(llvm.parse_assembly(text))

@@ -57,11 +57,15 @@ def audit(machine: Machine, points: Points, ids: Ints, edges: Records, samples: 
 def _examine(points: Points, ids: Ints, history: Spread, sample: Ints, tops: Floats) -> Floats:
     """Against this rank's points, each sampled point's gain in each band; and last, minus its nearest distance."""
     rows, sampled = points.take(sample), history.take(sample)
+    cores = points.cores.take(sample) if points.cores else None
     found = np.zeros((len(tops) + 1, len(sample)))
     found[-1] = -np.inf
     for part in chunks(len(ids), BATCH):
         others = history.local.take(ids[part] - points.start)
         between = distances(rows, points.local.take(ids[part] - points.start, axis=0))
+        if points.cores and cores is not None:
+            between = np.maximum(between, np.maximum.outer(cores, points.cores.local[ids[part] - points.start]))
+        between = points.costs(between)
         between[sample[:, None] == ids[part]] = np.inf
         np.maximum(found[-1], -between.min(axis=1), out=found[-1])
         i, j = np.divmod(np.flatnonzero(between < np.maximum.outer(*reaches(sampled, others))), len(others))

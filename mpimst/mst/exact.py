@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, Records, chunks, records, select
+from mpimst.arrays import Array, Floats, Ints, Records, chunks, records, select
 from mpimst.geometry.distances import lengths_between, possibly_within
 from mpimst.geometry.points import Points
 from mpimst.hashing import Dice
@@ -23,9 +23,9 @@ from mpimst.mst.bottleneck import bottlenecks, histories, reaches
 from mpimst.mst.graph import drop_cycles, one_level
 from mpimst.mst.layers import Tree
 from mpimst.mst.weights import weigh
+from mpimst.spanner.cores import TILE
 from mpimst.spanner.shortlist import edges_of
 
-TILE = 768  # rows on each side of a product
 TIE = 1 - 2.0**-40  # a pair is light below this part of its bottleneck; nearer ties are within float64's rounding
 
 
@@ -33,9 +33,10 @@ class _Stripe(NamedTuple):
     ids: Ints
     rows: Array
     histories: Records
+    cores: Floats
 
     def cut(self, part: slice) -> "_Stripe":
-        return _Stripe(self.ids[part], self.rows[part], self.histories[part])
+        return _Stripe(self.ids[part], self.rows[part], self.histories[part], self.cores[part])
 
 
 def exact_tree(machine: Machine, points: Points, ids: Ints, edges: Records, dice: Dice) -> Tree:
@@ -77,7 +78,9 @@ def _by_components(machine: Machine, ids: Ints, history: Spread) -> Spread:
 
 def _fetch(points: Points, history: Spread, order: Spread, start: int, size: int) -> _Stripe:
     ids = order.take(np.arange(start, min(start + size, order.length)))
-    return _Stripe(ids, points.take(ids), history.take(ids))
+    return _Stripe(
+        ids, points.take(ids), history.take(ids), points.cores.take(ids) if points.cores else np.zeros(len(ids))
+    )
 
 
 def _light_pairs(a: _Stripe, b: _Stripe, same: bool) -> Iterator[Records]:
@@ -92,6 +95,7 @@ def _light_in_tile(a: _Stripe, b: _Stripe) -> Iterator[Records]:
     for dtype in (np.float32, np.float64):
         left = [np.empty(0, np.int32)]
         for i, j, at_least in possibly_within(a.rows, b.rows, *reach, dtype):
+            at_least = np.maximum(at_least, np.maximum(a.cores[i], b.cores[j]))
             near = (at_least < TIE * bottlenecks(a.histories, b.histories, i, j)) & (a.ids[i] != b.ids[j])
             left.append((i * TILE + j)[near].astype(np.int32))
         pairs = np.concatenate(left)
@@ -99,5 +103,5 @@ def _light_in_tile(a: _Stripe, b: _Stripe) -> Iterator[Records]:
             break
     for part in chunks(len(pairs), 2**14):
         i, j = np.divmod(pairs[part].astype(np.int64), TILE)
-        length = lengths_between(a.rows, b.rows, i, j)
+        length = np.maximum(lengths_between(a.rows, b.rows, i, j), np.maximum(a.cores[i], b.cores[j]))
         yield select(edges_of(a.ids[i], b.ids[j], length), length < TIE * bottlenecks(a.histories, b.histories, i, j))

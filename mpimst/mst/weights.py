@@ -3,22 +3,23 @@
 import numpy as np
 
 from mpimst.arrays import Records, records
-from mpimst.geometry.points import Points, edge_lengths
+from mpimst.geometry.points import Points, edge_lengths, reachability
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.sort import sort
 from mpimst.mst.layers import Tree
 
 
 def weighed(machine: Machine, points: Points, tree: Tree) -> Tree:
-    edges = weigh(machine, points, tree.edges)
+    edges = weigh(machine, points, tree.edges, as_costs=True)
     return Tree(edges, tree.layers, float(machine.each(edges["weight"].sum()).sum()))
 
 
-def weigh(machine: Machine, points: Points, edges: Records) -> Records:
-    """The edges with their `weight`, `u` < `v`, and sorted by those three."""
+def weigh(machine: Machine, points: Points, edges: Records, as_costs: bool = False) -> Records:
+    """The edges with their `weight`, `u` < `v`, and sorted by those three. A weight is a length, unless `as_costs`."""
     ends = edges["ends"]
+    weight = reachability(points, ends, edge_lengths(machine, points, ends))
     measured = records(
-        weight=edge_lengths(machine, points, ends),
+        weight=points.costs(weight) if as_costs else weight,
         u=np.minimum(ends[:, 0], ends[:, 1]),
         v=np.maximum(ends[:, 0], ends[:, 1]),
         **{field: edges[field] for field in edges.dtype.names or ()},

@@ -1,6 +1,7 @@
 """The `cells` spanner: exact trees within cells, nearest neighbours across them, and bridges between them."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -34,34 +35,45 @@ class _Pass(NamedTuple):
     outside: Shortlist  # and in all others
 
 
-def cells_spanner(machine: Machine, points: Points, ids: Ints, options: Options, dice: Dice) -> list[Records]:
+def cells_spanner(
+    machine: Machine, points: Points, ids: Ints, options: Options, dice: Dice, neighbours: Shortlist | None = None
+) -> list[Records]:
     """A connected graph on the points `ids`, as batches of records of `u` < `v` and `length`. An edge may repeat.
 
     While the probes show more excess than the effort allows, another pass follows with fresh pivots. Of those passes
     only each point's nearest neighbours are kept. Lengths are typically right to a part in a thousand.
+    All the neighbours that it finds are offered to `neighbours`.
     Memory: a few edges and cells for each local point, and a wave of rows.
     """
     probes = Probes(machine, points, ids, dice.about("probes"))
     edges, nearest, outside = _one_pass(machine, points, ids, options, dice.about(0))
-    graph = [edges, *_edges_to(points, outside)]
+    graph = [edges, *islice(edges_to(points, outside), options.neighbours)]
+    if neighbours:
+        neighbours.absorb(nearest, outside)
     nearest.absorb(outside)
     del outside
     passes = 1
-    while passes < MAX_PASSES and (excess := probes.excess(next(_edges_to(points, nearest)))) > options.tolerance:
+    while passes < MAX_PASSES and (excess := probes.excess(next(edges_to(points, nearest)))) > options.tolerance:
         machine.ledger.note(f"pass {passes + 1}, as neighbours are at least {excess:.2%} too far", routine=False)
-        nearest.absorb(*_one_pass(machine, points, ids, options, dice.about(passes))[1:])
+        found = _one_pass(machine, points, ids, options, dice.about(passes))[1:]
+        for lists in filter(None, (nearest, neighbours)):
+            lists.absorb(*found)
+        del found
         passes += 1
-    return graph if passes == 1 else [*graph, *_edges_to(points, nearest)]
+    return graph if passes == 1 else [*graph, *islice(edges_to(points, nearest), INSIDE)]
 
 
 def _one_pass(machine: Machine, points: Points, ids: Ints, options: Options, dice: Dice) -> _Pass:
     rows, packing = ids - points.start, Packing(points.length)
     home, gap, near, links = partition(machine, points, ids, options.fan(points.d), dice)
-    inside, outside = (Shortlist(len(points.local), width, packing) for width in (INSIDE, options.neighbours))
+    widths = (max(width, options.core_neighbours) for width in (INSIDE, options.neighbours))
+    inside, outside = (Shortlist(len(points.local), width, packing) for width in widths)
     residents, own = _house(machine, points, ids, home, packing)
     edges = np.concatenate([edges_of(ids[:0], ids[:0], np.empty(0)), *meet_at_home(machine, own, inside)])
 
     reach = _longest_edges(machine, points, edges)[rows]
+    if options.core_neighbours:
+        reach = np.maximum(reach, packing.distances(inside.keys[rows, options.core_neighbours - 1]))
     most_remote = options.most_remote(intrinsic_dimension(machine, inside))
     others = choose_visits(machine, near, gap, reach, most_remote, options.visits)
     del gap, reach, own
@@ -72,7 +84,7 @@ def _one_pass(machine: Machine, points: Points, ids: Ints, options: Options, dic
     del others
 
     edges = np.concatenate([edges, *bridge(machine, points, links, home_of_row, residents, inside, outside)])
-    long = np.maximum(2 * packing.distances(inside.keys[rows, -1]), 1.5 * _typical_length(machine, edges))
+    long = np.maximum(2 * packing.distances(inside.keys[rows, INSIDE - 1]), 1.5 * _typical_length(machine, edges))
     scouts = np.flatnonzero(_longest_edges(machine, points, edges)[rows] > long)  # their edges leave a cluster
     if machine.any(len(scouts) > 0):
         cells = near.packing.ids(near.keys[scouts, :SCOUTED])
@@ -108,7 +120,7 @@ def _house(machine: Machine, points: Points, ids: Ints, home: Ints, packing: Pac
     return Targets(spans, points, packing, members), Groups(points, members.local, sizes)
 
 
-def _edges_to(points: Points, neighbours: Shortlist) -> Iterator[Records]:
+def edges_to(points: Points, neighbours: Shortlist) -> Iterator[Records]:
     """The edges to each point's nearest candidate, then those to its second nearest, and so on."""
     packing = neighbours.packing
     for keys in neighbours.keys.T:

@@ -22,6 +22,7 @@ from mpimst.spanner.shortlist import Shortlist, edges_of
 
 HUB_DEGREE = CELL_SIZE // 2  # points that have it as their nearest, where the average is one
 _PAIRS_AT_ONCE = 2**13
+_KNOWN = 12  # of a circle, at most; the rest is for those that have its point as a neighbour
 
 
 def meet_at_home(machine: Machine, cells: Groups, neighbours: Shortlist) -> Iterator[Records]:
@@ -94,11 +95,9 @@ def meet_through_neighbours(
 
 def _circles(machine: Machine, points: Points, inside: Shortlist, outside: Shortlist) -> Ints:
     """The keys of each point's neighbours, and of the nearest of the others that have it as one."""
-    known, packing = np.sort(np.hstack([inside.keys, outside.keys]), axis=1), inside.packing
-    circles = Shortlist(len(known), WIDTH, packing)
+    known = np.sort(np.hstack([inside.keys[:, :_KNOWN], outside.keys[:, :_KNOWN]]), axis=1)[:, :_KNOWN]
+    circles = Shortlist(len(known), WIDTH, inside.packing)
     circles.keys[:, : known.shape[1]] = known
     for wave in waves(machine, np.full(len(known), known.shape[1] * 96), "neighbours of neighbours"):
-        keys = known[wave]
-        found = keys != NONE
-        circles.send(points, keys[found] & packing.mask, (keys & ~packing.mask | points.ids()[wave, None])[found])
+        circles.answer(points, wave, known[wave])
     return circles.keys

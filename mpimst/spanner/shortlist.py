@@ -41,6 +41,12 @@ class Shortlist:
         self.packing, self.row_bytes = packing, 8 * width
         self.keys = self._with_room = np.full((length, width), NONE)
 
+    @classmethod
+    def of(cls, keys: Ints, packing: Packing) -> "Shortlist":
+        lists = cls(0, keys.shape[1], packing)
+        lists.keys = lists._with_room = keys
+        return lists
+
     def offer(self, points: Ints, keys: Ints, barred: Ints | None = None) -> None:
         """Offer each row of `keys` to the point at the same place in `points`, less that point's id in `barred`."""
         if barred is not None:
@@ -61,6 +67,11 @@ class Shortlist:
         order = order[ranges(np.zeros_like(sizes), sizes) < self.keys.shape[1]]
         arrived = Route(table.machine, records(point=points[order], key=keys[order]), table.owner(points[order])).rows
         self.offer(arrived["point"] - table.start, arrived["key"][:, None])
+
+    def answer(self, table: Spread, rows: slice, keys: Ints) -> None:
+        """Offer these local rows to the candidates that their `keys` name. One round."""
+        found, mask = keys != NONE, self.packing.mask
+        self.send(table, keys[found] & mask, (keys & ~mask | table.ids()[rows, None])[found])
 
     @contextmanager
     def lent(self, loan: Loan) -> Iterator[Ints]:

@@ -19,4 +19,4 @@ def shortcut(machine: Machine, points: Points, arcs: Ints) -> Ints:
 
 def tour_length(machine: Machine, points: Points, order: Ints) -> float:
     legs = np.stack([roll(machine, order), order], axis=1)
-    return float(machine.each(edge_lengths(machine, points, legs).sum()).sum())
+    return float(machine.each(points.costs(edge_lengths(machine, points, legs)).sum()).sum())

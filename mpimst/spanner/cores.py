@@ -1,0 +1,66 @@
+"""Core distances: from each point to the K-th nearest, where the point itself and every duplicate count."""
+
+import numpy as np
+
+from mpimst.arrays import Floats, Ints, chunks
+from mpimst.geometry.distances import lengths_between, possibly_within
+from mpimst.geometry.points import Points, edge_lengths
+from mpimst.kernels.shortlists import NONE
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.spread import Spread
+from mpimst.mpc.table import reduce_by_key
+from mpimst.mpc.waves import waves
+from mpimst.spanner.shortlist import Shortlist
+
+TILE = 768  # rows on each side of a product
+_WORST_CODE_ERROR = 1.1  # the spanner's lengths are within 4%
+
+
+def core_distances(machine: Machine, points: Points, first: Ints, found: Shortlist, k: int, exact: bool) -> Spread:
+    """`first` is the first row that equals each local one, and `found` has the spanner's nearest among those.
+
+    The lists that are too short, or all if `exact`, are filled by brute force.
+    """
+    own = points.ids()
+    distinct = np.flatnonzero(first == own)
+    copies = Spread(machine, reduce_by_key(machine, first, np.ones(len(first), np.int64), np.add))
+    doubtful = distinct if exact else distinct[_kth(copies, distinct, found, k) < 0]
+    _search_all(machine, points, distinct, Spread(machine, own[doubtful]), found)
+    cores = np.zeros(len(own))
+    cores[distinct] = edge_lengths(machine, points, np.stack([own[distinct], _kth(copies, distinct, found, k)], 1))
+    return Spread(machine, Spread(machine, cores).take(first))
+
+
+def _kth(copies: Spread, rows: Ints, found: Shortlist, k: int) -> Ints:
+    """The neighbour of each of these local rows with whose copies it has k; -1 if its list ends first."""
+    kth = np.empty(len(rows), np.int64)
+    for wave in waves(copies.machine, np.full(len(rows), 12 * found.row_bytes), "counting neighbours"):
+        ids = np.hstack([copies.start + rows[wave, None], found.packing.ids(found.keys[rows[wave]])])
+        counts = np.where(ids < 0, 0, copies.take(ids.clip(0).ravel()).reshape(ids.shape))
+        enough = counts.cumsum(axis=1) >= k
+        kth[wave] = np.where(enough[:, -1], ids[np.arange(len(ids)), enough.argmax(axis=1)], -1)
+    return kth
+
+
+def _search_all(machine: Machine, points: Points, distinct: Ints, asking: Spread, found: Shortlist) -> None:
+    """Replace the lists of the points `asking` with the true ones. Every rank compares them with its own rows."""
+    rows, width = asking.local - points.start, found.keys.shape[1]
+    reaches = Spread(machine, _WORST_CODE_ERROR * found.packing.distances(found.keys[rows, -1]))
+    found.keys[rows] = NONE
+    for batch in chunks(asking.length, min(TILE, 2**15 // width)):
+        machine.ledger.note(f"neighbours of point {batch.start + 1:,} of {asking.length:,}")
+        places = np.arange(batch.start, batch.stop)
+        ids = asking.take(places)
+        keys = _nearest_here(points, distinct, ids, reaches.take(places), Shortlist(len(ids), width, found.packing))
+        found.send(points, ids[np.nonzero(keys != NONE)[0]], keys[keys != NONE])
+
+
+def _nearest_here(points: Points, distinct: Ints, ids: Ints, reach: Floats, nearest: Shortlist) -> Ints:
+    rows, mask = points.take(ids), nearest.packing.mask
+    for part in chunks(len(distinct), TILE):
+        others, other_ids = points.local.take(distinct[part], axis=0), points.start + distinct[part]
+        for i, j, _ in possibly_within(rows, others, reach, np.zeros(len(others)), np.float32):
+            keys = lengths_between(rows, others, i, j).view(np.int64) & ~mask | other_ids[j]
+            nearest.offer(i, keys[:, None], barred=ids)
+        reach = np.minimum(reach, _WORST_CODE_ERROR * nearest.packing.distances(nearest.keys[:, -1]))
+    return nearest.keys

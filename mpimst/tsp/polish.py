@@ -1,0 +1,75 @@
+"""A shorter tour: which sweeps of local search run, and in what order."""
+
+import numpy as np
+
+from mpimst.arrays import Ints, records
+from mpimst.geometry.points import Points
+from mpimst.hashing import Dice
+from mpimst.kernels.tour import LEAST_SIZE
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.scan import index
+from mpimst.mpc.sort import sort
+from mpimst.mpc.spread import Spread
+from mpimst.mpc.table import reduce_by_key
+from mpimst.spanner.pivots import MAX_CELL_SIZE
+from mpimst.tsp.parts import beside_longest, kept_together, stretches, tiles
+from mpimst.tsp.search import Effort
+from mpimst.tsp.shortcut import tour_length
+from mpimst.tsp.sweeps import IDLE, Tour
+
+# Stops in a part, at most. A move takes time in proportion to them, so the many moves of the first sweep get few.
+FIRST_PART, TILE, STRETCH = 2**10, 2**13, 2**14
+_WORTH_ANOTHER = 0.003  # of the tour's length, gained by the last turn
+
+
+def polish(machine: Machine, points: Points, order: Ints, first: Ints, near: Ints, level: int, dice: Dice) -> Ints:
+    """`first` is the first row that equals each local one, and `near` its candidates. Equal rows end up together."""
+    tour = Tour(machine, points, order[Spread(machine, first).take(order) == order], near)
+    if tour.n >= LEAST_SIZE:
+        tour.sweep(stretches(machine, len(tour.order), tour.count(FIRST_PART), dice), Effort(2, 0, dice))
+        (_by_tiles if _is_flat(tour, dice) else _by_stretches)(tour, level, dice.about("sweeps"))
+    if tour.n == points.length:
+        return tour.order.copy()
+    told = np.append(np.full(len(first), -1), index(machine, len(tour.order)))
+    position = reduce_by_key(machine, np.append(first, tour.order), told, np.maximum)[: len(first)]
+    return sort(machine, records(position=position, point=points.ids()), "position")["point"].copy()
+
+
+def _is_flat(tour: Tour, dice: Dice) -> bool:
+    """Whether tiles keep more points with their candidates than stretches do, as in few dimensions."""
+    machine, points, count = tour.machine, tour.points, tour.count(TILE)
+    if points.d <= 3:
+        return True
+    both = stretches(machine, len(tour.order), count, dice), tiles(machine, points, tour.order, count, dice)
+    by_stretches, by_tiles = kept_together(machine, points, tour.order, np.stack(both, axis=1), tour.near[:, 3])
+    return bool(by_tiles > by_stretches)
+
+
+def _by_tiles(tour: Tour, level: int, dice: Dice) -> None:
+    """In each turn the tiles, and then one part of the longest legs, which cross the tiles' borders."""
+    machine, points, count = tour.machine, tour.points, tour.count(TILE)
+    length = tour_length(machine, points, tour.order)
+    for turn in range(6 * level):
+        machine.ledger.note(f"turn {turn + 1}")
+        own, kicks = dice.about(turn), 0.1 * 3 ** (level - 1) * (turn > 0)
+        gain = tour.sweep(tiles(machine, points, tour.order, count, own), Effort(5, kicks, own))
+        if count > 1:
+            long = beside_longest(machine, points, tour.order, min(tour.n // 4, MAX_CELL_SIZE) // 2)
+            tour.stops["unsettled"] |= long
+            gain += tour.sweep(np.where(long, 0, IDLE), Effort(5, 1, own))
+        if turn + 1 >= 2 * level and gain <= _WORTH_ANOTHER / level * length:
+            return
+
+
+def _by_stretches(tour: Tour, level: int, dice: Dice) -> None:
+    """Every third sweep is by tiles all the same, so that far parts of the tour meet."""
+    machine, sweeps = tour.machine, 3 * level - 1
+    for sweep in range(sweeps):
+        machine.ledger.note(f"sweep {sweep + 1} of {sweeps}")
+        own, count = dice.about(sweep), tour.count(STRETCH if sweep else TILE)
+        if sweep % 3 == 2:
+            parts = tiles(machine, tour.points, tour.order, count, own)
+        else:
+            parts = stretches(machine, len(tour.order), count, own)
+        tour.stops["unsettled"] = True
+        tour.sweep(parts, Effort(2, 0, own) if level == 1 else Effort(5, 0.002 * 3**level * (sweep > 1), own))

@@ -1,0 +1,75 @@
+"""A sweep: deal the tour into parts, improve all parts at once, and link them up again.
+
+Memory: a few records for each local point, and the rows of one part.
+"""
+
+import numpy as np
+
+from mpimst.arrays import Ints, Records, Store, order_by, pieces, records, row_bytes, run_sizes, run_starts, select
+from mpimst.geometry.points import Points
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.route import Route
+from mpimst.mpc.scan import index
+from mpimst.mpc.waves import Groups, jobs_in_waves
+from mpimst.spanner.pivots import MAX_CELL_SIZE
+from mpimst.tsp.fragments import NO_OFFERS, in_order, patch, unchanged
+from mpimst.tsp.search import BYTES_FOR_A_STOP, Effort, improve
+
+IDLE = -1  # the part of a stop that stays as it is
+
+
+class Tour:
+    """`n` stops in even shares, and for each local row its `near` candidates."""
+
+    def __init__(self, machine: Machine, points: Points, order: Ints, near: Ints) -> None:
+        self.machine, self.points, self.near = machine, points, near
+        self.n = int(machine.each(len(order)).sum())
+        self.stops = in_order(machine, records(point=order, unsettled=True), index(machine, len(order)), self.n)
+
+    @property
+    def order(self) -> Ints:
+        return self.stops["point"]
+
+    def count(self, size: int) -> int:
+        """Of parts of at most `size` that fit the budget: as many for every rank, unless they would be tiny.
+
+        The budget always has room for a cell's rows. With two ranks or more, no part is the whole.
+        """
+        points, ranks = self.points, self.machine.ranks
+        each = points.row_bytes + points.d * max(points.local.itemsize, 4) + BYTES_FOR_A_STOP
+        fitting = max((self.machine.budget.wave + 100 * points.share) // each, MAX_CELL_SIZE)
+        even = ranks * -(-self.n // (ranks * min(size, fitting)))
+        return min(even, max(-(-self.n // MAX_CELL_SIZE), 2))
+
+    def sweep(self, parts: Ints, effort: Effort) -> float:
+        """`parts` has each stop's. The outcome is kept if it is one cycle and shorter; returns by how much."""
+        machine = self.machine
+        stops, offers, gain = self._improve(parts, effort)
+        ahead, cost = patch(machine, stops, offers, self.n)
+        gain = float(machine.each(float(gain - cost)).sum())
+        if ahead is None or gain <= 0:
+            return 0.0
+        stops = records(point=stops["point"], unsettled=stops["unsettled"])
+        self.stops = in_order(machine, stops, -ahead % self.n, self.n)
+        return gain
+
+    def _improve(self, parts: Ints, effort: Effort) -> tuple[Records, Records, float]:
+        machine, points, position = self.machine, self.points, index(self.machine, len(parts))
+        dealt = records(point=self.order, unsettled=self.stops["unsettled"], position=position, part=parts)
+        idle = parts == IDLE
+        stops, offers, gain = [unchanged(select(dealt, idle), self.n)], [NO_OFFERS], 0.0
+        dealt = Route(machine, select(dealt, ~idle), parts[~idle] % machine.ranks).rows
+        dealt = dealt.take(order_by(dealt["part"]))
+        sizes, done = run_sizes(run_starts(dealt["part"])), len(stops[0])
+        groups, parts_left = [Groups(points, dealt["point"], sizes)], pieces(dealt, sizes)
+        for _, jobs, loan in jobs_in_waves(machine, groups, "parts", row_bytes(self.near) // 2):
+            lists = Store(self.near, loan.of(self.near))
+            for ((_, rows),) in jobs:
+                machine.heed_signals()
+                better = improve(next(parts_left), rows, lists.take(rows.places), self.n, points.is_cosine, effort)
+                better.offers["i"] += done
+                better.offers["j"] += done
+                stops.append(better.stops)
+                offers.append(better.offers)
+                gain, done = gain + better.gain, done + len(better.stops)
+        return np.concatenate(stops), np.concatenate(offers), gain
