@@ -3,6 +3,23 @@
 The public surface is the command line, the result folder and the names in `__all__`. Every submodule is internal.
 """
 
-# Nothing here may import NumPy: the command line has to set the BLAS threads first.
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from mpimst.errors import BudgetError, InputError, MpimstError
+
 __version__ = "0.1.0"
-__all__ = ["__version__"]
+__all__ = ["BudgetError", "InputError", "MpimstError", "Result", "__version__", "load", "solve"]
+
+if TYPE_CHECKING:
+    from mpimst.api.result import Result, load
+    from mpimst.api.solve import solve
+else:  # nothing here may import NumPy: the command line has to set the BLAS threads first
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'mpimst' has no attribute {name!r}")
+        return getattr(import_module("mpimst.api.solve"), name)
+
+    def __dir__() -> list[str]:
+        return __all__

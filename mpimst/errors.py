@@ -31,6 +31,10 @@ class BuildError(Exception):
     """The kernels cannot be compiled. That may strike one node alone, before the ranks can agree on anything."""
 
 
-def too_small(need: str, limit: int, enough: int) -> BudgetError:
+BY_EXIT_CODE = {error.exit_code: error for error in (MpimstError, InputError, BudgetError, StopError)}
+
+
+def too_small(need: str, limit: int, enough: int, divisible: bool = True) -> BudgetError:
     """The refusal of a budget of `limit`, which names one of `enough`. `need` says what needs how much."""
-    return BudgetError(f"{need}, and the budget is {format_size(limit)}. Use {memory_option(enough)}, or more ranks")
+    remedy = memory_option(enough) + ", or more ranks" * divisible
+    return BudgetError(f"{need}, and the budget is {format_size(limit)}. Use {remedy}")

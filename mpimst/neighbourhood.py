@@ -36,7 +36,7 @@ class Neighbourhood:
         machine, points, options = self._machine, self._points, self._options
         with machine.stage("spanner"):
             if options.min_samples or options.polishes:
-                self._lists = Shortlist(len(self.first), max(options.core_neighbours, NEAREST), Packing(points.length))
+                self._lists = Shortlist(len(self.first), max(options.listed, NEAREST), Packing(points.length))
             edges = cells_spanner(machine, points, self.ids, options, Dice(options.seed).about("spanner"), self._lists)
         if self._lists is not None:
             arrays = {"keys": self._lists.keys}
@@ -57,7 +57,7 @@ class Neighbourhood:
         return self._lists
 
     def reweighed(self, batches: Iterable[Records]) -> Iterator[Records]:
-        """Under mutual reachability, those edges and the edges within each core, by that weight."""
+        """Under mutual reachability, those edges and those to all listed neighbours, by that weight."""
         if not self._options.min_samples:
             yield from batches
             return

@@ -120,6 +120,11 @@ class Options:
         return (self.min_samples or 1) - 1
 
     @property
+    def listed(self) -> int:
+        """Neighbours kept for mutual reachability. Two clusters often meet by an edge just longer than their cores."""
+        return 2 * self.core_neighbours + 4 if self.core_neighbours else 0
+
+    @property
     def is_plain(self) -> bool:
         """Whether the stages are the default ones."""
         return (self.method, self.spanner, self.euler, self.audit, self.min_samples) == (

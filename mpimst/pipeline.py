@@ -1,7 +1,6 @@
 """The stages of a run, in order."""
 
-from collections.abc import Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,12 +9,16 @@ import numpy as np
 
 from mpimst import __version__
 from mpimst.arrays import Array
+from mpimst.errors import InputError
 from mpimst.euler.tour import euler_tour
 from mpimst.geometry.points import Points, collapse_duplicates, points_of
+from mpimst.geometry.view import view
 from mpimst.hashing import Dice
 from mpimst.io import result
 from mpimst.io.checkpoint import Checkpoints, State
 from mpimst.io.folder import Output, part_names
+from mpimst.io.manifest import FORMAT, VIEW
+from mpimst.io.memory import share_rows, survey_arrays
 from mpimst.io.shards import read_rows, survey
 from mpimst.methods import find_tree
 from mpimst.mpc.machine import Machine
@@ -80,44 +83,65 @@ def solve(
 
 
 def run(
-    machine: Machine, inputs: Sequence[Path], out: Path, options: Options, overwrite: bool, resume: bool
-) -> dict[str, Any]:
-    """From files to a result folder. Returns its manifest, which is whole on rank 0."""
-    with closing(Output(machine, out)) as output, machine.agreed(enforce=True):
+    machine: Machine, source: list[Path] | Array, out: Path | None, options: Options, overwrite: bool, resume: bool
+) -> tuple[dict[str, Any], dict[str, Array]]:
+    """From files, or each rank's rows, to the manifest and this rank's arrays; and to the result folder `out`.
+
+    There are no arrays if that held the whole result already.
+    """
+    with ExitStack() as stack, machine.agreed(enforce=True):
+        output = out and stack.enter_context(closing(Output(machine, out)))
         with machine.stage("read"):
-            with machine.budget.suspended():
-                output.claim(overwrite or resume)
-            shards = survey(machine, inputs, options)
-            admit(machine, shards, least_budget(shards.n, shards.d, shards.dtype.itemsize, machine.ranks, options))
-            points = points_of(machine, read_rows(machine, shards), options)
+            if output:
+                with machine.budget.suspended():
+                    output.claim(overwrite or resume)
+            points, about = _read(machine, source, options)
             job = job_of(machine, points, options)
             checkpoints = Checkpoints(machine, out, job, resume)
-            if not resume:
+            if not (out and resume):
                 checkpoints.clear()
             elif manifest := take_over(machine, out, checkpoints, job, options, overwrite):
                 machine.ledger.note("the result is whole already", routine=False)
-                return manifest
-            output.check_room(result.result_size(shards.n, options))
+                return manifest, {}
+            if output:
+                output.check_room(result.result_size(points.length, options))
         arrays, totals = solve(machine, points, options, checkpoints)
-        with machine.unstoppable(), machine.stage("write"):
-            result.write_aside(machine, output, arrays)
-            checksums = {key: result.checksum(machine, array) for key, array in arrays.items()}
-        manifest = _manifest(machine, points, options) | job | totals | {"input": shards.about, "checksums": checksums}
-        output.publish(manifest)
+        written: dict[str, Any] = {"parts": []}
+        if output:
+            with machine.unstoppable(), machine.stage("write"):
+                arrays[VIEW] = view(points, Dice(options.seed).about("view"))
+                result.write_aside(machine, output, arrays)
+                checksums = {key: result.checksum(machine, array) for key, array in arrays.items()}
+                written = {"parts": part_names(machine.ranks), "checksums": checksums}
+        manifest = _manifest(machine, points, options) | job | totals | {"input": about} | written
+        if output:
+            output.publish(manifest)
         checkpoints.clear()
-    return manifest
+    return manifest, arrays
+
+
+def _read(machine: Machine, source: list[Path] | Array, options: Options) -> tuple[Points, str]:
+    """The points, and on rank 0 what they were taken from."""
+    with machine.budget.suspended():
+        shards = (
+            survey(machine, source, options) if isinstance(source, list) else survey_arrays(machine, source, options)
+        )
+    if shards.n < (options.min_samples or 0):
+        raise InputError(f"--min-samples is {options.min_samples}, and there are only {shards.n} points")
+    admit(machine, shards, least_budget(shards.n, shards.d, shards.dtype.itemsize, machine.ranks, options))
+    rows = read_rows(machine, shards) if isinstance(source, list) else share_rows(machine, source, shards)
+    return points_of(machine, rows, options), shards.about
 
 
 def _manifest(machine: Machine, points: Points, options: Options) -> dict[str, Any]:
     stages = machine.ledger.stages
     return {
-        "format": result.FORMAT,
+        "format": FORMAT,
         "version": __version__,
         "n": points.length,
         "d": points.d,
         "ranks": machine.ranks,
         **asdict(options),
-        "parts": part_names(machine.ranks),
         "rounds": sum(stage.rounds for stage in stages),
         "memory_budget": machine.budget.limit,
         "memory_peak": max(stage.memory_peak for stage in stages),

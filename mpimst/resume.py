@@ -8,9 +8,9 @@ from typing import Any
 from mpimst.errors import InputError
 from mpimst.geometry.points import Points, row_fingerprints
 from mpimst.io.checkpoint import Checkpoints
-from mpimst.io.folder import MANIFEST
+from mpimst.io.manifest import MANIFEST, manifest_of
 from mpimst.io.result import checksum
-from mpimst.io.stored import is_intact, manifest_of
+from mpimst.io.stored import is_intact
 from mpimst.mpc.machine import Machine
 from mpimst.options import Options
 

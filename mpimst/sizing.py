@@ -30,7 +30,7 @@ def least_budget(n: int, d: int, itemsize: int, ranks: int, options: Options) ->
         held, itemsize = share * d * itemsize, 8 if options.method == "exact" else 4
     needs = [_tree_need(n, d, itemsize, ranks, options), share * 800 if options.reaches("euler") else 0]
     if options.polishes or options.min_samples:
-        held += share * (16 + 8 * max(options.core_neighbours, NEAREST))
+        held += share * (16 + 8 * max(options.listed, NEAREST))
         needs.append(_cells_need(n, d, itemsize, share, options))
     history = share * (400 + 40 * n.bit_length())  # and the work of making and sorting it
     if options.method == "exact" or options.min_samples:
@@ -56,7 +56,7 @@ def _tree_need(n: int, d: int, itemsize: int, ranks: int, options: Options) -> i
 
 def _cells_need(n: int, d: int, itemsize: int, share: int, options: Options) -> int:
     """With its pivots, and its longer lists for core distances."""
-    lists = options.core_neighbours * 40 * (share + 2 * min(n, MAX_CELL_SIZE) + min(n, visitors_in_block(d * itemsize)))
+    lists = options.listed * 32 * (share + 2 * min(n, MAX_CELL_SIZE) + min(n, visitors_in_block(d * itemsize)))
     return share * d * 16 // CELL_SIZE + lists + _spanner_need(n, d, itemsize, share, options.fan(d))
 
 
@@ -74,6 +74,14 @@ def admit(machine: Machine, shards: Shards, least: int) -> None:
         share = f"{share_of(shards.n, machine.ranks):,} x {shards.d:,}"
         raise machine.refusal(f"needs {format_size(least)} to hold and work on a rank's share of {share}", least)
     machine.budget.committed = committed(least, shards.n, machine.ranks)
+
+
+def admit_result(machine: Machine, n: int, bytes_for_a_point: int, more: int = 0) -> None:
+    """`admit`, for work on a stored result."""
+    least = _base(n, 0, 0, machine.ranks) + share_of(n, machine.ranks) * bytes_for_a_point + more
+    if least > machine.budget.limit:
+        raise machine.refusal(f"needs {format_size(least)} to work on a rank's share of {n:,} points", least)
+    machine.budget.committed = committed(least, n, machine.ranks)
 
 
 def committed(least: int, n: int, ranks: int) -> int:

@@ -2,19 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from mpimst.arrays import Array, Bools, Floats, Ints, records
+from mpimst.arrays import Bools, Floats, Ints, records
 from mpimst.errors import InputError
-from mpimst.geometry.points import Points, edge_lengths
+from mpimst.geometry.points import Points, edge_lengths, points_of
 from mpimst.hashing import Dice
-from mpimst.io.result import checksum
+from mpimst.io.manifest import VIEW, manifest_of
 from mpimst.io.shards import read_rows, survey
-from mpimst.io.stored import manifest_of, read_dataset
+from mpimst.io.stored import Stored
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, roll
 from mpimst.mpc.sort import sort
@@ -25,24 +24,17 @@ from mpimst.tsp.shortcut import tour_length
 
 TOLERANCE = 1e-9  # relative; it allows for another machine's order of summation
 
-_PAIRS = np.empty((0, 2), np.int64)
 
+class _Claims(Stored):
+    """A result folder and what its manifest says. Checksums come last, as the other checks say more."""
 
-@dataclass(frozen=True)
-class _Claims:
-    """A result folder and what its manifest says."""
-
-    machine: Machine
-    folder: Path
-    parts: list[str]
-    n: int
-    d: int
-    options: Options
-    totals: dict[str, float]
-    checksums: dict[str, str]  # of each dataset that the result should hold
-
-    def read(self, key: str, length: int, like: Array) -> Array:
-        return read_dataset(self.machine, self.folder, self.parts, key, length, like)
+    def __init__(self, machine: Machine, folder: Path) -> None:
+        super().__init__(machine, folder)
+        with manifest_of(folder) as manifest:
+            names = (*READING, "stop_after", "metric", "min_samples")
+            self.options = Options(**{name: manifest[name] for name in names if manifest.get(name) is not None})
+            totals = ["mst_weight", *["tour_length"] * self.options.reaches("tour")]
+            self.d, self.totals = int(manifest["d"]), {name: float(manifest[name]) for name in totals}
 
     def require(self, key: str, good: Bools, fault: str) -> None:
         """Name the first row of a dataset that is not `good`. One round."""
@@ -53,11 +45,6 @@ class _Claims:
         if not math.isclose(found, self.totals[name], rel_tol=TOLERANCE):
             raise InputError(f"{self.folder}: the manifest's {name} is {self.totals[name]}, but the data give {found}")
 
-    def require_checksum(self, key: str, rows: Array) -> None:
-        """This catches what the other checks allow, such as two equal points that changed places in the tour."""
-        if checksum(self.machine, rows) != self.checksums[key]:
-            raise InputError(f"{self.folder}: {key} has changed since it was written (its checksum differs)")
-
 
 def verify(machine: Machine, folder: Path, inputs: Sequence[Path], given: Options) -> list[str]:
     """Raise InputError at the first fault, or return the datasets checked. To be called inside `machine.agreed`.
@@ -66,15 +53,18 @@ def verify(machine: Machine, folder: Path, inputs: Sequence[Path], given: Option
     That the tree is valid is checked, and not how light it is. Memory: a rank's share of the points and the result.
     """
     with machine.stage("read"):
-        claims = _read_claims(machine, folder)
+        claims = _Claims(machine, folder)
         reading = given if any(getattr(given, name) is not None for name in READING) else claims.options
+        reading = replace(reading, metric=claims.options.metric)
         shards = survey(machine, inputs, reading)
         if (shards.n, shards.d) != (claims.n, claims.d):
             raise InputError(
                 f"{folder}: is for {claims.n:,} x {claims.d:,} points, and the input has {shards.n:,} x {shards.d:,}"
             )
-        admit(machine, shards, least_to_verify(shards.n, shards.d, shards.dtype.itemsize, machine.ranks))
-        points = Points(machine, read_rows(machine, shards))
+        admit(
+            machine, shards, least_to_verify(shards.n, shards.d, shards.dtype.itemsize, machine.ranks, reading.metric)
+        )
+        points = points_of(machine, read_rows(machine, shards), reading)
     with machine.stage("tree"):
         edges = _check_tree(machine, claims, points)
     if claims.options.reaches("euler"):
@@ -83,35 +73,20 @@ def verify(machine: Machine, folder: Path, inputs: Sequence[Path], given: Option
     if claims.options.reaches("tour"):
         with machine.stage("tsp tour"):
             _check_tour(machine, claims, points)
-    return list(claims.checksums)
-
-
-def _read_claims(machine: Machine, folder: Path) -> _Claims:
-    with manifest_of(folder) as manifest:
-        reading: dict[str, Any] = {name: str(manifest[name]) for name in READING if manifest.get(name) is not None}
-        options = Options(**reading, stop_after=manifest["stop_after"])
-        totals = ["mst_weight", *["tour_length"] * options.reaches("tour")]
-        keys = ["mst/edges", "mst/weights", *["euler/arcs"] * options.reaches("euler")]
-        keys += ["tsp/order"] * options.reaches("tour")
-        return _Claims(
-            machine,
-            folder,
-            list(manifest["parts"]),
-            int(manifest["n"]),
-            int(manifest["d"]),
-            options,
-            {name: float(manifest[name]) for name in totals},
-            {key: manifest["checksums"][key] for key in keys},
-        )
+    if VIEW in claims.layouts:
+        claims.checked(VIEW)
+    return list(claims.layouts)
 
 
 def _check_tree(machine: Machine, claims: _Claims, points: Points) -> Ints:
-    edges = claims.read("mst/edges", claims.n - 1, _PAIRS)
-    weights = claims.read("mst/weights", claims.n - 1, np.empty(0))
+    edges = claims.read("mst/edges")
+    weights = claims.read("mst/weights")
     u, v = edges.T
     claims.require("mst/edges", (u >= 0) & (u < v) & (v < claims.n), "is not a pair 0 <= u < v < n")
-    true = edge_lengths(machine, points, edges)
-    good = np.isclose(weights, true, rtol=TOLERANCE, atol=0)
+    true = points.costs(edge_lengths(machine, points, edges))
+    if claims.options.min_samples:  # the core distances are not kept
+        true = np.fmax(true, weights)
+    good = np.isclose(weights, true, rtol=TOLERANCE, atol=1e-20 * points.is_cosine)
     claims.require("mst/weights", good, "is not the distance between the input rows that mst/edges names there")
     ids = index(machine, len(edges))
     claims.require("mst/edges", _ascending(machine, weights, u, v) | (ids == 0), "is not in order of (weight, u, v)")
@@ -133,7 +108,7 @@ def _ascending(machine: Machine, weights: Floats, u: Ints, v: Ints) -> Bools:
 
 
 def _check_euler_tour(machine: Machine, claims: _Claims, edges: Ints) -> None:
-    arcs = claims.read("euler/arcs", 2 * claims.n - 2, _PAIRS)
+    arcs = claims.read("euler/arcs")
     claims.require("euler/arcs", arcs[:, 0] == roll(machine, arcs[:, 1]), "does not start where the arc before it ends")
     # Sorted together, each edge must be followed by its forward arc and then its backward arc.
     pairs = np.concatenate([edges, arcs])
@@ -149,7 +124,7 @@ def _check_euler_tour(machine: Machine, claims: _Claims, edges: Ints) -> None:
 
 
 def _check_tour(machine: Machine, claims: _Claims, points: Points) -> None:
-    order = claims.read("tsp/order", claims.n, np.empty(0, np.int64))
+    order = claims.read("tsp/order")
     claims.require("tsp/order", (order >= 0) & (order < claims.n), "is not a row of the input")
     visits = sort(machine, records(point=order, row=index(machine, len(order))), "point")
     again = (visits["point"] == roll(machine, visits["point"])) & (index(machine, len(visits)) > 0)

@@ -105,7 +105,7 @@ def own_trial(source: Path, ranks: int, options: str) -> tuple[float, float, int
 def trials(source: Path, tiny: Path, skipped: list[str]) -> Iterator[tuple[str, str, Trial]]:
     for effort in range(1, 6):
         yield "mpimst", f"effort {effort}", partial(own_trial, source, CORES, f"--stop-after tree --effort {effort}")
-    yield "mpimst, other", "with both tours", partial(own_trial, source, CORES, "")
+    yield "mpimst, other", "with both tours", partial(own_trial, source, CORES, "--polish 0")
     yield "mpimst, other", "on one rank", partial(own_trial, source, 1, "--stop-after tree")
     yield "mpimst, other", "start-up: two points", partial(own_trial, tiny, CORES, "--stop-after tree")
     points = read_points(source)

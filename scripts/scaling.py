@@ -46,7 +46,7 @@ def measure(args: argparse.Namespace) -> None:
     mpimst = ["mpiexec", "-n", str(args.ranks), "mpimst"]
     options = ["--memory", args.memory]
     with tempfile.TemporaryDirectory() as out:
-        seconds, resident = watched_run([*mpimst, "run", args.input, "-o", out, *options])
+        seconds, resident = watched_run([*mpimst, "run", args.input, "-o", out, "--polish", "0", *options])
         row = json.loads(Path(out, "manifest.json").read_text())
         subprocess.run([*mpimst, "verify", out, args.input, *options], check=True)
     row |= {"resident": resident, "bytes": sum(stage["bytes"] for stage in row["stages"]), "seconds": f"{seconds:.1f}"}
@@ -62,7 +62,10 @@ def fit(args: argparse.Namespace) -> None:
     from scipy.optimize import nnls
 
     runs = np.genfromtxt(args.table, delimiter=",", names=True)
-    jobs = [(Job(int(run["n"]), int(run["d"]), 4, int(run["ranks"]), Options()), run["memory_budget"]) for run in runs]
+    jobs = [
+        (Job(int(run["n"]), int(run["d"]), 4, int(run["ranks"]), Options(polish=0)), run["memory_budget"])
+        for run in runs
+    ]
     modelled = {}
     for column, terms_of in (("rounds", Job.round_terms), ("bytes", Job.traffic_terms)):
         terms = np.array([terms_of(job, budget) for job, budget in jobs])

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial.distance import pdist, squareform
 
 from mpimst.arrays import records
-from mpimst.geometry.points import Points
+from mpimst.geometry.points import points_of
 from mpimst.mpc.budget import Budget
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.world import world
@@ -71,8 +71,9 @@ def once(answer):
 
 
 def solved(machine, rows, layout="even", **options):
-    """The whole result of the stages on `rows`, with the totals."""
-    arrays, totals = solve(machine, Points(machine, split(rows, layout)), Options(**options))
+    """The whole result of the stages on `rows`, with the totals. The tour is polished only if asked."""
+    options = Options(**{"polish": 0} | options)
+    arrays, totals = solve(machine, points_of(machine, split(rows, layout), options), options)
     return {key: rejoin(array) for key, array in arrays.items()} | totals
 
 
@@ -122,11 +123,17 @@ def assert_valid(result, rows):
     np.testing.assert_allclose(weights, np.linalg.norm(rows[edges[:, 0]] - rows[edges[:, 1]], axis=1), rtol=1e-12)
     assert np.array_equal(np.lexsort((edges[:, 1], edges[:, 0], weights)), np.arange(n - 1))
     assert_euler_tour(arcs, edges)
-    assert order.tolist() == (list(dict.fromkeys(arcs[:, 0].tolist())) or [0])
+    shortcut = list(dict.fromkeys(arcs[:, 0].tolist())) or [0]
+    unpolished = result.get("shortcut_length", result["tour_length"])
+    assert sorted(order.tolist()) == list(range(n))
+    assert result["tour_length"] < unpolished or order.tolist() == shortcut
+    np.testing.assert_allclose(unpolished, length_of(rows, shortcut))
     np.testing.assert_allclose(result["mst_weight"], weights.sum())
-    np.testing.assert_allclose(
-        result["tour_length"], np.linalg.norm(rows[order] - rows[np.roll(order, 1)], axis=1).sum()
-    )
+    np.testing.assert_allclose(result["tour_length"], length_of(rows, order))
+
+
+def length_of(rows, order):
+    return np.linalg.norm(rows[order] - rows[np.roll(order, 1)], axis=1).sum()
 
 
 def write_shard(path, rows, name="points"):

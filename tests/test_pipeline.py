@@ -62,7 +62,7 @@ def test_ranks_waves_and_the_limit_on_messages_change_nothing(machine, monkeypat
     monkeypatch.setattr(pivots, "max_children", lambda d: 4)
     rows = np.vstack([blobs(3000, 36), blobs(1000, 36) * 1e-6, np.ones((20, 36))]).astype(np.float32)
     alone = new_machine(comm=MPI.COMM_SELF)
-    wanted = once(lambda: solve(alone, Points(alone, rows), Options(steps=steps, effort=1))[0])
+    wanted = once(lambda: solve(alone, Points(alone, rows), Options(steps=steps, effort=1, polish=0))[0])
     monkeypatch.setattr(Budget, "wave", 300_000)
     monkeypatch.setattr("mpimst.mpc.machine.MESSAGE_LIMIT", 50_000)
     result = solved(machine, rows, "uneven", steps=steps, effort=1)

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from mpimst.cli.arguments import ranks_to_start
-from mpimst.errors import InputError
+from mpimst.errors import MpimstError
 from mpimst.mpc.launch import is_launched, join, launch, speaks_for_all
 
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -24,11 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             launch(ranks, arguments)
         _catch_signals(arguments, caught)
         join()
-    except InputError as error:
+    except MpimstError as error:
         return _fail(str(error), error.exit_code)
-    except (ImportError, RuntimeError) as error:
-        advice = "Load your cluster's MPI module, or run: pip install mpich"
-        return _fail(f"MPI cannot be loaded ({str(error).splitlines()[0]}). {advice}", 1)
     _catch_signals(arguments, caught)  # MPICH has taken USR1 for itself
     from mpimst.cli.commands import dispatch
 

@@ -34,6 +34,9 @@ def parser() -> argparse.ArgumentParser:
         ("info", "print a result's summary and its table of stages", _result_argument),
         ("verify", "recheck a result against its input, in parallel and within the budget", _verify_options),
         ("plan", "print the memory, rounds and traffic that a run will take", _plan_options),
+        ("cluster", "write a cluster's number for each row", _cluster_options),
+        ("export", "write the tree, the linkage matrix or the tour as one file", _export_options),
+        ("report", "write a result as one HTML page", _report_options),
     ):
         description = f"{purpose[0].upper()}{purpose[1:]}."
         add_options(commands.add_parser(name, help=purpose, description=description, allow_abbrev=False))
@@ -43,7 +46,7 @@ def parser() -> argparse.ArgumentParser:
 def ranks_to_start(arguments: list[str]) -> int:
     """What --ranks asks for. A mistake in the arguments is left for the one rank that then starts to report."""
     asked = any(argument.split("=")[0] == "--ranks" for argument in arguments)
-    if asked and arguments[0] in ("run", "verify") and not {"-h", "--help"} & set(arguments):
+    if asked and arguments[0] != "plan" and not {"-h", "--help"} & set(arguments):
         with suppress(InputError):
             return parser().parse_args(arguments).ranks or 1
     return 1
@@ -71,6 +74,32 @@ def _verify_options(command: argparse.ArgumentParser) -> None:
     _input_options(command, "as in the run")
 
 
+def _cluster_options(command: argparse.ArgumentParser) -> None:
+    _result_argument(command)
+    add = command.add_mutually_exclusive_group(required=True).add_argument
+    add("--k", metavar="K", type=_integer(1), help="K clusters, by single linkage")
+    add("--distance", metavar="T", type=float, help="cut every edge that weighs more than T")
+    add("--min-cluster-size", metavar="M", type=_integer(2), help="HDBSCAN's clusters, with -1 for noise")
+    _file_options(command, ".npy, .csv or .h5")
+
+
+def _export_options(command: argparse.ArgumentParser) -> None:
+    _result_argument(command)
+    command.add_argument("what", choices=("tree", "linkage", "tour"))
+    _file_options(command, ".npy, .csv or .h5, or for the tour TSPLIB's .tour")
+
+
+def _report_options(command: argparse.ArgumentParser) -> None:
+    _result_argument(command)
+    _file_options(command, ".html")
+
+
+def _file_options(command: argparse.ArgumentParser, suffixes: str) -> None:
+    purpose = f"the file to write or replace: {suffixes}"
+    command.add_argument("-o", "--out", dest="file", metavar="FILE", type=Path, required=True, help=purpose)
+    _machine_options(command)
+
+
 def _plan_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--points", metavar="N", type=_integer(1, 2**50), required=True, help="rows of the input")
@@ -94,6 +123,11 @@ def _input_options(command: argparse.ArgumentParser, default: str = "") -> None:
     add(
         "--header", choices=HEADERS, help=f"whether a text file names its columns (default: {default or 'as it looks'})"
     )
+    _machine_options(command)
+
+
+def _machine_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("--memory", metavar="SIZE", type=_size, help="budget of each rank, such as 64M or 2G (default: a fair share)")
     add("--ranks", metavar="N", type=_integer(1, 2**30), help="start N ranks, with the MPI library's own launcher")
     add("--quiet", action="store_true", help="print no progress")

@@ -10,21 +10,20 @@ from dataclasses import fields
 
 import numpy as np
 
-from mpimst import pipeline
+from mpimst import exports, pipeline
 from mpimst.cli.arguments import parser
-from mpimst.cli.display import Progress, plan, summary
+from mpimst.cli.display import plan, summary
+from mpimst.cluster.labels import Cut
 from mpimst.costs import Job
 from mpimst.errors import BuildError, MpimstError, StopError, too_small
-from mpimst.io.stored import manifest_of
-from mpimst.kernels.library import is_built
-from mpimst.mpc.allowance import fair_share
-from mpimst.mpc.budget import Budget
+from mpimst.io.manifest import manifest_of
 from mpimst.mpc.launch import speaks_for_all
-from mpimst.mpc.ledger import Ledger
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.world import abort, check_launcher, ranks_on_node, world
+from mpimst.mpc.start import owned
+from mpimst.mpc.world import abort, check_launcher, world
 from mpimst.options import Options
-from mpimst.units import GIB, format_size
+from mpimst.report import report
+from mpimst.units import format_size
 from mpimst.verify import verify
 
 
@@ -55,14 +54,9 @@ def dispatch(argv: Sequence[str], signals: Sequence[str]) -> int:
 
 
 def _machine(args: argparse.Namespace) -> Machine:
-    """The machine of a command that has the process to itself. All ranks take the least of their budgets."""
+    """The machine of a command that has the process to itself."""
     check_launcher(args.ranks)
-    ledger = Ledger() if args.quiet or world().rank else Ledger(Progress())
-    if not is_built():
-        ledger.note("compiling the kernels, once for this kind of processor", routine=False)
-    machine = Machine(world(), Budget(GIB, world().size), ledger)
-    machine.budget.limit = args.memory or int(machine.each(fair_share(ranks_on_node())).min())
-    machine.budget.tune_allocator()
+    machine = owned(args.memory, args.quiet)
     machine.signals = args.signals
     return machine
 
@@ -73,7 +67,7 @@ def _options(args: argparse.Namespace) -> Options:
 
 def _run(args: argparse.Namespace) -> str:
     options = _options(args)
-    return summary(pipeline.run(_machine(args), args.inputs, args.out, options, args.overwrite, args.resume))
+    return summary(pipeline.run(_machine(args), args.inputs, args.out, options, args.overwrite, args.resume)[0])
 
 
 def _info(args: argparse.Namespace) -> str:
@@ -95,4 +89,33 @@ def _plan(args: argparse.Namespace) -> str:
     return plan(job, args.memory)
 
 
-_COMMANDS = {"run": _run, "info": _info, "verify": _verify, "plan": _plan}
+def _cluster(args: argparse.Namespace) -> str:
+    machine, cut = _machine(args), Cut(args.k, args.distance, args.min_cluster_size)
+    with machine.agreed(enforce=True):
+        clusters, noise = exports.cluster(machine, args.out, cut, args.file)
+    return f"{args.file}: {clusters:,} clusters" + f", and {noise:,} points of noise" * bool(cut.min_cluster_size)
+
+
+def _export(args: argparse.Namespace) -> str:
+    machine = _machine(args)
+    with machine.agreed(enforce=True):
+        rows = exports.export(machine, args.out, args.what, args.file)
+    return f"{args.file}: the {args.what}, in {rows:,} rows"
+
+
+def _report(args: argparse.Namespace) -> str:
+    machine = _machine(args)
+    with machine.agreed(enforce=True):
+        report(machine, args.out, args.file)
+    return f"{args.file}: the report"
+
+
+_COMMANDS = {
+    "run": _run,
+    "info": _info,
+    "verify": _verify,
+    "plan": _plan,
+    "cluster": _cluster,
+    "export": _export,
+    "report": _report,
+}

@@ -18,13 +18,12 @@ from typing import Any
 import h5py
 
 from mpimst.errors import InputError
+from mpimst.io.manifest import MANIFEST, TOKENS, WHOLE, WORK
 from mpimst.mpc.machine import Machine
 from mpimst.units import format_size
 
-MANIFEST, WHOLE, WORK, CHECKPOINTS = "manifest.json", "result.h5", ".mpimst", "mpimst-checkpoints"
-
-_DATA_NAME = re.compile(r"part-[0-9]{5,}\.h5|result\.h5")
-_TOKENS = "[0-9a-f]" * 14
+CHECKPOINTS = "mpimst-checkpoints"
+DATA_NAME = re.compile(r"part-[0-9]{5,}\.h5|result\.h5")
 
 
 def part_names(ranks: int) -> list[str]:
@@ -104,17 +103,13 @@ class Output:
         self._cleanup.callback(_undo_all, self.folder)
 
 
-def is_mid_swap(folder: Path) -> bool:
-    return any((folder / WORK).glob(f"{_TOKENS}/old/{MANIFEST}"))
-
-
 def _earlier_files(folder: Path, parts: list[str]) -> list[str]:
     """What mpimst wrote here before, the manifest first. Any other file in the way of the new ones is an error."""
     named = []
     with suppress(FileNotFoundError, IsADirectoryError, ValueError, KeyError, TypeError):
         manifest = json.loads((folder / MANIFEST).read_bytes())
         named = [*manifest["parts"], WHOLE] if manifest["format"] and "mst_weight" in manifest else []
-    present = sorted(path.name for path in folder.iterdir() if _DATA_NAME.fullmatch(path.name) and path.is_file())
+    present = sorted(path.name for path in folder.iterdir() if DATA_NAME.fullmatch(path.name) and path.is_file())
     listed = {name for name in named if isinstance(name, str)}
     ours = [name for name in present if name in listed or _is_result(folder / name)]
     if (folder / MANIFEST).is_file() and (named or WHOLE in ours):
@@ -127,16 +122,16 @@ def _earlier_files(folder: Path, parts: list[str]) -> list[str]:
 
 def _is_result(path: Path) -> bool:
     with suppress(OSError, KeyError, RuntimeError), h5py.File(path, "r") as file:
-        return "mst/edges" in file and "mst/weights" in file and set(file) <= {"mst", "euler", "tsp"}
+        return "mst/edges" in file and "mst/weights" in file and set(file) <= {"mst", "euler", "tsp", "view"}
     return False
 
 
 def _undo_all(folder: Path) -> None:
     """Each step can be cut off and taken again."""
-    for aside in (folder / WORK).glob(_TOKENS):
+    for aside in (folder / WORK).glob(TOKENS):
         if (aside / MANIFEST).exists():  # the swap began, and did not end
             new = [*json.loads((aside / MANIFEST).read_bytes())["parts"], WHOLE]
-            moved = [name for name in new if _DATA_NAME.fullmatch(name) and not (aside / name).exists()]
+            moved = [name for name in new if DATA_NAME.fullmatch(name) and not (aside / name).exists()]
             _move([name for name in moved if (folder / name).exists()], folder, aside)
             old = sorted((path.name for path in (aside / "old").iterdir()), key=MANIFEST.__eq__)
             _move(old, aside / "old", folder)

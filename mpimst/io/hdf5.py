@@ -53,7 +53,7 @@ def hdf5(path: Path, name: str | None, budget: Budget) -> Dataset:
         buffer = 2 * min(band, rows) * d * size + 4 * math.prod(chunk or [0]) * size
         about = f"{'MATLAB variable' if transposed else 'HDF5 dataset'} {name!r}"
         if isinstance(metric := file.attrs.get("distance"), str) and metric != "euclidean":
-            about += f", taken as Euclidean though the file says {metric!r}"
+            about += f", whose distance the file gives as {metric!r} (see --metric)"
         return Dataset(
             path, about, rows, d, points.dtype, buffer, takes=("dataset",), name=name, transposed=transposed, band=band
         )

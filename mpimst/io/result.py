@@ -8,18 +8,15 @@ import h5py
 import numpy as np
 
 from mpimst.arrays import Array, Ints, bounds
-from mpimst.hashing import scramble
-from mpimst.io.folder import WHOLE, Output, part_names, sync, writing
+from mpimst.io.folder import Output, part_names, sync, writing
+from mpimst.io.manifest import WHOLE, sum_of_hashes, words_of
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.scan import index
 from mpimst.options import Options
-
-FORMAT = 1
 
 
 def result_size(n: int, options: Options) -> int:
     """In bytes, but for the headers."""
-    return (n - 1) * (24 + 32 * options.reaches("euler") + 8 * options.reaches("tour"))
+    return (n - 1) * (32 + 32 * options.reaches("euler") + 8 * options.reaches("tour"))
 
 
 def write_aside(machine: Machine, output: Output, arrays: Mapping[str, Array]) -> None:
@@ -36,10 +33,10 @@ def write_aside(machine: Machine, output: Output, arrays: Mapping[str, Array]) -
 
 
 def checksum(machine: Machine, rows: Array) -> str:
-    """A 64-bit hash of a distributed array of 8-byte values, however it is split. Two rounds."""
-    words = rows.ravel().view(np.uint64)
-    hashes = scramble(words ^ scramble(index(machine, len(words))))
-    return f"{machine.each(hashes.sum()).sum():016x}"
+    """A 64-bit hash of a distributed array whose rows are whole 8-byte words, however it is split. Two rounds."""
+    words = words_of(rows)
+    first = int(machine.each(len(words))[: machine.rank].sum())
+    return f"{machine.each(sum_of_hashes(words, first)).sum():016x}"
 
 
 def _link_parts(file: h5py.File, key: str, like: Array, names: list[str], lengths: Ints) -> None:

@@ -13,7 +13,7 @@ from mpimst.arrays import HIGHEST, Array, Ints, Records, bounds, chunks, ranges,
 from mpimst.errors import InputError
 from mpimst.io.columns import listed
 from mpimst.io.formats import files_in, open_source
-from mpimst.io.source import MOST_ROWS, Patch, Piece, Source, first_unusable, too_fine
+from mpimst.io.source import MOST_ROWS, Patch, Piece, Source, first_unusable, first_zero, too_fine
 from mpimst.mpc.machine import Machine
 from mpimst.options import Options
 
@@ -77,6 +77,9 @@ def read_rows(machine: Machine, shards: Shards) -> Array:
                 missing -= patch.values.size
             if missing:
                 source.refuse("has fewer rows than it had, or claimed, when the run began")
+            for part in chunks(len(target) * (shards.options.metric == "cosine"), 2**17 // shards.d):
+                if zero := first_zero(target[part]):
+                    source.refuse(f"row {above + start + part.start + zero[0]} is {zero[1]}")
     return rows
 
 

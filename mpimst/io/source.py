@@ -91,5 +91,11 @@ def first_unusable(values: Array) -> tuple[int, int, str] | None:
         )
 
 
+def first_zero(rows: Array) -> tuple[int, str] | None:
+    for row in np.flatnonzero(np.count_nonzero(rows, axis=1) == 0)[:1].tolist():
+        return row, "a zero vector, which has no direction for the cosine metric"
+    return None
+
+
 def too_fine(value: int) -> str:
     return f"{value}, which float64 would round, and not all coordinates fit int64. Subtract an origin from that column"

@@ -6,7 +6,7 @@ from mpimst.kernels.declare import Ints1, Ints2, helper, kernel
 
 
 @helper
-def _root(parents: Any, node: int) -> int:
+def root(parents: Any, node: int) -> int:
     while parents[node] != node:
         parents[node] = parents[parents[node]]
         node = parents[node]
@@ -18,7 +18,7 @@ def kruskal(ends: Ints2, parents: Ints1, kept: Ints1) -> int:
     """List the edges that close no cycle with those before them, and count them. Each node starts as its own parent."""
     count = 0
     for edge in range(len(ends)):
-        u, v = _root(parents, ends[edge, 0]), _root(parents, ends[edge, 1])
+        u, v = root(parents, ends[edge, 0]), root(parents, ends[edge, 1])
         if u != v:
             parents[max(u, v)] = min(u, v)
             kept[count] = edge

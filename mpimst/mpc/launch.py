@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
-from mpimst.errors import InputError
+from mpimst.errors import InputError, MpimstError
 
 # Not SLURM_NTASKS, which a lone process in a batch script sees too.
 _LAUNCHERS = {
@@ -55,7 +55,7 @@ def wrong_launcher(library: str) -> InputError:
 def join() -> None:
     """Start MPI in this process. Under Open MPI's launcher MPICH would abort, with words that name no remedy."""
     if "OMPI_COMM_WORLD_SIZE" not in os.environ or "mpi4py.MPI" in sys.modules:
-        importlib.import_module("mpi4py.MPI")
+        _mpi()
     elif (library := _unstarted_mpi().get_vendor()[0]) in ("MPICH", "MVAPICH", "Intel MPI"):
         raise wrong_launcher(library)
     else:
@@ -73,7 +73,15 @@ def _unstarted_mpi() -> Any:
     import mpi4py
 
     mpi4py.rc(initialize=False, finalize=True)
-    return importlib.import_module("mpi4py.MPI")
+    return _mpi()
+
+
+def _mpi() -> Any:
+    try:
+        return importlib.import_module("mpi4py.MPI")
+    except (ImportError, RuntimeError) as error:
+        advice = "Load your cluster's MPI module, or run: pip install mpich"
+        raise MpimstError(f"MPI cannot be loaded ({str(error).splitlines()[0]}). {advice}") from error
 
 
 def _launcher(library: str) -> list[str]:

@@ -1,6 +1,9 @@
 """The account of a run: rounds, traffic, time and memory by stage."""
 
+import sys
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 
@@ -28,3 +31,19 @@ class Ledger:
 
     def note(self, text: str, routine: bool = True) -> None:
         self.listener(f"{self.current.name}: {text}", routine)
+
+
+class Progress:
+    """Plain lines on stderr, fit for a batch log: one for each stage, and a note now and then in a long one."""
+
+    PAUSE = 5.0  # seconds between routine notes
+
+    def __init__(self) -> None:
+        self._began = self._spoke = time.monotonic()
+
+    def __call__(self, text: str, routine: bool) -> None:
+        now = time.monotonic()
+        if not routine or now - self._spoke >= self.PAUSE:
+            self._spoke = now
+            with suppress(OSError):  # a closed log is no reason to lose the run
+                print(f"[{now - self._began:7.1f} s] {text}", file=sys.stderr, flush=True)

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from mpimst.arrays import Array, Ints, bounds, ranges, row_bytes
-from mpimst.errors import BudgetError, InputError, MpimstError, StopError, too_small
+from mpimst.errors import BY_EXIT_CODE, BudgetError, MpimstError, StopError, too_small
 from mpimst.mpc.budget import Budget
 from mpimst.mpc.ledger import Ledger
 from mpimst.mpc.world import wait
@@ -21,7 +21,6 @@ MESSAGE_LIMIT = GIB
 SMALL_ROUND = 128 * KIB
 
 _FAILED, _ROWS, _SENT, _LEAVING, _LARGEST = range(5)  # the columns of a header
-_ERRORS = {error.exit_code: error for error in (MpimstError, InputError, BudgetError, StopError)}
 
 
 class Delivery(NamedTuple):
@@ -35,8 +34,11 @@ class _PeerFailed(Exception):
 
 
 class Machine:
-    def __init__(self, comm: MPI.Intracomm, budget: Budget, ledger: Ledger | None = None) -> None:
-        self._comm = comm
+    def __init__(
+        self, comm: MPI.Intracomm, budget: Budget, ledger: Ledger | None = None, is_guest: bool = False
+    ) -> None:
+        """A guest is part of a user's program, which it must neither abort nor hold to the budget."""
+        self._comm, self._is_guest = comm, is_guest
         self.rank, self.ranks = comm.rank, comm.size
         self.budget = budget
         self.ledger = ledger or Ledger()
@@ -145,12 +147,17 @@ class Machine:
         error = None
         try:
             try:
-                with self.budget.enforced() if enforce else nullcontext():
+                with self.budget.enforced() if enforce and not self._is_guest else nullcontext():
                     yield
             except MpimstError as failure:
                 error = failure
             except MemoryError:
                 error = self.refusal(f"needs more memory on rank {self.rank}", 2 * self.budget.limit)
+            except Exception as fault:
+                if not self._is_guest or isinstance(fault, _PeerFailed):
+                    raise
+                error = MpimstError(f"fault on rank {self.rank}: {fault!r}")
+                error.__cause__ = fault
             self._header(failed=error is not None)
         except _PeerFailed as failure:
             raise self._share_error(error, failure.args[0]) from error
@@ -182,7 +189,7 @@ class Machine:
         buffer = bytearray(text.encode(errors="backslashreplace")[: 8 * KIB].ljust(8 * KIB))
         self._comm.Bcast(buffer, root=teller)
         code, message = buffer.decode(errors="replace").rstrip().split(" ", 1)
-        return _ERRORS[int(code)](message)
+        return BY_EXIT_CODE[int(code)](message)
 
 
 _Message = tuple[Array, tuple[list[int], list[int]], MPI.Datatype]

@@ -40,6 +40,12 @@ class Spread:
         return 0 if self.length * (self.row_bytes + more) <= self.machine.budget.wave else self.row_bytes + more
 
 
+def reshared(machine: Machine, rows: Array, length: int) -> Array:
+    """The same distributed array, with `length` rows of it on this rank. Two rounds."""
+    have, want = map(bounds, machine.allgather(np.array([[len(rows), length]])).T)
+    return machine.exchange(rows, np.diff(want.clip(have[machine.rank], have[machine.rank + 1]))).rows
+
+
 class _Request:
     """Rows asked of their owners by distinct `ids`, in order. One round."""
 

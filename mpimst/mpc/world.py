@@ -3,12 +3,14 @@
 import os
 import sys
 import time
-from typing import NoReturn
+from typing import NoReturn, TypeAlias
 
 from mpi4py import MPI
 
 from mpimst.errors import InputError
 from mpimst.mpc.launch import launched, wrong_launcher
+
+Communicator: TypeAlias = MPI.Intracomm
 
 
 def world() -> MPI.Intracomm:
@@ -23,8 +25,8 @@ def check_launcher(wanted: int | None) -> None:
         raise InputError(f"--ranks is {wanted}, but the launcher started {world().size}. Use only one of the two")
 
 
-def ranks_on_node() -> int:
-    node = world().Split_type(MPI.COMM_TYPE_SHARED)
+def ranks_on_node(comm: Communicator) -> int:
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     size = node.Get_size()
     node.Free()
     return size

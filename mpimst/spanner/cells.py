@@ -66,7 +66,7 @@ def cells_spanner(
 def _one_pass(machine: Machine, points: Points, ids: Ints, options: Options, dice: Dice) -> _Pass:
     rows, packing = ids - points.start, Packing(points.length)
     home, gap, near, links = partition(machine, points, ids, options.fan(points.d), dice)
-    widths = (max(width, options.core_neighbours) for width in (INSIDE, options.neighbours))
+    widths = max(INSIDE, options.listed), max(options.neighbours, options.core_neighbours)
     inside, outside = (Shortlist(len(points.local), width, packing) for width in widths)
     residents, own = _house(machine, points, ids, home, packing)
     edges = np.concatenate([edges_of(ids[:0], ids[:0], np.empty(0)), *meet_at_home(machine, own, inside)])

@@ -34,8 +34,8 @@ def core_distances(machine: Machine, points: Points, first: Ints, found: Shortli
 def _kth(copies: Spread, rows: Ints, found: Shortlist, k: int) -> Ints:
     """The neighbour of each of these local rows with whose copies it has k; -1 if its list ends first."""
     kth = np.empty(len(rows), np.int64)
-    for wave in waves(copies.machine, np.full(len(rows), 12 * found.row_bytes), "counting neighbours"):
-        ids = np.hstack([copies.start + rows[wave, None], found.packing.ids(found.keys[rows[wave]])])
+    for wave in waves(copies.machine, np.full(len(rows), 96 * k), "counting neighbours"):
+        ids = np.hstack([copies.start + rows[wave, None], found.packing.ids(found.keys[rows[wave], : k - 1])])
         counts = np.where(ids < 0, 0, copies.take(ids.clip(0).ravel()).reshape(ids.shape))
         enough = counts.cumsum(axis=1) >= k
         kth[wave] = np.where(enough[:, -1], ids[np.arange(len(ids)), enough.argmax(axis=1)], -1)

@@ -94,6 +94,17 @@ def test_each_method_runs_within_the_budget_that_plan_names(tmp_path, options):
     assert ("ratio_bound" in result) == ("--audit" in options)
 
 
+def test_cosine_cores_and_clusters_stay_within_the_budgets_that_they_name(tmp_path):
+    source, out = write_shard(tmp_path / "in.h5", blobs(30_000, 64, spread=2).astype(np.float16)), tmp_path / "out"
+    for command in (
+        ("run", source, "-o", out, "--metric", "cosine", "--min-samples", 10, "--stop-after", "tree"),
+        ("cluster", out, "--k", 8, "-o", tmp_path / "labels.npy"),
+    ):
+        done = launch(*command, "--memory", memory_in(launch(*command, "--memory", "1M", ranks=2).stderr), ranks=2)
+        assert done.returncode == 0, done.stderr
+    assert np.bincount(np.load(tmp_path / "labels.npy")).min() > 3000
+
+
 def test_featureless_data_gets_the_passes_that_it_needs():
     case = awkward.CASES["noise_24"](30_000)  # one pass leaves 1%
     assert awkward.run_at_least_budget(case, ranks=2)[1]["mst_weight"] / case[1] <= 1.005
@@ -114,9 +125,9 @@ def test_32_ranks(tmp_path):
     rows = blobs(4000, 16)
     source = write_shard(tmp_path / "in.h5", rows)
     memory = memory_in(launch("plan", "--points", 4000, "--dims", 16, "--ranks", 32, "--dtype", "float64").stdout)
-    done = launch("run", source, "-o", tmp_path / "many", "--memory", memory, ranks=32)
+    done = launch("run", source, "-o", tmp_path / "many", "--memory", memory, "--polish", 0, ranks=32)
     assert done.returncode == 0, done.stderr
-    launch("run", source, "-o", tmp_path / "one")
+    launch("run", source, "-o", tmp_path / "one", "--polish", 0)
     many, one = read_result(tmp_path / "many"), read_result(tmp_path / "one")
     assert_valid(many, rows)
     assert all(np.array_equal(many[key], one[key]) for key in DATASETS)
@@ -137,7 +148,7 @@ def test_plan():
 
 def test_the_cost_model_fits_the_recorded_runs():
     for run in np.genfromtxt(TABLE, delimiter=",", names=True):
-        job = Job(int(run["n"]), int(run["d"]), 4, int(run["ranks"]), Options())
+        job = Job(int(run["n"]), int(run["d"]), 4, int(run["ranks"]), Options(polish=0))
         assert job.rounds(run["memory_budget"]) == pytest.approx(run["rounds"], rel=0.35)
         assert job.traffic(run["memory_budget"]) == pytest.approx(run["bytes"], rel=0.35)
 

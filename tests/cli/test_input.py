@@ -21,7 +21,7 @@ FILES = {
 @pytest.fixture(scope="module")
 def clean(tmp_path_factory):
     folder = tmp_path_factory.mktemp("clean")
-    launch("run", write_shard(folder / "in.h5", ROWS), "-o", folder / "out", ranks=2)
+    launch("run", write_shard(folder / "in.h5", ROWS), "-o", folder / "out", "--polish", 0, ranks=2)
     return read_result(folder / "out")
 
 
@@ -29,7 +29,7 @@ def clean(tmp_path_factory):
 def test_the_same_result_at_the_least_budget(clean, tmp_path, name):
     source = tmp_path / f"100% é {name}"
     source.write_bytes(FILES[name]())
-    run = "run", source, "-o", tmp_path / "out", "--memory"
+    run = "run", source, "-o", tmp_path / "out", "--polish", 0, "--memory"
     refusal = launch(*run, "1M", ranks=3)
     assert_refused(refusal, 3, "stage 'read' needs")
     done = launch(*run, re.search(r"--memory (\w+)", refusal.stderr)[1], ranks=3)

@@ -13,7 +13,7 @@ import pytest
 from mpimst.errors import InputError
 from mpimst.io import result
 from mpimst.io.folder import CHECKPOINTS, WORK, Output, part_names
-from mpimst.io.stored import manifest_of
+from mpimst.io.manifest import manifest_of
 from tests.support import ROOT, SMALL, assert_refused, assert_valid, launch, patched, read_result, write_shard
 
 

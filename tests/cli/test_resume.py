@@ -32,7 +32,12 @@ def source(tmp_path_factory):
 @pytest.fixture(scope="module")
 def unbroken(source):
     assert launch("run", source, "-o", source.parent / "out", "--resume").returncode == 0
-    return read_result(source.parent / "out")["checksums"]
+    return checksums(source.parent / "out")
+
+
+def checksums(out):
+    """A polished tour depends on the ranks."""
+    return read_result(out)["checksums"] | {"tsp/order": None}
 
 
 def killed_in(place):
@@ -46,7 +51,7 @@ def stages(out):
 @pytest.mark.parametrize(
     ("place", "ranks", "first"),
     [
-        ("methods.cells_spanner", 2, "spanner"),
+        ("methods.Neighbourhood.spanner", 2, "spanner"),
         pytest.param("methods.part_3", 4, "part 1", marks=pytest.mark.each_mpi),
         ("pipeline.euler_tour", None, "euler tour"),
         ("pipeline.result.write_aside", 2, "tsp tour"),
@@ -55,7 +60,7 @@ def stages(out):
 def test_a_killed_run_goes_on(source, unbroken, tmp_path, place, ranks, first):
     assert launch("run", source, "-o", tmp_path, ranks=3, program=killed_in(place)).returncode
     assert launch("run", source, "-o", tmp_path, "--resume", ranks=ranks).returncode == 0
-    assert read_result(tmp_path)["checksums"] == unbroken
+    assert checksums(tmp_path) == unbroken
     assert next(name for name in stages(tmp_path)[2:] if name != "resume") == first
     assert all(path.is_file() for path in tmp_path.iterdir())
 
@@ -77,7 +82,7 @@ methods.part_2 = stall
         assert job.stderr.read().count(f"stopped by {stop.name} in stage 'part 2'") == 1
     assert job.returncode == 75
     assert launch("run", source, "-o", tmp_path, "--resume").returncode == 0
-    assert read_result(tmp_path)["checksums"] == unbroken
+    assert checksums(tmp_path) == unbroken
 
 
 @pytest.fixture(scope="module")
@@ -94,7 +99,7 @@ def test_damaged_checkpoints_are_redone(source, unbroken, stopped, tmp_path):
     index.write_text(index.read_text().replace("<i8", "<u8"))
     done = launch("run", source, "-o", out, "--resume", ranks=3)
     assert (done.stderr.count("is damaged"), done.stderr.count("going on from the checkpoint 'graph'")) == (2, 1)
-    assert read_result(out)["checksums"] == unbroken
+    assert checksums(out) == unbroken
 
 
 def test_another_jobs_checkpoints_are_refused_and_kept(source, stopped, tmp_path):
@@ -104,7 +109,7 @@ def test_another_jobs_checkpoints_are_refused_and_kept(source, stopped, tmp_path
     assert_refused(launch("run", source, "-o", out), 2, "unfinished run", "--resume")
     assert_refused(launch("run", source, "-o", out, "--resume", "--seed", 1, ranks=2), 2, "with --seed 0, not 1")
     assert_refused(launch("run", other, "-o", out, "--resume"), 2, "made from other points")
-    assert len(list((out / CHECKPOINTS).iterdir())) == 9
+    assert len(list((out / CHECKPOINTS).iterdir())) == 12
     assert launch("run", other, "-o", out, "--resume", "--overwrite", ranks=2).returncode == 0
     assert "spanner" in stages(out)
 

@@ -69,7 +69,7 @@ def test_the_same_arrays_at_any_ranks_and_budget(tmp_path):
     results = []
     for ranks, memory in ((None, "2G"), (3, "46M"), (7, "200M")):
         out = tmp_path / memory
-        done = launch("run", source, "-o", out, "--memory", memory, "--quiet", ranks=ranks)
+        done = launch("run", source, "-o", out, "--memory", memory, "--polish", 0, "--quiet", ranks=ranks)
         assert (done.returncode, done.stderr) == (0, "")
         results.append(read_result(out))
     assert results[1]["rounds"] > results[0]["rounds"]

@@ -11,11 +11,11 @@ import pytest
 
 from mpimst.mpc.allowance import START_UP_SIZE
 from mpimst.units import MIB
-from tests import cluster
-from tests.cluster import wait_for
+from tests import slurm
+from tests.slurm import wait_for
 from tests.support import DATASETS, ROOT, SMALL, assert_valid, launch, read_result
 
-pytestmark = [pytest.mark.slurm, pytest.mark.skipif(bool(cluster.obstacle()), reason=str(cluster.obstacle()))]
+pytestmark = [pytest.mark.slurm, pytest.mark.skipif(bool(slurm.obstacle()), reason=str(slurm.obstacle()))]
 
 # Python runs this in every rank. A job's first try waits in part 2, with a round now and then, until it is stopped.
 STALL = """
@@ -33,8 +33,8 @@ if "-m" in sys.orig_argv and "mpimst" in sys.orig_argv and "SLURM_RESTART_COUNT"
 
 @pytest.fixture(scope="module")
 def ask():
-    with tempfile.TemporaryDirectory() as folder, cluster.cluster(Path(folder)) as asking:
-        yield lambda *command: asking("env", f"PATH={Path(sys.executable).parent}:{cluster.PATH}", *command)
+    with tempfile.TemporaryDirectory() as folder, slurm.cluster(Path(folder)) as asking:
+        yield lambda *command: asking("env", f"PATH={Path(sys.executable).parent}:{slurm.PATH}", *command)
 
 
 @pytest.fixture
@@ -71,7 +71,7 @@ def test_a_signalled_job_requeues_itself_and_finishes(ask, stalled, small, tmp_p
     ask("scancel", "--batch", "--signal=USR1", job)
     wait_for(lambda: state(ask, job) == "COMPLETED", f"the second try; see {log}")
     assert re.search("(?s)stopped by SIGUSR1 in stage 'part 2'.*going on from the checkpoint 'graph'", log.read_text())
-    launch("run", small, "-o", tmp_path / "unbroken")
+    launch("run", small, "-o", tmp_path / "unbroken", ranks=3)
     resumed, unbroken = read_result(tmp_path / "the out"), read_result(tmp_path / "unbroken")
     assert all(np.array_equal(resumed[key], unbroken[key]) for key in DATASETS)
 

@@ -1,0 +1,1 @@
+"""The Python interface. Importing it, and loading a result, need no MPI."""

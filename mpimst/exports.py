@@ -1,0 +1,46 @@
+"""From a stored result to the files that other tools take. To be called inside `machine.agreed`."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mpimst.cluster.labels import Cut, labels
+from mpimst.cluster.linkage import linkage
+from mpimst.errors import InputError
+from mpimst.io.export import TABLES, new_file, write_table
+from mpimst.io.manifest import ARCS, EDGES, ORDER, WEIGHTS
+from mpimst.io.stored import Stored
+from mpimst.mpc.machine import Machine
+from mpimst.sizing import admit_result
+
+
+def export(machine: Machine, folder: Path, what: str, path: Path) -> int:
+    """Returns the rows written."""
+    with new_file(machine, path, (*TABLES, ".tour") if what == "tour" else TABLES) as file, machine.stage("export"):
+        stored = Stored(machine, folder)
+        admit_result(machine, stored.n, 120)
+        if what == "tour":
+            if ORDER not in stored.layouts:
+                raise InputError(f"{folder}: holds no tour, since its run had --stop-after")
+            rows, columns = stored.checked(ORDER), ["row"]
+        elif what == "tree":
+            rows, columns = np.column_stack([stored.checked(EDGES), stored.checked(WEIGHTS)]), ["u", "v", "weight"]
+        else:
+            rows, columns = (
+                linkage(machine, stored.checked(EDGES), stored.checked(WEIGHTS)),
+                ["a", "b", "weight", "size"],
+            )
+        write_table(machine, file, path.suffix, what, rows, columns)
+    return stored.n - (what != "tour")
+
+
+def cluster(machine: Machine, folder: Path, cut: Cut, path: Path) -> tuple[int, int]:
+    """Returns the number of clusters, and of points that are noise."""
+    with new_file(machine, path, TABLES) as file, machine.stage("cluster"):
+        stored = Stored(machine, folder)
+        cut.check(stored.n)
+        admit_result(machine, stored.n, 120 if cut.min_cluster_size else 800)
+        arcs = stored.checked(ARCS) if ARCS in stored.layouts and not cut.min_cluster_size else None
+        found = labels(machine, stored.n, stored.checked(EDGES), stored.checked(WEIGHTS), arcs, cut)
+        write_table(machine, file, path.suffix, "labels", found, ["label"])
+        return int(machine.each(found.max(initial=-1)).max()) + 1, int(machine.each((found < 0).sum()).sum())

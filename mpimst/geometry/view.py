@@ -1,0 +1,33 @@
+"""The points in a plane, for pictures."""
+
+import numpy as np
+
+from mpimst.arrays import Array, Floats
+from mpimst.geometry.distances import widen
+from mpimst.geometry.points import Points, aligned_blocks
+from mpimst.hashing import Dice
+
+_SAMPLE = 2**17  # numbers
+_STEPS = 8
+
+
+def view(points: Points, dice: Dice) -> Array:
+    """Each local row's offset from the mean of a sample, along its two principal axes, in diameters. Two rounds."""
+    size = min(points.length, max(min(_SAMPLE // points.d, 1024), 4))
+    sample = widen(points.take(np.arange(size) * points.length // size)).astype(np.float64)
+    centre, unit = sample.mean(axis=0), points.diameter or 1.0
+    axes = np.eye(points.d, 2) if points.d <= 2 else _principal_axes((sample - centre) / unit, dice)
+    found = np.empty((len(points.local), 2), np.float32)
+    with np.errstate(under="ignore"):
+        for part, inside, block in aligned_blocks(points):
+            block -= centre
+            found[part] = (block @ axes)[inside] / unit
+    return found
+
+
+def _principal_axes(offsets: Floats, dice: Dice) -> Floats:
+    """By subspace iteration."""
+    axes = dice.normal(np.arange(2 * offsets.shape[1])).reshape(-1, 2)
+    for _ in range(_STEPS):
+        axes = np.linalg.qr(offsets.T @ (offsets @ axes))[0]
+    return axes

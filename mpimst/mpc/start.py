@@ -1,0 +1,64 @@
+"""Making a machine: for a command, which owns its process, or on a communicator that a program lends."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from mpi4py import MPI
+
+from mpimst.errors import BuildError, InputError, MpimstError
+from mpimst.kernels.library import engine, is_built
+from mpimst.mpc.allowance import fair_share
+from mpimst.mpc.budget import Budget
+from mpimst.mpc.ledger import Ledger, Progress
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.world import Communicator, ranks_on_node, world
+from mpimst.units import GIB
+
+
+def owned(memory: int | None, quiet: bool) -> Machine:
+    ledger = _ledger(world(), quiet)
+    machine = Machine(world(), Budget(GIB, world().size), ledger)
+    set_budget(machine, memory, ranks_on_node(world()))
+    machine.budget.tune_allocator()
+    return machine
+
+
+@contextmanager
+def borrowed(comm: Communicator | None, quiet: bool) -> Iterator[tuple[Machine, int]]:
+    """A machine on a copy of `comm`, which keeps its messages apart, and how many of its ranks share this node."""
+    if comm is not None and not (isinstance(comm, MPI.Intracomm) and comm != MPI.COMM_NULL):
+        raise InputError(f"comm is {comm!r}, and must be an mpi4py intracommunicator that holds this rank")
+    own = (MPI.COMM_SELF if comm is None else comm).Dup()
+    try:
+        ledger, failure = _ledger(own, quiet), "the kernels cannot be compiled on another rank"
+        failed = np.zeros(1, np.int8)
+        try:
+            engine()
+        except BuildError as error:
+            failure, failed[0] = str(error), 1
+        own.Allreduce(MPI.IN_PLACE, failed, MPI.MAX)
+        if failed[0]:
+            raise MpimstError(failure)
+        yield Machine(own, Budget(GIB, own.size), ledger, is_guest=True), ranks_on_node(own)
+    finally:
+        own.Free()
+
+
+def set_budget(machine: Machine, memory: int | None, on_node: int) -> None:
+    """All ranks take the least of their budgets. One round."""
+    machine.budget.limit = int(machine.each(min(memory or fair_share(on_node), 2**61)).min())
+
+
+def require_alike(machine: Machine, arguments: object) -> None:
+    digests = machine.each(int.from_bytes(hashlib.blake2b(ascii(arguments).encode(), digest_size=7).digest()))
+    for rank in np.flatnonzero(digests != digests[0])[:1]:
+        raise InputError(f"rank {rank} was given other arguments than rank 0. Only their points may differ")
+
+
+def _ledger(comm: Communicator, quiet: bool) -> Ledger:
+    ledger = Ledger() if quiet or comm.rank else Ledger(Progress())
+    if not is_built():
+        ledger.note("compiling the kernels, once for this kind of processor", routine=False)
+    return ledger

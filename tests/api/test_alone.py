@@ -1,0 +1,98 @@
+"""The Python interface, with no launcher."""
+
+import inspect
+import json
+import re
+import shutil
+from dataclasses import asdict
+
+import h5py
+import numpy as np
+import pytest
+
+import mpimst
+from mpimst.options import Options
+from tests.support import ROOT, SMALL, launch, read_result
+
+
+def test_the_public_names():
+    assert set(mpimst.__all__) == {"BudgetError", "InputError", "MpimstError", "Result", "__version__", "load", "solve"}
+    assert all(hasattr(mpimst, name) for name in mpimst.__all__)
+    defaults = {name: parameter.default for name, parameter in inspect.signature(mpimst.solve).parameters.items()}
+    assert asdict(Options()).items() <= defaults.items()
+
+
+def test_arrays_paths_and_new_processes_agree_with_the_command(small, tmp_path):
+    launch("run", small, "-o", tmp_path / "out", "--seed", 3, "--polish", 0)
+    wanted, options = read_result(tmp_path / "out"), {"seed": np.int64(3), "polish": 0}
+    sources = SMALL.tolist(), np.asfortranarray(SMALL.astype(">f8")), str(small), [small]
+    results = [mpimst.solve(source, **options) for source in sources]
+    for result in (*results, mpimst.solve(SMALL, ranks=2, **options), mpimst.load(tmp_path / "out")):
+        found = {"mst/edges": result.edges, "mst/weights": result.weights, "euler/arcs": result.euler}
+        assert all(np.array_equal(wanted[key], array) for key, array in (found | {"tsp/order": result.tour}).items())
+        assert json.loads(json.dumps(result.manifest))["seed"] == 3
+    with pytest.raises(mpimst.BudgetError, match="Use --memory"):
+        mpimst.solve(small, ranks=2, memory="1M")
+
+
+def test_the_callers_array_is_left_alone():
+    rows = np.array([[5, 2**62], [1, 2**62 + 3]])
+    assert mpimst.solve(rows).weights.tolist() == [5]
+    assert rows.tolist() == [[5, 2**62], [1, 2**62 + 3]]
+
+
+def test_the_sparse_array_keeps_edges_of_no_length():
+    from scipy.sparse.csgraph import connected_components
+
+    tree = mpimst.solve([[0, 0], [3, 4], [0, 0]], stop_after="tree").to_sparse()
+    assert (tree.shape, sorted(tree.data), connected_components(tree)[0]) == ((3, 3), [0, 5], 1)
+
+
+@pytest.mark.parametrize(
+    ("points", "options", "words"),
+    [
+        ([], {}, "no rows"),
+        ([1, 2], {}, r"shape \(2,\)"),
+        ([[1], [2, 3]], {}, "not an array"),
+        (np.ma.masked_equal([[1], [2]], 2), {}, "masked"),
+        ([[1j]], {}, "complex"),
+        ([[1, 1], [0, -0.0]], {"metric": "cosine"}, "row 1 is a zero vector"),
+        (SMALL, {"metric": "l1"}, "'euclidean' or 'cosine'"),
+        (SMALL, {"seed": 1.5}, "whole number"),
+        (SMALL, {"min_samples": 201}, "only 200 points"),
+        (SMALL, {"columns": "0-1"}, "is for files"),
+        (SMALL, {"resume": True}, "need out"),
+        (SMALL, {"comm": 2}, "intracommunicator"),
+        ("nowhere.h5", {}, "nowhere.h5"),
+    ],
+)
+def test_bad_arguments(points, options, words):
+    with pytest.raises(mpimst.InputError, match=words):
+        mpimst.solve(points, **options)
+
+
+def test_the_stored_result_loads_without_mpi_and_damage_is_noticed(tmp_path):
+    out = shutil.copytree(ROOT / "tests/samples/format-1", tmp_path / "out")
+    script = "import sys, mpimst; print(mpimst.load(sys.argv[1]).weights.sum(), 'mpi4py' in sys.modules)"
+    assert launch(out, program=("-c", script)).stdout == "17.0 False\n"
+    with h5py.File(out / "part-00000.h5", "r+") as part:
+        part["mst/weights"][0] += 1
+    with pytest.raises(mpimst.InputError, match="mst/weights has changed"):
+        mpimst.load(out)
+    with h5py.File(out / "part-00000.h5", "r+") as part:
+        edges = part.pop("mst/edges")
+        part["mst/edges"] = edges[1:]
+    with pytest.raises(mpimst.InputError, match="rows, and should have"):
+        mpimst.load(out)
+
+
+def test_the_worked_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = (ROOT / "docs/example.md").read_text(), {}
+    for code in re.findall(r"(?s)```python\n(.*?)```", text):
+        exec(code, names)
+    assert names["agreement"] > 0.95
+    assert names["changes"] < 40
+    commands = re.findall(r"(?m)^mpimst (.*)", text)
+    assert [launch(*command.split()).returncode for command in commands] == [0, 0, 0]
+    assert np.array_equal(np.loadtxt("labels.csv", skiprows=1), names["labels"])
