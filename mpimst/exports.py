@@ -5,20 +5,23 @@ from pathlib import Path
 import numpy as np
 
 from mpimst.cluster.labels import Cut, labels
-from mpimst.cluster.linkage import linkage
+from mpimst.cluster.linkage import EXTRACTION, LINKAGE, linkage
 from mpimst.errors import InputError
 from mpimst.io.export import TABLES, new_file, write_table
 from mpimst.io.manifest import ARCS, EDGES, ORDER, WEIGHTS
 from mpimst.io.stored import Stored
 from mpimst.mpc.machine import Machine
-from mpimst.sizing import admit_result
+from mpimst.sizing import admit_result, admit_whole
 
 
 def export(machine: Machine, folder: Path, what: str, path: Path) -> int:
     """Returns the rows written."""
     with new_file(machine, path, (*TABLES, ".tour") if what == "tour" else TABLES) as file, machine.stage("export"):
         stored = Stored(machine, folder)
-        admit_result(machine, stored.n, 120)
+        if what == "linkage":
+            admit_whole(machine, stored.n, LINKAGE)
+        else:
+            admit_result(machine, stored.n, 120)
         if what == "tour":
             if ORDER not in stored.layouts:
                 raise InputError(f"{folder}: holds no tour, since its run had --stop-after")
@@ -39,7 +42,10 @@ def cluster(machine: Machine, folder: Path, cut: Cut, path: Path) -> tuple[int, 
     with new_file(machine, path, TABLES) as file, machine.stage("cluster"):
         stored = Stored(machine, folder)
         cut.check(stored.n)
-        admit_result(machine, stored.n, 120 if cut.min_cluster_size else 800)
+        if cut.min_cluster_size:
+            admit_whole(machine, stored.n, EXTRACTION)
+        else:
+            admit_result(machine, stored.n, 800)
         arcs = stored.checked(ARCS) if ARCS in stored.layouts and not cut.min_cluster_size else None
         found = labels(machine, stored.n, stored.checked(EDGES), stored.checked(WEIGHTS), arcs, cut)
         write_table(machine, file, path.suffix, "labels", found, ["label"])

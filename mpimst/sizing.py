@@ -4,6 +4,7 @@ The bytes for each point are the measured peaks of the stages with the smallest 
 shares and for the allocator. `scripts/awkward.py` runs skewed inputs at exactly this budget.
 """
 
+from mpimst.cluster.linkage import BYTES_FOR_A_POINT, no_room_for_all
 from mpimst.geometry.sieve import CHUNK, visitors_in_chunk
 from mpimst.io.shards import Shards
 from mpimst.kernels.vectors import TILE_COLUMNS, TILE_ROWS
@@ -81,6 +82,14 @@ def admit_result(machine: Machine, n: int, bytes_for_a_point: int, more: int = 0
     least = _base(n, 0, 0, machine.ranks) + share_of(n, machine.ranks) * bytes_for_a_point + more
     if least > machine.budget.limit:
         raise machine.refusal(f"needs {format_size(least)} to work on a rank's share of {n:,} points", least)
+    machine.budget.committed = committed(least, n, machine.ranks)
+
+
+def admit_whole(machine: Machine, n: int, purpose: str) -> None:
+    """`admit_result`, for a step that takes all edges to rank 0."""
+    least = _base(n, 0, 0, machine.ranks) + share_of(n, machine.ranks) * 120 + n * BYTES_FOR_A_POINT
+    if least > machine.budget.limit:
+        raise no_room_for_all(machine, n - 1, purpose, least)
     machine.budget.committed = committed(least, n, machine.ranks)
 
 

@@ -20,6 +20,7 @@ def headlines(manifest: Mapping[str, Any]) -> dict[str, str]:
     if "ratio_bound" in manifest:
         lines["audit"] = _verdict(manifest["ratio_bound"], manifest["audit"], manifest["n"])
     if length is not None:
+        weight *= not manifest["min_samples"]  # the tour is in plain distances, so the ratio would mean nothing
         before = f"; {shortcut / weight:.3f} before polishing" if weight and shortcut not in (None, length) else ""
         lines["tour length"] = f"{length:.10g}" + (f" ({length / weight:.3f} times the tree{before})" if weight else "")
     return lines

@@ -35,7 +35,7 @@ def stored(points: np.ndarray) -> Iterator[Path]:
 
 def run(source: Path, options: str) -> Row:
     """The manifest of a run on two ranks."""
-    return timed_run(source, 2, options.split())[1]
+    return timed_run(source, 2, ["--polish", "0", *options.split()])[1]
 
 
 def line(n: int) -> np.ndarray:

@@ -3,12 +3,13 @@
 import numpy as np
 
 from mpimst.arrays import Array, Floats, Ints, records, unique
-from mpimst.errors import InputError, too_small
+from mpimst.errors import BudgetError, InputError, too_small
 from mpimst.kernels.linkage import extract, link
 from mpimst.mpc.machine import Machine
 from mpimst.units import MIB, format_size
 
-_BYTES_FOR_A_POINT = 200  # in either
+BYTES_FOR_A_POINT = 200  # in either
+LINKAGE, EXTRACTION = "the linkage matrix", "extracting the clusters"
 
 
 def linkage_of(edges: Ints, weights: Floats) -> Floats:
@@ -21,20 +22,24 @@ def linkage_of(edges: Ints, weights: Floats) -> Floats:
     return merges
 
 
-def linkage(machine: Machine, edges: Ints, weights: Floats, purpose: str = "the linkage matrix") -> Floats:
+def linkage(machine: Machine, edges: Ints, weights: Floats, purpose: str = LINKAGE) -> Floats:
     """Whole on rank 0, and empty on the others."""
     total = int(machine.each(len(edges)).sum())
-    needs = f"{purpose} needs all {total:,} edges on rank 0"
-    if machine.rank == 0 and (need := machine.budget.need(total * _BYTES_FOR_A_POINT)) > machine.budget.limit:
-        raise too_small(f"{needs}, which takes {format_size(need)}", machine.budget.limit, need + 2 * MIB, False)
-    machine.ledger.note(needs, routine=False)
+    if machine.rank == 0 and (need := machine.budget.need(total * BYTES_FOR_A_POINT)) > machine.budget.limit:
+        raise no_room_for_all(machine, total, purpose, need + 2 * MIB)
+    machine.ledger.note(f"{purpose} needs all {total:,} edges on rank 0", routine=False)
     whole = on_first_rank(machine, records(ends=edges, weight=weights))
     return linkage_of(whole["ends"], whole["weight"])
 
 
+def no_room_for_all(machine: Machine, edges: int, purpose: str, need: int) -> BudgetError:
+    needs = f"{purpose} needs all {edges:,} edges on rank 0, which takes {format_size(need)}"
+    return too_small(needs, machine.budget.limit, need, divisible=False)
+
+
 def dense_clusters(machine: Machine, edges: Ints, weights: Floats, least: int) -> Ints:
     """On rank 0, each point's cluster, numbered in the order of their first points, or -1."""
-    merges = linkage(machine, edges, weights, "extracting the clusters")
+    merges = linkage(machine, edges, weights, EXTRACTION)
     if machine.rank:
         return np.empty(0, np.int64)
     n, heights = len(merges) + 1, merges[:, 2]

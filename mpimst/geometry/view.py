@@ -15,7 +15,8 @@ def view(points: Points, dice: Dice) -> Array:
     """Each local row's offset from the mean of a sample, along its two principal axes, in diameters. Two rounds."""
     size = min(points.length, max(min(_SAMPLE // points.d, 1024), 4))
     sample = widen(points.take(np.arange(size) * points.length // size)).astype(np.float64)
-    centre, unit = sample.mean(axis=0), points.diameter or 1.0
+    centre = sample[0] + (sample - sample[0]).mean(axis=0)  # exact in a constant column, however large
+    unit = points.diameter or 1.0
     axes = np.eye(points.d, 2) if points.d <= 2 else _principal_axes((sample - centre) / unit, dice)
     found = np.empty((len(points.local), 2), np.float32)
     with np.errstate(under="ignore"):

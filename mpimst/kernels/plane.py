@@ -2,6 +2,8 @@
 
 from mpimst.kernels.declare import Doubles2, Ints2, kernel
 
+_SCANNED = 1024  # on each side; on a line, two quadrants are empty all the way
+
 
 @kernel
 def quadrant_neighbours(xy: Doubles2, nearest: Ints2) -> None:
@@ -9,7 +11,9 @@ def quadrant_neighbours(xy: Doubles2, nearest: Ints2) -> None:
     for i in range(len(xy)):
         for step in (-1, 1):
             j, above, below = i + step, 1e300, 1e300
-            while 0 <= j < len(xy) and (xy[j, 0] - xy[i, 0]) ** 2 < max(above, below):
+            while max(i - _SCANNED, 0) <= j < min(i + _SCANNED, len(xy)) and (xy[j, 0] - xy[i, 0]) ** 2 < max(
+                above, below
+            ):
                 rise = xy[j, 1] - xy[i, 1]
                 square = (xy[j, 0] - xy[i, 0]) ** 2 + rise * rise
                 if rise > 0 and square < above:

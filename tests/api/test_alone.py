@@ -22,6 +22,7 @@ def test_the_public_names():
     assert asdict(Options()).items() <= defaults.items()
 
 
+@pytest.mark.each_mpi
 def test_arrays_paths_and_new_processes_agree_with_the_command(small, tmp_path):
     launch("run", small, "-o", tmp_path / "out", "--seed", 3, "--polish", 0)
     wanted, options = read_result(tmp_path / "out"), {"seed": np.int64(3), "polish": 0}
@@ -84,6 +85,14 @@ def test_the_stored_result_loads_without_mpi_and_damage_is_noticed(tmp_path):
         part["mst/edges"] = edges[1:]
     with pytest.raises(mpimst.InputError, match="rows, and should have"):
         mpimst.load(out)
+
+
+def test_the_stored_result_with_every_dataset():
+    out = ROOT / "tests/samples/format-1-whole"
+    result = mpimst.load(out)
+    assert (result.weights.tolist(), sorted(result.tour)) == ([0, 3, 4, 10], [0, 1, 2, 3, 4])
+    assert result.labels(k=2).tolist() == [0, 0, 0, 0, 1]
+    assert launch("verify", out, out.with_name("format-1.h5")).stdout.endswith("view/xy\n")
 
 
 def test_the_worked_example(tmp_path, monkeypatch):

@@ -98,6 +98,7 @@ def test_cosine_cores_and_clusters_stay_within_the_budgets_that_they_name(tmp_pa
     source, out = write_shard(tmp_path / "in.h5", blobs(30_000, 64, spread=2).astype(np.float16)), tmp_path / "out"
     for command in (
         ("run", source, "-o", out, "--metric", "cosine", "--min-samples", 10, "--stop-after", "tree"),
+        ("cluster", out, "--min-cluster-size", 50, "-o", tmp_path / "labels.npy"),
         ("cluster", out, "--k", 8, "-o", tmp_path / "labels.npy"),
     ):
         done = launch(*command, "--memory", memory_in(launch(*command, "--memory", "1M", ranks=2).stderr), ranks=2)

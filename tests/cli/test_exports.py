@@ -65,8 +65,7 @@ def test_clusters(out, tmp_path, name, value, suffix):
 def test_refusals_leave_the_old_file(out, tmp_path):
     path = tmp_path / "old.npy"
     path.write_text("old")
-    hungry = patched("from mpimst.cluster import linkage\nlinkage._BYTES_FOR_A_POINT = 10**6")
-    done = launch("export", out, "linkage", "-o", path, "--memory", "64M", ranks=2, program=hungry)
+    done = launch("export", out, "linkage", "-o", path, "--memory", "1M", ranks=2)
     assert_refused(done, 3, "all 199 edges on rank 0", "Use --memory")
     assert_refused(launch("cluster", out, "--k", 201, "-o", path), 2, "from 1 to 200")
     assert_refused(launch("export", out, "tree", "-o", tmp_path / "a.tour"), 2, "suffix")

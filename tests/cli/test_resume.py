@@ -126,6 +126,13 @@ def test_a_whole_result_is_left_alone_and_a_damaged_one_is_redone(source, unbrok
     assert_valid(read_result(out), ROWS)
 
 
+def test_the_stored_neighbours_and_cores_resume(tmp_path):
+    out = shutil.copytree(ROOT / "tests/samples/checkpoints-1-cores", tmp_path / "out")
+    assert launch("run", ROOT / "tests/samples/format-1.h5", "-o", out, "--min-samples", 3, "--resume").returncode == 0
+    assert "spanner" not in stages(out)
+    assert read_result(out)["mst/weights"].tolist() == pytest.approx([3, 3, 5, 180**0.5])
+
+
 def test_the_stored_checkpoints_of_format_1_resume(tmp_path):
     source = ROOT / "tests/samples/format-1.h5"
     for name in ("euler-join", "tree", "graph"):
