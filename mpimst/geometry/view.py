@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from mpimst.arrays import Array, Floats
-from mpimst.geometry.distances import widen
-from mpimst.geometry.points import Points, aligned_blocks
+from mpimst.arrays import Array, Floats, Picked, chunks
+from mpimst.geometry.distances import gather, widen
+from mpimst.geometry.points import Points
 from mpimst.hashing import Dice
 
-_SAMPLE = 2**17  # numbers
+_SAMPLE, _CHUNK = 2**17, 2**16  # numbers
 _STEPS = 8
 
 
@@ -20,9 +20,12 @@ def view(points: Points, dice: Dice) -> Array:
     axes = np.eye(points.d, 2) if points.d <= 2 else _principal_axes((sample - centre) / unit, dice)
     found = np.empty((len(points.local), 2), np.float32)
     with np.errstate(under="ignore"):
-        for part, inside, block in aligned_blocks(points):
-            block -= centre
-            found[part] = (block @ axes)[inside] / unit
+        for part in chunks(len(found), _CHUNK // points.d):
+            block = gather(Picked.of(points.local[part]))
+            block = block if 1e-30 < unit < 1e30 else block.astype(np.float64)
+            block -= centre.astype(block.dtype)
+            # Row by row, since a matrix product's rounding depends on a row's place in the block.
+            found[part] = np.vecdot(block[:, None], axes.T.astype(block.dtype, order="C")) / unit
     return found
 
 

@@ -19,7 +19,8 @@ from mpimst.tsp.sweeps import IDLE, Tour
 
 # Stops in a part, at most. A move takes time in proportion to them, so the many moves of the first sweep get few.
 FIRST_PART, TILE, STRETCH = 2**10, 2**13, 2**14
-_WORTH_ANOTHER = 0.003  # of the tour's length, gained by the last turn
+_LEAST_KICKS = 4000  # in a turn
+_WORTH_ANOTHER = 0.0003  # of the tour's length, gained by the last turn, at a kick for each point
 
 
 def polish(machine: Machine, points: Points, order: Ints, first: Ints, near: Ints, level: int, dice: Dice) -> Ints:
@@ -49,15 +50,16 @@ def _by_tiles(tour: Tour, level: int, dice: Dice) -> None:
     """In each turn the tiles, and then one part of the longest legs, which cross the tiles' borders."""
     machine, points, count = tour.machine, tour.points, tour.count(TILE)
     length = tour_length(machine, points, tour.order)
+    plenty = min(max(_LEAST_KICKS / tour.n, 0.1), 1)  # kicks for each point; a small tour can afford more turns too
     for turn in range(6 * level):
         machine.ledger.note(f"turn {turn + 1}")
-        own, kicks = dice.about(turn), 0.1 * 3 ** (level - 1) * (turn > 0)
+        own, kicks = dice.about(turn), plenty * 3 ** (level - 1) * (turn > 0)
         gain = tour.sweep(tiles(machine, points, tour.order, count, own), Effort(5, kicks, own))
         if count > 1:
             long = beside_longest(machine, points, tour.order, min(tour.n // 4, MAX_CELL_SIZE) // 2)
             tour.stops["unsettled"] |= long
             gain += tour.sweep(np.where(long, 0, IDLE), Effort(5, 1, own))
-        if turn + 1 >= 2 * level and gain <= _WORTH_ANOTHER / level * length:
+        if turn + 1 >= 2 * level and gain * plenty <= _WORTH_ANOTHER / level * length:
             return
 
 
