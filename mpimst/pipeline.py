@@ -66,18 +66,15 @@ def solve(
         arrays = checkpoints.stage("euler tour", f"euler-{options.euler}", toured).arrays
     if options.reaches("tour"):
         with machine.stage("tsp tour"):
-            arrays["tsp/order"] = shortcut(machine, points, arrays["euler/arcs"])
-            totals["tour_length"] = totals["shortcut_length"] = length = tour_length(
-                machine, points, arrays["tsp/order"]
-            )
-    if options.polishes:
-        with machine.stage("polish"):
-            near = candidates(machine, points, neighbours, edges)
-            order = polish(
-                machine, points, arrays["tsp/order"], around.first, near, options.polish, dice.about("polish")
-            )
-            if (shorter := tour_length(machine, points, order)) < length:
-                arrays["tsp/order"], totals["tour_length"] = order, shorter
+            order = shortcut(machine, points, arrays["euler/arcs"])
+            totals["shortcut_length"] = length = tour_length(machine, points, order)
+        if options.polishes:
+            with machine.stage("polish"):
+                near = candidates(machine, points, neighbours, edges)
+                other = polish(machine, points, order, around.first, near, options.polish, dice.about("polish"))
+                if (shorter := tour_length(machine, points, other)) < length:
+                    order, length = other, shorter
+        arrays["tsp/order"], totals["tour_length"] = order, length
     arrays |= {"mst/edges": np.stack([edges["u"], edges["v"]], axis=1), "mst/weights": edges["weight"].copy()}
     return arrays, totals
 

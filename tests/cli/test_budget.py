@@ -33,19 +33,19 @@ def memory_in(text):
 def test_a_refusal_names_a_budget_that_works_and_holds_from_outside(tmp_path):
     rows = blobs(60_000, 384, clusters=40).astype(np.float32)
     source, tiny = write_shard(tmp_path / "in.h5", rows), write_shard(tmp_path / "tiny.h5", rows[:9])
-    refusal = launch("run", source, "-o", tmp_path / "out", "--memory", "2M", ranks=6)
+    refusal = launch("run", source, "-o", tmp_path / "out", "--memory", "2M", ranks=4)
     assert_refused(refusal, 3, "stage 'read' needs", "the budget is 2.0 MiB")
     assert not (tmp_path / "out").exists()
     memory = memory_in(refusal.stderr)
-    assert memory_in(launch("plan", "--points", 60_000, "--dims", 384, "--ranks", 6).stdout) == memory
+    assert memory_in(launch("plan", "--points", 60_000, "--dims", 384, "--ranks", 4).stdout) == memory
     assert int(memory[:-1]) * MIB < rows.nbytes
 
     def peak(*arguments):
-        return watched_run(["mpiexec", "-n", "6", "mpimst", *map(str, arguments), "--quiet"])[1]
+        return watched_run(["mpiexec", "-n", "4", "mpimst", *map(str, arguments), "--quiet"])[1]
 
     start_up = peak("run", tiny, "-o", tmp_path / "tiny")
     assert 0 < peak("run", source, "-o", tmp_path / "out", "--memory", memory) - start_up <= int(memory[:-1]) * MIB
-    memory = memory_in(launch("verify", tmp_path / "out", source, "--memory", "2M", ranks=6).stderr)
+    memory = memory_in(launch("verify", tmp_path / "out", source, "--memory", "2M", ranks=4).stderr)
     assert 0 < peak("verify", tmp_path / "out", source, "--memory", memory) - start_up <= int(memory[:-1]) * MIB
 
 
@@ -67,7 +67,7 @@ sys.exit(cli.main())
 @pytest.mark.parametrize("name", awkward.SKEWED)
 def test_skew_stays_within_the_least_budget_and_near_the_exact_tree(name):
     case = awkward.SKEWED[name]({"repeated": 100_000, "line": 200_000}.get(name, 40_000))
-    _, manifest = awkward.run_at_least_budget(case, ranks=3)
+    _, manifest = awkward.run_at_least_budget(case, ranks=2)
     assert 1 - 1e-6 <= manifest["mst_weight"] / case[1] <= 1.002
     assert 0 < manifest["memory_peak"] <= manifest["memory_budget"]
 

@@ -10,7 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 import mpimst
 from mpimst.cluster import linkage
 from tests.cases import CASES
-from tests.support import SMALL, blobs
+from tests.support import SMALL, blobs, new_machine
 
 
 @pytest.mark.parametrize("case", ["repeats", "lattice", "bytes"])
@@ -30,9 +30,8 @@ def test_a_chain_of_a_million_points(machine):
     assert np.array_equal(merges[:, 3], first + 2)
     assert np.bincount(hierarchy.fcluster(merges, 10**6 - 3, "distance")).max() == 10**6 - 2
     assert (linkage.dense_clusters(machine, edges, weights, 5) == -1).all()
-    machine.budget.limit = 100 * 2**20
     with pytest.raises(mpimst.BudgetError, match="needs all 999,999 edges on rank 0"):
-        linkage.linkage(machine, edges, weights)
+        linkage.linkage(new_machine(100 * 2**20), edges, weights)
 
 
 @pytest.mark.parametrize("edges", [[[0, 1], [0, 1]], [[0, 1], [1, 3]], [[0, 1], [-1, 2]]])
