@@ -13,7 +13,7 @@ from mpimst.mpc.table import reduce_by_key
 
 
 def pieces_without(machine: Machine, n: int, arcs: Ints, cut: Ints) -> Ints:
-    """For an even share of the n points, its piece, numbered in the order of their first points. 20 rounds.
+    """For an even share of the n points, its piece, numbered in the order of their first points. 18 rounds.
 
     The two arcs of a `cut` edge are a pair of brackets on the Euler tour, and a piece is what one pair encloses
     directly: all that follows its opening at that depth.

@@ -26,7 +26,7 @@ def stretches(machine: Machine, length: int, count: int, dice: Dice) -> Ints:
 
 
 def tiles(machine: Machine, points: Points, order: Ints, count: int, dice: Dice) -> Ints:
-    """Each part is a tile of a random plane, and holds all the strands of the tour that cross it. 13 rounds."""
+    """Each part is a tile of a random plane, and holds all the strands of the tour that cross it. 11 rounds."""
     x, y = _projected(machine, points, order[::RUN], dice).T
     by_x = Sorting(machine, records(x=x), "x")
     column = by_x.back(stretches(machine, len(by_x.rows), math.isqrt(count), dice.about("x")))
