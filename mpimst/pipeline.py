@@ -119,10 +119,7 @@ def run(
 
 def _read(machine: Machine, source: list[Path] | Array, options: Options) -> tuple[Points, str]:
     """The points, and on rank 0 what they were taken from."""
-    with machine.budget.suspended():
-        shards = (
-            survey(machine, source, options) if isinstance(source, list) else survey_arrays(machine, source, options)
-        )
+    shards = survey(machine, source, options) if isinstance(source, list) else survey_arrays(machine, source, options)
     if shards.n < (options.min_samples or 0):
         raise InputError(f"--min-samples is {options.min_samples}, and there are only {shards.n} points")
     admit(machine, shards, least_budget(shards.n, shards.d, shards.dtype.itemsize, machine.ranks, options))

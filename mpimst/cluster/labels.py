@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 from numbers import Real
 
-import numpy as np
-
 from mpimst.arrays import Floats, Ints, records
 from mpimst.cluster.flat import pieces_without
 from mpimst.cluster.linkage import dense_clusters
 from mpimst.errors import InputError
 from mpimst.euler.tour import euler_tour
 from mpimst.hashing import Dice
+from mpimst.io.shards import own_range
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
+from mpimst.mpc.spread import reshared
 from mpimst.mst.layers import Tree
 from mpimst.options import whole_number
 
@@ -38,7 +38,8 @@ def labels(machine: Machine, n: int, edges: Ints, weights: Floats, arcs: Ints | 
     """For an even share of the points. A result without an Euler tour gets one first, if the cut needs it."""
     if cut.min_cluster_size is not None:
         found = dense_clusters(machine, edges, weights, int(cut.min_cluster_size))
-        return machine.exchange(found, np.diff(len(found) * np.arange(machine.ranks + 1) // machine.ranks)).rows
+        first, last = own_range(machine, n)
+        return reshared(machine, found, last - first)
     if arcs is None:
         arcs = euler_tour(machine, Tree(records(ends=edges)), n, "join", Dice(0))
     heavy = weights > float(cut.distance or 0) if cut.k is None else index(machine, len(edges)) >= n - int(cut.k)

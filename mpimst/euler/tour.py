@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from mpimst.arrays import Ints, records
+from mpimst.arrays import Ints
 from mpimst.euler.doubling import positions_by_joins
 from mpimst.euler.ranking import positions_by_ranking
 from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route
+from mpimst.mpc.route import in_order
 from mpimst.mst.layers import Tree, find_layers
 
 
@@ -20,9 +20,5 @@ def euler_tour(machine: Machine, tree: Tree, n: int, way: str, dice: Dice) -> In
         if layers is None:
             edges, layers = find_layers(machine, edges["ends"], dice)
         at = positions_by_joins(machine, edges["ends"], edges["layer"], layers)
-    share = max(-(-2 * (n - 1) // machine.ranks), 1)
-    arcs = records(at=at.ravel(), tail=edges["ends"].ravel(), head=edges["ends"][:, ::-1].ravel())
-    arcs = Route(machine, arcs, arcs["at"] // share).rows
-    walk = np.empty((len(arcs), 2), np.int64)
-    walk[arcs["at"] % share] = np.stack([arcs["tail"], arcs["head"]], axis=1)
-    return walk
+    arcs = np.stack([edges["ends"].ravel(), edges["ends"][:, ::-1].ravel()], axis=1)
+    return in_order(machine, arcs, at.ravel(), 2 * (n - 1))

@@ -12,6 +12,7 @@ from mpimst.arrays import Array, chunks
 from mpimst.errors import InputError
 from mpimst.hashing import scramble
 from mpimst.io.hdf5 import open_file
+from mpimst.options import STOPS
 
 FORMAT = 1
 MANIFEST, WHOLE, WORK = "manifest.json", "result.h5", ".mpimst"
@@ -55,7 +56,7 @@ def layouts(manifest: Mapping[str, Any]) -> dict[str, tuple[int, Array]]:
         ORDER: (n, np.empty(0, np.int64)),
         VIEW: (n, np.empty((0, 2), np.float32)),
     }
-    count = 2 + ("tree", "euler", "tour").index(manifest["stop_after"])
+    count = 2 + STOPS.index(manifest["stop_after"])
     return {key: known[key] for key in [*known][:count] + [VIEW] * (VIEW in manifest["checksums"])}
 
 

@@ -5,15 +5,15 @@ import numpy as np
 from mpimst.arrays import Array, bounds, chunks, records
 from mpimst.errors import InputError
 from mpimst.io.shards import Shards
-from mpimst.io.source import first_unusable, first_zero
+from mpimst.io.source import first_unusable, first_zero, held_as
 from mpimst.mpc.machine import Machine
 from mpimst.options import Options
 
 
 def survey_arrays(machine: Machine, rows: Array, options: Options) -> Shards:
     """Each rank's rows are one shard. One round."""
-    code = "u1" if rows.dtype.kind == "b" else f"{rows.dtype.kind}{min(rows.itemsize, 8)}"
-    held = machine.allgather(records(rows=[len(rows)], d=rows.shape[1], type=np.bytes_(code)))
+    with machine.budget.suspended():  # however small the budget, a refusal must know the size of the input
+        held = machine.allgather(records(rows=[len(rows)], d=rows.shape[1], type=np.bytes_(held_as(rows.dtype))))
     filled = np.flatnonzero(held["rows"])
     if not len(filled):
         raise InputError("the points have no rows")

@@ -13,7 +13,7 @@ from mpimst.arrays import HIGHEST, Array, Ints, Records, bounds, chunks, ranges,
 from mpimst.errors import InputError
 from mpimst.io.columns import listed
 from mpimst.io.formats import files_in, open_source
-from mpimst.io.source import MOST_ROWS, Patch, Piece, Source, first_unusable, first_zero, too_fine
+from mpimst.io.source import MOST_ROWS, Patch, Piece, Source, first_unusable, first_zero, held_as, too_fine
 from mpimst.mpc.machine import Machine
 from mpimst.options import Options
 
@@ -95,7 +95,6 @@ def overlaps(starts: Ints, first: int, rows: Array) -> Iterator[tuple[int, int, 
 
 
 def _header(source: Source) -> tuple[int | str, ...]:
-    kind, size = source.dtype.kind, source.dtype.itemsize
     return (
         -1 if source.rows is None else source.rows,
         source.d,
@@ -103,7 +102,7 @@ def _header(source: Source) -> tuple[int | str, ...]:
         zlib.crc32(ascii(source.names).lower().encode()) + 1 if source.names else 0,
         sum(1 << place for place, name in enumerate(_CHOICES) if name in source.takes),
         source.parts,
-        "u1" if kind == "b" else f"{kind}{min(size, 8)}",
+        held_as(source.dtype),
     )
 
 

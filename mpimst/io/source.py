@@ -72,6 +72,11 @@ def check_shape(path: Path, rows: int, d: int) -> None:
         raise InputError(f"{path}: claims {d:,} coordinates a row, and there must be from 1 to {MOST_COLUMNS:,}")
 
 
+def held_as(dtype: np.dtype[Any]) -> str:
+    """NumPy's code for the type in which a rank holds such values."""
+    return "u1" if dtype.kind == "b" else f"{dtype.kind}{min(dtype.itemsize, 8)}"
+
+
 def first_unusable(values: Array) -> tuple[int, int, str] | None:
     """The row and the column of the first value that is NaN, infinite or too large, and which of those it is."""
     if values.dtype.kind != "f" or not values.size:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, bounds, inverse
+from mpimst.arrays import Array, Ints, bounds, inverse, records
 from mpimst.kernels.keys import deal, hash_to_ranks
 from mpimst.mpc.machine import Machine
 
@@ -26,6 +26,13 @@ class Route:
     def back(self, answers: Array) -> Array:
         """Given an answer to each row that came here, the answer to each row that was sent. One round, or none."""
         return unpermute(self._machine.exchange(answers, self._counts).rows, self._order) if self.total else answers
+
+
+def in_order(machine: Machine, rows: Array, position: Ints, n: int) -> Array:
+    """Even shares of n rows, each at its position. One round."""
+    share = max(-(-n // machine.ranks), 1)
+    arrived = Route(machine, records(at=position, row=rows), position // share).rows
+    return unpermute(arrived["row"], arrived["at"] % share)
 
 
 def unpermute(rows: Array, order: Ints) -> Array:

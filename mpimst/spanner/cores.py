@@ -24,10 +24,12 @@ def core_distances(machine: Machine, points: Points, first: Ints, found: Shortli
     own = points.ids()
     distinct = np.flatnonzero(first == own)
     copies = Spread(machine, reduce_by_key(machine, first, np.ones(len(first), np.int64), np.add))
-    doubtful = distinct if exact else distinct[_kth(copies, distinct, found, k) < 0]
+    kth = np.full(len(distinct), -1) if exact else _kth(copies, distinct, found, k)
+    doubtful = distinct[kth < 0]
     _search_all(machine, points, distinct, Spread(machine, own[doubtful]), found)
+    kth[kth < 0] = _kth(copies, doubtful, found, k)
     cores = np.zeros(len(own))
-    cores[distinct] = edge_lengths(machine, points, np.stack([own[distinct], _kth(copies, distinct, found, k)], 1))
+    cores[distinct] = edge_lengths(machine, points, np.stack([own[distinct], kth], 1))
     return Spread(machine, Spread(machine, cores).take(first))
 
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from mpimst.arrays import HIGHEST, Bools, Ints, Records, records, run_sizes
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route
 from mpimst.mpc.scan import index
 from mpimst.mpc.spread import Spread
 from mpimst.mpc.table import reduce_by_key
@@ -81,12 +80,3 @@ def _apart(slots: Ints, keys: Ints, count: int) -> Bools:
     least = np.full(count, HIGHEST)
     np.minimum.at(least, slots.ravel(), keys.repeat(2))
     return (least[slots] == keys[:, None]).all(axis=1)
-
-
-def in_order(machine: Machine, rows: Records, position: Ints, n: int) -> Records:
-    """Even shares of n rows, each at its position. One round."""
-    share = -(-n // machine.ranks)
-    arrived = Route(machine, records(at=position, row=rows), position // share).rows
-    ordered = np.empty(len(arrived), rows.dtype)
-    ordered.put(arrived["at"] % share, arrived["row"])
-    return ordered

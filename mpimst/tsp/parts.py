@@ -6,13 +6,14 @@ import numpy as np
 
 from mpimst.arrays import HIGHEST, Bools, Floats, Ints, chunks, records
 from mpimst.geometry.distances import widen
-from mpimst.geometry.points import Points, edge_lengths
+from mpimst.geometry.points import Points
 from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.scan import index, roll
+from mpimst.mpc.scan import index
 from mpimst.mpc.sort import Sorting
 from mpimst.mpc.spread import Spread
 from mpimst.mpc.table import reduce_by_key
+from mpimst.tsp.shortcut import leg_lengths
 
 RUN = 4  # consecutive stops that stay together in a tile
 
@@ -36,7 +37,7 @@ def tiles(machine: Machine, points: Points, order: Ints, count: int, dice: Dice)
 
 def beside_longest(machine: Machine, points: Points, order: Ints, legs: int) -> Bools:
     """The stops at the ends of the tour's longest legs, wherever those lie."""
-    lengths = edge_lengths(machine, points, np.stack([roll(machine, order), order], axis=1))
+    lengths = leg_lengths(machine, points, order)
     by_length = Sorting(machine, records(key=-lengths.view(np.int64)), "key")
     after = Spread(machine, by_length.back(index(machine, len(by_length.rows)) < legs))
     return after.local | after.take((after.ids() + 1) % after.length)

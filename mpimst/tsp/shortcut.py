@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpimst.arrays import Ints
+from mpimst.arrays import Floats, Ints
 from mpimst.geometry.points import Points, edge_lengths
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, roll
@@ -17,6 +17,10 @@ def shortcut(machine: Machine, points: Points, arcs: Ints) -> Ints:
     return arcs[reduce_by_key(machine, arcs[:, 0], position, np.minimum) == position, 0]
 
 
+def leg_lengths(machine: Machine, points: Points, order: Ints) -> Floats:
+    """To each stop from the one before it."""
+    return edge_lengths(machine, points, np.stack([roll(machine, order), order], axis=1))
+
+
 def tour_length(machine: Machine, points: Points, order: Ints) -> float:
-    legs = np.stack([roll(machine, order), order], axis=1)
-    return float(machine.each(points.costs(edge_lengths(machine, points, legs)).sum()).sum())
+    return float(machine.each(points.costs(leg_lengths(machine, points, order)).sum()).sum())

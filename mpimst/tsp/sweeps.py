@@ -8,11 +8,11 @@ import numpy as np
 from mpimst.arrays import Ints, Records, Store, order_by, pieces, records, row_bytes, run_sizes, run_starts, select
 from mpimst.geometry.points import Points
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route
+from mpimst.mpc.route import Route, in_order
 from mpimst.mpc.scan import index
 from mpimst.mpc.waves import Groups, jobs_in_waves
 from mpimst.spanner.pivots import MAX_CELL_SIZE
-from mpimst.tsp.fragments import NO_OFFERS, in_order, patch, unchanged
+from mpimst.tsp.fragments import NO_OFFERS, patch, unchanged
 from mpimst.tsp.search import BYTES_FOR_A_STOP, Effort, improve
 
 IDLE = -1  # the part of a stop that stays as it is
