@@ -6,7 +6,7 @@ The public surface is the command line, the result folder and the names in `__al
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from mpimst.errors import BudgetError, InputError, MpimstError
+from mpimst.base.errors import BudgetError, InputError, MpimstError
 
 __version__ = "0.1.0"
 __all__ = ["BudgetError", "InputError", "MpimstError", "Result", "__version__", "load", "solve"]

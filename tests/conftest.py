@@ -9,7 +9,7 @@ os.environ["UCX_NET_DEVICES"] = "lo"
 import pytest
 from hypothesis import HealthCheck, settings
 
-from mpimst.mpc.world import abort, world
+from mpimst.host.world import abort, world
 from tests.support import SMALL, new_machine, write_shard
 
 settings.register_profile(

@@ -16,14 +16,14 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial.distance import pdist, squareform
 
 from mpimst.arrays import records
+from mpimst.base.options import Options
+from mpimst.base.units import GIB
 from mpimst.geometry.points import points_of
-from mpimst.mpc.budget import Budget
+from mpimst.host.budget import Budget
+from mpimst.host.world import world
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.world import world
 from mpimst.mst.weights import weigh
-from mpimst.options import Options
-from mpimst.pipeline import solve
-from mpimst.units import GIB
+from mpimst.pipeline.outline import solve
 
 ROOT = Path(__file__).parents[1]
 DATASETS = ("mst/edges", "mst/weights", "euler/arcs", "tsp/order")
@@ -171,7 +171,11 @@ def command_line(*arguments, ranks=None, program=("-m", "mpimst")):
 
 def patched(change):
     """The command line, after `change` has run on each rank."""
-    imports = "import os, resource, sys\nfrom mpimst import cli, methods, pipeline\nfrom mpimst.mpc.world import world"
+    imports = """import os, resource, sys
+from mpimst import cli
+from mpimst.host.world import world
+from mpimst.jobs import run
+from mpimst.pipeline import methods, outline"""
     return "-c", f"{imports}\n{change}\nsys.exit(cli.main())"
 
 

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpimst.api.guest import guest
-from mpimst.errors import MpimstError
-from mpimst.io.manifest import ARCS, EDGES, ORDER, WEIGHTS, read_whole
+from mpimst.api.embedded import embedded
+from mpimst.base.errors import MpimstError
+from mpimst.store.manifest import ARCS, EDGES, ORDER, WEIGHTS, read_whole
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-    from mpimst.mpc.world import Communicator
+    from mpimst.host.world import Communicator
 
 
 class Result:
@@ -51,7 +51,7 @@ class Result:
 
     def linkage(self) -> NDArray[np.float64]:
         """SciPy's single-linkage matrix. It needs all edges on one rank: rank 0 gets it, and the others no rows."""
-        with guest(self._comm, self._memory, True, "linkage") as machine, machine.agreed(), machine.stage("linkage"):
+        with embedded(self._comm, self._memory, True, "linkage") as machine, machine.agreed(), machine.stage("linkage"):
             from mpimst.cluster.linkage import linkage
 
             return linkage(machine, self.edges, self.weights)
@@ -65,9 +65,9 @@ class Result:
         clusters, with -1 for noise, and needs all edges on rank 0. Clusters are numbered as their first rows come.
         """
         asked = list(map(str, (k, distance, min_cluster_size)))
-        with guest(self._comm, self._memory, True, asked) as machine, machine.agreed(), machine.stage("cluster"):
+        with embedded(self._comm, self._memory, True, asked) as machine, machine.agreed(), machine.stage("cluster"):
             from mpimst.cluster.labels import Cut, labels
-            from mpimst.mpc.spread import reshared
+            from mpimst.mpc.distributed import reshared
 
             cut, n = Cut(k, distance, min_cluster_size), self.manifest["n"]
             cut.check(n)

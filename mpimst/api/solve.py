@@ -1,5 +1,6 @@
 """A run, from Python."""
 
+import inspect
 import os
 import re
 import subprocess
@@ -8,19 +9,19 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpimst.api.guest import guest, in_bytes
+from mpimst.api.embedded import embedded, in_bytes
 from mpimst.api.result import Result, load, result_of
-from mpimst.errors import BY_EXIT_CODE, InputError, MpimstError
-from mpimst.io.rows import as_rows
-from mpimst.options import Options, whole_number
+from mpimst.base.errors import BY_EXIT_CODE, InputError, MpimstError
+from mpimst.base.options import DECLARED, Options, flag, whole_number
+from mpimst.readers.rows import as_rows
 
 if TYPE_CHECKING:
-    from mpimst.mpc.world import Communicator
+    from mpimst.host.world import Communicator
 
 Pathname = str | os.PathLike[str]
 
@@ -35,21 +36,7 @@ def solve(
     resume: bool = False,
     memory: int | str | None = None,
     quiet: bool = True,
-    seed: int = Options.seed,
-    effort: int = Options.effort,
-    metric: Literal["euclidean", "cosine"] = "euclidean",
-    min_samples: int | None = None,
-    stop_after: Literal["tree", "euler", "tour"] = "tour",
-    polish: int = Options.polish,
-    audit: int = Options.audit,
-    method: Literal["hierarchy", "boruvka", "quadtree", "exact"] = "hierarchy",
-    spanner: Literal["cells", "lsh"] = "cells",
-    epsilon: float = Options.epsilon,
-    steps: int = Options.steps,
-    euler: Literal["join", "ranking"] = "join",
-    dataset: str | None = None,
-    columns: str | None = None,
-    header: Literal["yes", "no"] | None = None,
+    **options: Any,
 ) -> Result:
     """The tree and the tours of an (n, d) array, or of the points in files or folders.
 
@@ -57,26 +44,38 @@ def solve(
     `ranks` new processes. With `out` it also writes a result folder. The other keywords are the options of
     `mpimst run`. Raises MpimstError, on every rank of `comm` alike.
     """
-    chosen = {name: value for name, value in locals().items() if name in Options.__dataclass_fields__}
+    for name in options.keys() - DECLARED.keys():
+        raise TypeError(f"solve() got an unexpected keyword argument {name!r}")
     if ranks is not None and comm is None:
-        return _in_new_processes(points, whole_number("ranks", ranks, 1), out, overwrite, resume, memory, quiet, chosen)
-    with guest(comm, memory, quiet) as machine:
-        from mpimst import pipeline
-        from mpimst.io.stored import Stored
+        return _in_new_processes(
+            points, whole_number("ranks", ranks, 1), out, overwrite, resume, memory, quiet, options
+        )
+    with embedded(comm, memory, quiet) as machine:
+        from mpimst.jobs.run import run
         from mpimst.mpc.start import require_alike
+        from mpimst.store.stored import Stored
 
         with machine.agreed():
             if ranks is not None:
                 raise InputError("ranks starts new processes, so it does not go with comm")
-            options, folder = Options(**chosen), _folder(out, overwrite, resume)
-            source = _paths(points) or as_rows(points, options)
-            require_alike(machine, (options, folder, overwrite, resume, isinstance(source, list) and source))
-        manifest, arrays = pipeline.run(machine, source, folder, options, overwrite, resume)
+            chosen, folder = Options(**options), _folder(out, overwrite, resume)
+            source = _paths(points) or as_rows(points, chosen)
+            require_alike(machine, (chosen, folder, overwrite, resume, isinstance(source, list) and source))
+        manifest, arrays = run(machine, source, folder, chosen, overwrite, resume)
         if folder and not arrays:
             with machine.agreed():
                 stored = Stored(machine, folder)
                 arrays = {key: stored.checked(key) for key in stored.layouts}
     return result_of(manifest, arrays, comm, memory, None if isinstance(source, list) else len(source))
+
+
+def _with_options(signature: inspect.Signature) -> inspect.Signature:
+    """So that `help` and a notebook's completion list each option with its default."""
+    options = [option.replace(kind=option.KEYWORD_ONLY) for option in inspect.signature(Options).parameters.values()]
+    return signature.replace(parameters=[*list(signature.parameters.values())[:-1], *options])
+
+
+solve.__signature__ = _with_options(inspect.signature(solve))  # type: ignore[attr-defined]
 
 
 def _paths(points: Any) -> list[Path]:
@@ -109,7 +108,7 @@ def _in_new_processes(
             paths = [Path(work, "points.npy")]
             np.save(paths[0], as_rows(points, options))
         values = asdict(options) | {"ranks": ranks, "memory": in_bytes(memory), "out": folder.absolute()}
-        arguments = [f"--{name.replace('_', '-')}={value}" for name, value in values.items() if value is not None]
+        arguments = [f"{flag(name)}={value}" for name, value in values.items() if value is not None]
         arguments += ["--overwrite"] * bool(overwrite) + ["--resume"] * bool(resume)
         _run([*(str(path.absolute()) for path in paths), *arguments], quiet)
         return load(folder)

@@ -6,9 +6,9 @@ import signal
 import sys
 from collections.abc import Sequence
 
+from mpimst.base.errors import MpimstError
 from mpimst.cli.arguments import ranks_to_start
-from mpimst.errors import MpimstError
-from mpimst.mpc.launch import is_launched, join, launch, speaks_for_all
+from mpimst.host.launch import is_launched, join, launch, speaks_for_all
 
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 

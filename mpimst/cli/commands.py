@@ -6,25 +6,26 @@ import sys
 import traceback
 from collections.abc import Sequence
 from contextlib import redirect_stdout
-from dataclasses import fields
 
 import numpy as np
 
-from mpimst import exports, pipeline
+from mpimst.base.errors import BuildError, MpimstError, StopError, too_small
+from mpimst.base.options import DECLARED, Options
+from mpimst.base.units import format_size
 from mpimst.cli.arguments import parser
 from mpimst.cli.display import plan, summary
 from mpimst.cluster.labels import Cut
-from mpimst.costs import Job
-from mpimst.errors import BuildError, MpimstError, StopError, too_small
-from mpimst.io.manifest import manifest_of
-from mpimst.mpc.launch import speaks_for_all
+from mpimst.host.launch import speaks_for_all
+from mpimst.host.world import abort, check_launcher, world
+from mpimst.jobs import exports
+from mpimst.jobs.plan import Job
+from mpimst.jobs.report import report
+from mpimst.jobs.run import run
+from mpimst.jobs.verify import verify
 from mpimst.mpc.machine import Machine
+from mpimst.mpc.shares import Shape
 from mpimst.mpc.start import owned
-from mpimst.mpc.world import abort, check_launcher, world
-from mpimst.options import Options
-from mpimst.report import report
-from mpimst.units import format_size
-from mpimst.verify import verify
+from mpimst.store.manifest import manifest_of
 
 
 def dispatch(argv: Sequence[str], signals: Sequence[str]) -> int:
@@ -62,12 +63,12 @@ def _machine(args: argparse.Namespace) -> Machine:
 
 
 def _options(args: argparse.Namespace) -> Options:
-    return Options(**{field.name: getattr(args, field.name) for field in fields(Options) if field.name in args})
+    return Options(**{name: getattr(args, name) for name in DECLARED if name in args})
 
 
 def _run(args: argparse.Namespace) -> str:
     options = _options(args)
-    return summary(pipeline.run(_machine(args), args.inputs, args.out, options, args.overwrite, args.resume)[0])
+    return summary(run(_machine(args), args.inputs, args.out, options, args.overwrite, args.resume)[0])
 
 
 def _info(args: argparse.Namespace) -> str:
@@ -83,7 +84,7 @@ def _verify(args: argparse.Namespace) -> str:
 
 
 def _plan(args: argparse.Namespace) -> str:
-    job = Job(args.points, args.dims, np.dtype(args.dtype).itemsize, args.ranks, _options(args))
+    job = Job(Shape(args.points, args.dims, np.dtype(args.dtype).itemsize, args.ranks), _options(args))
     if args.memory and args.memory < job.least_budget:
         raise too_small(f"the run would need {format_size(job.least_budget)}", args.memory, job.least_budget)
     return plan(job, args.memory)

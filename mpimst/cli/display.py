@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from mpimst.costs import Job
-from mpimst.mpc.allowance import START_UP_SIZE
-from mpimst.summary import headlines, stages_and_total
-from mpimst.units import format_size, memory_option
+from mpimst.base.units import format_size, memory_option
+from mpimst.host.allowance import START_UP_SIZE
+from mpimst.jobs.plan import Job
+from mpimst.jobs.summary import headlines, stages_and_total
 
 
 def summary(manifest: Mapping[str, Any]) -> str:
@@ -21,18 +21,18 @@ def summary(manifest: Mapping[str, Any]) -> str:
 def plan(job: Job, memory: int | None) -> str:
     budgets = {"least": job.least_budget, "comfortable": job.comfortable_budget} | ({"given": memory} if memory else {})
     lines = [
-        f"points  {job.n:,} x {job.d:,}, {format_size(job.n * job.d * job.itemsize)} in all",
-        f"ranks   {job.ranks:,}",
+        f"points  {job.shape.n:,} x {job.shape.d:,}, {format_size(job.shape.n * job.shape.row_bytes)} in all",
+        f"ranks   {job.shape.ranks:,}",
         "",
-        f"{'budget':<13}{'each rank':<18}" + (f"{'rounds':>8}{'traffic':>12}" if job.options.is_plain else ""),
+        f"{'budget':<13}{'each rank':<18}" + (f"{'rounds':>8}{'traffic':>12}" if job.is_modelled else ""),
     ]
     for name, budget in budgets.items():
-        costs = f"{job.rounds(budget):>8,}{format_size(job.traffic(budget)):>12}" if job.options.is_plain else ""
+        costs = f"{job.rounds(budget):>8,}{format_size(job.traffic(budget)):>12}" if job.is_modelled else ""
         lines.append(f"{name:<13}{memory_option(budget):<18}{costs}")
     lines += [
         "",
         "Rounds and traffic are estimates for one pass of the spanner, without polishing. Hard data takes up to four."
-        if job.options.is_plain
+        if job.is_modelled
         else "Rounds and traffic are modelled only for the default method and spanner, without an audit or cores.",
         f"Allow each rank {format_size(START_UP_SIZE)} more for Python, its libraries and MPI.",
     ]

@@ -3,13 +3,15 @@
 import numpy as np
 
 from mpimst.arrays import Ints, records
-from mpimst.io.shards import own_range
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
 from mpimst.mpc.scan import index, predecessor, prefix_sum, roll
+from mpimst.mpc.shares import own_range
 from mpimst.mpc.sort import Sorting, sort
-from mpimst.mpc.spread import Spread
 from mpimst.mpc.table import reduce_by_key
+
+CUTTING_BYTES = 800  # for each point, with an Euler tour if the result has none
 
 
 def pieces_without(machine: Machine, n: int, arcs: Ints, cut: Ints) -> Ints:
@@ -24,11 +26,11 @@ def pieces_without(machine: Machine, n: int, arcs: Ints, cut: Ints) -> Ints:
         machine, records(depth=prefix_sum(machine, step) + step, at=at, opens=step > 0, head=arcs[:, 1]), "depth"
     )
     least = reduce_by_key(machine, predecessor(machine, walk["opens"], walk["at"]), walk["head"], np.minimum)
-    leaders = Spread(machine, np.arange(*own_range(machine, n)))
+    leaders = Distributed(machine, np.arange(*own_range(machine, n)))
     told = Route(machine, records(point=walk["head"], least=least), leaders.owner(walk["head"])).rows
     leaders.local[told["point"] - leaders.start] = told["least"]
     numbers = prefix_sum(machine, (leaders.local == leaders.ids()).astype(np.int64))
-    return Spread(machine, numbers).take(leaders.local)
+    return Distributed(machine, numbers).take(leaders.local)
 
 
 def _brackets(machine: Machine, arcs: Ints, at: Ints, cut: Ints) -> Ints:

@@ -4,17 +4,17 @@ from dataclasses import dataclass
 from numbers import Real
 
 from mpimst.arrays import Floats, Ints, records
+from mpimst.arrays.hashing import Rng
+from mpimst.base.errors import InputError
+from mpimst.base.options import whole_number
 from mpimst.cluster.flat import pieces_without
 from mpimst.cluster.linkage import dense_clusters
-from mpimst.errors import InputError
 from mpimst.euler.tour import euler_tour
-from mpimst.hashing import Dice
-from mpimst.io.shards import own_range
+from mpimst.mpc.distributed import reshared
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
-from mpimst.mpc.spread import reshared
+from mpimst.mpc.shares import own_range
 from mpimst.mst.layers import Tree
-from mpimst.options import whole_number
 
 
 @dataclass(frozen=True)
@@ -41,6 +41,6 @@ def labels(machine: Machine, n: int, edges: Ints, weights: Floats, arcs: Ints | 
         first, last = own_range(machine, n)
         return reshared(machine, found, last - first)
     if arcs is None:
-        arcs = euler_tour(machine, Tree(records(ends=edges)), n, "join", Dice(0))
+        arcs = euler_tour(machine, Tree(records(ends=edges)), n, "join", Rng(0))
     heavy = weights > float(cut.distance or 0) if cut.k is None else index(machine, len(edges)) >= n - int(cut.k)
     return pieces_without(machine, n, arcs, edges[heavy])

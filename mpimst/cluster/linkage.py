@@ -3,10 +3,10 @@
 import numpy as np
 
 from mpimst.arrays import Array, Floats, Ints, records, unique
-from mpimst.errors import BudgetError, InputError, too_small
-from mpimst.kernels.linkage import extract, link
+from mpimst.base.errors import BudgetError, InputError, too_small
+from mpimst.base.units import MIB, format_size
+from mpimst.cluster.linkage_loops import extract, link
 from mpimst.mpc.machine import Machine
-from mpimst.units import MIB, format_size
 
 BYTES_FOR_A_POINT = 200  # in either
 LINKAGE, EXTRACTION = "the linkage matrix", "extracting the clusters"

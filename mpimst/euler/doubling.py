@@ -5,7 +5,7 @@ import numpy as np
 from mpimst.arrays import Array, Ints, Records, records
 from mpimst.euler.join import join
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.nesting import Nesting
+from mpimst.mpc.partitions import Partitions
 from mpimst.mpc.scan import index_in_sets
 from mpimst.mpc.sort import Sorting
 from mpimst.mst.layers import Layers
@@ -42,7 +42,7 @@ def _in_odd_block(layer: Array, r: int) -> Array:
     return (layer >> r) & 1 == 1
 
 
-def _ends_at_own_layer(ends: Ints, layer: Array, components: Nesting, joins: int) -> tuple[Ints, list[Ints]]:
+def _ends_at_own_layer(ends: Ints, layer: Array, components: Partitions, joins: int) -> tuple[Ints, list[Ints]]:
     """The components that each edge joins; and, last to first, the finer ends that each join will put back.
 
     The components below a layer are reached from the points in one hop for each set bit of the layer's number.

@@ -3,10 +3,10 @@
 import numpy as np
 
 from mpimst.arrays import Ints, records
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
 from mpimst.mpc.sort import Sorting
-from mpimst.mpc.spread import Spread
 from mpimst.mpc.table import reduce_by_key
 
 _END = -1
@@ -24,7 +24,7 @@ def positions_by_ranking(machine: Machine, ends: Ints) -> Ints:
     # An arc is followed by the one that comes after its reverse, round the node that it enters.
     beside = arcs.back(np.where(place == -minus_last, first, place + 1))
     successor = arcs.forth(beside.reshape(-1, 2)[:, ::-1].ravel())
-    links = Spread(machine, records(to=np.where(successor == 0, _END, successor), left=1))
+    links = Distributed(machine, records(to=np.where(successor == 0, _END, successor), left=1))
     del place, first, minus_last, beside, successor
     for _ in range(max(links.length - 1, 0).bit_length()):
         going = np.flatnonzero(links.local["to"] != _END)

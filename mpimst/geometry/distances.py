@@ -8,14 +8,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mpimst.arrays import Array, Floats, Ints, Picked, Store, chunks
-from mpimst.kernels import rows as loops
+from mpimst.arrays import Array, Floats, Ints, RowStore, Selection, chunks
+from mpimst.geometry import distances_loops as loops
 
 _RESOLVED = 2.0**-40  # a squared distance is trusted from this part of the squared norms on: about ten good bits
 _PAIRS_AT_ONCE = 2**15
 
+_COPIES, _WIDE_BYTES = 4, 48  # of a tile's coordinate: as stored, and in float64
 
-def gather(rows: Picked) -> Array:
+
+def gather(rows: Selection) -> Array:
     """A copy of the rows, in float32 if that holds them exactly and else in float64."""
     store, places = rows
     narrow = _is_narrow(store)
@@ -24,11 +26,11 @@ def gather(rows: Picked) -> Array:
     return out
 
 
-def _is_narrow(store: Store) -> bool:
+def _is_narrow(store: RowStore) -> bool:
     return store.local.dtype.str[1:] in loops.NARROW
 
 
-def lengths(store: Store, ends: Ints, roughly: bool = False) -> Floats:
+def lengths(store: RowStore, ends: Ints, roughly: bool = False) -> Floats:
     """The distance between the rows at each two places of `ends`, at any magnitude.
 
     To float64's precision; or `roughly`, to that of float32 if it holds the rows.
@@ -39,7 +41,7 @@ def lengths(store: Store, ends: Ints, roughly: bool = False) -> Floats:
 
 
 def lengths_between(a: Array, b: Array, i: Ints, j: Ints) -> Floats:
-    return lengths(Store(a, b), np.stack([i, len(a) + j], axis=1))
+    return lengths(RowStore(a, b), np.stack([i, len(a) + j], axis=1))
 
 
 def distances(a: Array, b: Array) -> Floats:
@@ -87,7 +89,7 @@ def possibly_within(
 
 def widen(rows: Array) -> Array:
     """float16 as float32, many times as fast as NumPy's cast; any other type as it is. For finite values."""
-    return gather(Picked.of(np.ascontiguousarray(rows))) if rows.dtype == np.float16 else rows
+    return gather(Selection.of(np.ascontiguousarray(rows))) if rows.dtype == np.float16 else rows
 
 
 def largest_in_rows(rows: Floats) -> Floats:
@@ -121,3 +123,8 @@ def _offsets(rows: Array, centre: Array, dtype: type[np.floating]) -> Array:
 
 def _norms(rows: Array) -> Array:
     return np.vecdot(rows, rows)
+
+
+def tile_need(side: int, d: int, itemsize: int, bytes_for_a_pair: int) -> int:
+    """To compare all pairs of two tiles of rows."""
+    return side * d * (_COPIES * itemsize + _WIDE_BYTES) + side * side * bytes_for_a_pair

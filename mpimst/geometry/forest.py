@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpimst.arrays import HIGHEST, Ints, unique
-from mpimst.kernels.forest import kruskal
+from mpimst.geometry.forest_loops import kruskal
 
 
 def lightest_forest(ends: Ints) -> Ints:

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from mpimst.arrays import Floats
+from mpimst.arrays.hashing import Rng
 from mpimst.geometry.distances import widen
 from mpimst.geometry.points import Points
-from mpimst.hashing import Dice
 
 
 class Grid:
@@ -16,12 +16,12 @@ class Grid:
     So snapping moves the tree's weight by about a part in n. The steps are 2^`bits`, from 2^20 to 2^40.
     """
 
-    def __init__(self, points: Points, dice: Dice) -> None:
+    def __init__(self, points: Points, rng: Rng) -> None:
         """Two rounds."""
         self.bits = min(max(2 * points.length.bit_length(), 20), 40)
         self.log_side = math.frexp(points.diameter / math.sqrt(points.d))[1] - self.bits
         self._origin = widen(points.take(np.zeros(1, np.int64))).astype(np.float64)
-        self._shift = dice.uniform(np.arange(points.d))
+        self._shift = rng.uniform(np.arange(points.d))
 
     def snap(self, rows: Floats) -> Floats:
         """The rows' whole coordinates on the grid."""

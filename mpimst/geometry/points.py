@@ -1,34 +1,36 @@
 """The distributed points: their extent, their duplicates and the true lengths of edges between them."""
 
+import copy
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from mpimst.arrays import Array, Floats, Ints, chunks
+from mpimst.arrays.hashing import fingerprint
+from mpimst.base.options import Options
 from mpimst.geometry.cosine import chords, unit_rows
 from mpimst.geometry.distances import lengths, widen
-from mpimst.hashing import fingerprint
+from mpimst.mpc.distributed import Distributed, Loan
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.nesting import Nesting, merges
+from mpimst.mpc.partitions import Partitions, merges
 from mpimst.mpc.sort import least_in_group
-from mpimst.mpc.spread import Loan, Spread
 from mpimst.mpc.table import Table
 from mpimst.mpc.waves import waves
-from mpimst.options import Options
 
 _CHUNK = 2**16  # numbers in a temporary array
 _NARROW_CONE = 2.0**-10
 
 
-class Points(Spread):
+class Points(Distributed):
     """The rows in their stored type. `diameter` is at least the distance between any two of them.
 
     For cosine weights they are unit rows, and all work is Euclidean, but for `costs` and the use of `originals`.
     """
 
-    originals: Spread | None = None  # the rows whose directions these are
-    cores: Spread | None = None  # each point's core distance, under mutual reachability
+    originals: Distributed | None = None  # the rows whose directions these are
+    cores: Distributed | None = None  # each point's core distance, under mutual reachability
 
     def __init__(self, machine: Machine, rows: Array) -> None:
         """Takes `rows` over, and may translate or narrow them in place. Five to seven rounds."""
@@ -50,6 +52,11 @@ class Points(Spread):
     def is_cosine(self) -> bool:
         return self.originals is not None
 
+    def with_cores(self, cores: Distributed) -> "Points":
+        weighted = copy.copy(self)
+        weighted.cores = cores
+        return weighted
+
     def costs(self, lengths: Floats) -> Floats:
         """Lengths as the metric's weights."""
         return lengths * lengths / 2 if self.is_cosine else lengths
@@ -63,7 +70,7 @@ def points_of(machine: Machine, rows: Array, options: Options) -> Points:
     if points is None or points.diameter < _NARROW_CONE * math.sqrt(points.d):
         del points
         points = Points(machine, unit_rows(rows, np.float64))
-    points.originals = Spread(machine, rows)
+    points.originals = Distributed(machine, rows)
     return points
 
 
@@ -126,12 +133,17 @@ def row_fingerprints(points: Points) -> Ints:
     return fingerprints
 
 
-def collapse_duplicates(machine: Machine, points: Points) -> tuple[Ints, Nesting]:
-    """This rank's ids of rows that repeat no earlier row; and the partition into equal rows, as level 0."""
+class Duplicates(NamedTuple):
+    first: Ints  # for each local row, the first row that equals it
+    distinct: Ints  # the ids of the local rows that repeat no earlier one
+    equal_rows: Partitions  # as level 0
+
+
+def find_duplicates(machine: Machine, points: Points) -> Duplicates:
     ids = points.ids()
     first = least_in_group(machine, ids, row_fingerprints(points))
     repeats = first != ids
-    return ids[~repeats], Nesting(machine, merges(ids[repeats], 0, first[repeats]))
+    return Duplicates(first, ids[~repeats], Partitions(machine, merges(ids[repeats], 0, first[repeats])))
 
 
 def edge_lengths(machine: Machine, points: Points, ends: Ints) -> Floats:

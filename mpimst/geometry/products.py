@@ -7,9 +7,9 @@ import numkong
 import numpy as np
 
 from mpimst.arrays import Array
-from mpimst.kernels.codes import cancel_bias, multiply, pack
-from mpimst.kernels.library import has_feature
-from mpimst.kernels.vectors import TILE_COLUMNS
+from mpimst.geometry.codes_loops import cancel_bias, multiply, pack
+from mpimst.host.compiler.library import has_feature
+from mpimst.host.compiler.vectors import TILE_COLUMNS
 
 _VNNI = has_feature("avx512vnni")
 _OWN_KERNEL = _VNNI or has_feature("avx2")

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mpimst.arrays import Floats, Ints, Records
+from mpimst.arrays.hashing import Rng, fingerprint
 from mpimst.geometry.distances import largest_in_rows
 from mpimst.geometry.points import Points, aligned_blocks
-from mpimst.hashing import Dice, fingerprint
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.nesting import merges
+from mpimst.mpc.partitions import merges
 from mpimst.mpc.sort import least_in_group
 
 SKETCH_DIMENSIONS = 32
@@ -18,14 +18,14 @@ _RESOLVED = 2.0**44  # cells from the origin, beyond which float64 cannot place 
 _AT_ONCE = 4  # grids that share a pass over the rows
 
 
-def quadtree(machine: Machine, points: Points, ids: Ints, grids: Sequence[tuple[int, int]], dice: Dice) -> Records:
+def quadtree(machine: Machine, points: Points, ids: Ints, grids: Sequence[tuple[int, int]], rng: Rng) -> Records:
     """Merges that put the points `ids` into nested cells, and last of all into one root cell.
 
     `grids` lists (level, log2 of the side), finest first; the root takes the last level, whatever its side. Only the
     leaders of one grid are placed in the next, so the cells nest exactly. Five rounds for each grid.
     """
-    projection = sketch_matrix(points.d, dice.about("sketch"))
-    found, sides, shifts = [], [side for _, side in grids[:-1]], list(_shifts(grids[:-1], projection.shape[1], dice))
+    projection = sketch_matrix(points.d, rng.derive("sketch"))
+    found, sides, shifts = [], [side for _, side in grids[:-1]], list(_shifts(grids[:-1], projection.shape[1], rng))
     for turn, (level, log_side) in enumerate(grids[:-1]):
         if not turn % _AT_ONCE:
             some = slice(turn, turn + _AT_ONCE)
@@ -39,24 +39,24 @@ def quadtree(machine: Machine, points: Points, ids: Ints, grids: Sequence[tuple[
     return np.concatenate([*found, merges(ids[ids != 0], grids[-1][0], 0)])
 
 
-def sketch_matrix(d: int, dice: Dice) -> Floats:
+def sketch_matrix(d: int, rng: Rng) -> Floats:
     """Random signs, scaled to keep distances in expectation; the identity when there are few dimensions anyway."""
     if d <= SKETCH_DIMENSIONS:
         return np.eye(d)
-    signs = dice.coin(np.arange(d * SKETCH_DIMENSIONS)).reshape(d, -1)
+    signs = rng.coin(np.arange(d * SKETCH_DIMENSIONS)).reshape(d, -1)
     return np.where(signs, 1.0, -1.0) / math.sqrt(SKETCH_DIMENSIONS)
 
 
-def _shifts(grids: Sequence[tuple[int, int]], dimensions: int, dice: Dice) -> Iterator[Floats]:
+def _shifts(grids: Sequence[tuple[int, int]], dimensions: int, rng: Rng) -> Iterator[Floats]:
     """The one random shift, in units of each grid's side and modulo 1.
 
     It is drawn from its low digits up. As a single float64 it would round away every scale far below the diameter.
     """
     axes = np.arange(dimensions)
-    shift, previous = dice.about("shift").uniform(axes), grids[0][1]
+    shift, previous = rng.derive("shift").uniform(axes), grids[0][1]
     for level, log_side in grids:
         ratio = 2.0 ** (log_side - previous)
-        shift, previous = (np.floor(dice.about("shift", level).uniform(axes) * ratio) + shift) / ratio, log_side
+        shift, previous = (np.floor(rng.derive("shift", level).uniform(axes) * ratio) + shift) / ratio, log_side
         yield shift
 
 

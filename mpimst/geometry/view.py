@@ -2,26 +2,26 @@
 
 import numpy as np
 
-from mpimst.arrays import Array, Floats, Picked, chunks
+from mpimst.arrays import Array, Floats, Selection, chunks
+from mpimst.arrays.hashing import Rng
 from mpimst.geometry.distances import gather, widen
 from mpimst.geometry.points import Points
-from mpimst.hashing import Dice
 
 _SAMPLE, _CHUNK = 2**17, 2**16  # numbers
 _STEPS = 8
 
 
-def view(points: Points, dice: Dice) -> Array:
+def view(points: Points, rng: Rng) -> Array:
     """Each local row's offset from the mean of a sample, along its two principal axes, in diameters. Two rounds."""
     size = min(points.length, max(min(_SAMPLE // points.d, 1024), 4))
     sample = widen(points.take(np.arange(size) * points.length // size)).astype(np.float64)
     centre = sample[0] + (sample - sample[0]).mean(axis=0)  # exact in a constant column, however large
     unit = points.diameter or 1.0
-    axes = np.eye(points.d, 2) if points.d <= 2 else _principal_axes((sample - centre) / unit, dice)
+    axes = np.eye(points.d, 2) if points.d <= 2 else _principal_axes((sample - centre) / unit, rng)
     found = np.empty((len(points.local), 2), np.float32)
     with np.errstate(under="ignore"):
         for part in chunks(len(found), _CHUNK // points.d):
-            block = gather(Picked.of(points.local[part]))
+            block = gather(Selection.of(points.local[part]))
             block = block if 1e-30 < unit < 1e30 else block.astype(np.float64)
             block -= centre.astype(block.dtype)
             # Row by row, since a matrix product's rounding depends on a row's place in the block.
@@ -29,9 +29,9 @@ def view(points: Points, dice: Dice) -> Array:
     return found
 
 
-def _principal_axes(offsets: Floats, dice: Dice) -> Floats:
+def _principal_axes(offsets: Floats, rng: Rng) -> Floats:
     """By subspace iteration."""
-    axes = dice.normal(np.arange(2 * offsets.shape[1])).reshape(-1, 2)
+    axes = rng.normal(np.arange(2 * offsets.shape[1])).reshape(-1, 2)
     for _ in range(_STEPS):
         axes = np.linalg.qr(offsets.T @ (offsets @ axes))[0]
     return axes

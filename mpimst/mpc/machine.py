@@ -9,11 +9,11 @@ import numpy as np
 from mpi4py import MPI
 
 from mpimst.arrays import Array, Ints, bounds, ranges, row_bytes
-from mpimst.errors import BY_EXIT_CODE, BudgetError, MpimstError, StopError, too_small
-from mpimst.mpc.budget import Budget
+from mpimst.base.errors import BY_EXIT_CODE, BudgetError, MpimstError, StopError, too_small
+from mpimst.base.units import GIB, KIB, format_size
+from mpimst.host.budget import Budget
+from mpimst.host.world import wait
 from mpimst.mpc.ledger import Ledger
-from mpimst.mpc.world import wait
-from mpimst.units import GIB, KIB, format_size
 
 # MPI's counts and displacements are 32-bit. Half their range leaves room for rounding waves up to whole rows.
 MESSAGE_LIMIT = GIB
@@ -35,10 +35,10 @@ class _PeerFailed(Exception):
 
 class Machine:
     def __init__(
-        self, comm: MPI.Intracomm, budget: Budget, ledger: Ledger | None = None, is_guest: bool = False
+        self, comm: MPI.Intracomm, budget: Budget, ledger: Ledger | None = None, is_embedded: bool = False
     ) -> None:
         """A guest is part of a user's program, which it must neither abort nor hold to the budget."""
-        self._comm, self._is_guest = comm, is_guest
+        self._comm, self._is_embedded = comm, is_embedded
         self.rank, self.ranks = comm.rank, comm.size
         self.budget = budget
         self.ledger = ledger or Ledger()
@@ -147,14 +147,14 @@ class Machine:
         error = None
         try:
             try:
-                with self.budget.enforced() if enforce and not self._is_guest else nullcontext():
+                with self.budget.enforced() if enforce and not self._is_embedded else nullcontext():
                     yield
             except MpimstError as failure:
                 error = failure
             except MemoryError:
                 error = self.refusal(f"needs more memory on rank {self.rank}", 2 * self.budget.limit)
             except Exception as fault:
-                if not self._is_guest or isinstance(fault, _PeerFailed):
+                if not self._is_embedded or isinstance(fault, _PeerFailed):
                     raise
                 error = MpimstError(f"fault on rank {self.rank}: {fault!r}")
                 error.__cause__ = fault

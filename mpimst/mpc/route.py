@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpimst.arrays import Array, Ints, bounds, inverse, records
-from mpimst.kernels.keys import deal, hash_to_ranks
+from mpimst.arrays.keys_loops import deal, hash_to_ranks
 from mpimst.mpc.machine import Machine
 
 

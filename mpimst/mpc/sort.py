@@ -3,12 +3,13 @@
 import numpy as np
 
 from mpimst.arrays import Array, Ints, Records, order_by, records
-from mpimst.hashing import Dice
+from mpimst.arrays.hashing import Rng
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import unpermute
 from mpimst.mpc.scan import predecessor, set_starts
 
 SAMPLES = 128  # from each rank, however many ranks there are
+BYTES_FOR_A_SAMPLE = 200
 
 
 class Sorting:
@@ -45,7 +46,7 @@ def _cuts(machine: Machine, rows: Records, fields: tuple[str, ...], order: Ints)
     count = min(SAMPLES, len(rows))
     step = len(rows) / max(count, 1)
     # Each rank samples at its own phase. At one phase, ranks with like data would all offer the same quantiles.
-    phase = Dice(0).about("sort").uniform(np.array([machine.rank]))
+    phase = Rng(0).derive("sort").uniform(np.array([machine.rank]))
     places = np.minimum(((np.arange(count) + phase) * step).astype(np.int64), len(rows) - 1)
     keys = records(**{field: rows[field][order[places]] for field in fields})
     samples = machine.allgather(records(key=keys, rank=machine.rank, place=places, weight=step))

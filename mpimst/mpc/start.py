@@ -7,14 +7,14 @@ from contextlib import contextmanager
 import numpy as np
 from mpi4py import MPI
 
-from mpimst.errors import BuildError, InputError, MpimstError
-from mpimst.kernels.library import engine, is_built
-from mpimst.mpc.allowance import fair_share
-from mpimst.mpc.budget import Budget
+from mpimst.base.errors import BuildError, InputError, MpimstError
+from mpimst.base.units import GIB
+from mpimst.host.allowance import fair_share
+from mpimst.host.budget import Budget
+from mpimst.host.compiler.library import engine, is_built
+from mpimst.host.world import Communicator, ranks_on_node, world
 from mpimst.mpc.ledger import Ledger, Progress
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.world import Communicator, ranks_on_node, world
-from mpimst.units import GIB
 
 
 def owned(memory: int | None, quiet: bool) -> Machine:
@@ -41,7 +41,7 @@ def borrowed(comm: Communicator | None, quiet: bool) -> Iterator[tuple[Machine, 
         own.Allreduce(MPI.IN_PLACE, failed, MPI.MAX)
         if failed[0]:
             raise MpimstError(failure)
-        yield Machine(own, Budget(GIB, own.size), ledger, is_guest=True), ranks_on_node(own)
+        yield Machine(own, Budget(GIB, own.size), ledger, is_embedded=True), ranks_on_node(own)
     finally:
         own.Free()
 

@@ -8,7 +8,7 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
 
 
-class Meeting:
+class Reduction:
     """Values of equal keys meet on one rank and are combined. `keys` and `values` are this rank's share.
 
     They are combined on the sender first, so a hot key costs its owner one record for each rank.
@@ -33,8 +33,8 @@ def reduce_by_key(machine: Machine, keys: Ints, values: Array, reduce: np.ufunc)
 
     With the identity of `reduce` as the value, a key only asks. So this is a scatter and a look-up in one.
     """
-    meeting = Meeting(machine, keys, values, reduce)
-    return meeting.back(meeting.values)
+    reduction = Reduction(machine, keys, values, reduce)
+    return reduction.back(reduction.values)
 
 
 class Table:
@@ -46,8 +46,8 @@ class Table:
     def __init__(self, machine: Machine, keys: Ints, values: Array, reduce: np.ufunc | None = None) -> None:
         """A key's values are combined by `reduce` (add, minimum or maximum), or else must be equal. One round."""
         self.machine = machine
-        meeting = Meeting(machine, keys, values, reduce)
-        self.index, self.values = meeting.index, meeting.values
+        reduction = Reduction(machine, keys, values, reduce)
+        self.index, self.values = reduction.index, reduction.values
 
     @property
     def keys(self) -> Ints:

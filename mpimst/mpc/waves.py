@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Ints, Picked, Records, Store, bounds, pieces, run_sizes, run_starts
+from mpimst.arrays import HIGHEST, Ints, Records, RowStore, Selection, bounds, pieces, run_sizes, run_starts
+from mpimst.mpc.distributed import Distributed, Loan
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index_in_sets
 from mpimst.mpc.sort import sort
-from mpimst.mpc.spread import Loan, Spread
 
-Job = tuple[tuple[Ints, Picked], ...]  # the ids and the rows of one group from each side
+Job = tuple[tuple[Ints, Selection], ...]  # the ids and the rows of one group from each side
 
 
 class Groups(NamedTuple):
     """Rows of `table` that this rank will need: their `ids`, in groups of `sizes`."""
 
-    table: Spread
+    table: Distributed
     ids: Ints
     sizes: Ints
 
@@ -79,13 +79,13 @@ def jobs_in_waves(
         del borrowed
 
 
-def _borrow(sides: list[Groups], stack: ExitStack) -> tuple[Loan, list[Iterator[tuple[Ints, Picked]]]]:
+def _borrow(sides: list[Groups], stack: ExitStack) -> tuple[Loan, list[Iterator[tuple[Ints, Selection]]]]:
     loan = Loan(sides[0].table, np.concatenate([side.ids for side in sides]))
     store = stack.enter_context(loan.rows())
     places_of_side = pieces(loan.places, np.array([len(side.ids) for side in sides]))
     return loan, [_groups(side, store, places) for side, places in zip(sides, places_of_side, strict=True)]
 
 
-def _groups(side: Groups, store: Store, places: Ints) -> Iterator[tuple[Ints, Picked]]:
+def _groups(side: Groups, store: RowStore, places: Ints) -> Iterator[tuple[Ints, Selection]]:
     for ids, group in zip(pieces(side.ids, side.sizes), pieces(places, side.sizes), strict=True):
-        yield np.ascontiguousarray(ids), Picked(store, group)
+        yield np.ascontiguousarray(ids), Selection(store, group)

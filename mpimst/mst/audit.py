@@ -13,13 +13,15 @@ import math
 import numpy as np
 
 from mpimst.arrays import Floats, Ints, Records, chunks, records
-from mpimst.geometry.distances import distances
+from mpimst.arrays.hashing import Rng
+from mpimst.geometry.distances import distances, tile_need
 from mpimst.geometry.points import Points
-from mpimst.hashing import Dice
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
+from mpimst.mpc.shares import Shape
 from mpimst.mpc.sort import sort
-from mpimst.mpc.spread import Spread
 from mpimst.mpc.table import reduce_by_key
+from mpimst.mst import bottleneck
 from mpimst.mst.bottleneck import bottlenecks, histories, reaches
 
 CONFIDENCE = 0.95
@@ -27,20 +29,22 @@ _ERRORS = 1.96  # standard errors: each of the two estimates may fail one time i
 _UNSEEN = 3  # points of a kind that the sample should hold on average, and misses one time in twenty
 BATCH = 256  # samples, and local points, on each side of a product
 
+_BYTES_FOR_A_PAIR = 100
 
-def audit(machine: Machine, points: Points, ids: Ints, edges: Records, samples: int, dice: Dice) -> float | None:
+
+def audit(machine: Machine, points: Points, ids: Ints, edges: Records, samples: int, rng: Rng) -> float | None:
     """A bound on the weight of `edges` over the exact tree's, or None if the sample supports none.
 
     `ids` are this rank's points that repeat no other. With all of them in the sample, the bound is certain.
     2 * samples * n * d operations. Memory: a history for each local point, and a batch of rows.
     """
-    weights = Spread(machine, edges["weight"].copy())
+    weights = Distributed(machine, edges["weight"].copy())
     weight = float(machine.each(weights.local.sum()).sum())
     if not weight:
         return 1.0
-    history = Spread(machine, histories(machine, points, edges, dice))
-    drawn = Spread(
-        machine, sort(machine, records(lot=dice.about("lot").uniform(ids), point=ids), "lot")["point"].copy()
+    history = Distributed(machine, histories(machine, points, edges, rng))
+    drawn = Distributed(
+        machine, sort(machine, records(lot=rng.derive("lot").uniform(ids), point=ids), "lot")["point"].copy()
     )
     heavier = np.append(0, 2 ** np.arange((weights.length - 1).bit_length()))  # edges above each band's top
     tops = weights.take(weights.length - 1 - heavier)
@@ -54,7 +58,7 @@ def audit(machine: Machine, points: Points, ids: Ints, edges: Records, samples: 
     return max(1 / exact, 1.0) if exact > 0 else None
 
 
-def _examine(points: Points, ids: Ints, history: Spread, sample: Ints, tops: Floats) -> Floats:
+def _examine(points: Points, ids: Ints, history: Distributed, sample: Ints, tops: Floats) -> Floats:
     """Against this rank's points, each sampled point's gain in each band; and last, minus its nearest distance."""
     rows, sampled = points.take(sample), history.take(sample)
     cores = points.cores.take(sample) if points.cores else None
@@ -105,3 +109,7 @@ def _least_exact(moments: _Moments, n: int, edges_in_band: Ints) -> float:
     neighbours, their_margin = moments.total(np.append(np.zeros_like(counted), 1), n)
     unseen = _UNSEEN / moments.count * (1 - moments.count / n)  # each is charged one edge of average length
     return max(1 - excess - margin, (neighbours - their_margin) * (1 - 1 / n)) - unseen
+
+
+def memory_need(shape: Shape) -> int:
+    return bottleneck.memory_need(shape) + tile_need(min(shape.n, BATCH), shape.d, shape.itemsize, _BYTES_FOR_A_PAIR)

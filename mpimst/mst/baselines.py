@@ -3,34 +3,42 @@
 import numpy as np
 
 from mpimst.arrays import Array, Ints, chunks, records
+from mpimst.arrays.hashing import Rng
 from mpimst.geometry.grid import Grid
-from mpimst.geometry.points import Points, aligned_blocks
+from mpimst.geometry.points import Duplicates, Points, aligned_blocks
 from mpimst.geometry.quadtree import sketch_matrix
-from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, roll
+from mpimst.mpc.shares import Shape
 from mpimst.mpc.sort import sort
 from mpimst.mst.compression import contract
 from mpimst.mst.graph import Graph
 from mpimst.mst.layers import Tree, layered
 
+_BYTES_FOR_A_POINT, _BYTES_FOR_A_COLUMN = 1200, 1024  # in the tree embedding: its keys, and its sketch
 
-def boruvka(machine: Machine, graph: Graph, dice: Dice) -> Tree:
+
+def boruvka(machine: Machine, graph: Graph, rng: Rng) -> Tree:
     """The minimum spanning tree of a connected graph. O(log n) steps of four rounds.
 
     Components merge in stars, as in the hierarchy, so that a step needs no pointer jumping.
     """
-    return layered(machine, graph.ends_of_edge, contract(machine, graph.edges["id"], graph.edges["ends"], dice))
+    return layered(machine, graph.ends_of_edge, contract(machine, graph.edges["id"], graph.edges["ends"], rng))
 
 
-def embedding_path(machine: Machine, points: Points, ids: Ints, dice: Dice) -> Ints:
+def embedding_tree(machine: Machine, points: Points, duplicates: Duplicates, rng: Rng) -> Tree:
+    path, equal = _embedding_path(machine, points, duplicates.distinct, rng), duplicates.equal_rows
+    return Tree(records(ends=np.concatenate([path, np.stack([equal.names, equal.leaders], axis=1)])))
+
+
+def _embedding_path(machine: Machine, points: Points, ids: Ints, rng: Rng) -> Ints:
     """A minimum spanning tree of the points `ids` in the metric of a randomly shifted quadtree. Six rounds.
 
     The path that finishes each cell before it leaves is such a tree, so one sort by cells at all levels finds it.
     """
-    grid, projection = Grid(points, dice.about("grid")), sketch_matrix(points.d, dice.about("sketch"))
+    grid, projection = Grid(points, rng.derive("grid")), sketch_matrix(points.d, rng.derive("sketch"))
     bits = (points.d << grid.bits).bit_length() + 2  # of a sketched coordinate, once it is shifted
-    shift = (dice.about("shift").bits(np.arange(projection.shape[1])) >> (65 - bits)).astype(np.int64)
+    shift = (rng.derive("shift").bits(np.arange(projection.shape[1])) >> (65 - bits)).astype(np.int64)
     keys = np.empty((len(points.local), -(-bits * len(shift) // 64)), np.int64)
     for part, inside, block in aligned_blocks(points):
         sketch = np.floor((grid.snap(block) @ projection)[inside]).astype(np.int64)
@@ -47,3 +55,7 @@ def _interleaved(coordinates: Ints, bits: int, words: int) -> Array:
     digits = np.unpackbits(coordinates.astype(">i8")[..., None].view(np.uint8), axis=2)[:, :, -bits:]
     path = np.packbits(digits.transpose(0, 2, 1).reshape(len(coordinates), -1), axis=1)
     return np.pad(path, ((0, 0), (0, 8 * words - path.shape[1]))).view(">i8")
+
+
+def embedding_need(shape: Shape) -> int:
+    return shape.share * _BYTES_FOR_A_POINT + shape.d * _BYTES_FOR_A_COLUMN

@@ -8,21 +8,24 @@ ends (King, 1997). So it is the heaviest edge that either end's components follo
 import numpy as np
 
 from mpimst.arrays import Floats, Ints, Records, select
+from mpimst.arrays.hashing import Rng
 from mpimst.geometry.points import Points
-from mpimst.hashing import Dice
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.spread import Spread
+from mpimst.mpc.shares import Shape
 from mpimst.mpc.table import reduce_by_key
 from mpimst.mst.compression import contract
 
+_BYTES_FOR_A_POINT, _BYTES_FOR_A_STEP = 400, 40  # of a history, with the work of making and sorting it
 
-def histories(machine: Machine, points: Points, edges: Records, dice: Dice) -> Records:
+
+def histories(machine: Machine, points: Points, edges: Records, rng: Rng) -> Records:
     """For each local point and each step, its component's `name` and the `heaviest` edge followed so far.
 
     `edges` are the weighed tree's, in order. Six rounds a step, and 12 bytes a point and step.
     """
-    weights = Spread(machine, edges["weight"].copy())
-    merged, followed, *_ = contract(machine, weights.ids(), edges["ends"], dice)
+    weights = Distributed(machine, edges["weight"].copy())
+    merged, followed, *_ = contract(machine, weights.ids(), edges["ends"], rng)
     weight = weights.take(followed["arc"] >> 1)
     steps = int(machine.each(followed["step"].max(initial=0)).max()) + 1
     name, heaviest = points.ids(), np.zeros(len(points.local))
@@ -55,3 +58,7 @@ def reaches(a: Records, b: Records) -> tuple[Floats, Floats]:
     first = a["name"][0]
     together = ((a["name"] == first).all(axis=0) & (b["name"] == first).all(axis=0)).argmax()
     return a["heaviest"][:, together], b["heaviest"][:, together]
+
+
+def memory_need(shape: Shape) -> int:
+    return shape.share * (_BYTES_FOR_A_POINT + _BYTES_FOR_A_STEP * shape.n.bit_length())

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimst.arrays import HIGHEST, Array, Bools, Index, Ints, Records, records, select, unique
+from mpimst.arrays.hashing import Rng
 from mpimst.geometry.forest import first_end
-from mpimst.hashing import Dice
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
-from mpimst.mpc.table import Meeting
+from mpimst.mpc.table import Reduction
 from mpimst.mst.levels import LEVELS
 
 
@@ -25,7 +25,7 @@ class Compression(NamedTuple):
     finished: bool  # no rank has such a component
 
 
-def compress(machine: Machine, ids: Ints, levels: Array, ends: Ints, steps: int, dice: Dice) -> Compression:
+def compress(machine: Machine, ids: Ints, levels: Array, ends: Ints, steps: int, rng: Rng) -> Compression:
     """At most `steps` steps on edges, in order of `ids`, between the components `ends` at their `levels`.
 
     In a step each component picks its lightest edge, and follows it if it is a follower and the edge leads to a
@@ -48,7 +48,7 @@ def compress(machine: Machine, ids: Ints, levels: Array, ends: Ints, steps: int,
         if step == steps or finished:
             break
         machine.ledger.note(f"step {step + 1}")
-        follows = _point(machine, index, choices, names, dice.about(step))
+        follows = _point(machine, index, choices, names, rng.derive(step))
         leaving = select(choices, follows)
         followed.append(_log(names.leave(leaving["node"], leaving["target"]), step, arc=leaving["arc"]))
         renamed = route.back(np.where(follows, choices["target"], choices["node"])[choice_of_offer])
@@ -57,14 +57,14 @@ def compress(machine: Machine, ids: Ints, levels: Array, ends: Ints, steps: int,
         nodes, place[alive] = unique(renamed)
         ends = place[ends]
     if step:
-        _point(machine, index, choices[:0], names, dice)  # the names of the last step
+        _point(machine, index, choices[:0], names, rng)  # the names of the last step
     incomplete = _log(names.of(choices["node"]), step)
     return Compression(np.concatenate(names.merged), np.concatenate(followed), incomplete, finished)
 
 
-def contract(machine: Machine, ids: Ints, ends: Ints, dice: Dice) -> Compression:
+def contract(machine: Machine, ids: Ints, ends: Ints, rng: Rng) -> Compression:
     """`compress` on one graph, until no edge is left."""
-    return compress(machine, ids, np.zeros(len(ids), np.int16), ends, HIGHEST, dice)
+    return compress(machine, ids, np.zeros(len(ids), np.int16), ends, HIGHEST, rng)
 
 
 class _Names:
@@ -117,7 +117,7 @@ def _choose(offers: Records) -> tuple[Index, Records, Ints]:
     return index, offers.take(first), choice_of_offer
 
 
-def _point(machine: Machine, index: Index, choices: Records, names: _Names, dice: Dice) -> Bools:
+def _point(machine: Machine, index: Index, choices: Records, names: _Names, rng: Rng) -> Bools:
     """Which nodes follow their choice. Each points at its target, and hears whether that leads. Two rounds.
 
     The followers of the last step travel along, to offer their leaders their names and hear the outcome.
@@ -125,22 +125,22 @@ def _point(machine: Machine, index: Index, choices: Records, names: _Names, dice
     pointing = len(choices)
     offered = np.full((pointing + len(names.leaders), 2), HIGHEST)
     offered[:pointing, 0], offered[pointing:, 1] = choices["arc"] >> 1, names.followers
-    meeting = Meeting(machine, np.concatenate([choices["target"], names.leaders]), offered, np.minimum)
-    pointed = np.flatnonzero(meeting.values[:, 0] != HIGHEST)
-    place = index.find(meeting.keys[pointed])
-    leads, answers = np.zeros(pointing, bool), 2 * names.lower(meeting.keys, meeting.values[:, 1])
-    leads[place] = _leads(choices.take(place), meeting.values[pointed, 0], dice)
+    reduction = Reduction(machine, np.concatenate([choices["target"], names.leaders]), offered, np.minimum)
+    pointed = np.flatnonzero(reduction.values[:, 0] != HIGHEST)
+    place = index.find(reduction.keys[pointed])
+    leads, answers = np.zeros(pointing, bool), 2 * names.lower(reduction.keys, reduction.values[:, 1])
+    leads[place] = _leads(choices.take(place), reduction.values[pointed, 0], rng)
     answers[pointed] += leads[place]
-    answers = meeting.back(answers)
+    answers = reduction.back(answers)
     names.rename(names.followers, answers[pointing:] >> 1)
     return ~leads & (answers[:pointing] & 1 == 1)
 
 
-def _leads(choices: Records, lightest_incoming: Ints, dice: Dice) -> Bools:
+def _leads(choices: Records, lightest_incoming: Ints, rng: Rng) -> Bools:
     """Which of the nodes that are pointed at lead: one of each pair that point at each other, and half the rest."""
     nodes, targets = choices["node"], choices["target"]
     mutual = lightest_incoming == choices["arc"] >> 1
-    return dice.coin(np.where(mutual, np.minimum(nodes, targets), nodes)) == (~mutual | (nodes < targets))
+    return rng.coin(np.where(mutual, np.minimum(nodes, targets), nodes)) == (~mutual | (nodes < targets))
 
 
 def _log(nodes: Ints, step: int, **more: Ints) -> Records:

@@ -12,19 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimst.arrays import Array, Floats, Ints, Records, chunks, records, select
+from mpimst.arrays.hashing import Rng
 from mpimst.geometry.distances import lengths_between, possibly_within
 from mpimst.geometry.points import Points
-from mpimst.hashing import Dice
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.sort import sort
-from mpimst.mpc.spread import Spread
 from mpimst.mst.baselines import boruvka
 from mpimst.mst.bottleneck import bottlenecks, histories, reaches
 from mpimst.mst.graph import drop_cycles, one_level
 from mpimst.mst.layers import Tree
 from mpimst.mst.weights import weigh
 from mpimst.spanner.cores import TILE
-from mpimst.spanner.shortlist import edges_of
+from mpimst.spanner.lists import edges_of
 
 TIE = 1 - 2.0**-40  # a pair is light below this part of its bottleneck; nearer ties are within float64's rounding
 
@@ -39,12 +39,13 @@ class _Stripe(NamedTuple):
         return _Stripe(self.ids[part], self.rows[part], self.histories[part], self.cores[part])
 
 
-def exact_tree(machine: Machine, points: Points, ids: Ints, edges: Records, dice: Dice) -> Tree:
-    """The exact tree, given the weighed `edges` of any tree that joins the duplicates to the points `ids`.
+def exact_tree(machine: Machine, points: Points, ids: Ints, edges: Records, rng: Rng) -> Tree:
+    """The exact tree, given the `edges` of any tree that joins the duplicates to the points `ids`.
 
     n^2 d operations in all. Memory: a history for each local point, two stripes of rows, and O(n / ranks) edges.
     """
-    history = Spread(machine, histories(machine, points, edges, dice))
+    edges = weigh(machine, points, edges)
+    history = Distributed(machine, histories(machine, points, edges, rng))
     order = _by_components(machine, ids, history)
     fitting = machine.budget.wave // (2 * (points.row_bytes + history.row_bytes + 256))
     size = max(min(fitting, order.share // 4) // TILE, 1) * TILE
@@ -63,20 +64,20 @@ def exact_tree(machine: Machine, points: Points, ids: Ints, edges: Records, dice
                 light = drop_cycles(light)
         del a, b
         if machine.any(len(light) > points.share):
-            edges = weigh(machine, points, boruvka(machine, one_level(machine, [kept, light]), dice).edges)
+            edges = weigh(machine, points, boruvka(machine, one_level(machine, [kept, light]), rng).edges)
             kept, light = edges_of(edges["u"], edges["v"], edges["weight"]), light[:0].copy()
     del history, order
-    return boruvka(machine, one_level(machine, [kept, light]), dice)
+    return boruvka(machine, one_level(machine, [kept, light]), rng)
 
 
-def _by_components(machine: Machine, ids: Ints, history: Spread) -> Spread:
+def _by_components(machine: Machine, ids: Ints, history: Distributed) -> Distributed:
     """The points in an order that keeps every component together, so that a tile's bottlenecks are low."""
     names = history.local["name"][ids - history.start]
     keys = {f"step{step}": names[:, step] for step in reversed(range(names.shape[1]))}
-    return Spread(machine, sort(machine, records(point=ids, **keys), *keys)["point"].copy())
+    return Distributed(machine, sort(machine, records(point=ids, **keys), *keys)["point"].copy())
 
 
-def _fetch(points: Points, history: Spread, order: Spread, start: int, size: int) -> _Stripe:
+def _fetch(points: Points, history: Distributed, order: Distributed, start: int, size: int) -> _Stripe:
     ids = order.take(np.arange(start, min(start + size, order.length)))
     return _Stripe(
         ids, points.take(ids), history.take(ids), points.cores.take(ids) if points.cores else np.zeros(len(ids))

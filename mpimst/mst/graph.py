@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from mpimst.arrays import Records, drain, order_by, records, select
 from mpimst.geometry.forest import lightest_forest
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.nesting import Nesting
+from mpimst.mpc.partitions import Partitions
 from mpimst.mpc.sort import Sorting
-from mpimst.mpc.spread import Spread
 from mpimst.mst.levels import LOG_ALPHA, Scale, checkpoint
 
 
@@ -24,11 +24,11 @@ class Graph:
     """
 
     edges: Records  # this rank's, in order of id: `id`, `level`, and the two `ends`
-    ends_of_edge: Spread
+    ends_of_edge: Distributed
     top: int
 
 
-def level_graphs(machine: Machine, batches: Iterable[Records], cells: Nesting, scale: Scale) -> Graph:
+def level_graphs(machine: Machine, batches: Iterable[Records], cells: Partitions, scale: Scale) -> Graph:
     """The spanner's edges and a star on each cell, thinned on each rank.
 
     The stars make each small cell connected at its checkpoint, which Part 1 relies on. They come last in their
@@ -75,7 +75,7 @@ def _thinned(machine: Machine, batches: Iterable[Records]) -> Records:
     return drop_cycles(np.concatenate(list(drain(pile))))
 
 
-def _with_levels(machine: Machine, edges: Records, cells: Nesting, scale: Scale) -> Records:
+def _with_levels(machine: Machine, edges: Records, cells: Partitions, scale: Scale) -> Records:
     """The edges, each with the first level whose graph holds it.
 
     The graphs up to checkpoint t hold only edges within a cell of side alpha * t / beta, so an edge that this grid
@@ -95,7 +95,7 @@ def _with_levels(machine: Machine, edges: Records, cells: Nesting, scale: Scale)
 def _numbered(machine: Machine, edges: Records, level: ArrayLike, top: int) -> Graph:
     """Number edges that are in order on each rank. They stay where they are, so each level stays spread out."""
     sorting = Sorting(machine, edges, *_key(edges))
-    ends_of_edge = Spread(machine, np.stack([sorting.rows["u"], sorting.rows["v"]], axis=1))
+    ends_of_edge = Distributed(machine, np.stack([sorting.rows["u"], sorting.rows["v"]], axis=1))
     ids = sorting.back(ends_of_edge.ids())
     del sorting
     numbered = records(id=ids, level=level, ends=np.stack([edges["u"], edges["v"]], axis=1))

@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimst.arrays import Ints, Records, order_by, records, sorted_unique, unique
-from mpimst.hashing import Dice
+from mpimst.arrays.hashing import Rng
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.nesting import Nesting, merges
+from mpimst.mpc.partitions import Partitions, merges
 from mpimst.mpc.route import Route
-from mpimst.mpc.spread import Spread
 from mpimst.mst.compression import Compression, contract
 
 
 class Layers(NamedTuple):
     """The edges of a layer form stars on the components of the layers below it."""
 
-    components: Nesting  # after each layer
+    components: Partitions  # after each layer
     depth: int
 
 
@@ -26,7 +26,7 @@ class Tree(NamedTuple):
     weight: float | None = None  # once the edges are weighed
 
 
-def layered(machine: Machine, ends_of_edge: Spread, done: Compression, stars: Records | None = None) -> Tree:
+def layered(machine: Machine, ends_of_edge: Distributed, done: Compression, stars: Records | None = None) -> Tree:
     """The tree of the edges that were followed, and of `stars`, given as merges. Each step is a layer. Four rounds."""
     stars = done.merged[:0] if stars is None else stars
     ends = _from_tail(ends_of_edge.take(done.followed["arc"] >> 1), done.followed["arc"])
@@ -34,18 +34,18 @@ def layered(machine: Machine, ends_of_edge: Spread, done: Compression, stars: Re
     merged = np.concatenate([done.merged, stars])
     times = sorted_unique(machine.allgather(unique(_time(merged))[0]))[0]
     layer = np.searchsorted(times, np.concatenate([_time(done.followed), _time(stars)])).astype(np.int32)
-    components = Nesting(machine, merges(merged["name"], np.searchsorted(times, _time(merged)), merged["leader"]))
+    components = Partitions(machine, merges(merged["name"], np.searchsorted(times, _time(merged)), merged["leader"]))
     return Tree(records(layer=layer, ends=ends), Layers(components, len(times)))
 
 
-def find_layers(machine: Machine, ends: Ints, dice: Dice) -> tuple[Records, Layers]:
+def find_layers(machine: Machine, ends: Ints, rng: Rng) -> tuple[Records, Layers]:
     """Layers for any tree, by leader compression on it. The edges stay in their places."""
-    edges = Spread(machine, ends)
-    merged, followed, *_ = contract(machine, edges.ids(), ends, dice)
+    edges = Distributed(machine, ends)
+    merged, followed, *_ = contract(machine, edges.ids(), ends, rng)
     followed = Route(machine, followed, edges.owner(followed["arc"] >> 1)).rows
     followed = followed.take(order_by(followed["arc"]))
     depth = int(machine.each(followed["step"].max(initial=-1)).max()) + 1
-    components = Nesting(machine, merges(merged["name"], merged["step"], merged["leader"]))
+    components = Partitions(machine, merges(merged["name"], merged["step"], merged["leader"]))
     return records(layer=followed["step"], ends=_from_tail(ends, followed["arc"])), Layers(components, depth)
 
 

@@ -21,7 +21,7 @@ def checkpoint(level: Array) -> Array:
 
 
 def cell_level(checkpoint: Array) -> Array:
-    """Where a Nesting keeps the cells of side t / beta for a checkpoint t: just above the checkpoint before it."""
+    """Where `Partitions` keep the cells of side t / beta for a checkpoint t: just above the checkpoint before it."""
     return checkpoint - LOG_ALPHA + 1
 
 

@@ -5,20 +5,26 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpimst.arrays import HIGHEST, Ints, Records, records, select
+from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
-from mpimst.geometry.sieve import nearest
-from mpimst.kernels.shortlists import NONE
+from mpimst.geometry.quantized import nearest
+from mpimst.mpc.distributed import Loan
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.sort import sort
-from mpimst.mpc.spread import Loan
 from mpimst.mpc.table import reduce_by_key
 from mpimst.mpc.waves import jobs_in_waves
+from mpimst.spanner.lists import NeighbourLists, edges_of
 from mpimst.spanner.search import Targets, search
-from mpimst.spanner.shortlist import Shortlist, edges_of
 
 
 def bridge(
-    machine: Machine, points: Points, links: Ints, home: Ints, residents: Targets, inside: Shortlist, outside: Shortlist
+    machine: Machine,
+    points: Points,
+    links: Ints,
+    home: Ints,
+    residents: Targets,
+    inside: NeighbourLists,
+    outside: NeighbourLists,
 ) -> Iterator[Records]:
     """The closest pair of each link's two cells; or if they touch, a pair that the visits have found.
 

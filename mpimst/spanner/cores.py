@@ -3,37 +3,42 @@
 import numpy as np
 
 from mpimst.arrays import Floats, Ints, chunks
-from mpimst.geometry.distances import lengths_between, possibly_within
+from mpimst.geometry.distances import lengths_between, possibly_within, tile_need
+from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points, edge_lengths
-from mpimst.kernels.shortlists import NONE
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.spread import Spread
+from mpimst.mpc.shares import Shape
 from mpimst.mpc.table import reduce_by_key
 from mpimst.mpc.waves import waves
-from mpimst.spanner.shortlist import Shortlist
+from mpimst.spanner.lists import NeighbourLists
 
 TILE = 768  # rows on each side of a product
 _WORST_CODE_ERROR = 1.1  # the spanner's lengths are within 4%
 
+_BYTES_FOR_A_PAIR = 20
 
-def core_distances(machine: Machine, points: Points, first: Ints, found: Shortlist, k: int, exact: bool) -> Spread:
+
+def core_distances(
+    machine: Machine, points: Points, first: Ints, found: NeighbourLists, k: int, exact: bool
+) -> Distributed:
     """`first` is the first row that equals each local one, and `found` has the spanner's nearest among those.
 
     The lists that are too short, or all if `exact`, are filled by brute force.
     """
     own = points.ids()
     distinct = np.flatnonzero(first == own)
-    copies = Spread(machine, reduce_by_key(machine, first, np.ones(len(first), np.int64), np.add))
+    copies = Distributed(machine, reduce_by_key(machine, first, np.ones(len(first), np.int64), np.add))
     kth = np.full(len(distinct), -1) if exact else _kth(copies, distinct, found, k)
     doubtful = distinct[kth < 0]
-    _search_all(machine, points, distinct, Spread(machine, own[doubtful]), found)
+    _search_all(machine, points, distinct, Distributed(machine, own[doubtful]), found)
     kth[kth < 0] = _kth(copies, doubtful, found, k)
     cores = np.zeros(len(own))
     cores[distinct] = edge_lengths(machine, points, np.stack([own[distinct], kth], 1))
-    return Spread(machine, Spread(machine, cores).take(first))
+    return Distributed(machine, Distributed(machine, cores).take(first))
 
 
-def _kth(copies: Spread, rows: Ints, found: Shortlist, k: int) -> Ints:
+def _kth(copies: Distributed, rows: Ints, found: NeighbourLists, k: int) -> Ints:
     """The neighbour of each of these local rows with whose copies it has k; -1 if its list ends first."""
     kth = np.empty(len(rows), np.int64)
     for wave in waves(copies.machine, np.full(len(rows), 96 * k), "counting neighbours"):
@@ -44,20 +49,22 @@ def _kth(copies: Spread, rows: Ints, found: Shortlist, k: int) -> Ints:
     return kth
 
 
-def _search_all(machine: Machine, points: Points, distinct: Ints, asking: Spread, found: Shortlist) -> None:
+def _search_all(machine: Machine, points: Points, distinct: Ints, asking: Distributed, found: NeighbourLists) -> None:
     """Replace the lists of the points `asking` with the true ones. Every rank compares them with its own rows."""
     rows, width = asking.local - points.start, found.keys.shape[1]
-    reaches = Spread(machine, _WORST_CODE_ERROR * found.packing.distances(found.keys[rows, -1]))
+    reaches = Distributed(machine, _WORST_CODE_ERROR * found.packing.distances(found.keys[rows, -1]))
     found.keys[rows] = NONE
     for batch in chunks(asking.length, min(TILE, 2**15 // width)):
         machine.ledger.note(f"neighbours of point {batch.start + 1:,} of {asking.length:,}")
         places = np.arange(batch.start, batch.stop)
         ids = asking.take(places)
-        keys = _nearest_here(points, distinct, ids, reaches.take(places), Shortlist(len(ids), width, found.packing))
+        keys = _nearest_here(
+            points, distinct, ids, reaches.take(places), NeighbourLists(len(ids), width, found.packing)
+        )
         found.send(points, ids[np.nonzero(keys != NONE)[0]], keys[keys != NONE])
 
 
-def _nearest_here(points: Points, distinct: Ints, ids: Ints, reach: Floats, nearest: Shortlist) -> Ints:
+def _nearest_here(points: Points, distinct: Ints, ids: Ints, reach: Floats, nearest: NeighbourLists) -> Ints:
     rows, mask = points.take(ids), nearest.packing.mask
     for part in chunks(len(distinct), TILE):
         others, other_ids = points.local.take(distinct[part], axis=0), points.start + distinct[part]
@@ -66,3 +73,8 @@ def _nearest_here(points: Points, distinct: Ints, ids: Ints, reach: Floats, near
             nearest.offer(i, keys[:, None], barred=ids)
         reach = np.minimum(reach, _WORST_CODE_ERROR * nearest.packing.distances(nearest.keys[:, -1]))
     return nearest.keys
+
+
+def memory_need(shape: Shape) -> int:
+    """Of a search by brute force, here and in the exact tree."""
+    return tile_need(min(shape.n, TILE), shape.d, shape.itemsize, _BYTES_FOR_A_PAIR)

@@ -11,19 +11,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpimst.arrays import Ints, Records, chunks, records, run_starts
+from mpimst.arrays.hashing import Rng, fingerprint, scramble
 from mpimst.geometry.distances import lengths_between
 from mpimst.geometry.grid import Grid
 from mpimst.geometry.points import Points, aligned_blocks, edge_lengths
-from mpimst.hashing import Dice, fingerprint, scramble
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.nesting import Nesting
+from mpimst.mpc.partitions import Partitions
 from mpimst.mpc.route import Route
+from mpimst.mpc.shares import Shape, share_of
 from mpimst.mpc.sort import least_in_group
 from mpimst.mpc.table import reduce_by_key
 from mpimst.mpc.waves import waves
 
 _GROUP = 8  # hashes whose projections share a product, whatever the budget
 _BYTES_TO_BUCKET, _BYTES_TO_SEND = 240, 256
+
+_BYTES_FOR_A_POINT, _BYTES_FOR_AN_EDGE, _BYTES_FOR_A_DIRECTION = 1000, 300, 32
 
 
 @dataclass(frozen=True)
@@ -58,10 +61,10 @@ def lsh_spanner(
     points: Points,
     ids: Ints,
     grid: Grid,
-    cells: Nesting,
+    cells: Partitions,
     levels: Sequence[tuple[int, int]],
     family: Family,
-    dice: Dice,
+    rng: Rng,
 ) -> Iterator[Records]:
     """The spanners of all levels on the points `ids`, as batches of `u` < `v` and true `length`. An edge may repeat.
 
@@ -82,7 +85,7 @@ def lsh_spanner(
     seen = ids[:0]
     for batch in chunks(family.repetitions, 1 << max(at_once.bit_length() - 1, 0)):
         machine.ledger.note(f"hash {batch.start + 1} of {family.repetitions}")
-        pairs = _stars(machine, points.length, ids, _slabs(points, ids, grid, family, batch, dice), scales)
+        pairs = _stars(machine, points.length, ids, _slabs(points, ids, grid, family, batch, rng), scales)
         if len(seen):  # most edges come up again and again, and measuring is what costs
             pairs = pairs[seen.take(np.searchsorted(seen, pairs), mode="clip") != pairs]
         seen = np.sort(np.concatenate([seen, pairs[: machine.budget.wave // 32 - len(seen)]]), kind="stable")
@@ -103,15 +106,15 @@ def _radius(machine: Machine, points: Points) -> float:
     return float(machine.each(farthest).max())
 
 
-def _slabs(points: Points, ids: Ints, grid: Grid, family: Family, batch: slice, dice: Dice) -> Ints:
+def _slabs(points: Points, ids: Ints, grid: Grid, family: Family, batch: slice, rng: Rng) -> Ints:
     """By point, repetition and projection, the slab where t is the grid's side. Each level up drops a bit."""
     count = _GROUP * family.projections
     slabs = np.empty((len(points.local), batch.stop - batch.start, family.projections), np.int64)
     for first in range(batch.start - batch.start % _GROUP, batch.stop, _GROUP):
-        own = dice.about(first)
-        directions = own.about("directions").normal(np.arange(points.d * count)).reshape(-1, count) / family.width
-        fraction = own.about("fraction").uniform(np.arange(count))
-        whole = (own.about("whole").bits(np.arange(count)) >> 2).astype(np.int64)
+        own = rng.derive(first)
+        directions = own.derive("directions").normal(np.arange(points.d * count)).reshape(-1, count) / family.width
+        fraction = own.derive("fraction").uniform(np.arange(count))
+        whole = (own.derive("whole").bits(np.arange(count)) >> 2).astype(np.int64)
         start, stop = max(first, batch.start), min(first + _GROUP, batch.stop)
         for part, inside, block in aligned_blocks(points, count):
             found = np.floor((grid.snap(block) @ directions)[inside] + fraction).astype(np.int64) + whole
@@ -161,3 +164,10 @@ def _measured(machine: Machine, points: Points, u: Ints, v: Ints) -> Iterator[Re
         length = edge_lengths(machine, points, np.stack([u[wave], v[wave]], axis=1))
         rank = scramble(u[wave]) % rows * columns + scramble(v[wave], salt=1) % columns
         yield Route(machine, records(u=u[wave], v=v[wave], length=length), rank.astype(np.int64)).rows
+
+
+def memory_need(shape: Shape, epsilon: float) -> int:
+    """A rank keeps at most a forest on the points of its row and its column in the grid of ranks."""
+    forest = min(sum(share_of(shape.n, side) for side in rank_grid(shape.ranks)), shape.n)
+    directions = shape.d * _GROUP * Family.of(shape.n, epsilon).projections
+    return shape.share * _BYTES_FOR_A_POINT + forest * _BYTES_FOR_AN_EDGE + directions * _BYTES_FOR_A_DIRECTION

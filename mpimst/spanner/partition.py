@@ -5,25 +5,25 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimst.arrays import HIGHEST, Bools, Floats, Ints, Records, records, select
+from mpimst.arrays.hashing import Rng
+from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
-from mpimst.hashing import Dice
-from mpimst.kernels.shortlists import NONE
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
 from mpimst.mpc.table import reduce_by_key
+from mpimst.spanner.lists import NeighbourLists
 from mpimst.spanner.pivots import LLOYD_STEPS, MAX_CELL_SIZE, Split, child_packing, choose_pivots
 from mpimst.spanner.search import search, visit
-from mpimst.spanner.shortlist import Shortlist
 
 
 class Partition(NamedTuple):
     home: Ints  # for each point
     gap: Floats  # from each point to its home's pivot
-    near: Shortlist  # for each point the other cells with the nearest pivots
+    near: NeighbourLists  # for each point the other cells with the nearest pivots
     bridges: Ints  # pairs of cells that form a spanning tree over all cells
 
 
-def partition(machine: Machine, points: Points, ids: Ints, fan: int, dice: Dice) -> Partition:
+def partition(machine: Machine, points: Points, ids: Ints, fan: int, rng: Rng) -> Partition:
     """Cells of at most MAX_CELL_SIZE of the points `ids`, and for each point the `fan` - 1 next nearest cells.
 
     A split that leaves most of a cell in one child is a strike. After one strike the pivots are not moved, since
@@ -32,7 +32,7 @@ def partition(machine: Machine, points: Points, ids: Ints, fan: int, dice: Dice)
     """
     home, size = np.zeros(len(ids), np.int64), np.full(len(ids), HIGHEST)
     gap, strikes = np.zeros(len(ids)), np.zeros(len(ids), np.int8)  # `gap` is the distance to the home's pivot
-    near = Shortlist(len(ids), fan - 1, child_packing(points))
+    near = NeighbourLists(len(ids), fan - 1, child_packing(points))
     bridges = _bridges(np.empty((0, 2), np.int64), np.empty((0, 2), np.int64))
     cells = 1
     while True:
@@ -44,9 +44,9 @@ def partition(machine: Machine, points: Points, ids: Ints, fan: int, dice: Dice)
         if not machine.any(large.any()):
             return Partition(home, gap, near, np.stack([bridges["cell"], bridges["other"]], axis=1))
         residents = records(cell=home, point=ids, size=size, lloyd=np.where(strikes, 0, LLOYD_STEPS).astype(np.int8))
-        split = choose_pivots(machine, points, select(residents, large), cells, dice.about("pivots", cells))
+        split = choose_pivots(machine, points, select(residents, large), cells, rng.derive("pivots", cells))
         del residents, open_, counted
-        settled = _settle(machine, points, ids, home, strikes >= 2, split, dice.about("deal", cells))
+        settled = _settle(machine, points, ids, home, strikes >= 2, split, rng.derive("deal", cells))
         _descend(machine, points, ids, home, settled, gap, near, split)
         home = settled
         for _ in range(2):
@@ -55,12 +55,12 @@ def partition(machine: Machine, points: Points, ids: Ints, fan: int, dice: Dice)
         cells += split.anchors.length
 
 
-def _settle(machine: Machine, points: Points, ids: Ints, home: Ints, dealt: Bools, split: Split, dice: Dice) -> Ints:
+def _settle(machine: Machine, points: Points, ids: Ints, home: Ints, dealt: Bools, split: Split, rng: Rng) -> Ints:
     """Each point's next home where the nearest pivot does not decide it, and -1 where it does."""
     spans = split.pivots.spans_of(home)
     settled = np.where(spans["size"] > 0, -1, home)
     dealt = dealt & (settled < 0)
-    settled[dealt] = spans["start"][dealt] + (dice.uniform(ids[dealt]) * spans["size"][dealt]).astype(np.int64)
+    settled[dealt] = spans["start"][dealt] + (rng.uniform(ids[dealt]) * spans["size"][dealt]).astype(np.int64)
     anchors = records(point=split.anchors.local, cell=split.anchors.ids())
     anchors = Route(machine, anchors, points.owner(anchors["point"])).rows
     settled[np.searchsorted(ids, anchors["point"])] = anchors["cell"]
@@ -68,7 +68,14 @@ def _settle(machine: Machine, points: Points, ids: Ints, home: Ints, dealt: Bool
 
 
 def _descend(
-    machine: Machine, points: Points, ids: Ints, home: Ints, settled: Ints, gap: Floats, near: Shortlist, split: Split
+    machine: Machine,
+    points: Points,
+    ids: Ints,
+    home: Ints,
+    settled: Ints,
+    gap: Floats,
+    near: NeighbourLists,
+    split: Split,
 ) -> None:
     """Fill in `settled` and `gap` with the nearest child of each split home, and put children in `near` for parents.
 

@@ -4,18 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, Picked, Records, bounds, chunks, order_by, records, run_starts, select
+from mpimst.arrays import Array, Ints, Records, Selection, bounds, chunks, order_by, records, run_starts, select
+from mpimst.arrays.hashing import Rng
 from mpimst.geometry.distances import gather
+from mpimst.geometry.distances_loops import add_rows
 from mpimst.geometry.points import Points
-from mpimst.geometry.sieve import Sieve, nearest
-from mpimst.hashing import Dice
-from mpimst.kernels.rows import add_rows
+from mpimst.geometry.quantized import QuantizedRows, nearest
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.spread import Spread
 from mpimst.mpc.table import Table
 from mpimst.mpc.waves import Groups, blocks, jobs_in_waves
+from mpimst.spanner.lists import KeyPacking
 from mpimst.spanner.search import Targets
-from mpimst.spanner.shortlist import Packing
 
 CELL_SIZE = 256  # the aim
 MAX_CELL_SIZE = 3 * CELL_SIZE
@@ -28,13 +28,13 @@ class Split:
     """The children of the cells that are split at one depth. A child's id is the number of its pivot's row."""
 
     pivots: Targets
-    anchors: Spread  # for each child, a sampled point near its pivot; it lives there, so no child is empty
+    anchors: Distributed  # for each child, a sampled point near its pivot; it lives there, so no child is empty
     siblings: Ints  # pairs of children: a spanning tree over the pivots of each cell
 
 
-def child_packing(points: Points) -> Packing:
+def child_packing(points: Points) -> KeyPacking:
     """No cell is empty, and at least every third split divides, so there are fewer than 4n cells."""
-    return Packing(4 * points.length)
+    return KeyPacking(4 * points.length)
 
 
 def max_children(d: int) -> int:
@@ -52,16 +52,16 @@ def count_children(size: Array, d: int) -> Ints:
     return np.round(np.ceil(size / CELL_SIZE) ** (1 / count_depths(size, d))).astype(np.int64)
 
 
-def choose_pivots(machine: Machine, points: Points, residents: Records, first_child: int, dice: Dice) -> Split:
+def choose_pivots(machine: Machine, points: Points, residents: Records, first_child: int, rng: Rng) -> Split:
     """Pivots for the cells of these residents: records of `cell`, `point`, the cell's `size`, and `lloyd` steps.
 
     Each cell sends a sample of bounded size to one rank, which moves the first few of it by Lloyd's steps.
     """
-    wanted, lot = count_children(residents["size"], points.d), dice.uniform(residents["point"])
+    wanted, lot = count_children(residents["size"], points.d), rng.uniform(residents["point"])
     sample = records(cell=residents["cell"], lot=lot, point=residents["point"], wanted=wanted, lloyd=residents["lloyd"])
     sample, sizes = blocks(machine, select(sample, lot * residents["size"] < SAMPLE_PER_PIVOT * wanted))
     heads = sample.take(bounds(sizes)[:-1])
-    pivots = [gather(Picked.of(points.local[:0]))]
+    pivots = [gather(Selection.of(points.local[:0]))]
     anchors, siblings = [np.empty(0, np.int64)], [np.empty((0, 2), np.int64)]
     made = 0
     for wave, jobs, _ in jobs_in_waves(machine, [Groups(points, sample["point"], sizes)], "choosing pivots"):
@@ -69,25 +69,25 @@ def choose_pivots(machine: Machine, points: Points, residents: Records, first_ch
             centres, nearest_rows = _k_means(rows, head["wanted"], head["lloyd"])
             pivots.append(centres)
             anchors.append(members[nearest_rows])
-            siblings.append(made + Sieve(Picked.of(centres)).tree()[0])
+            siblings.append(made + QuantizedRows(Selection.of(centres)).tree()[0])
             made += len(centres)
     counts = np.array([len(centres) for centres in pivots[1:]], np.int64)
-    rows_of_children = Spread(machine, np.concatenate(pivots), first_child)
+    rows_of_children = Distributed(machine, np.concatenate(pivots), first_child)
     spans = Table(machine, heads["cell"], records(start=rows_of_children.start + bounds(counts)[:-1], size=counts))
     return Split(
         Targets(spans, rows_of_children, child_packing(points)),
-        Spread(machine, np.concatenate(anchors), first_child),
+        Distributed(machine, np.concatenate(anchors), first_child),
         rows_of_children.start + np.concatenate(siblings),
     )
 
 
-def _k_means(rows: Picked, count: int, steps: int) -> tuple[Array, Ints]:
+def _k_means(rows: Selection, count: int, steps: int) -> tuple[Array, Ints]:
     """At most `count` centres, starting from the first rows; and for each centre a row of its own."""
     centres = gather(rows.cut(slice(count)))
     if not steps:
         return centres, np.arange(len(centres))
     for _ in range(steps):
-        chosen, distance = nearest(rows, Picked.of(centres))
+        chosen, distance = nearest(rows, Selection.of(centres))
         sizes, sums = np.bincount(chosen), np.zeros(centres.shape)
         for part in chunks(len(chosen), 2**16 // centres.shape[1]):
             add_rows(gather(rows.cut(part)), chosen[part], sums)

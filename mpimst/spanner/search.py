@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpimst.arrays import Ints, Records, bounds, chunks, pieces, ranges, records, select
+from mpimst.arrays.hashing import scramble
 from mpimst.geometry.points import Points
-from mpimst.geometry.sieve import Sieve
-from mpimst.hashing import scramble
+from mpimst.geometry.quantized import QuantizedRows
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
-from mpimst.mpc.spread import Spread
 from mpimst.mpc.table import Table
 from mpimst.mpc.waves import Groups, blocks, jobs_in_waves
-from mpimst.spanner.shortlist import Packing
+from mpimst.spanner.lists import KeyPacking
 
 _NO_SPAN = np.array((0, 0), [("start", np.int64), ("size", np.int64)])
 _BYTES_TO_SORT_A_VISIT = 96
@@ -25,9 +25,9 @@ class Targets:
     """For each cell a group of rows: the pivots of its children, or its residents."""
 
     spans: Table  # cell -> the `start` and `size` of its group
-    rows: Spread
-    packing: Packing  # for the ids of `rows`
-    members: Spread | None = None  # the ids of the groups' rows, if those do not stand together
+    rows: Distributed
+    packing: KeyPacking  # for the ids of `rows`
+    members: Distributed | None = None  # the ids of the groups' rows, if those do not stand together
 
     def spans_of(self, cells: Ints) -> Records:
         """A cell without targets has size 0. Two rounds."""
@@ -64,7 +64,7 @@ def search(
     for wave, jobs, _ in jobs_in_waves(machine, sides, "searching cells", answer_bytes=16 * count):
         keys = np.empty((sizes[wave].sum(), count), np.int64)
         for ((_, rows), (target_ids, target_rows)), found in zip(jobs, pieces(keys, sizes[wave]), strict=True):
-            found[:] = Sieve(target_rows).nearest(rows, target_ids, count, targets.packing.mask)
+            found[:] = QuantizedRows(target_rows).nearest(rows, target_ids, count, targets.packing.mask)
         yield visits[ends[wave.start] : ends[wave.stop]], keys
 
 

@@ -10,15 +10,15 @@ import math
 import numpy as np
 
 from mpimst.arrays import Array, Floats, Ints, chunks
-from mpimst.kernels.shortlists import NONE
+from mpimst.geometry.lists_loops import NONE
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.table import reduce_by_key
-from mpimst.spanner.shortlist import Shortlist
+from mpimst.spanner.lists import NeighbourLists
 
 _GRADES = 128
 
 
-def intrinsic_dimension(machine: Machine, neighbours: Shortlist) -> float:
+def intrinsic_dimension(machine: Machine, neighbours: NeighbourLists) -> float:
     """From how fast the distances to each point's neighbours grow (Levina and Bickel, 2004). One round.
 
     In few dimensions a neighbour across a wall may lie straight ahead, and in many it lies nearly along the wall.
@@ -30,7 +30,7 @@ def intrinsic_dimension(machine: Machine, neighbours: Shortlist) -> float:
 
 
 def choose_visits(
-    machine: Machine, near: Shortlist, gap: Floats, reach: Floats, most_remote: float, mean: float
+    machine: Machine, near: NeighbourLists, gap: Floats, reach: Floats, most_remote: float, mean: float
 ) -> Ints:
     """The cells of `near`, or -1: the least remote ones of all, up to `most_remote` and to a `mean` for each point.
 
@@ -46,7 +46,7 @@ def choose_visits(
     return np.where(grades < too_remote, near.keys & near.packing.mask, -1)
 
 
-def _grades(near: Shortlist, part: slice, gap: Floats, step: Floats) -> Array:
+def _grades(near: NeighbourLists, part: slice, gap: Floats, step: Floats) -> Array:
     keys = near.keys[part]
     other = (keys & ~near.packing.mask).view(np.float64)
     with np.errstate(all="ignore"):  # whatever is not a number is not remote

@@ -3,21 +3,21 @@
 import numpy as np
 
 from mpimst.arrays import HIGHEST, Ints, Records, chunks
+from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
-from mpimst.kernels.shortlists import NONE
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.waves import waves
-from mpimst.spanner.shortlist import Shortlist
+from mpimst.spanner.lists import NeighbourLists
+from mpimst.spanner.neighbourhood import NEAREST
 
-NEAREST = 8  # of a point's own neighbours
 _MUTUAL = 2  # more places, for points that have it as theirs
 _BRANCHES = 2  # its heaviest edges in the tree, which are those that leave a cluster
 
 
-def candidates(machine: Machine, points: Points, neighbours: Shortlist, edges: Records) -> Ints:
+def candidates(machine: Machine, points: Points, neighbours: NeighbourLists, edges: Records) -> Ints:
     """Distinct ids for each local row, or -1. `edges` are the weighed tree's."""
     packing, known = neighbours.packing, neighbours.keys[:, :NEAREST]
-    near, branches = (Shortlist(len(known), width, packing) for width in (NEAREST + _MUTUAL, _BRANCHES))
+    near, branches = (NeighbourLists(len(known), width, packing) for width in (NEAREST + _MUTUAL, _BRANCHES))
     near.keys[:, :NEAREST] = known
     for wave in waves(machine, np.full(len(known), NEAREST * 96), "candidates"):
         near.answer(points, wave, known[wave])

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimst.arrays import HIGHEST, Bools, Ints, Records, records, run_sizes
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
-from mpimst.mpc.spread import Spread
 from mpimst.mpc.table import reduce_by_key
-from mpimst.spanner.shortlist import Packing
+from mpimst.spanner.lists import KeyPacking
 
 JOINED = -1
 _NONE = np.empty(0, np.int64)
@@ -40,7 +40,7 @@ def trace(machine: Machine, stops: Records) -> Trace:
     """Pointer jumping over the fragments, in both directions. Three rounds for each doubling of their number."""
     starts = stops["left"] != JOINED
     sizes, keys = run_sizes(starts), np.stack([stops["left"][starts], stops["right"][stops["right"] != JOINED]], 1)
-    ports = Spread(machine, records(to=keys.ravel(), least=0, ahead=0, span=sizes.repeat(2)))
+    ports = Distributed(machine, records(to=keys.ravel(), least=0, ahead=0, span=sizes.repeat(2)))
     ids, walks = ports.ids(), ports.local  # a walk enters a fragment at one port and leaves by the other
     walks["to"] = (reduce_by_key(machine, keys.ravel(), ids, np.add) - ids).reshape(-1, 2)[:, ::-1].ravel()
     walks["least"] = ids
@@ -57,7 +57,7 @@ def trace(machine: Machine, stops: Records) -> Trace:
 def patch(machine: Machine, stops: Records, offers: Records, n: int) -> tuple[Ints | None, float]:
     """Join all cycles, by Borůvka's steps. Returns `ahead`, or None if the offers ran out, and this rank's cost."""
     ids, cost = index(machine, len(offers)), 0.0
-    keys = offers["cost"].clip(0).view(np.int64) & ~Packing(2 * n).mask & HIGHEST | ids
+    keys = offers["cost"].clip(0).view(np.int64) & ~KeyPacking(2 * n).mask & HIGHEST | ids
     slots = np.stack([offers["i"], offers["j"]], axis=1)
     while machine.any((traced := trace(machine, stops)).cycle.any()):
         cycles = traced.cycle[slots]

@@ -2,19 +2,21 @@
 
 import numpy as np
 
-from mpimst.arrays import Ints, records
+from mpimst.arrays import Ints, Records, records
+from mpimst.arrays.hashing import Rng
 from mpimst.geometry.points import Points
-from mpimst.hashing import Dice
-from mpimst.kernels.tour import LEAST_SIZE
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
 from mpimst.mpc.sort import sort
-from mpimst.mpc.spread import Spread
 from mpimst.mpc.table import reduce_by_key
+from mpimst.spanner.neighbourhood import Neighbourhood
 from mpimst.spanner.pivots import MAX_CELL_SIZE
+from mpimst.tsp.candidates import candidates
 from mpimst.tsp.parts import beside_longest, kept_together, stretches, tiles
 from mpimst.tsp.search import Effort
-from mpimst.tsp.shortcut import tour_length
+from mpimst.tsp.search_loops import LEAST_SIZE
+from mpimst.tsp.shortcut import Order, tour_length
 from mpimst.tsp.sweeps import IDLE, Tour
 
 # Stops in a part, at most. A move takes time in proportion to them, so the many moves of the first sweep get few.
@@ -23,12 +25,29 @@ _LEAST_KICKS = 4000  # in a turn
 _WORTH_ANOTHER = 0.0003  # of the tour's length, gained by the last turn, at a kick for each point
 
 
-def polish(machine: Machine, points: Points, order: Ints, first: Ints, near: Ints, level: int, dice: Dice) -> Ints:
-    """`first` is the first row that equals each local one, and `near` its candidates. Equal rows end up together."""
-    tour = Tour(machine, points, order[Spread(machine, first).take(order) == order], near)
+def polished(
+    machine: Machine,
+    points: Points,
+    tour: Order,
+    first: Ints,
+    neighbours: Neighbourhood,
+    edges: Records,
+    level: int,
+    rng: Rng,
+) -> Order:
+    """`edges` are the weighed tree's. The tour stays as it is unless the outcome is shorter."""
+    assert neighbours.lists is not None
+    stops = polish(machine, points, tour.stops, first, candidates(machine, points, neighbours.lists, edges), level, rng)
+    length = tour_length(machine, points, stops)
+    return Order(stops, length) if length < tour.length else tour
+
+
+def polish(machine: Machine, points: Points, order: Ints, first: Ints, partners: Ints, level: int, rng: Rng) -> Ints:
+    """`first` is the first row that equals each local one, and `partners` its candidates. Equal rows stay together."""
+    tour = Tour(machine, points, order[Distributed(machine, first).take(order) == order], partners)
     if tour.n >= LEAST_SIZE:
-        tour.sweep(stretches(machine, len(tour.order), tour.count(FIRST_PART), dice), Effort(2, 0, dice))
-        (_by_tiles if _is_flat(tour, dice) else _by_stretches)(tour, level, dice.about("sweeps"))
+        tour.sweep(stretches(machine, len(tour.order), tour.count(FIRST_PART), rng), Effort(2, 0, rng))
+        (_by_tiles if _is_flat(tour, rng) else _by_stretches)(tour, level, rng.derive("sweeps"))
     if tour.n == points.length:
         return tour.order.copy()
     told = np.append(np.full(len(first), -1), index(machine, len(tour.order)))
@@ -36,39 +55,39 @@ def polish(machine: Machine, points: Points, order: Ints, first: Ints, near: Int
     return sort(machine, records(position=position, point=points.ids()), "position")["point"].copy()
 
 
-def _is_flat(tour: Tour, dice: Dice) -> bool:
+def _is_flat(tour: Tour, rng: Rng) -> bool:
     """Whether tiles keep more points with their candidates than stretches do, as in few dimensions."""
     machine, points, count = tour.machine, tour.points, tour.count(TILE)
     if points.d <= 3:
         return True
-    both = stretches(machine, len(tour.order), count, dice), tiles(machine, points, tour.order, count, dice)
-    by_stretches, by_tiles = kept_together(machine, points, tour.order, np.stack(both, axis=1), tour.near[:, 3])
+    both = stretches(machine, len(tour.order), count, rng), tiles(machine, points, tour.order, count, rng)
+    by_stretches, by_tiles = kept_together(machine, points, tour.order, np.stack(both, axis=1), tour.partners[:, 3])
     return bool(by_tiles > by_stretches)
 
 
-def _by_tiles(tour: Tour, level: int, dice: Dice) -> None:
+def _by_tiles(tour: Tour, level: int, rng: Rng) -> None:
     """In each turn the tiles, and then one part of the longest legs, which cross the tiles' borders."""
     machine, points, count = tour.machine, tour.points, tour.count(TILE)
     length = tour_length(machine, points, tour.order)
     plenty = min(max(_LEAST_KICKS / tour.n, 0.1), 1)  # kicks for each point; a small tour can afford more turns too
     for turn in range(6 * level):
         machine.ledger.note(f"turn {turn + 1}")
-        own, kicks = dice.about(turn), plenty * 3 ** (level - 1) * (turn > 0)
+        own, kicks = rng.derive(turn), plenty * 3 ** (level - 1) * (turn > 0)
         gain = tour.sweep(tiles(machine, points, tour.order, count, own), Effort(5, kicks, own))
         if count > 1:
-            long = beside_longest(machine, points, tour.order, min(tour.n // 4, MAX_CELL_SIZE) // 2)
-            tour.stops["unsettled"] |= long
-            gain += tour.sweep(np.where(long, 0, IDLE), Effort(5, 1, own))
+            longest = beside_longest(machine, points, tour.order, min(tour.n // 4, MAX_CELL_SIZE) // 2)
+            tour.stops["unsettled"] |= longest
+            gain += tour.sweep(np.where(longest, 0, IDLE), Effort(5, 1, own))
         if turn + 1 >= 2 * level and gain * plenty <= _WORTH_ANOTHER / level * length:
             return
 
 
-def _by_stretches(tour: Tour, level: int, dice: Dice) -> None:
+def _by_stretches(tour: Tour, level: int, rng: Rng) -> None:
     """Every third sweep is by tiles all the same, so that far parts of the tour meet."""
     machine, sweeps = tour.machine, 3 * level - 1
     for sweep in range(sweeps):
         machine.ledger.note(f"sweep {sweep + 1} of {sweeps}")
-        own, count = dice.about(sweep), tour.count(STRETCH if sweep else TILE)
+        own, count = rng.derive(sweep), tour.count(STRETCH if sweep else TILE)
         if sweep % 3 == 2:
             parts = tiles(machine, tour.points, tour.order, count, own)
         else:

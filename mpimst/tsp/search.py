@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Array, Bools, Floats, Index, Ints, Picked, Records, inverse, order_by, records, run_starts
+from mpimst.arrays import Array, Bools, Floats, Index, Ints, Records, Selection, inverse, order_by, records, run_starts
+from mpimst.arrays.hashing import Rng
 from mpimst.geometry.distances import gather
-from mpimst.hashing import Dice
-from mpimst.kernels import tour
-from mpimst.kernels.plane import quadrant_neighbours
+from mpimst.tsp import search_loops as loops
 from mpimst.tsp.fragments import JOINED
 from mpimst.tsp.parts import random_plane
+from mpimst.tsp.plane_loops import quadrant_neighbours
 
 BYTES_FOR_A_STOP = 1500  # beside its row
 
@@ -18,7 +18,7 @@ BYTES_FOR_A_STOP = 1500  # beside its row
 class Effort(NamedTuple):
     depth: int  # moves in a chain, at most
     kicks: float  # for each point
-    dice: Dice
+    rng: Rng
 
 
 class Improved(NamedTuple):
@@ -28,21 +28,21 @@ class Improved(NamedTuple):
 
 
 class _Part:
-    def __init__(self, rows: Picked, squared: bool) -> None:
+    def __init__(self, rows: Selection, squared: bool) -> None:
         self.rows, self.squared = gather(rows), squared
 
     def lengths(self, u: Ints, v: Ints) -> Floats:
         out = np.empty(len(u))
-        tour.measure_pairs(self.rows, self.squared, np.ascontiguousarray(u), np.ascontiguousarray(v), out)
+        loops.measure_pairs(self.rows, self.squared, np.ascontiguousarray(u), np.ascontiguousarray(v), out)
         return out
 
 
-def improve(stops: Records, rows: Picked, candidates: Ints, n: int, squared: bool, effort: Effort) -> Improved:
+def improve(stops: Records, rows: Selection, candidates: Ints, n: int, squared: bool, effort: Effort) -> Improved:
     """`stops` are in order of their `position` on a tour of n, and `candidates` has ids for each, or -1. Local."""
     part, size, position = _Part(rows, squared), len(stops), stops["position"]
     nodes, fixed = np.arange(size), (position + 1) % n != np.roll(position, -1)
     before = np.where(fixed, -1.0 - nodes, part.lengths(nodes, np.roll(nodes, -1)))
-    near, gaps, rim = _near(part, stops["point"], candidates, effort.dice)
+    near, gaps, rim = _near(part, stops["point"], candidates, effort.rng)
     order, legs = _search(part, near, gaps, before, stops, effort)
 
     # A fixed edge was cut after the position of its first node, and before that of the next.
@@ -59,12 +59,12 @@ def improve(stops: Records, rows: Picked, candidates: Ints, n: int, squared: boo
     return Improved(improved, _offers(part, order, legs, inverse(order)[near[order]], right != JOINED), gain)
 
 
-def _near(part: _Part, ids: Ints, candidates: Ints, dice: Dice) -> tuple[Ints, Floats, Bools]:
+def _near(part: _Part, ids: Ints, candidates: Ints, rng: Rng) -> tuple[Ints, Floats, Bools]:
     """The candidates in this part, as the kernel takes them; and the nodes that have others."""
     near = Index.of(ids)[0].find(candidates.ravel()).reshape(candidates.shape)
     rim = np.count_nonzero((near < 0) & (candidates >= 0), axis=1) > 0
     if part.rows.shape[1] in (2, 3):
-        around = _in_quadrants(part.rows, dice)
+        around = _in_quadrants(part.rows, rng)
         near = np.hstack([near, np.where((around[:, :, None] == near[:, None]).any(axis=2), -1, around)])
     found, own = near >= 0, np.arange(len(ids))[:, None]
     gaps = np.full(near.shape, np.inf)
@@ -74,9 +74,9 @@ def _near(part: _Part, ids: Ints, candidates: Ints, dice: Dice) -> tuple[Ints, F
     return near, np.take_along_axis(gaps, by_gap, 1), rim
 
 
-def _in_quadrants(rows: Array, dice: Dice) -> Ints:
+def _in_quadrants(rows: Array, rng: Rng) -> Ints:
     """The nearest in each quadrant of a random plane, or -1. On a line or a cluster's edge, they lead away from it."""
-    xy = (rows - rows[0].astype(np.float64)) @ random_plane(rows.shape[1], dice.about("quadrants"))
+    xy = (rows - rows[0].astype(np.float64)) @ random_plane(rows.shape[1], rng.derive("quadrants"))
     by_x, nearest = xy[:, 0].argsort(kind="stable"), np.full((len(xy), 4), -1)
     quadrant_neighbours(xy[by_x] / (np.abs(xy).max() or 1), nearest)
     return np.append(by_x, -1)[nearest][inverse(by_x)]
@@ -86,15 +86,15 @@ def _search(
     part: _Part, near: Ints, gaps: Floats, before: Floats, stops: Records, effort: Effort
 ) -> tuple[Ints, Floats]:
     size = len(near)
-    state, legs = np.zeros((tour.COUNTS + 1, size), np.int32), np.tile(before, (tour.CLOSING + 1, 1))
-    state[[tour.TOUR, tour.SLOT, tour.KEPT]] = np.arange(size)
-    state[tour.QUEUED], state[tour.ASKER] = stops["unsettled"], -1
-    if size >= tour.LEAST_SIZE:
+    state, legs = np.zeros((loops.COUNTS + 1, size), np.int32), np.tile(before, (loops.CLOSING + 1, 1))
+    state[[loops.TOUR, loops.SLOT, loops.KEPT]] = np.arange(size)
+    state[loops.QUEUED], state[loops.ASKER] = stops["unsettled"], -1
+    if size >= loops.LEAST_SIZE:
         spans, kicks = np.zeros((2 * effort.depth + 8, 2), np.int64), int(effort.kicks * size)
-        seed = 1 + int(effort.dice.about("kicks").bits(stops["point"][:1])[0]) % (tour.MODULUS - 1)
+        seed = 1 + int(effort.rng.derive("kicks").bits(stops["point"][:1])[0]) % (loops.MODULUS - 1)
         arrays = near.astype(np.int32), gaps, state, legs, spans
-        tour.improve(part.rows, part.squared, *arrays, effort.depth, kicks, seed)
-    return state[tour.TOUR].astype(np.int64), legs[tour.NOW]
+        loops.improve(part.rows, part.squared, *arrays, effort.depth, kicks, seed)
+    return state[loops.TOUR].astype(np.int64), legs[loops.NOW]
 
 
 def _offers(part: _Part, order: Ints, legs: Floats, near: Ints, ends: Bools) -> Records:

@@ -1,5 +1,7 @@
 """The paper's tour: the points in the order of their first appearance on the Euler tour."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mpimst.arrays import Floats, Ints
@@ -7,6 +9,16 @@ from mpimst.geometry.points import Points, edge_lengths
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, roll
 from mpimst.mpc.table import reduce_by_key
+
+
+class Order(NamedTuple):
+    stops: Ints
+    length: float
+
+
+def shortcut_tour(machine: Machine, points: Points, arcs: Ints) -> Order:
+    stops = shortcut(machine, points, arcs)
+    return Order(stops, tour_length(machine, points, stops))
 
 
 def shortcut(machine: Machine, points: Points, arcs: Ints) -> Ints:

@@ -5,7 +5,7 @@ Memory: a few records for each local point, and the rows of one part.
 
 import numpy as np
 
-from mpimst.arrays import Ints, Records, Store, order_by, pieces, records, row_bytes, run_sizes, run_starts, select
+from mpimst.arrays import Ints, Records, RowStore, order_by, pieces, records, row_bytes, run_sizes, run_starts, select
 from mpimst.geometry.points import Points
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route, in_order
@@ -19,10 +19,10 @@ IDLE = -1  # the part of a stop that stays as it is
 
 
 class Tour:
-    """`n` stops in even shares, and for each local row its `near` candidates."""
+    """`n` stops in even shares, and for each local row its candidate `partners`."""
 
-    def __init__(self, machine: Machine, points: Points, order: Ints, near: Ints) -> None:
-        self.machine, self.points, self.near = machine, points, near
+    def __init__(self, machine: Machine, points: Points, order: Ints, partners: Ints) -> None:
+        self.machine, self.points, self.partners = machine, points, partners
         self.n = int(machine.each(len(order)).sum())
         self.stops = in_order(machine, records(point=order, unsettled=True), index(machine, len(order)), self.n)
 
@@ -62,8 +62,8 @@ class Tour:
         dealt = dealt.take(order_by(dealt["part"]))
         sizes, done = run_sizes(run_starts(dealt["part"])), len(stops[0])
         groups, parts_left = [Groups(points, dealt["point"], sizes)], pieces(dealt, sizes)
-        for _, jobs, loan in jobs_in_waves(machine, groups, "parts", row_bytes(self.near) // 2):
-            lists = Store(self.near, loan.of(self.near))
+        for _, jobs, loan in jobs_in_waves(machine, groups, "parts", row_bytes(self.partners) // 2):
+            lists = RowStore(self.partners, loan.of(self.partners))
             for ((_, rows),) in jobs:
                 machine.heed_signals()
                 better = improve(next(parts_left), rows, lists.take(rows.places), self.n, points.is_cosine, effort)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import mpimst
-from mpimst.options import Options
+from mpimst.base.options import Options
 from tests.support import ROOT, SMALL, launch, read_result
 
 

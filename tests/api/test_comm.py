@@ -7,9 +7,9 @@ import pytest
 from scipy.cluster.hierarchy import fcluster, linkage
 
 import mpimst
-from mpimst import methods
-from mpimst.mpc.budget import Budget
-from mpimst.mpc.world import world
+from mpimst.host.budget import Budget
+from mpimst.host.world import world
+from mpimst.pipeline import methods
 from tests.support import SMALL, once, rejoin, split
 
 pytestmark = pytest.mark.mpi

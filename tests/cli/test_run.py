@@ -150,8 +150,9 @@ def test_a_missing_mpi_library_says_what_to_install(arguments):
 def test_a_fault_on_one_rank_ends_the_job(small, out, fault, words):
     program = f"""
 import os, sys
-from mpimst import cli, methods
-from mpimst.mpc.world import world
+from mpimst import cli
+from mpimst.pipeline import methods
+from mpimst.host.world import world
 if world().rank == 1:
     methods.part_2 = lambda *arguments: {fault}
 sys.exit(cli.main())
@@ -191,6 +192,6 @@ def test_the_demo_shards_are_what_their_script_writes(tmp_path):
 
 
 def test_the_suite_fails_when_its_mpi_tests_are_skipped():
-    done = launch(ROOT / "tests/mpc/test_nesting.py", program=("-m", "pytest"))
+    done = launch(ROOT / "tests/mpc/test_partitions.py", program=("-m", "pytest"))
     assert done.returncode == 1
     assert "MPI tests were skipped" in done.stdout

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mpimst.mpc.allowance import START_UP_SIZE
-from mpimst.units import MIB
+from mpimst.base.units import MIB
+from mpimst.host.allowance import START_UP_SIZE
 from tests import slurm
 from tests.slurm import wait_for
 from tests.support import DATASETS, ROOT, SMALL, assert_valid, launch, read_result
@@ -21,7 +21,7 @@ pytestmark = [pytest.mark.slurm, pytest.mark.skipif(bool(slurm.obstacle()), reas
 STALL = """
 import os, sys, time
 if "-m" in sys.orig_argv and "mpimst" in sys.orig_argv and "SLURM_RESTART_COUNT" not in os.environ:
-    from mpimst import methods
+    from mpimst.pipeline import methods
     def stall(machine, *_):
         print(f"stalled {os.getpid()}", file=sys.stderr, flush=True)
         while True:

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import strategies as st
 
 from mpimst.arrays import records
+from mpimst.arrays.hashing import Rng
 from mpimst.euler.join import join
 from mpimst.euler.tour import euler_tour
-from mpimst.hashing import Dice
-from mpimst.mpc.nesting import Nesting, merges
+from mpimst.mpc.partitions import Partitions, merges
 from mpimst.mst.layers import Layers, Tree
 from tests.support import assert_euler_tour, components, for_all, rejoin, split
 
@@ -113,9 +113,9 @@ def test_random_layered_trees(machine):
             names = np.flatnonzero((below == np.arange(n)) & (after != below))
             merged.append(merges(names, layers, after[names]))
             layers += 1
-        nesting = Nesting(machine, split(np.concatenate(merged)))
-        tree = Tree(split(records(layer=layer, ends=edges), "uneven"), Layers(nesting, layers))
-        arcs = euler_tour(machine, tree, n, "join", Dice(0))
+        partitions = Partitions(machine, split(np.concatenate(merged)))
+        tree = Tree(split(records(layer=layer, ends=edges), "uneven"), Layers(partitions, layers))
+        arcs = euler_tour(machine, tree, n, "join", Rng(0))
         assert_euler_tour(rejoin(arcs), edges)
 
     for_all(trees(), check)
@@ -125,7 +125,7 @@ def test_random_layered_trees(machine):
 def test_random_trees_without_layers(machine, way):
     def check(example):
         n, edges, *_ = example
-        arcs = euler_tour(machine, Tree(split(records(ends=edges), "uneven")), n, way, Dice(0))
+        arcs = euler_tour(machine, Tree(split(records(ends=edges), "uneven")), n, way, Rng(0))
         assert_euler_tour(rejoin(arcs), edges)
 
     for_all(trees(), check)

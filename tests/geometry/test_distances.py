@@ -4,11 +4,11 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
-from mpimst.arrays import Picked
+from mpimst.arrays import Selection
 from mpimst.geometry.distances import distances, lengths_between, widen
 from mpimst.geometry.forest import lightest_forest
-from mpimst.geometry.sieve import Lists, Sieve
-from mpimst.kernels.shortlists import NONE
+from mpimst.geometry.lists_loops import NONE
+from mpimst.geometry.quantized import Lists, QuantizedRows
 from tests.support import blobs, components, exact_weights
 
 random = np.random.default_rng(0)
@@ -43,7 +43,7 @@ def test_products_agree_with_subtraction(case):
 def test_the_sieve_finds_the_nearest(case, count):
     a, b = CASES[case][150:], CASES[case][:150]
     wanted = cdist(a.astype(float), b.astype(float))
-    keys = Sieve(Picked.of(b)).nearest(Picked.of(a), np.arange(150), count, 255)
+    keys = QuantizedRows(Selection.of(b)).nearest(Selection.of(a), np.arange(150), count, 255)
     true = np.take_along_axis(wanted, keys & 255, axis=1)
     for found in (true, (keys & ~255).view(float)):
         errors = np.abs(found / np.sort(wanted, axis=1)[:, :count] - 1)
@@ -53,7 +53,7 @@ def test_the_sieve_finds_the_nearest(case, count):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_sieve_finds_the_tree(case):
-    ends, found = Sieve(Picked.of(CASES[case])).tree()
+    ends, found = QuantizedRows(Selection.of(CASES[case])).tree()
     true = np.linalg.norm(np.subtract(*CASES[case][ends.T].astype(float)), axis=1)
     assert not components(400, ends).any()
     np.testing.assert_allclose(found, true, rtol=0.008)
@@ -62,8 +62,8 @@ def test_the_sieve_finds_the_tree(case):
 
 @pytest.mark.parametrize("case", CASES)
 def test_lists_do_not_depend_on_how_the_guests_come(case):
-    rows = Picked.of(CASES[case])
-    sieve, found = Sieve(rows.cut(slice(90))), []
+    rows = Selection.of(CASES[case])
+    sieve, found = QuantizedRows(rows.cut(slice(90))), []
     for parts in ([np.arange(400)], np.array_split(random.permutation(400), 7) * 2):
         found.append(keys := np.full((400, 4), NONE))
         for part in parts:
@@ -74,7 +74,9 @@ def test_lists_do_not_depend_on_how_the_guests_come(case):
 
 
 def test_too_few_targets_leave_empty_places():
-    keys = Sieve(Picked.of(np.array([[3.0, 4.0]]))).nearest(Picked.of(np.zeros((1, 2))), np.array([0]), 2, 1)
+    keys = QuantizedRows(Selection.of(np.array([[3.0, 4.0]]))).nearest(
+        Selection.of(np.zeros((1, 2))), np.array([0]), 2, 1
+    )
     assert (keys[0, 0].view(float), keys[0, 1]) == (pytest.approx(5, rel=2e-3), NONE)
 
 
@@ -101,7 +103,7 @@ def test_every_finite_float16_widens_exactly():
 @pytest.mark.parametrize("side", [1, 2, 15])
 def test_the_tree_when_distances_tie(side):
     grid = random.permutation(np.indices((side, side)).reshape(2, -1).T)
-    ends = Sieve(Picked.of(grid.astype(float))).tree()[0]
+    ends = QuantizedRows(Selection.of(grid.astype(float))).tree()[0]
     assert np.linalg.norm(np.subtract(*grid[ends.T]), axis=1).tolist() == [1.0] * (side**2 - 1)
     assert not components(side**2, ends).any()
 

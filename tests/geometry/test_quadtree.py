@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from mpimst.geometry.points import Points, collapse_duplicates
+from mpimst.arrays.hashing import Rng
+from mpimst.geometry.points import Points, find_duplicates
 from mpimst.geometry.quadtree import SKETCH_DIMENSIONS, quadtree, sketch_matrix
-from mpimst.hashing import Dice
-from mpimst.mpc.nesting import Nesting
+from mpimst.mpc.partitions import Partitions
 from tests.support import rejoin, split
 
 pytestmark = pytest.mark.mpi
@@ -14,8 +14,8 @@ pytestmark = pytest.mark.mpi
 def cells_of(machine, rows, log_sides, seed=0):
     points = Points(machine, split(rows))
     grids = list(enumerate([*log_sides, 1000]))
-    nesting = Nesting(machine, quadtree(machine, points, points.ids(), grids, Dice(seed)))
-    return [nesting.find(np.arange(len(rows)), level) for level, _ in grids]
+    partitions = Partitions(machine, quadtree(machine, points, points.ids(), grids, Rng(seed)))
+    return [partitions.find(np.arange(len(rows)), level) for level, _ in grids]
 
 
 def test_cells_are_nested_intervals_of_their_side_at_a_random_shift(machine):
@@ -39,7 +39,7 @@ def test_a_grid_finer_than_float64_can_resolve_merges_nothing(machine):
 
 def test_the_sketch_keeps_distances_roughly():
     rows = np.random.default_rng(0).normal(size=(100, 500))
-    stretch = pdist(rows @ sketch_matrix(500, Dice(0))) / pdist(rows)
+    stretch = pdist(rows @ sketch_matrix(500, Rng(0))) / pdist(rows)
     assert abs(stretch.mean() - 1) < 0.05
     assert stretch.std() == pytest.approx(1 / np.sqrt(2 * SKETCH_DIMENSIONS), rel=0.15)
 
@@ -47,6 +47,6 @@ def test_the_sketch_keeps_distances_roughly():
 @pytest.mark.parametrize("dtype", ["f2", "f4", "f8"])
 def test_duplicates_collapse_to_their_first_row(machine, layout, dtype):
     rows = np.array([[1, 0.0, 2], [1, 2, 0], [1, -0.0, 2], [-1, 0, 2], [1, 2, 0], [1, 0, 2]], dtype)
-    ids, partition = collapse_duplicates(machine, Points(machine, split(rows, layout)))
+    _, ids, partition = find_duplicates(machine, Points(machine, split(rows, layout)))
     assert rejoin(ids).tolist() == [0, 1, 3]
     assert partition.find(np.arange(6), 0).tolist() == [0, 1, 0, 3, 1, 0]

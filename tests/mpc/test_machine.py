@@ -5,10 +5,10 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from mpimst.errors import BudgetError, InputError
+from mpimst.base.errors import BudgetError, InputError
+from mpimst.base.units import MIB
+from mpimst.host.budget import Budget
 from mpimst.mpc import machine as machine_module
-from mpimst.mpc.budget import Budget
-from mpimst.units import MIB
 from tests.support import new_machine
 
 pytestmark = pytest.mark.mpi

@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
 
-from mpimst.arrays import Picked, records
+from mpimst.arrays import Selection, records
 from mpimst.geometry.distances import gather
+from mpimst.host.budget import Budget
+from mpimst.host.world import world
 from mpimst.mpc import scan
-from mpimst.mpc.budget import Budget
+from mpimst.mpc.distributed import Distributed, Loan
 from mpimst.mpc.route import Route
 from mpimst.mpc.sort import Sorting, least_in_group, sort
-from mpimst.mpc.spread import Loan, Spread
 from mpimst.mpc.table import Table, reduce_by_key
 from mpimst.mpc.waves import Groups, blocks, jobs_in_waves
-from mpimst.mpc.world import world
 from tests.support import rejoin, split
 
 pytestmark = pytest.mark.mpi
@@ -106,15 +106,15 @@ def test_route(machine, layout, values):
 def test_spread(machine, layout):
     rows, first = np.arange(300, dtype=np.float16).reshape(-1, 3), 2**40
     ids = np.random.default_rng(machine.rank).integers(100, size=(machine.rank * 40, 2))
-    assert np.array_equal(Spread(machine, split(rows, layout), first).take(first + ids), rows[ids])
+    assert np.array_equal(Distributed(machine, split(rows, layout), first).take(first + ids), rows[ids])
 
 
 def test_a_loan_moves_only_the_rows_of_others_and_can_send_them_back(machine, layout):
-    table = Spread(machine, split(np.arange(100.0)[:, None], layout))
+    table = Distributed(machine, split(np.arange(100.0)[:, None], layout))
     ids = np.random.default_rng(machine.rank).integers(100, size=60)
     loan = Loan(table, ids)
     with loan.rows() as store:
-        assert np.array_equal(gather(Picked(store, loan.places))[:, 0], ids)
+        assert np.array_equal(gather(Selection(store, loan.places))[:, 0], ids)
         assert store.borrowed[:, 0].tolist() == sorted(set(ids) - set(table.ids()))
         places, returned = loan.back(-store.borrowed)
     assert np.array_equal(table.local[places], -returned)
@@ -135,10 +135,10 @@ def test_blocks_are_whole_and_do_not_depend_on_the_ranks(machine, layout, keys, 
 def test_jobs_get_their_rows_in_waves(machine, layout, monkeypatch, one_table):
     monkeypatch.setattr(Budget, "wave", 1000)
     rows = np.arange(500.0).reshape(-1, 5)
-    table = Spread(machine, split(rows, layout))
+    table = Distributed(machine, split(rows, layout))
     sizes = np.arange(1, 12) if machine.rank != 1 else np.empty(0, np.int64)
     ids = np.arange(sizes.sum()) * 37 % 100
-    other = table if one_table else Spread(machine, split(rows))
+    other = table if one_table else Distributed(machine, split(rows))
     sides = Groups(table, ids, sizes), Groups(other, ids[: len(sizes)], np.ones_like(sizes))
     waves = [
         [[(i, gather(r)) for i, r in job] for job in jobs] for _, jobs, _ in jobs_in_waves(machine, sides, "testing")

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from mpimst.arrays.hashing import Rng
 from mpimst.geometry.points import Points
-from mpimst.hashing import Dice
 from mpimst.mst.audit import audit
 from tests.support import blobs, components, exact_edges, once, split, weighed
 
@@ -22,7 +22,7 @@ def weight(edges):
 
 def bound(machine, edges, samples, seed=0):
     points = Points(machine, split(ROWS, "uneven"))
-    return audit(machine, points, points.ids(), weighed(machine, points, edges), samples, Dice(seed))
+    return audit(machine, points, points.ids(), weighed(machine, points, edges), samples, Rng(seed))
 
 
 def with_strays(edges, count):

@@ -3,8 +3,9 @@ import pytest
 from scipy.cluster.hierarchy import cophenet, linkage
 from scipy.spatial.distance import squareform
 
+from mpimst.arrays import records
+from mpimst.arrays.hashing import Rng
 from mpimst.geometry.points import Points
-from mpimst.hashing import Dice
 from mpimst.mst import exact
 from mpimst.mst.bottleneck import bottlenecks, histories, reaches
 from mpimst.mst.weights import weigh
@@ -27,10 +28,8 @@ HARD = {
 def from_a_path(machine, rows):
     """The exact tree's weights, starting from the path through the rows as they come, in which most pairs are light."""
     points = Points(machine, split(rows, "uneven"))
-    path = weighed(machine, points, np.arange(len(rows) - 1)[:, None] + [0, 1])
-    return rejoin(weigh(machine, points, exact.exact_tree(machine, points, points.ids(), path, Dice(0)).edges))[
-        "weight"
-    ]
+    path = split(records(ends=np.arange(len(rows) - 1)[:, None] + [0, 1]))
+    return rejoin(weigh(machine, points, exact.exact_tree(machine, points, points.ids(), path, Rng(0)).edges))["weight"]
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -56,7 +55,7 @@ def test_int64_beyond_float64(machine):
 def test_bottlenecks_are_the_heights_of_single_linkage(machine, layout):
     rows = blobs(300, 3)
     points = Points(machine, split(rows, layout))
-    found = rejoin(histories(machine, points, weighed(machine, points, exact_edges(rows)), Dice(0)))
+    found = rejoin(histories(machine, points, weighed(machine, points, exact_edges(rows)), Rng(0)))
     wanted = squareform(cophenet(linkage(rows)))
     i, j = np.triu_indices(len(rows), 1)
     np.testing.assert_allclose(bottlenecks(found, found, i, j), wanted[i, j])

@@ -9,9 +9,9 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import KDTree
 
 from mpimst.arrays import records
-from mpimst.geometry.points import Points, collapse_duplicates
+from mpimst.arrays.hashing import Rng
+from mpimst.geometry.points import Points, find_duplicates
 from mpimst.geometry.quadtree import quadtree
-from mpimst.hashing import Dice
 from mpimst.mst.compression import compress
 from mpimst.mst.graph import _with_levels, level_graphs
 from mpimst.mst.hierarchy import part_1, part_2, part_3
@@ -29,7 +29,7 @@ def many_scales():
 
 
 def labels(rows, top):
-    """The partition at each level, from a Nesting's joined records."""
+    """The partition at each level, from the joined records of `Partitions`."""
     names, levels, leaders = rows
     label, found = np.arange(len(names) + 1), []
     for level in range(top + 2):
@@ -39,8 +39,8 @@ def labels(rows, top):
     return found
 
 
-def joined(nesting):
-    return [rejoin(column) for column in (nesting.names, nesting.levels, nesting.leaders)]
+def joined(partitions):
+    return [rejoin(column) for column in (partitions.names, partitions.levels, partitions.leaders)]
 
 
 def refines(fine, coarse):
@@ -50,23 +50,23 @@ def refines(fine, coarse):
 @pytest.fixture(scope="module", params=[1, 2, 160])
 def run(request):
     """The three parts on a nearest-neighbour graph and a path, with everything that they make."""
-    machine, rows, steps, dice = new_machine(), many_scales(), request.param, Dice(3)
+    machine, rows, steps, rng = new_machine(), many_scales(), request.param, Rng(3)
     n = len(rows)
     near = np.stack([np.repeat(np.arange(n), 4), KDTree(rows).query(rows, 5)[1][:, 1:].ravel()], axis=1)
     u, v = np.unique(np.sort(np.vstack([near, np.arange(n - 1)[:, None] + [0, 1]])), axis=0).T
     edges = split(records(u=u, v=v, length=np.linalg.norm(rows[u] - rows[v], axis=1)), "uneven")
     points = Points(machine, split(rows))
-    ids, cells = collapse_duplicates(machine, points)
+    _, ids, cells = find_duplicates(machine, points)
     scale = Scale.spanning(machine, [edges], points.diameter)
     grids = [(level, log_side - 9) for level, log_side in scale.grids()]  # a larger beta, so that edges get cut
-    cells.extend(quadtree(machine, points, ids, grids, dice))
+    cells = cells.extended(quadtree(machine, points, ids, grids, rng))
     found = SimpleNamespace(n=n, steps=steps, scale=scale, cells=labels(joined(cells), scale.top))
     found.edges = rejoin(_with_levels(machine, edges, cells, scale))
     graph = level_graphs(machine, [edges], cells, scale)
     found.graph = np.sort(rejoin(graph.edges), order="id")
-    partitions = part_1(machine, graph, cells, steps, dice)
-    part_2(machine, graph, partitions, steps, dice)
-    tree = part_3(machine, graph, partitions, steps, dice)
+    partitions = part_1(machine, graph, cells, steps, rng)
+    graph, partitions = part_2(machine, graph, partitions, steps, rng)
+    tree = part_3(machine, graph, partitions, steps, rng)
     depth = tree.layers.depth
     found.partitions = labels(joined(partitions), scale.top)
     found.tree, found.layers = rejoin(tree.edges), labels(joined(tree.layers.components), depth)[:depth]
@@ -139,7 +139,7 @@ def test_enough_steps_give_the_lightest_tree_and_few_need_stars(run):
 def test_compression_takes_few_steps_when_lengths_only_grow(machine, shape):
     ids = np.arange(2000)
     ends = np.stack([2000 - ids - 1, 2000 - ids if shape == "path" else 0 * ids + 2000], axis=1)
-    done = compress(machine, split(ids), np.ones(len(split(ids)), np.int16), split(ends), 40, Dice(0))
+    done = compress(machine, split(ids), np.ones(len(split(ids)), np.int16), split(ends), 40, Rng(0))
     assert len(rejoin(done.incomplete)) == 0
     assert sorted(rejoin(done.followed)["arc"] // 2) == ids.tolist()
 
@@ -147,7 +147,7 @@ def test_compression_takes_few_steps_when_lengths_only_grow(machine, shape):
 def test_levels_share_their_rounds():
     def rounds(levels):
         machine, ids = new_machine(), split(np.arange(levels * 50))
-        compress(machine, ids, ids // 50 + 1, np.stack([ids % 50, ids % 50 + 1], axis=1), 3, Dice(0))
+        compress(machine, ids, ids // 50 + 1, np.stack([ids % 50, ids % 50 + 1], axis=1), 3, Rng(0))
         return machine.ledger.current.rounds
 
     assert rounds(1) == rounds(30) == 3 * 4 + 3

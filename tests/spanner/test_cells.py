@@ -3,13 +3,13 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from mpimst.arrays import records
+from mpimst.arrays.hashing import Rng
 from mpimst.geometry.points import Points
-from mpimst.hashing import Dice
-from mpimst.options import Options
 from mpimst.spanner import pivots
 from mpimst.spanner.cells import INSIDE, SCOUTED, _one_pass, cells_spanner
 from mpimst.spanner.partition import partition
 from mpimst.spanner.probes import Probes
+from mpimst.spanner.tuning import Tuning
 from mpimst.spanner.visits import intrinsic_dimension
 from tests.support import blobs, components, rejoin, solved, split
 
@@ -32,7 +32,7 @@ def rows(request, monkeypatch):
 
 def test_cells_are_bounded_and_bridged_into_one_tree(machine, rows):
     points = Points(machine, split(rows, "uneven"))
-    home, _, near, bridges = partition(machine, points, points.ids(), 4, Dice(0))
+    home, _, near, bridges = partition(machine, points, points.ids(), 4, Rng(0))
     home, near, bridges = map(rejoin, (home, near.packing.ids(near.keys), bridges))
     cells, sizes = np.unique(home, return_counts=True)
     assert sizes.max() <= pivots.MAX_CELL_SIZE
@@ -45,16 +45,16 @@ def test_cells_are_bounded_and_bridged_into_one_tree(machine, rows):
 
 def test_the_spanner_is_connected_and_sparse(machine, rows):
     points = Points(machine, split(rows))
-    edges = rejoin(np.concatenate(cells_spanner(machine, points, points.ids(), Options(effort=1), Dice(0))))
+    edges = rejoin(np.concatenate(cells_spanner(machine, points, points.ids(), Tuning(effort=1), Rng(0)).edges))
     assert (edges["u"] < edges["v"]).all()
-    assert len(edges) < (1 + INSIDE + Options(effort=1).neighbours + SCOUTED / 4) * len(rows)
+    assert len(edges) < (1 + INSIDE + Tuning(effort=1).neighbours + SCOUTED / 4) * len(rows)
     assert not components(len(rows), np.stack([edges["u"], edges["v"]], axis=1)).any()
 
 
 def test_probes_measure_what_is_missed(machine):
     rows = blobs(1500, 5)
     points = Points(machine, split(rows))
-    probes = Probes(machine, points, points.ids(), Dice(0))
+    probes = Probes(machine, points, points.ids(), Rng(0))
     between = cdist(rows, rows) + np.diag(np.full(len(rows), np.inf))
     for stretch in (1.1, 1.0):
         # Each edge is to be seen from one end only, so its other end is no point.
@@ -75,5 +75,5 @@ def test_the_intrinsic_dimension_is_not_that_of_the_rows(machine, d):
     random = np.random.default_rng(0)
     rows = random.random((3000, d)) @ np.linalg.qr(random.normal(size=(50, d)))[0].T
     points = Points(machine, split(rows))
-    inside = _one_pass(machine, points, points.ids(), Options(), Dice(0)).inside
+    inside = _one_pass(machine, points, points.ids(), Tuning(), Rng(0)).inside
     assert intrinsic_dimension(machine, inside) == pytest.approx(d, rel=0.2)

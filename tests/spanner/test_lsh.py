@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from mpimst.geometry.points import Points, collapse_duplicates
-from mpimst.methods import lsh_edges
+from mpimst.arrays.hashing import Rng
+from mpimst.geometry.points import Points, find_duplicates
+from mpimst.mst.candidates import grid_quadtree, lsh_edges
 from mpimst.mst.graph import _with_levels
 from mpimst.mst.levels import checkpoint
-from mpimst.options import Options
 from mpimst.spanner.lsh import Family
 from tests.support import blobs, new_machine, rejoin, split
 
@@ -28,8 +28,9 @@ def spanner(rows, epsilon):
     """For each pair, its distance and the first level that has it as an edge; and each level's cells."""
     machine = new_machine()
     points = Points(machine, split(rows, "uneven"))
-    ids, cells = collapse_duplicates(machine, points)
-    batches, scale = lsh_edges(machine, points, ids, cells, Options(spanner="lsh", epsilon=epsilon))
+    duplicates = find_duplicates(machine, points)
+    cells, scale = tree = grid_quadtree(machine, points, duplicates, Rng(0))
+    batches = lsh_edges(machine, points, duplicates, tree, epsilon, Rng(0))
     edges = rejoin(np.concatenate([_with_levels(machine, batch, cells, scale) for batch in batches]))
     level = np.full((len(rows),) * 2, np.inf)
     level[edges["u"], edges["v"]] = level[edges["v"], edges["u"]] = edges["level"]

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from mpimst.arrays import records
-from mpimst.mpc.budget import Budget
-from mpimst.mpc.world import world
+from mpimst.host.budget import Budget
+from mpimst.host.world import world
 from mpimst.tsp import polish, sweeps
 from mpimst.tsp.fragments import JOINED, NO_OFFERS, patch, trace
 from tests.cases import CASES

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from mpimst.arrays import Picked, records
-from mpimst.hashing import Dice
-from mpimst.kernels import tour
+from mpimst.arrays import Selection, records
+from mpimst.arrays.hashing import Rng
 from mpimst.tsp import search
+from mpimst.tsp import search_loops as loops
 from tests.support import length_of
 
 
@@ -18,9 +18,9 @@ def test_fixed_edges_stay_and_the_gain_is_true(monkeypatch, size, fixed):
     position = np.arange(size) + np.cumsum(gaps) - gaps
     stops = records(point=np.arange(size), unsettled=True, position=position)
     near = np.argsort(np.linalg.norm(rows[:, None] - rows, axis=2), axis=1)[:, 1:4]
-    arguments = stops, Picked.of(rows), near.copy(), size + fixed, False, search.Effort(4, 1, Dice(0))
+    arguments = stops, Selection.of(rows), near.copy(), size + fixed, False, search.Effort(4, 1, Rng(0))
     compiled = search.improve(*arguments)
-    monkeypatch.setattr(tour, "improve", tour.improve.__wrapped__)
+    monkeypatch.setattr(loops, "improve", loops.improve.__wrapped__)
     monkeypatch.setattr(search, "quadrant_neighbours", search.quadrant_neighbours.__wrapped__)
     for better in (compiled, search.improve(*arguments)):
         order = better.stops["point"]

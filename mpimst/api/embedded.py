@@ -1,0 +1,35 @@
+"""A machine inside someone else's program."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from mpimst.base.errors import InputError
+from mpimst.base.units import parse_size
+from mpimst.host.launch import join
+
+if TYPE_CHECKING:
+    from mpimst.host.world import Communicator
+    from mpimst.mpc.machine import Machine
+
+
+@contextmanager
+def embedded(comm: "Communicator | None", memory: int | str | None, quiet: bool, *alike: object) -> Iterator["Machine"]:
+    """On `comm`, or on this process alone. Each rank must pass the same `alike`. Leaves the process as it was."""
+    join()
+    from threadpoolctl import threadpool_limits
+
+    from mpimst.mpc.start import borrowed, require_alike, set_budget
+
+    with threadpool_limits(1, "blas"), borrowed(comm, quiet) as (machine, on_node):
+        with machine.agreed():
+            set_budget(machine, in_bytes(memory), on_node)
+            require_alike(machine, alike)
+        yield machine
+
+
+def in_bytes(memory: int | str | None) -> int | None:
+    try:
+        return None if memory is None else parse_size(str(memory))
+    except ValueError as error:
+        raise InputError(f"memory: {error}") from None

@@ -1,0 +1,147 @@
+"""Integer keys: hashing them to ranks and to places, and sorting them."""
+
+from typing import Any
+
+import numpy as np
+
+from mpimst.host.compiler.declare import Flags1, Ints1, Ints2, Smalls1, Words2, helper, kernel
+
+DIGIT = 11  # bits of a radix pass, at most
+_FEW = 24  # elements, which are sorted by insertion
+
+
+@helper
+def _slot(key: int, keys: Any, slots: Any) -> Any:
+    """Where a table has the key's place among `keys`, or the -1 where it would. The table's size is a power of two."""
+    mixed = np.uint64(key) * np.uint64(0xD6E8FEB86659FD93)
+    mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
+    slot = np.int64(mixed >> np.uint64(32)) & (len(slots) - 1)
+    while slots[slot] >= 0 and keys[slots[slot]] != key:
+        slot = (slot + 1) & (len(slots) - 1)
+    return slot
+
+
+@kernel
+def enter(given: Ints1, slots: Smalls1, keys: Ints1, first: Ints1, places: Ints1) -> int:
+    """List the distinct `keys` in order of `first` appearance, give the place of each, and count them."""
+    count = 0
+    for i in range(len(given)):
+        slot = _slot(given[i], keys, slots)
+        if slots[slot] < 0:
+            slots[slot], keys[count], first[count] = count, given[i], i
+            count += 1
+        places[i] = slots[slot]
+    return count
+
+
+@kernel
+def look_up(given: Ints1, slots: Smalls1, keys: Ints1, places: Ints1) -> None:
+    for i in range(len(given)):
+        places[i] = slots[_slot(given[i], keys, slots)]
+
+
+@kernel
+def hash_to_ranks(keys: Ints1, ranks: int, out: Ints1) -> None:
+    for i in range(len(keys)):
+        mixed = np.uint64(keys[i]) * np.uint64(0x9E3779B97F4A7C15)
+        mixed = (mixed ^ mixed >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+        out[i] = (mixed >> np.uint64(32)) * np.uint64(ranks) >> np.uint64(32)
+
+
+@kernel
+def deal(destinations: Ints1, starts: Ints1, order: Ints1) -> None:
+    """The stable order by destination, given where each destination starts. Leaves `starts` at their ends."""
+    for i in range(len(destinations)):
+        order[starts[destinations[i]]] = i
+        starts[destinations[i]] += 1
+
+
+@helper
+def _insert(values: Any, order: Any) -> None:
+    for i in range(1, len(values)):
+        value, index, place = values[i], order[i], i
+        while place and values[place - 1] > value:
+            values[place], order[place] = values[place - 1], order[place - 1]
+            place -= 1
+        values[place], order[place] = value, index
+
+
+@helper
+def _digits(value: int, low: int, shift: int) -> Any:
+    return np.uint64(value) - np.uint64(low) >> np.uint64(shift)
+
+
+@helper
+def _radix_pass(values: Any, order: Any, to_values: Any, to_order: Any, low: int, shift: int, counts: Any) -> None:
+    mask = np.uint64(len(counts) - 1)
+    for digit in range(len(counts)):
+        counts[digit] = 0
+    for value in values:
+        counts[_digits(value, low, shift) & mask] += 1
+    start = 0
+    for digit in range(len(counts)):
+        start, counts[digit] = start + counts[digit], start
+    for i in range(len(values)):
+        digit = _digits(values[i], low, shift) & mask
+        place = np.uint64(counts[digit])
+        to_values[place], to_order[place], counts[digit] = values[i], order[i], place + np.uint64(1)
+
+
+@helper
+def _bit_length(value: Any) -> int:
+    bits = 0
+    while bits < 64 and np.uint64(value) >> np.uint64(bits):
+        bits += 1
+    return bits
+
+
+@helper
+def _split(values: Any, order: Any, starts: Any, spare_values: Any, spare_order: Any, counts: Any) -> bool:
+    """Sort by the leading bits that differ, and mark where they change. Returns whether those were all the bits."""
+    low = high = values[0]
+    descents = shift = 0
+    for i in range(1, len(values)):
+        low, high, descents = min(low, values[i]), max(high, values[i]), descents + (values[i] < values[i - 1])
+    if descents and len(values) <= _FEW:
+        _insert(values, order)
+    elif descents:
+        bits = _bit_length(_digits(high, low, 0))
+        digit = min(_bit_length(len(values)) - 1, DIGIT, (bits + 1) // 2)
+        shift = max(bits - 2 * digit, 0)
+        _radix_pass(values, order, spare_values, spare_order, low, shift, counts[: 1 << digit])
+        _radix_pass(spare_values, spare_order, values, order, low, shift + digit, counts[: 1 << digit])
+    for i in range(1, len(values)):
+        starts[i] = _digits(values[i], low, shift) != _digits(values[i - 1], low, shift)
+    return shift == 0
+
+
+@kernel
+def refine(key: Ints1, order: Ints1, starts: Flags1, spare: Ints2, counts: Ints1) -> None:
+    """Sort `order` by `key`, stably, within each run that `starts` marks; and mark the new runs.
+
+    `starts` has one more element, which is set.
+    """
+    start = fetched = 0
+    while start < len(order):
+        stop = start + 1
+        while not starts[stop]:
+            stop += 1
+        size, values = stop - start, spare[0][start:stop]
+        if size > 1 and start >= fetched:
+            fetched = stop
+            for i in range(size):
+                values[i] = key[order[start + i]]
+        if size == 1 or _split(values, order[start:stop], starts[start:stop], spare[1][:size], spare[2][:size], counts):
+            start = stop
+
+
+@kernel
+def hash_rows(words: Words2, factors: Ints2, out: Ints2) -> None:
+    """Two multilinear hashes of each row, modulo 2^64."""
+    high_factors, low_factors = factors[0], factors[1]
+    for i in range(len(words)):
+        row, high, low = words[i], np.uint64(0), np.uint64(0)
+        for k in range(len(row)):
+            high += np.uint64(row[k]) * np.uint64(high_factors[k])
+            low += np.uint64(row[k]) * np.uint64(low_factors[k])
+        out[i, 0], out[i, 1] = high, low

@@ -1,0 +1,136 @@
+"""What a user can choose about a run. The command line, `solve`, the manifest and `--resume` all read this one list."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any, Literal, NamedTuple
+
+from mpimst.base.errors import InputError
+
+STOPS = ("tree", "euler", "tour")
+
+
+class Whole(NamedTuple):
+    low: int
+    high: int | None = None
+
+
+class Between(NamedTuple):
+    low: float
+    high: float
+
+
+class Declaration(NamedTuple):
+    decides: Literal["reading", "tree", "result"]  # the first thing that it changes
+    values: Whole | Between | tuple[str, ...]  # no choices stand for any text
+    help: str
+    metavar: str | None = None
+    unset: str = "off"  # what a default of None means
+    planned: bool = True  # whether `plan` takes it
+
+
+def _option(default: Any, *declaration: Any, **more: Any) -> Any:
+    return field(default=default, metadata={"declaration": Declaration(*declaration, **more)})
+
+
+@dataclass(frozen=True)
+class Options:
+    dataset: str | None = _option(
+        None, "reading", (), "the HDF5 dataset", "NAME", "points, else the only 2-D numeric one"
+    )
+    columns: str | None = _option(
+        None,
+        "reading",
+        (),
+        "a table's coordinates, by name or by number from 0: x,y or 1-3 or 2-",
+        "LIST",
+        "its numbers",
+    )
+    header: str | None = _option(
+        None, "reading", ("yes", "no"), "whether a text file names its columns", unset="as it looks"
+    )
+    method: str = _option(
+        "hierarchy",
+        "tree",
+        ("hierarchy", "boruvka", "quadtree", "exact"),  # each is a function in pipeline/methods.py
+        "the paper's algorithm, its two baselines, or the exact tree",
+    )
+    spanner: str = _option(
+        "cells", "tree", ("cells", "lsh"), "where the candidate edges come from; lsh has the paper's guarantee"
+    )
+    epsilon: float = _option(
+        0.1, "tree", Between(0.01, 1), "lsh takes about n^(1 + E) edges, for a stretch of 2 + 1/E", "E"
+    )
+    euler: str = _option(
+        "join", "result", ("join", "ranking"), "the paper's Euler tour join, or list ranking as its baseline"
+    )
+    audit: int = _option(
+        0, "result", Whole(0), "bound the distance from the exact tree on N sampled points; 0 is off", "N"
+    )
+    seed: int = _option(0, "tree", Whole(0), "all randomness", "N", planned=False)
+    effort: int = _option(2, "tree", Whole(1, 5), "1 is the quickest, 5 gives the lightest tree", "N")
+    # The analysis needs (3/4)^steps * alpha^4 to be small, and alpha is 2^16.
+    steps: int = _option(160, "tree", Whole(1), "leader-compression steps in a phase, at most", "H", planned=False)
+    stop_after: str = _option("tour", "result", STOPS, "the last stage", planned=False)
+    polish: int = _option(
+        1, "result", Whole(0, 5), "0 keeps the paper's shortcut tour; up to 5, more buys a shorter one", "N"
+    )
+    metric: str = _option("euclidean", "tree", ("euclidean", "cosine"), "cosine weights are 1 - cos")
+    min_samples: int | None = _option(
+        None, "tree", Whole(1, 1000), "weigh by mutual reachability, with K as in scikit-learn's HDBSCAN", "K"
+    )
+
+    def __post_init__(self) -> None:
+        for name, declaration in DECLARED.items():
+            value = getattr(self, name)
+            if value is not None or getattr(Options, name) is not None:
+                object.__setattr__(self, name, _checked(flag(name), value, declaration.values))
+        if self.epsilon != Options.epsilon and self.spanner != "lsh":
+            raise InputError("--epsilon needs --spanner lsh; the cells spanner takes --effort")
+
+    @property
+    def uses_cells(self) -> bool:
+        """Whether the tree comes from that spanner."""
+        return self.spanner == "cells" and self.method != "quadtree"
+
+    @property
+    def polishes(self) -> bool:
+        return self.polish > 0 and self.reaches("tour")
+
+    @property
+    def needs_neighbours(self) -> bool:
+        return self.polishes or self.min_samples is not None
+
+    def reaches(self, stop: str) -> bool:
+        return STOPS.index(stop) <= STOPS.index(self.stop_after)
+
+
+DECLARED: Mapping[str, Declaration] = {option.name: option.metadata["declaration"] for option in fields(Options)}
+READING, OF_TREE, OF_RESULT = (
+    tuple(name for name, declaration in DECLARED.items() if declaration.decides == what)
+    for what in ("reading", "tree", "result")
+)
+
+
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def whole_number(name: str, value: object, low: int, high: int | None = None) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or not low <= int(value) <= (high or int(value)):
+        wanted = f"of {low} or more" if high is None else f"from {low} to {high:,}"
+        raise InputError(f"{name} is {value!r}, and must be a whole number {wanted}")
+    return int(value)
+
+
+def _checked(name: str, value: object, values: Whole | Between | tuple[str, ...]) -> object:
+    """As a plain Python value, which a manifest can hold."""
+    if isinstance(values, Whole):
+        return whole_number(name, value, *values)
+    if isinstance(values, Between):
+        if isinstance(value, Real) and values.low <= float(value) <= values.high:
+            return float(value)
+        raise InputError(f"{name} is {value!r}, and must be a number from {values.low} to {values.high}")
+    if not isinstance(value, str) or value not in (values or (value,)):
+        raise InputError(f"{name} is {value!r}, and must be {' or '.join(map(repr, values)) or 'text'}")
+    return str(value)

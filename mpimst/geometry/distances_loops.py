@@ -1,0 +1,106 @@
+"""Rows in their stored type. Each is named by its place in `local`, or past the end of that, in `borrowed`."""
+
+import math
+from typing import Annotated, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpimst.host.compiler.declare import Doubles1, Doubles2, Ints1, Reals2, Singles2, helper, kernel
+from mpimst.host.compiler.vectors import WIDTH, largest, load, maximum, prefetch, spread, store, total
+
+# Numba takes float16 as the bits of a uint16, so true uint16 is not among these.
+NARROW = ("u1", "i1", "i2", "f2", "f4")  # float32 holds these exactly
+WIDE = ("i4", "u4", "u8", "f8")
+Narrow2: TypeAlias = Annotated[NDArray[Any], 2, *NARROW]
+Wide2: TypeAlias = Annotated[NDArray[Any], 2, *WIDE]
+Stored2: TypeAlias = Annotated[NDArray[Any], 2, *NARROW, *WIDE]
+_AHEAD = 4  # rows, since each is far from the last
+
+
+@helper
+def squared_distance(a: Any, b: Any, real: Any) -> Any:
+    sums = spread(real(0))
+    for k in range(0, len(a), WIDTH):
+        gaps = load(a, k, real) - load(b, k, real)
+        sums = sums + gaps * gaps
+    return total(sums)
+
+
+@helper
+def careful_distance(a: Any, b: Any) -> float:
+    """In float64, at any magnitude."""
+    widest = sums = spread(0.0)
+    for k in range(0, len(a), WIDTH):
+        widest = maximum(widest, abs(load(a, k, np.float64) - load(b, k, np.float64)))
+    factor = 2.0**600 if largest(widest) < 1e-100 else 2.0**-600 if largest(widest) > 1e100 else 1.0
+    for k in range(0, len(a), WIDTH):
+        gaps = (load(a, k, np.float64) - load(b, k, np.float64)) * spread(factor)
+        sums = sums + gaps * gaps
+    return math.sqrt(total(sums)) / factor
+
+
+@helper
+def _distance(a: Any, b: Any) -> float:
+    if isinstance(a[0], np.uint64):  # which float64 cannot hold, though it may hold their difference
+        square = 0.0
+        for k in range(len(a)):
+            square += np.float64(max(a[k], b[k]) - min(a[k], b[k])) ** 2
+        return math.sqrt(square)
+    square = squared_distance(a, b, np.float64)
+    return math.sqrt(square) if 1e-280 < square < 1e280 else careful_distance(a, b)
+
+
+@helper
+def _prefetch(local: Any, borrowed: Any, places: Any, i: int) -> None:
+    if i < len(places):
+        prefetch(local[places[i]] if places[i] < len(local) else borrowed[places[i] - len(local)])
+
+
+@helper
+def _gather(local: Any, borrowed: Any, places: Any, out: Any) -> None:
+    for i in range(len(places)):
+        _prefetch(local, borrowed, places, i + _AHEAD)
+        row, copy = local[places[i]] if places[i] < len(local) else borrowed[places[i] - len(local)], out[i]
+        for k in range(0, len(row), WIDTH):
+            store(copy, k, load(row, k, out.dtype.type))
+
+
+@kernel
+def gather_narrow(local: Narrow2, borrowed: Narrow2, places: Ints1, out: Singles2) -> None:
+    _gather(local, borrowed, places, out)
+
+
+@kernel
+def gather_wide(local: Wide2, borrowed: Wide2, places: Ints1, out: Doubles2) -> None:
+    _gather(local, borrowed, places, out)
+
+
+@kernel
+def add_rows(rows: Reals2, groups: Ints1, sums: Doubles2) -> None:
+    for i in range(len(rows)):
+        row, running = rows[i], sums[groups[i]]
+        for k in range(0, len(row), WIDTH):
+            store(running, k, load(running, k, np.float64) + load(row, k, np.float64))
+
+
+@kernel
+def measure(local: Stored2, borrowed: Stored2, ends: Ints1, roughly: int, out: Doubles1) -> None:
+    """The distance between the rows at each two places of `ends`, to float64's precision or `roughly` float32's."""
+    for i in range(len(out)):
+        _prefetch(local, borrowed, ends, 2 * i + _AHEAD)
+        _prefetch(local, borrowed, ends, 2 * i + _AHEAD + 1)
+        u, v = ends[2 * i], ends[2 * i + 1]
+        a = local[u] if u < len(local) else borrowed[u - len(local)]
+        b = local[v] if v < len(local) else borrowed[v - len(local)]
+        square = squared_distance(a, b, np.float32) if roughly else 0.0
+        out[i] = math.sqrt(square) if 1e-30 < square < 1e30 else _distance(a, b)
+
+
+@kernel
+def magnitudes(rows: Doubles2, out: Doubles1) -> None:
+    for i in range(len(rows)):
+        widest = spread(0.0)
+        for k in range(0, rows.shape[1], WIDTH):
+            widest = maximum(widest, abs(load(rows[i], k, np.float64)))
+        out[i] = largest(widest)

@@ -1,0 +1,26 @@
+"""Union-find."""
+
+from typing import Any
+
+from mpimst.host.compiler.declare import Ints1, Ints2, helper, kernel
+
+
+@helper
+def root(parents: Any, node: int) -> int:
+    while parents[node] != node:
+        parents[node] = parents[parents[node]]
+        node = parents[node]
+    return node
+
+
+@kernel
+def kruskal(ends: Ints2, parents: Ints1, kept: Ints1) -> int:
+    """List the edges that close no cycle with those before them, and count them. Each node starts as its own parent."""
+    count = 0
+    for edge in range(len(ends)):
+        u, v = root(parents, ends[edge, 0]), root(parents, ends[edge, 1])
+        if u != v:
+            parents[max(u, v)] = min(u, v)
+            kept[count] = edge
+            count += 1
+    return count

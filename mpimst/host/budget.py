@@ -1,0 +1,149 @@
+"""One rank's memory: what it uses, what it may use, and the kernel's limit that holds it to that."""
+
+import ctypes
+import mmap
+import os
+import resource
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from mpimst.base.units import KIB, MIB
+from mpimst.host.compiler.library import engine
+
+# MPI allocates inside a collective, and crashes if it cannot.
+MPI_HEADROOM = 4 * MIB
+LEAST_WAVE, MOST_WAVE = 2 * MIB, 256 * MIB
+WAVES_AT_ONCE = 3  # one is received, one is sent, and one is left for slack
+
+_LINUX = Path("/proc/self/statm").exists()
+_UNLIMITED = 2**62
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+def uncounted(ranks: int) -> int:
+    """What becomes resident in a run and is not private data, the only memory that the kernel's limit counts.
+
+    That is library code, and a shared segment of MPI's for each rank on the node, of which there are seldom over 128.
+    """
+    return 5 * MIB + min(ranks, 128) * 640 * KIB
+
+
+def wave_size(limit: int, committed: int) -> int:
+    """Bytes that one wave of work may receive."""
+    return min(LEAST_WAVE + max(limit - committed, 0) // WAVES_AT_ONCE, MOST_WAVE)
+
+
+def budget_for_wave(wave: int, committed: int) -> int:
+    return committed + WAVES_AT_ONCE * max(wave - LEAST_WAVE, 0)
+
+
+class Budget:
+    """`limit` bytes above the size that the process has when this object is made."""
+
+    def __init__(self, limit: int, ranks: int) -> None:
+        self.limit = limit
+        self._uncounted = uncounted(ranks)
+        self.committed = 0  # what the run needs with the least waves; the rest makes them larger
+        self._outer_limits: tuple[int, int] | None = None  # the kernel's own, while it enforces the budget
+        _warm_up_blas()
+        engine()
+        self._data_at_start = _data_size()
+        self.reset_peak()
+        self._resident_at_start = _peak_resident_size()
+
+    @property
+    def wave(self) -> int:
+        return wave_size(self.limit, self.committed)
+
+    def need(self, size: int) -> int:
+        """The budget that it would take to allocate `size` more bytes and then run a round."""
+        return _data_size() - self._data_at_start + size + MPI_HEADROOM + self._uncounted
+
+    def peak(self) -> int:
+        """The highest resident size since `reset_peak`, above that at the start."""
+        return max(_peak_resident_size() - self._resident_at_start, 0)
+
+    def reset_peak(self) -> None:
+        with suppress(OSError):  # where this fails, a peak is the highest since the process began
+            Path("/proc/self/clear_refs").write_text("5")
+
+    @contextmanager
+    def enforced(self) -> Iterator[None]:
+        """Inside, an allocation past the budget raises MemoryError. Linux only; elsewhere this does nothing."""
+        self._outer_limits = resource.getrlimit(resource.RLIMIT_DATA) if _LINUX else None
+        self._tell_kernel(self.limit)
+        try:
+            yield
+        finally:
+            self._tell_kernel(_UNLIMITED)
+            self._outer_limits = None
+
+    @contextmanager
+    def suspended(self) -> Iterator[None]:
+        """Inside, a tiny budget counts as a modest one: enough to find out what the run would need."""
+        limit, self.limit = self.limit, max(self.limit, self._uncounted + 64 * MIB)
+        self._tell_kernel(self.limit)
+        try:
+            yield
+        finally:
+            self.limit = limit
+            self._tell_kernel(limit)
+
+    @contextmanager
+    def starting_up(self) -> Iterator[None]:
+        """What is loaded inside is a library that only some inputs need. It counts to the start-up size."""
+        data, resident = _data_size(), _resident_size()
+        self._tell_kernel(_UNLIMITED)
+        try:
+            yield
+        finally:
+            self._data_at_start += _data_size() - data
+            self._resident_at_start += _resident_size() - resident
+            self._tell_kernel(self.limit)
+
+    def _tell_kernel(self, limit: int) -> None:
+        if outer := self._outer_limits:
+            wanted = self._data_at_start + max(limit - self._uncounted, 8 * MIB)
+            ceiling = min([wanted, *(bound for bound in outer if bound != resource.RLIM_INFINITY)])
+            resource.setrlimit(resource.RLIMIT_DATA, outer if limit >= _UNLIMITED else (ceiling, outer[1]))
+
+    def tune_allocator(self) -> None:
+        """Have glibc return freed blocks that are large beside the budget, and reuse the rest. This is for good."""
+        threshold = min(max(self.limit // 64, 128 * KIB), MOST_WAVE)
+        with suppress(AttributeError):  # another C library
+            mallopt = ctypes.CDLL(None).mallopt
+            if not mallopt(_M_MMAP_THRESHOLD, threshold):  # older versions stop at this
+                mallopt(_M_MMAP_THRESHOLD, min(threshold, 32 * MIB))
+            mallopt(_M_TRIM_THRESHOLD, 4 * threshold)
+
+
+def _warm_up_blas() -> None:
+    """OpenBLAS maps its buffer at the first large product, and exits the process if it cannot."""
+    for dtype in (np.float32, np.float64):
+        square = np.ones((256, 256), dtype)
+        np.matmul(square, square.copy())
+
+
+def _data_size() -> int:
+    return int(os.pread(_statm(), 256, 0).split()[5]) * mmap.PAGESIZE if _LINUX else 0
+
+
+def _resident_size() -> int:
+    return int(os.pread(_statm(), 256, 0).split()[1]) * mmap.PAGESIZE if _LINUX else _peak_resident_size()
+
+
+@cache
+def _statm() -> int:
+    """Kept open, since every round reads it."""
+    return os.open("/proc/self/statm", os.O_RDONLY)
+
+
+def _peak_resident_size() -> int:
+    if _LINUX:  # not ru_maxrss, which starts from the launcher's own size
+        return int(Path("/proc/self/status").read_bytes().split(b"VmHWM:")[1].split()[0]) * KIB
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else KIB)

@@ -1,0 +1,219 @@
+"""The operations of `vectors` in LLVM's instructions. Only the build imports this."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from mpimst.host.compiler import vectors
+from mpimst.host.compiler.library import has_feature
+from mpimst.host.compiler.vectors import TILE_COLUMNS, TILE_ROWS, WIDTH
+
+_BIT, _BYTE, _WORD, _LONG = map(ir.IntType, (1, 8, 32, 64))
+_FAST = ("contract", "nsz", "nnan")
+
+
+class _Vector(types.Type):  # type: ignore[misc]
+    def __init__(self, real: Any) -> None:
+        self.real = real
+        super().__init__(f"Vector({real})")
+
+
+@register_model(_Vector)
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, vector: _Vector) -> None:
+        super().__init__(manager, vector, _lanes(manager.lookup(vector.real).get_value_type()))
+
+
+def _defines(function: Any, result: Callable[..., Any], *kinds: Any) -> Callable[..., Any]:
+    """Give `function` an implementation for arguments of these `kinds`; `result` takes their types to its own."""
+
+    def typer(*given: Any) -> Any:
+        return result(*given) if all(map(isinstance, given, kinds)) else None
+
+    names = ", ".join(f"a{place}" for place in range(len(kinds)))
+    type_callable(function)(lambda _: eval(f"lambda {names}: typer({names})", {"typer": typer}))  # it needs names
+    return lower_builtin(function, *kinds)
+
+
+def _lanes(element: Any) -> Any:
+    return ir.VectorType(element, WIDTH)
+
+
+def _splat(builder: Any, value: Any, lanes: int = WIDTH) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, lanes)(None), value, _WORD(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_WORD, lanes)(None))
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any, **more: Any) -> Any:
+    """LLVM completes the name of an intrinsic from the types, when the suffix only keeps declarations apart."""
+    kind = ir.FunctionType(result, [value.type for value in values])
+    suffix = "".join(filter(str.isalnum, str(kind)))
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), values, **more)
+
+
+def _window(context: Any, builder: Any, kind: Any, row: Any, at: Any) -> tuple[Any, Any, Any]:
+    """The address of a vector in a row, whether the row holds all of it, and which elements it holds."""
+    array = context.make_array(kind)(context, builder, row)
+    left = builder.sub(array.nitems, at)
+    address = builder.bitcast(builder.gep(array.data, [at]), _lanes(context.get_data_type(kind.dtype)).as_pointer())
+    inside = builder.icmp_signed("<", _lanes(_WORD)(list(range(WIDTH))), _splat(builder, builder.trunc(left, _WORD)))
+    return address, builder.icmp_signed(">=", left, _LONG(WIDTH)), inside
+
+
+@_defines(vectors.load, lambda row, at, real: _Vector(real.dtype), types.Array, types.Integer, types.NumberClass)
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    stored, wanted = signature.args[0].dtype, context.get_value_type(signature.return_type)
+    address, whole, inside = _window(context, builder, signature.args[0], *values[:2])
+    kind = _lanes(context.get_data_type(stored))
+    slot = cgutils.alloca_once(builder, kind)
+    with builder.if_else(whole, likely=True) as (then, otherwise):
+        with then:
+            builder.store(builder.load(address, align=1), slot)
+        with otherwise:
+            builder.store(_call(builder, "masked.load", kind, address, _WORD(1), inside, kind(None)), slot)
+    vector = builder.load(slot)
+    if stored == types.uint16:
+        vector = _from_half(builder, vector)
+    elif isinstance(stored, types.Integer):
+        return (builder.sitofp if stored.signed else builder.uitofp)(vector, wanted)
+    return (builder.fptrunc if stored == types.float64 else builder.fpext)(vector, wanted)
+
+
+def _from_half(builder: Any, bits: Any) -> Any:
+    singles = _lanes(ir.FloatType())
+    if has_feature("f16c") or has_feature("neon"):
+        return builder.fpext(builder.bitcast(bits, _lanes(ir.HalfType())), singles)
+    # Move the bits into place, clear the copies of the sign, and mend the exponent's bias.
+    moved = builder.shl(builder.sext(bits, _lanes(_WORD)), _lanes(_WORD)(13))
+    return builder.fmul(builder.bitcast(builder.and_(moved, _lanes(_WORD)(~0x70000000)), singles), singles(2.0**112))
+
+
+@_defines(vectors.store, lambda *_: types.none, types.Array, types.Integer, _Vector)
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    address, whole, inside = _window(context, builder, signature.args[0], *values[:2])
+    vector = values[2]
+    if signature.args[0].dtype == types.int8:
+        vector = builder.trunc(builder.fptosi(vector, _lanes(_WORD)), _lanes(_BYTE))
+    elif signature.args[0].dtype == types.float32:
+        vector = builder.fptrunc(vector, _lanes(ir.FloatType()))
+    with builder.if_else(whole, likely=True) as (then, otherwise):
+        with then:
+            builder.store(vector, address, align=1)
+        with otherwise:
+            _call(builder, "masked.store", ir.VoidType(), vector, address, _WORD(1), inside)
+    return context.get_dummy_value()
+
+
+def _simple(function: Any, result: Callable[..., Any], kinds: list[Any], emit: Callable[..., Any]) -> None:
+    _defines(function, result, *kinds)(lambda context, builder, signature, values: emit(builder, *values))
+
+
+def _same(a: Any, b: Any) -> Any:
+    return a if a == b else None
+
+
+def _choose(test: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(test, a, b), a, b)
+
+
+_TWO = [_Vector, _Vector]
+_simple(operator.add, _same, _TWO, lambda builder, a, b: builder.fadd(a, b, flags=_FAST))
+_simple(operator.sub, _same, _TWO, lambda builder, a, b: builder.fsub(a, b, flags=_FAST))
+_simple(operator.mul, _same, _TWO, lambda builder, a, b: builder.fmul(a, b, flags=_FAST))
+_simple(abs, lambda a: a, [_Vector], lambda builder, a: _call(builder, "fabs", a.type, a))
+_simple(vectors.maximum, _same, _TWO, _choose(">"))
+_simple(vectors.minimum, _same, _TWO, _choose("<"))
+_simple(vectors.spread, _Vector, [types.Float], _splat)
+_simple(vectors.rounded, lambda a: a, [_Vector], lambda builder, a: _call(builder, "rint", a.type, a))
+_simple(
+    vectors.total,
+    lambda a: a.real,
+    [_Vector],
+    lambda builder, a: _call(builder, "vector.reduce.fadd", a.type.element, a.type.element(0), a, fastmath=("fast",)),
+)
+_simple(
+    vectors.largest,
+    lambda a: a.real,
+    [_Vector],
+    lambda builder, a: _call(builder, "vector.reduce.fmax", a.type.element, a, fastmath=("nnan", "nsz")),
+)
+_simple(
+    vectors.at_most,
+    lambda a, b: _same(a, b) and types.int64,
+    _TWO,
+    lambda builder, a, b: builder.zext(builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(WIDTH)), _LONG),
+)
+_simple(vectors.lowest_bit, lambda a: a, [types.Integer], lambda builder, a: builder.cttz(a, _BIT(1)))
+_simple(vectors.count_bits, lambda a: a, [types.Integer], lambda builder, a: builder.ctpop(a))
+
+
+@_defines(vectors.prefetch, lambda row: types.none, types.Array)
+def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    start, size = builder.bitcast(array.data, _BYTE.as_pointer()), builder.mul(array.nitems, array.itemsize)
+    size = builder.select(builder.icmp_signed("<", size, _LONG(1024)), size, _LONG(1024))  # hardware does the rest
+    with cgutils.for_range_slice(builder, _LONG(0), size, _LONG(64)) as (offset, _):
+        _call(builder, "prefetch", ir.VoidType(), builder.gep(start, [offset]), _WORD(0), _WORD(3), _WORD(1))
+    return context.get_dummy_value()
+
+
+@_defines(vectors.multiply_tile, lambda *_: types.none, *[types.Array] * 4, types.Integer, types.Integer)
+def _multiply_tile(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    arrays = [
+        context.make_array(kind)(context, builder, at) for kind, at in zip(signature.args[:4], values, strict=False)
+    ]
+    if has_feature("avx512vnni"):
+        _multiply_block(builder, arrays, values[4], values[5], TILE_ROWS, 16, _add_fours)
+    elif has_feature("avx2"):  # which has registers for a quarter of a tile
+        with cgutils.for_range(builder, _LONG(4)) as quarter:
+            row = builder.add(values[4], builder.mul(builder.and_(quarter.index, _LONG(1)), _LONG(TILE_ROWS // 2)))
+            column = builder.add(
+                values[5], builder.mul(builder.lshr(quarter.index, _LONG(1)), _LONG(TILE_COLUMNS // 2))
+            )
+            _multiply_block(builder, arrays, row, column, TILE_ROWS // 2, 8, _add_twos)
+    else:  # nothing calls this
+        _instruction(builder, "trap", ir.VoidType())
+    return context.get_dummy_value()
+
+
+def _multiply_block(builder: Any, arrays: list[Any], top: Any, left: Any, height: int, lanes: int, add: Any) -> None:
+    """Two vectors of sums for each row, which stay in registers."""
+    words, panel, starts, dots = arrays
+    vector, rows = ir.VectorType(_WORD, lanes), [builder.add(top, _LONG(row)) for row in range(height)]
+
+    def at(array: Any, row: Any, column: Any, kind: Any) -> Any:
+        place = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
+        return builder.bitcast(builder.gep(array.data, [place]), kind.as_pointer())
+
+    places = [builder.add(left, _LONG(offset)) for offset in (0, lanes)]
+    in_panel = [builder.urem(place, _LONG(TILE_COLUMNS)) for place in places]
+    first = [_splat(builder, builder.load(builder.gep(starts.data, [row])), lanes) for row in rows]
+    sums = [[cgutils.alloca_once_value(builder, start) for _ in places] for start in first]
+    with cgutils.for_range(builder, builder.extract_value(panel.shape, 0)) as loop:
+        columns = [builder.load(at(panel, loop.index, place, vector), align=1) for place in in_panel]
+        for row, slots in zip(rows, sums, strict=True):
+            word = _splat(builder, builder.load(at(words, row, loop.index, _WORD), align=1), lanes)
+            for column, slot in zip(columns, slots, strict=True):
+                builder.store(add(builder, builder.load(slot), column, word), slot)
+    for row, slots in zip(rows, sums, strict=True):
+        for place, slot in zip(places, slots, strict=True):
+            builder.store(builder.load(slot), at(dots, row, place, vector), align=1)
+
+
+def _add_fours(builder: Any, sums: Any, columns: Any, word: Any) -> Any:
+    return _instruction(builder, "x86.avx512.vpdpbusd.512", sums.type, sums, columns, word)
+
+
+def _add_twos(builder: Any, sums: Any, columns: Any, word: Any) -> Any:
+    halves = [builder.bitcast(value, ir.VectorType(ir.IntType(16), 16)) for value in (columns, word)]
+    return builder.add(sums, _instruction(builder, "x86.avx2.pmadd.wd", sums.type, *halves))
+
+
+def _instruction(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), values)

@@ -1,0 +1,78 @@
+"""Vectors of WIDTH floats for kernels, where the compiler's own vectorising leaves too much on the table.
+
+The bodies here say in NumPy what each operation means. Compiled, a kernel gets the instructions of `intrinsics`
+in their place, and so does arithmetic on vectors.
+"""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mpimst.host.compiler.library import has_feature
+
+WIDTH = 16
+TILE_ROWS, TILE_COLUMNS = 8, 2 * WIDTH
+Vector: TypeAlias = Any
+
+
+def load(row: Any, at: int, real: Any) -> Vector:
+    """Elements from `at` on as the type `real`, and zeros past the row's end."""
+    values = row[at : at + WIDTH].astype(real)
+    return np.pad(values, (0, WIDTH - len(values)))
+
+
+def store(row: Any, at: int, vector: Vector) -> None:
+    """As many elements as the row has room for."""
+    row[at : at + WIDTH] = vector[: len(row) - at]
+
+
+def spread(value: Any) -> Vector:
+    return np.full(WIDTH, value)
+
+
+def maximum(a: Vector, b: Vector) -> Vector:
+    return np.maximum(a, b)
+
+
+def minimum(a: Vector, b: Vector) -> Vector:
+    return np.minimum(a, b)
+
+
+def rounded(vector: Vector) -> Vector:
+    return np.rint(vector)
+
+
+def total(vector: Vector) -> Any:
+    return vector.sum()
+
+
+def largest(vector: Vector) -> Any:
+    return vector.max()
+
+
+def at_most(a: Vector, b: Vector) -> int:
+    """A bit for each element."""
+    return int((a <= b) @ (1 << np.arange(WIDTH)))
+
+
+def lowest_bit(bits: int) -> int:
+    return (bits & -bits).bit_length() - 1
+
+
+def count_bits(bits: int) -> int:
+    return bits.bit_count()
+
+
+def prefetch(row: Any) -> None:
+    """A hint that the row will be read soon."""
+
+
+def multiply_tile(words: Any, panel: Any, starts: Any, dots: Any, row: int, column: int) -> None:
+    """The products of TILE_ROWS rows of `words` with the columns of a `panel`, added to their `starts`.
+
+    With AVX-512 VNNI a word is four bytes, which are unsigned in the panel. With AVX2 it is two int16.
+    """
+    own, other = (np.int8, np.uint8) if has_feature("avx512vnni") else (np.int16, np.int16)
+    rows, columns = slice(row, row + TILE_ROWS), np.ascontiguousarray(panel.T).view(other).T
+    products = words[rows].view(own)[:, : len(columns)].astype(int) @ columns
+    dots[rows, column : column + TILE_COLUMNS] = starts[rows, None] + products

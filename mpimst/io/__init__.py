@@ -1,1 +1,0 @@
-"""Reading the points and writing the result folder."""

@@ -1,0 +1,75 @@
+"""The least budget of a job, known from the input's shape alone, and the refusal of a smaller one before any work."""
+
+from mpimst.base.options import Options
+from mpimst.base.units import format_size
+from mpimst.cluster.linkage import BYTES_FOR_A_POINT, no_room_for_all
+from mpimst.host.budget import LEAST_WAVE, MPI_HEADROOM, WAVES_AT_ONCE, uncounted
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.shares import Shape
+from mpimst.mpc.sort import BYTES_FOR_A_SAMPLE, SAMPLES
+from mpimst.pipeline.needs import memory_need
+from mpimst.readers.shards import Shards
+from mpimst.store.stored import READING_BYTES
+
+_WAVE_ROOM = 96  # bytes a point, so that waves grow with a rank's share and their number does not
+_BYTES_TO_VERIFY = 600  # for each point
+_SINGLE, _DOUBLE = 4, 8  # bytes of a unit row's coordinate
+
+
+def least_budget(shape: Shape, options: Options) -> int:
+    """Bytes for each rank: its share of the rows, and what the stages add to that."""
+    originals = 0
+    if options.metric == "cosine":
+        originals = shape.share * shape.row_bytes
+        shape = shape._replace(itemsize=_DOUBLE if options.method == "exact" else _SINGLE)
+    return _base(shape) + originals + memory_need(shape, options)
+
+
+def least_to_verify(shape: Shape, metric: str = "euclidean") -> int:
+    """Never more than the least budget of a run."""
+    return _base(shape) + shape.share * (_BYTES_TO_VERIFY + _SINGLE * shape.d * (metric == "cosine"))
+
+
+def shape_of(machine: Machine, shards: Shards) -> Shape:
+    return Shape(shards.n, shards.d, shards.dtype.itemsize, machine.ranks)
+
+
+def admit(machine: Machine, shards: Shards, least: int) -> None:
+    """Refuse at once a budget below `least`. Whatever it has beyond that goes to larger waves. Local."""
+    shape = shape_of(machine, shards)
+    reading = _base(shape) + shards.buffer - WAVES_AT_ONCE * LEAST_WAVE
+    if reading > max(least, machine.budget.limit):
+        raise machine.refusal(f"needs {format_size(reading)} to unpack the input's chunks, pages or lines", reading)
+    if least > machine.budget.limit:
+        share = f"{shape.share:,} x {shape.d:,}"
+        raise machine.refusal(f"needs {format_size(least)} to hold and work on a rank's share of {share}", least)
+    machine.budget.committed = committed(least, shape)
+
+
+def admit_result(machine: Machine, n: int, bytes_for_a_point: int, more: int = 0) -> None:
+    """`admit`, for work on a stored result."""
+    shape = Shape(n, 0, 0, machine.ranks)
+    least = _base(shape) + shape.share * bytes_for_a_point + more
+    if least > machine.budget.limit:
+        raise machine.refusal(f"needs {format_size(least)} to work on a rank's share of {n:,} points", least)
+    machine.budget.committed = committed(least, shape)
+
+
+def admit_whole(machine: Machine, n: int, purpose: str) -> None:
+    """`admit_result`, for a step that takes all edges to rank 0."""
+    shape = Shape(n, 0, 0, machine.ranks)
+    least = _base(shape) + shape.share * READING_BYTES + n * BYTES_FOR_A_POINT
+    if least > machine.budget.limit:
+        raise no_room_for_all(machine, n - 1, purpose, least)
+    machine.budget.committed = committed(least, shape)
+
+
+def committed(least: int, shape: Shape) -> int:
+    """The part of a least budget that waves cannot use to grow."""
+    return least - shape.share * _WAVE_ROOM
+
+
+def _base(shape: Shape) -> int:
+    splitters = shape.ranks * SAMPLES * BYTES_FOR_A_SAMPLE
+    fixed = uncounted(shape.ranks) + MPI_HEADROOM + WAVES_AT_ONCE * LEAST_WAVE + splitters
+    return fixed + shape.share * (shape.row_bytes + _WAVE_ROOM)

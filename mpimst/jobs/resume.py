@@ -1,0 +1,61 @@
+"""Whether what a folder holds is the work of this job, so that a run can go on from it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from mpimst.base.errors import InputError
+from mpimst.base.options import OF_RESULT, OF_TREE, Options, flag
+from mpimst.geometry.points import Points, row_fingerprints
+from mpimst.mpc.machine import Machine
+from mpimst.store.checkpoint import Checkpoints
+from mpimst.store.manifest import MANIFEST, manifest_of
+from mpimst.store.result import checksum
+from mpimst.store.stored import is_intact
+
+_OF_INPUT = ("n", "d", "input_checksum")
+
+
+def job_of(machine: Machine, points: Points, options: Options) -> dict[str, Any]:
+    """All that the tree depends on. The input counts by its values, wherever they lie. Two rounds."""
+    values = points.length, points.d, checksum(machine, row_fingerprints(points))
+    return dict(zip(_OF_INPUT, values, strict=True)) | {name: getattr(options, name) for name in OF_TREE}
+
+
+def take_over(
+    machine: Machine, out: Path, checkpoints: Checkpoints, job: Mapping[str, Any], options: Options, overwrite: bool
+) -> dict[str, Any] | None:
+    """The manifest, if the result is whole already. Another job's work is refused, unless it may be overwritten."""
+    saved = checkpoints.jobs()
+    foreign = [f"its checkpoints were made {change}" for other in saved if (change := _change(other, job))]
+    manifest, fault = _matching_manifest(out, {**job} | {name: getattr(options, name) for name in OF_RESULT})
+    # A job with checkpoints beside another's result was started with --overwrite.
+    for cause in [] if overwrite else foreign or ([fault] if fault and not saved else []):
+        raise InputError(f"{out}: cannot be resumed, since {cause}. Choose another folder, or use --overwrite")
+    whole = not machine.any(not manifest) and is_intact(machine, out, manifest)
+    if foreign or whole:
+        checkpoints.clear()
+    return manifest if whole else None
+
+
+def _matching_manifest(out: Path, job: Mapping[str, Any]) -> tuple[dict[str, Any], str | None]:
+    """The manifest if there is one of this job, or else what is wrong with the one there."""
+    if not (out / MANIFEST).exists():
+        return {}, None
+    try:
+        with manifest_of(out) as manifest:
+            if change := _change(manifest, job):
+                return {}, f"its result was made {change}"
+            return manifest | {"checksums": dict(manifest["checksums"])}, None
+    except InputError as error:
+        return {}, f"its result does not open ({error})"
+
+
+def _change(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
+    old = asdict(Options()) | dict(old)  # an option that the old job did not know had its default
+    for name in (name for name in new if old.get(name) != new[name]):
+        if name in _OF_INPUT:
+            return "from other points"
+        return f"with {flag(name)} {old.get(name)}, not {new[name]}"
+    return None

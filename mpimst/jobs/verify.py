@@ -1,0 +1,132 @@
+"""Rechecking a stored result against its input, on any number of ranks."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mpimst.arrays import Bools, Floats, Ints, records
+from mpimst.arrays.hashing import Rng
+from mpimst.base.errors import InputError
+from mpimst.base.options import READING, Options
+from mpimst.geometry.points import Points, edge_lengths, points_of
+from mpimst.jobs.admission import admit, least_to_verify, shape_of
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.scan import index, roll
+from mpimst.mpc.sort import sort
+from mpimst.mst.compression import contract
+from mpimst.readers.shards import read_rows, survey
+from mpimst.store.manifest import VIEW, manifest_of
+from mpimst.store.stored import Stored
+from mpimst.tsp.shortcut import tour_length
+
+TOLERANCE = 1e-9  # relative; it allows for another machine's order of summation
+
+
+class _Claims(Stored):
+    """A result folder and what its manifest says. Checksums come last, as the other checks say more."""
+
+    def __init__(self, machine: Machine, folder: Path) -> None:
+        super().__init__(machine, folder)
+        with manifest_of(folder) as manifest:
+            names = (*READING, "stop_after", "metric", "min_samples")
+            self.options = Options(**{name: manifest[name] for name in names if manifest.get(name) is not None})
+            totals = ["mst_weight", *["tour_length"] * self.options.reaches("tour")]
+            self.d, self.totals = int(manifest["d"]), {name: float(manifest[name]) for name in totals}
+
+    def require(self, key: str, good: Bools, fault: str) -> None:
+        """Name the first row of a dataset that is not `good`. One round."""
+        for row in index(self.machine, len(good))[~good][:1]:
+            raise InputError(f"{self.folder}: {key}, row {row}: {fault}")
+
+    def require_total(self, name: str, found: float) -> None:
+        if not math.isclose(found, self.totals[name], rel_tol=TOLERANCE):
+            raise InputError(f"{self.folder}: the manifest's {name} is {self.totals[name]}, but the data give {found}")
+
+
+def verify(machine: Machine, folder: Path, inputs: Sequence[Path], given: Options) -> list[str]:
+    """Raise InputError at the first fault, or return the datasets checked. To be called inside `machine.agreed`.
+
+    The input is read as in the run, unless `given` says how.
+    That the tree is valid is checked, and not how light it is. Memory: a rank's share of the points and the result.
+    """
+    with machine.stage("read"):
+        claims = _Claims(machine, folder)
+        reading = given if any(getattr(given, name) is not None for name in READING) else claims.options
+        reading = replace(reading, metric=claims.options.metric)
+        shards = survey(machine, inputs, reading)
+        if (shards.n, shards.d) != (claims.n, claims.d):
+            raise InputError(
+                f"{folder}: is for {claims.n:,} x {claims.d:,} points, and the input has {shards.n:,} x {shards.d:,}"
+            )
+        admit(machine, shards, least_to_verify(shape_of(machine, shards), reading.metric))
+        points = points_of(machine, read_rows(machine, shards), reading)
+    with machine.stage("tree"):
+        edges = _check_tree(machine, claims, points)
+    if claims.options.reaches("euler"):
+        with machine.stage("euler tour"):
+            _check_euler_tour(machine, claims, edges)
+    if claims.options.reaches("tour"):
+        with machine.stage("tsp tour"):
+            _check_tour(machine, claims, points)
+    if VIEW in claims.layouts:
+        claims.checked(VIEW)
+    return list(claims.layouts)
+
+
+def _check_tree(machine: Machine, claims: _Claims, points: Points) -> Ints:
+    edges = claims.read("mst/edges")
+    weights = claims.read("mst/weights")
+    u, v = edges.T
+    claims.require("mst/edges", (u >= 0) & (u < v) & (v < claims.n), "is not a pair 0 <= u < v < n")
+    true = points.costs(edge_lengths(machine, points, edges))
+    if claims.options.min_samples:  # the core distances are not kept
+        true = np.fmax(true, weights)
+    good = np.isclose(weights, true, rtol=TOLERANCE, atol=1e-20 * points.is_cosine)
+    claims.require("mst/weights", good, "is not the distance between the input rows that mst/edges names there")
+    ids = index(machine, len(edges))
+    claims.require("mst/edges", _ascending(machine, weights, u, v) | (ids == 0), "is not in order of (weight, u, v)")
+    joined = contract(machine, ids, edges, Rng(0)).followed
+    if (left := claims.n - machine.each(len(joined)).sum()) > 1:
+        raise InputError(f"{claims.folder}: mst/edges leaves the points in {left:,} pieces")
+    claims.require_total("mst_weight", machine.each(true.sum()).sum())
+    claims.require_checksum("mst/edges", edges)
+    claims.require_checksum("mst/weights", weights)
+    return edges
+
+
+def _ascending(machine: Machine, weights: Floats, u: Ints, v: Ints) -> Bools:
+    above = np.zeros(len(weights), bool)
+    for key in (v, u, weights):
+        before = roll(machine, key)
+        above = (key > before) | ((key == before) & above)
+    return above
+
+
+def _check_euler_tour(machine: Machine, claims: _Claims, edges: Ints) -> None:
+    arcs = claims.read("euler/arcs")
+    claims.require("euler/arcs", arcs[:, 0] == roll(machine, arcs[:, 1]), "does not start where the arc before it ends")
+    # Sorted together, each edge must be followed by its forward arc and then its backward arc.
+    pairs = np.concatenate([edges, arcs])
+    kind = np.concatenate([np.zeros(len(edges), np.int8), (1 + (arcs[:, 0] > arcs[:, 1])).astype(np.int8)])
+    found = records(u=pairs.min(axis=1), v=pairs.max(axis=1), kind=kind)
+    del pairs
+    found = sort(machine, found, "u", "v", "kind")
+    same = (found["u"] == roll(machine, found["u"])) & (found["v"] == roll(machine, found["v"]))
+    good = (found["kind"] == index(machine, len(found)) % 3) & (same | (found["kind"] == 0))
+    if machine.any(not good.all()):
+        raise InputError(f"{claims.folder}: euler/arcs does not take each edge of the tree once each way")
+    claims.require_checksum("euler/arcs", arcs)
+
+
+def _check_tour(machine: Machine, claims: _Claims, points: Points) -> None:
+    order = claims.read("tsp/order")
+    claims.require("tsp/order", (order >= 0) & (order < claims.n), "is not a row of the input")
+    visits = sort(machine, records(point=order, row=index(machine, len(order))), "point")
+    again = (visits["point"] == roll(machine, visits["point"])) & (index(machine, len(visits)) > 0)
+    for point, row in visits[again][:1].tolist():
+        raise InputError(f"{claims.folder}: tsp/order, row {row}: visits point {point} a second time")
+    claims.require_total("tour_length", tour_length(machine, points, order))
+    claims.require_checksum("tsp/order", order)

@@ -1,0 +1,82 @@
+"""Look-up by position."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from mpimst.arrays import Array, Ints, RowStore, bounds, row_bytes, sorted_unique
+from mpimst.mpc.machine import Machine
+
+
+class Distributed:
+    """A distributed array whose rows any rank can read. `local` holds the rows from `start` on."""
+
+    def __init__(self, machine: Machine, local: Array, first: int = 0) -> None:
+        """Rows are numbered from `first`. One round."""
+        self.machine, self.local = machine, local
+        self.bounds = first + bounds(machine.each(len(local)))
+        self.start = int(self.bounds[machine.rank])
+        self.length = int(self.bounds[-1]) - first
+        self.share = -(-self.length // machine.ranks)
+        self.row_bytes = row_bytes(local)
+
+    def ids(self) -> Ints:
+        return self.start + np.arange(len(self.local))
+
+    def owner(self, ids: Ints) -> Ints:
+        return np.searchsorted(self.bounds, ids, side="right") - 1
+
+    def take(self, ids: Ints) -> Array:
+        """Two rounds."""
+        distinct, inverse = sorted_unique(ids)
+        return _Request(self, distinct).of(self.local).take(inverse, axis=0)
+
+    def loan_bytes(self, more: int = 0) -> int:
+        """What to count for each use of a row, and `more` bytes with it, when cutting work into waves.
+
+        A wave borrows a row once, so nothing counts if it could borrow them all.
+        """
+        return 0 if self.length * (self.row_bytes + more) <= self.machine.budget.wave else self.row_bytes + more
+
+
+def reshared(machine: Machine, rows: Array, length: int) -> Array:
+    """The same distributed array, with `length` rows of it on this rank. Two rounds."""
+    have, want = map(bounds, machine.allgather(np.array([[len(rows), length]])).T)
+    return machine.exchange(rows, np.diff(want.clip(have[machine.rank], have[machine.rank + 1]))).rows
+
+
+class _Request:
+    """Rows asked of their owners by distinct `ids`, in order. One round."""
+
+    def __init__(self, table: Distributed, ids: Ints) -> None:
+        self.ids, self._table = ids, table
+        self._counts = np.diff(np.searchsorted(ids, table.bounds))
+        self._asked, self._asked_counts, self._total = table.machine.exchange(ids, self._counts)
+        self._asked -= table.start
+
+    def of(self, local: Array) -> Array:
+        """Those rows of any array that is spread like the table. One round."""
+        return self._table.machine.exchange(local, self._asked_counts, self._asked).rows if self._total else local[:0]
+
+    def back(self, rows: Array) -> tuple[Ints, Array]:
+        """Send a row for each id to its owner, which gets them with their places. One round."""
+        return self._asked, self._table.machine.exchange(rows, self._counts).rows if self._total else rows
+
+
+class Loan(_Request):
+    """The rows that `ids` name, of which only those of other ranks move. `places` finds them in a RowStore."""
+
+    def __init__(self, table: Distributed, ids: Ints) -> None:
+        self.places = ids - table.start
+        away = np.flatnonzero(self.places.view(np.uint64) >= len(table.local))
+        distinct, inverse = sorted_unique(ids[away])
+        self.places[away] = len(table.local) + inverse
+        super().__init__(table, distinct)
+
+    @contextmanager
+    def rows(self) -> Iterator[RowStore]:
+        """The table's rows, which are freed at the end. One round."""
+        store = RowStore(self._table.local, self.of(self._table.local))
+        yield store
+        store.borrowed = store.local[:0]

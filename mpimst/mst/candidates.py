@@ -1,0 +1,86 @@
+"""From either spanner to the quadtree, and to the graph in which the tree is sought."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import NamedTuple
+
+from mpimst.arrays import Records, drain, records
+from mpimst.arrays.hashing import Rng
+from mpimst.geometry.grid import Grid
+from mpimst.geometry.points import Duplicates, Points
+from mpimst.geometry.quadtree import quadtree
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.partitions import Partitions
+from mpimst.mst.graph import Graph, level_graphs, one_level
+from mpimst.mst.levels import Scale
+from mpimst.spanner.lsh import Family, lsh_spanner
+from mpimst.spanner.neighbourhood import Neighbourhood, reweighed
+
+
+class Quadtree(NamedTuple):
+    cells: Partitions  # with the equal rows as level 0
+    scale: Scale
+
+
+class Candidates(NamedTuple):
+    graph: Graph
+    cells: Partitions
+
+
+def spanning_quadtree(
+    machine: Machine, points: Points, duplicates: Duplicates, edges: list[Records], rng: Rng
+) -> Quadtree:
+    """From the shortest of the `edges` up."""
+    return _quadtree(machine, points, duplicates, Scale.spanning(machine, edges, points.diameter), rng)
+
+
+def grid_quadtree(machine: Machine, points: Points, duplicates: Duplicates, rng: Rng) -> Quadtree:
+    """From the side of the paper's grid up."""
+    scale = Scale.between(Grid(points, rng.derive("grid")).log_side, points.diameter)
+    return _quadtree(machine, points, duplicates, scale, rng)
+
+
+def _quadtree(machine: Machine, points: Points, duplicates: Duplicates, scale: Scale, rng: Rng) -> Quadtree:
+    merged = quadtree(machine, points, duplicates.distinct, scale.grids(), rng.derive("quadtree"))
+    return Quadtree(duplicates.equal_rows.extended(merged), scale)
+
+
+def levels_of(machine: Machine, neighbours: Neighbourhood, edges: list[Records], tree: Quadtree) -> Candidates:
+    """Empties `edges`."""
+    return Candidates(level_graphs(machine, reweighed(drain(edges), neighbours), *tree), tree.cells)
+
+
+def graph_of(machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, edges: list[Records]) -> Candidates:
+    """Empties `edges`."""
+    return _one_graph(machine, neighbours, duplicates, drain(edges))
+
+
+def levels_of_lsh(
+    machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, tree: Quadtree, epsilon: float, rng: Rng
+) -> Candidates:
+    batches = lsh_edges(machine, neighbours.points, duplicates, tree, epsilon, rng)
+    return Candidates(level_graphs(machine, reweighed(batches, neighbours), *tree), tree.cells)
+
+
+def graph_of_lsh(
+    machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, tree: Quadtree, epsilon: float, rng: Rng
+) -> Candidates:
+    return _one_graph(
+        machine, neighbours, duplicates, lsh_edges(machine, neighbours.points, duplicates, tree, epsilon, rng)
+    )
+
+
+def lsh_edges(
+    machine: Machine, points: Points, duplicates: Duplicates, tree: Quadtree, epsilon: float, rng: Rng
+) -> Iterator[Records]:
+    """This spanner is too large to hold, so it is found as it is read."""
+    grid, family, levels = Grid(points, rng.derive("grid")), Family.of(points.length, epsilon), tree.scale.enclosures()
+    return lsh_spanner(machine, points, duplicates.distinct, grid, tree.cells, levels, family, rng.derive("lsh"))
+
+
+def _one_graph(
+    machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, batches: Iterable[Records]
+) -> Candidates:
+    equal = duplicates.equal_rows
+    zeros = records(u=equal.leaders, v=equal.names, length=0.0)
+    return Candidates(one_level(machine, chain([zeros], reweighed(batches, neighbours))), equal)

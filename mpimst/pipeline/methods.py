@@ -1,0 +1,60 @@
+"""The stages that find the tree: one function for each `--method`, under its name."""
+
+from typing import NamedTuple
+
+from mpimst.arrays import Records
+from mpimst.arrays.hashing import Rng
+from mpimst.base.options import Options
+from mpimst.geometry.points import Duplicates, Points
+from mpimst.mst import baselines
+from mpimst.mst.candidates import graph_of, graph_of_lsh, grid_quadtree, levels_of, levels_of_lsh, spanning_quadtree
+from mpimst.mst.exact import exact_tree
+from mpimst.mst.hierarchy import part_1, part_2, part_3
+from mpimst.mst.layers import Tree
+from mpimst.pipeline.stages import Pending, Stages
+from mpimst.pipeline.states import GRAPH
+from mpimst.spanner.neighbourhood import Neighbourhood
+
+
+class Inputs(NamedTuple):
+    points: Points
+    duplicates: Pending[Duplicates]
+    edges: Pending[list[Records]]  # of the `cells` spanner
+    neighbours: Pending[Neighbourhood]
+    options: Options
+
+
+def hierarchy(stage: Stages, inputs: Inputs) -> Pending[Tree]:
+    """The paper's algorithm."""
+    points, duplicates, edges, neighbours, options = inputs
+    rng, steps = Rng(options.seed), options.steps
+    if options.uses_cells:
+        cells = stage("quadtree", spanning_quadtree, points, duplicates, edges, rng)
+        levels = stage("levels", levels_of, neighbours, edges, cells, saved=GRAPH)
+    else:
+        cells = stage("quadtree", grid_quadtree, points, duplicates, rng)
+        levels = stage("spanner", levels_of_lsh, neighbours, duplicates, cells, options.epsilon, rng, saved=GRAPH)
+    at_checkpoints = stage("part 1", part_1, levels.graph, levels.cells, steps, rng.derive("part 1"))
+    at_all_levels = stage("part 2", part_2, levels.graph, at_checkpoints, steps, rng.derive("part 2"))
+    return stage("part 3", part_3, at_all_levels.graph, at_all_levels.partitions, steps, rng.derive("part 3"))
+
+
+def boruvka(stage: Stages, inputs: Inputs) -> Pending[Tree]:
+    points, duplicates, edges, neighbours, options = inputs
+    rng = Rng(options.seed)
+    if options.uses_cells:
+        whole = stage("graph", graph_of, neighbours, duplicates, edges, saved=GRAPH)
+    else:
+        cells = stage("quadtree", grid_quadtree, points, duplicates, rng)
+        whole = stage("spanner", graph_of_lsh, neighbours, duplicates, cells, options.epsilon, rng, saved=GRAPH)
+    return stage("boruvka", baselines.boruvka, whole.graph, rng.derive("boruvka"))
+
+
+def quadtree(stage: Stages, inputs: Inputs) -> Pending[Tree]:
+    rng = Rng(inputs.options.seed).derive("embedding")
+    return stage("quadtree", baselines.embedding_tree, inputs.points, inputs.duplicates, rng)
+
+
+def exact(stage: Stages, inputs: Inputs) -> Pending[Tree]:
+    approximate, rng = boruvka(stage, inputs), Rng(inputs.options.seed).derive("exact")
+    return stage("all pairs", exact_tree, inputs.neighbours.points, inputs.duplicates.distinct, approximate.edges, rng)

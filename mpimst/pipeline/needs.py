@@ -1,0 +1,34 @@
+"""The memory that the stages need beside the rows, from each algorithm's own figure.
+
+Those are the measured peaks with the smallest waves, plus a margin for uneven shares and for the allocator.
+`benchmarks/awkward.py` runs skewed inputs at exactly their sum.
+"""
+
+from collections.abc import Iterator
+
+from mpimst.base.options import Options
+from mpimst.euler import tour
+from mpimst.mpc.shares import Shape
+from mpimst.mst import audit, baselines, bottleneck, hierarchy
+from mpimst.spanner import cells, cores, lsh, neighbourhood
+from mpimst.spanner.tuning import Tuning
+
+
+def memory_need(shape: Shape, options: Options) -> int:
+    """What is held through all stages, and the most that any stage adds to it."""
+    return neighbourhood.memory_held(shape, options) + max(_stage_needs(shape, options))
+
+
+def _stage_needs(shape: Shape, options: Options) -> Iterator[int]:
+    if options.uses_cells or options.needs_neighbours:
+        yield cells.memory_need(shape, Tuning.of(options))
+    if options.method == "quadtree":
+        yield baselines.embedding_need(shape)
+    else:
+        yield hierarchy.memory_need(shape) if options.uses_cells else lsh.memory_need(shape, options.epsilon)
+    if options.method == "exact" or options.min_samples:
+        yield bottleneck.memory_need(shape) + cores.memory_need(shape)
+    if options.audit:
+        yield audit.memory_need(shape)
+    if options.reaches("euler"):
+        yield tour.memory_need(shape)

@@ -1,0 +1,133 @@
+"""Plain binary matrices: .npy, .fvecs and its kin, .fbin and its kin, and IDX."""
+
+import io
+import math
+import struct
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from tokenize import TokenError
+
+import numpy as np
+
+from mpimst.arrays import Array, chunks
+from mpimst.base.errors import InputError
+from mpimst.base.units import MIB
+from mpimst.host.files import head_of, is_gzipped, open_bytes, size_of
+from mpimst.readers.source import Patch, Piece, Source, check_shape
+
+VECS = {".fvecs": "<f4", ".bvecs": "u1"}
+BINS = {".fbin": "<f4", ".f16bin": "<f2", ".u8bin": "u1", ".i8bin": "i1"}
+IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
+
+_MOST_DEFLATED = 1032  # bytes that one byte of gzip can stand for
+
+
+@dataclass
+class Matrix(Source):
+    rows: int
+    offset: int = 0
+    prefix: int = 0  # bytes before each row, which repeat the dimension
+    by_columns: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.buffer = 4 * max(MIB, self._stride)
+        size, claim = size_of(self.path), f"{self.rows:,} x {self.d:,} of {self.dtype.name} takes {self._end:,} bytes"
+        if not is_gzipped(self.path):
+            if size != self._end:
+                fault = "is truncated" if size < self._end else "is longer than its header says"
+                self.refuse(f"{fault}: {claim}, and it has {size:,}")
+        elif self._end > size * _MOST_DEFLATED:
+            self.refuse(f"is truncated: {claim}, more than its {size:,} can unpack to")
+
+    @property
+    def _stride(self) -> int:
+        return self.prefix + self.d * self.dtype.itemsize
+
+    @property
+    def _end(self) -> int:
+        return self.offset + self.rows * self._stride
+
+    def read(self, piece: Piece, first: int, last: int) -> Iterator[Patch]:
+        with open_bytes(self.path) as file:
+            yield from (self._columns if self.by_columns else self._rows)(file, first, last)
+            if last == self.rows and file.read(1):  # which also checks a gzip stream's checksum
+                self.refuse("is longer than its header says")
+
+    def _rows(self, file: io.BufferedIOBase, first: int, last: int) -> Iterator[Patch]:
+        for part in chunks(last - first, MIB // self._stride):
+            row = first + part.start
+            raw = self._bytes(file, row * self._stride, (part.stop - part.start) * self._stride)
+            raw = raw.reshape(-1, self._stride)
+            if self.prefix:
+                claimed = raw[:, : self.prefix].view("<i4").ravel()
+                for odd in np.flatnonzero(claimed != self.d)[:1]:
+                    self.refuse(f"row {row + odd} claims {claimed[odd]} coordinates, but row 0 has {self.d}")
+            yield Patch(row, 0, raw[:, self.prefix :].view(self.dtype))
+
+    def _columns(self, file: io.BufferedIOBase, first: int, last: int) -> Iterator[Patch]:
+        size = self.dtype.itemsize
+        for column in range(self.d):
+            for part in chunks(last - first, MIB // size):
+                row = first + part.start
+                raw = self._bytes(file, (column * self.rows + row) * size, (part.stop - part.start) * size)
+                yield Patch(row, column, raw.view(self.dtype)[:, None])
+
+    def _bytes(self, file: io.BufferedIOBase, start: int, size: int) -> Array:
+        file.seek(self.offset + start)
+        if len(data := file.read(size)) < size:
+            self.refuse(f"is truncated: it should hold {self.rows:,} rows")
+        return np.frombuffer(data, np.uint8)
+
+
+def npy(path: Path) -> Matrix:
+    head = io.BytesIO(head_of(path, 2**16))  # so that a header cannot claim more
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about headers from Python 2
+            version = np.lib.format.read_magic(head)
+            parse = np.lib.format.read_array_header_1_0 if version[0] == 1 else np.lib.format.read_array_header_2_0
+            shape, by_columns, dtype = parse(head)
+    except (ValueError, TypeError, SyntaxError, TokenError) as error:
+        raise InputError(f"{path}: its .npy header is damaged or truncated") from error
+    if len(shape) != 2:
+        raise InputError(f"{path}: has shape {shape}, not (points, coordinates)")
+    return Matrix(path, "NumPy", shape[0], shape[1], dtype, 0, offset=head.tell(), by_columns=by_columns)
+
+
+def vecs(path: Path, suffix: str) -> Matrix:
+    """Each row is its dimension and its values."""
+    dtype, size = np.dtype(VECS[suffix]), size_of(path)
+    d = _fields(path, "<i")[0] if head_of(path, 1) else 0
+    check_shape(path, len(head_of(path, 1)), d)
+    if is_gzipped(path):
+        with open_bytes(path) as file:
+            size = file.seek(0, io.SEEK_END)
+    return Matrix(path, suffix, -(-size // (4 + d * dtype.itemsize)), d, dtype, 0, prefix=4)
+
+
+def bins(path: Path, suffix: str) -> Matrix:
+    """The rows and the dimension, and then the values."""
+    rows, d = _fields(path, "<II")
+    return Matrix(path, suffix, rows, d, np.dtype(BINS[suffix]), 0, offset=8)
+
+
+def is_idx(head: bytes) -> bool:
+    return len(head) >= 4 and head[:2] == b"\0\0" and head[2] in IDX_TYPES and head[3] > 0
+
+
+def idx(path: Path) -> Matrix:
+    """Each item along the first axis is a point."""
+    code, axes = _fields(path, ">xxBB")
+    if axes == 1:
+        raise InputError(f"{path}: is an IDX file of labels, not of points")
+    rows, *item = _fields(path, f">4x{axes}I")
+    return Matrix(path, "IDX", rows, math.prod(item), np.dtype(IDX_TYPES[code]), 0, offset=4 + 4 * axes)
+
+
+def _fields(path: Path, layout: str) -> tuple[int, ...]:
+    try:
+        return struct.unpack(layout, head_of(path, struct.calcsize(layout)))
+    except struct.error:
+        raise InputError(f"{path}: is truncated within its header") from None

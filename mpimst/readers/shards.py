@@ -1,0 +1,159 @@
+"""The input as one table of rows over many files, of which each rank reads its own range."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpimst.arrays import HIGHEST, Array, Ints, Records, bounds, chunks, ranges, records
+from mpimst.base.errors import InputError
+from mpimst.base.options import Options
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.shares import overlaps, own_range
+from mpimst.readers.columns import listed
+from mpimst.readers.formats import files_in, open_source
+from mpimst.readers.source import MOST_ROWS, Patch, Piece, Source, first_unusable, first_zero, held_as, too_fine
+
+_CHOICES = {"dataset": "HDF5", "columns": "text and Parquet", "header": "text"}
+_HEADER = np.dtype([*((name, np.int64) for name in ("rows", "d", "buffer", "names", "takes", "parts")), ("type", "S4")])
+
+
+@dataclass(frozen=True)
+class Shards:
+    paths: list[Path]
+    options: Options
+    pieces: Records  # the file of each, and the fields of its Piece
+    starts: Ints  # the first row of each piece, and then n
+    d: int
+    dtype: np.dtype[Any]  # holds the values of every file
+    buffer: int  # bytes that reading takes beside the rows
+    about: str  # what was taken from the files; on rank 0 only
+
+    @property
+    def n(self) -> int:
+        return int(self.starts[-1])
+
+
+def survey(machine: Machine, inputs: Sequence[Path], options: Options) -> Shards:
+    """The files' shapes and types. Each rank opens only some of them. One round, and one more to count text."""
+    listings = [files_in(given) for given in inputs]
+    paths = [path for found, _ in listings for path in found]
+    with machine.budget.suspended():  # however small the budget, a refusal must know the size of the input
+        mine = paths[slice(*own_range(machine, len(paths)))]
+        headers = [_header(open_source(path, options, machine.budget)) for path in mine]
+        files = machine.allgather(np.array(headers, _HEADER))
+        _check_choices(options, files)
+        pieces, rows = _count(machine, paths, options, files)
+        filled = np.flatnonzero(np.bincount(pieces["file"], rows))
+        if not len(filled):
+            raise InputError(f"{listed([str(given) for given in inputs])}: no rows")
+        _check_alike(machine, [paths[file] for file in filled], options, files[filled])
+        about = ""
+        if machine.rank == 0:
+            about = _about(machine, paths, paths[filled[0]], options, [name for _, left in listings for name in left])
+            machine.ledger.note(about, routine=False)
+    dtype = np.result_type(*(code.decode() for code in set(files["type"][filled])))
+    d, buffer = int(files["d"][filled[0]]), int(files["buffer"][filled].max())
+    return Shards(paths, options, pieces, bounds(rows), d, dtype, buffer, about)
+
+
+def read_rows(machine: Machine, shards: Shards) -> Array:
+    """This rank's even share of the rows, checked to be finite. No round."""
+    first, last = own_range(machine, shards.n)
+    machine.reserve((last - first) * shards.d * shards.dtype.itemsize)
+    rows = np.empty((last - first, shards.d), shards.dtype)
+    for file, parts in groupby(overlaps(shards.starts, first, rows), lambda part: shards.pieces["file"][part[0]]):
+        source = open_source(shards.paths[file], shards.options, machine.budget)
+        for place, start, target in parts:
+            piece, missing = Piece(*shards.pieces[place].tolist()[1:]), target.size
+            above = int(shards.starts[place] - shards.starts[place - piece.part])
+            for patch in source.read(piece, start, start + len(target)) if source.d == shards.d else ():
+                _check(source, patch._replace(row=above + patch.row), shards.dtype)
+                height, width = patch.values.shape
+                target[patch.row - start :, patch.column :][:height, :width] = patch.values
+                missing -= patch.values.size
+            if missing:
+                source.refuse("has fewer rows than it had, or claimed, when the run began")
+            for part in chunks(len(target) * (shards.options.metric == "cosine"), 2**17 // shards.d):
+                if zero := first_zero(target[part]):
+                    source.refuse(f"row {above + start + part.start + zero[0]} is {zero[1]}")
+    return rows
+
+
+def _header(source: Source) -> tuple[int | str, ...]:
+    return (
+        -1 if source.rows is None else source.rows,
+        source.d,
+        min(source.buffer, HIGHEST),
+        zlib.crc32(ascii(source.names).lower().encode()) + 1 if source.names else 0,
+        sum(1 << place for place, name in enumerate(_CHOICES) if name in source.takes),
+        source.parts,
+        held_as(source.dtype),
+    )
+
+
+def _count(machine: Machine, paths: list[Path], options: Options, files: Records) -> tuple[Records, Ints]:
+    """Cut the files into pieces, at most one each and a few more for each rank, and find their rows."""
+    most = files["parts"]
+    parts = np.maximum(np.minimum(most, most * 4 * machine.ranks // max(most.sum(), 1)), 1)
+    file = np.arange(len(files)).repeat(parts)
+    pieces = records(file=file, part=ranges(0 * parts, parts), parts=parts[file], line=0 * file)
+    rows, uncounted = files["rows"][file], np.flatnonzero(most[file])
+    if len(uncounted):
+        found = []
+        mine = pieces[uncounted[slice(*own_range(machine, len(uncounted)))]].tolist()
+        for number, some in groupby(mine, lambda piece: piece[0]):
+            source = open_source(paths[number], options, machine.budget)
+            found += [source.count(Piece(*piece[1:])) for piece in some]
+        lines = np.zeros_like(rows)
+        rows[uncounted], lines[uncounted] = machine.allgather(np.array(found, np.int64).reshape(-1, 2)).T
+        pieces["line"] = bounds(lines)[:-1] - bounds(lines)[bounds(parts)[file]]
+    held = np.add.reduceat(rows, bounds(parts)[:-1])
+    for odd in np.flatnonzero((files["rows"] >= 0) & (files["rows"] != held))[:1]:
+        raise InputError(f"{paths[odd]}: its header claims {files['rows'][odd]:,} rows, and it holds {held[odd]:,}")
+    if rows.sum(dtype=float) > MOST_ROWS:
+        raise InputError(f"the files claim {rows.sum(dtype=float):,.0f} rows in all, and the limit is {MOST_ROWS:,}")
+    return pieces, rows
+
+
+def _check_choices(options: Options, files: Records) -> None:
+    for place, (name, formats) in enumerate(_CHOICES.items()):
+        if getattr(options, name) is not None and not (files["takes"] & 1 << place).any():
+            raise InputError(f"--{name} is for {formats} files, and the input has none")
+
+
+def _check_alike(machine: Machine, paths: list[Path], options: Options, files: Records) -> None:
+    d = files["d"]
+    for odd in np.flatnonzero(d != d[0])[:1]:
+        raise InputError(f"{paths[odd]} has {d[odd]} coordinates a row, but {paths[0]} has {d[0]}")
+    named = np.flatnonzero(files["names"])
+    for odd in named[files["names"][named] != files["names"][named[:1]]][:1]:
+        pair = paths[odd], paths[named[0]]
+        names = zip(*(open_source(path, options, machine.budget).names for path in pair), strict=True)
+        one, other = next(both for both in names if ascii(both[0]).lower() != ascii(both[1]).lower())
+        raise InputError(f"{pair[0]} has the column {one!r} where {pair[1]} has {other!r}")
+
+
+def _about(machine: Machine, paths: list[Path], first: Path, options: Options, left_out: list[str]) -> str:
+    files = f"{len(paths):,} files, such as {first.name!r}" if len(paths) > 1 else repr(first.name)
+    skipped = f"; not read: {listed([repr(name) for name in left_out], 4)}" if left_out else ""
+    return f"{files}: {open_source(first, options, machine.budget).about}{skipped}"
+
+
+def _check(source: Source, patch: Patch, dtype: np.dtype[Any]) -> None:
+    """That the values can be used, and that `dtype` holds them."""
+    for part in chunks(len(patch.values), 2**17 // patch.values.shape[1]):
+        values = patch.values[part]
+        found = first_unusable(values)
+        if values.dtype.kind in "iu" and values.itemsize == 8 and dtype.kind == "f":
+            with np.errstate(invalid="ignore"):
+                rounded = np.argwhere(values.astype(dtype).astype(values.dtype) != values)
+            for row, column in rounded[:1].tolist():
+                found = row, column, too_fine(values[row, column])
+        if found:
+            row, column, cause = found
+            source.refuse(f"{source.place(patch.row + part.start + row, patch.column + column)} is {cause}")

@@ -1,0 +1,169 @@
+"""Counting and parsing the rows of a table. NumPy's parser does the work, and a line that it refuses is examined."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from typing import Any, NoReturn
+
+import numpy as np
+
+from mpimst.arrays import Array
+from mpimst.readers.columns import named
+from mpimst.readers.source import LARGEST, Patch, Piece, Source, first_unusable, too_fine
+from mpimst.readers.text.layout import MINUS, SWAP_MARKS, TRUTH, WHOLE, Layout
+from mpimst.readers.text.lines import BLOCK, COMMENT, Lines, shown
+
+LEAST_PIECE = 8 * BLOCK
+
+_TOTALS = re.compile(rb'"?(?:grand )?totals?:?"?[\t,;|]', re.IGNORECASE)
+
+
+@dataclass(kw_only=True)
+class Table(Source):
+    lines: Lines
+    layout: Layout
+
+    def count(self, piece: Piece) -> tuple[int, int]:
+        rows, lines, last = 0, 0, b""
+        for block in self._blocks(piece):
+            kept = self._rows(block)
+            rows, lines = rows + kept.count(b"\n") - 1, lines + block.count(b"\n") - 1
+            last = kept[kept.rfind(b"\n", 0, -1) + 1 :].strip() or last
+        if piece.part + 1 == piece.parts and self.layout.names and _TOTALS.match(last):
+            self.refuse(f"its last row holds totals, and is no point. Remove it: {shown(last[:40])!r}")
+        return rows, lines
+
+    def read(self, piece: Piece, first: int, last: int) -> Iterator[Patch]:
+        row, line = 0, self.layout.line + piece.line
+        for block in self._blocks(piece):
+            rows = self._rows(block)
+            low, high = max(row, first), min(row + (count := rows.count(b"\n") - 1), last)
+            if low < high:
+                values = self._parse(rows, count)
+                yield Patch(low, 0, (self._blame(block, line) if values is None else values)[low - row : high - row])
+            row, line = row + count, line + block.count(b"\n") - 1
+            if row >= last:
+                return
+
+    def _blocks(self, piece: Piece) -> Iterator[bytes]:
+        """Each has a newline before and after every line."""
+        start, stop = self.layout.start, self.layout.stop
+        size = min(stop, self.lines.size) - start
+        if piece.part + 1 < piece.parts:
+            stop = start + size * (piece.part + 1) // piece.parts
+        start += size * piece.part // piece.parts
+        for block in self.lines.blocks(start, stop, aligned=start == self.layout.start):
+            lines = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
+            yield b"\n%s\n" % lines.removesuffix(b"\n")
+
+    def _rows(self, block: bytes) -> bytes:
+        """Without blank lines and comments."""
+        return self._skipped.sub(self._unless_a_point if self.layout.named_rows else b"", block)
+
+    @cached_property
+    def _skipped(self) -> re.Pattern[bytes]:
+        blank = rb"[ \t\x1a%s]*" % (self.layout.dialect.separator or b",;")
+        if self.layout.width > 1 and self.layout.dialect.separator:
+            blank += rb'|(?:""%s)+""' % re.escape(self.layout.dialect.separator)
+        return re.compile(rb"\n(?:%s|(%s[^\n]*))(?=\n)" % (blank, COMMENT.pattern))
+
+    def _unless_a_point(self, found: re.Match[bytes]) -> bytes:
+        """A name can begin as a comment does."""
+        is_remark = not found[1] or (self.layout.dialect.separator and found[1].startswith(b"# "))
+        return b"" if is_remark or self._fault(found[1]) else found[0]
+
+    def _parse(self, rows: bytes, count: int) -> Array | None:
+        """None if any line is at fault."""
+        layout, (separator, quoted, decimal_comma) = self.layout, self.layout.dialect
+        if not rows.isascii():
+            rows = rows.replace(MINUS, b"-")
+        if layout.truths:
+            rows = re.sub(rb"\b(?:False|FALSE|false)\b", b"0", re.sub(rb"\b(?:True|TRUE|true)\b", b"1", rows))
+        if decimal_comma:  # which also makes any point an error
+            rows, separator = rows.translate(SWAP_MARKS), separator.translate(SWAP_MARKS)
+        lines = rows.translate(_PLAIN).decode().split("\n")[1:-1]
+        try:
+            cells = np.loadtxt(
+                lines, self._record, None, separator.decode() or None, ndmin=1, quotechar='"' if quoted else None
+            )
+        except (ValueError, OverflowError):
+            return None
+        values = np.hstack([cells[name] for name in self._record.names or () if name.startswith("take")])
+        padded = any(np.strings.strip(cells[name]).any() for name in self._record.names or () if name.startswith("pad"))
+        if len(values) != count or padded or first_unusable(values):
+            return None
+        if not layout.whole and np.abs(values).max() >= 2.0**53 and re.search(rb"(?<![\d.])\d{16,19}(?![\d.eE])", rows):
+            suspects = np.flatnonzero(np.abs(values).max(axis=1) >= 2.0**53)
+            marks = SWAP_MARKS if decimal_comma else None
+            if any(self._fault(lines[row].encode().translate(marks)) for row in suspects):
+                return None
+        return values
+
+    @cached_property
+    def _record(self) -> np.dtype[Any]:
+        """It has every column, so that the parser checks their number. Text is cut short."""
+        roles = dict.fromkeys(range(self.layout.width), ("skip", "S1"))
+        roles |= dict.fromkeys(self.layout.padding, ("pad", "S16"))
+        roles |= dict.fromkeys(self.layout.taken, ("take", self.dtype.str))
+        runs = enumerate(groupby(roles.values()))
+        return np.dtype([(f"{role}{place}", kind, (len(list(run)),)) for place, ((role, kind), run) in runs])
+
+    def _blame(self, block: bytes, before: int) -> NoReturn:
+        for number, line in enumerate(block.split(b"\n")[1:-1], before + 1):
+            if (row := self._rows(b"\n%s\n" % line)) != b"\n":
+                if fault := self._fault(line):
+                    self.refuse(f"line {number}{fault}")
+                if self._parse(row, 1) is None:
+                    self.refuse(f"line {number} cannot be read: it begins {shown(line[:60])!r}")
+        self.refuse(f"a quote that is not closed joins two lines, soon after line {before + 1}")
+
+    def _fault(self, line: bytes) -> str | None:
+        layout = self.layout
+        cells = layout.dialect.cells(line)
+        if layout.dialect.quoted and line.count(b'"') % 2 and any(cell.startswith(b'"') for cell in cells):
+            return " opens a quote and does not close it. A cell cannot span lines"
+        if len(cells) != layout.width:
+            return f" has {len(cells):,} {'cell' if len(cells) == 1 else 'cells'}, and the table has {layout.width:,}"
+        faults = ((place, self._cell_fault(cells[place])) for place in layout.taken)
+        strays = ((place, cells[place] and "holds something, and is empty above") for place in layout.padding)
+        for place, fault in (*faults, *strays):
+            if fault:
+                return f", column {named(place, layout.names)} {fault}"
+        return None
+
+    def _cell_fault(self, cell: bytes) -> str | None:
+        dialect, text = self.layout.dialect, shown(cell[:40])
+        if not cell:
+            return "is empty"
+        if TRUTH.fullmatch(cell) and self.layout.truths:
+            return None
+        if not dialect.is_number(cell) or TRUTH.fullmatch(cell):
+            return f"is {text!r}, not a {'number with a decimal comma' if dialect.decimal_comma else 'plain number'}"
+        if not abs(value := float(cell.replace(b",", b"."))) <= LARGEST:
+            return f"is {text}, beyond {LARGEST}"
+        exact = int(text) if WHOLE.fullmatch(cell) and len(cell) <= 20 and abs(value) < 1e19 else None
+        if self.layout.whole:
+            return None if exact is not None and abs(exact) < 2**63 else f"is {text}, and the rows above are all int64"
+        return None if exact in (None, value) else f"is {too_fine(exact or 0)}"
+
+
+# Only ASCII's own spaces may separate cells, whatever a name holds.
+_PLAIN = bytes(code if code in b"\t\n\v\f" or 32 <= code < 127 else ord("?") for code in range(256))
+
+
+def open_table(lines: Lines, layout: Layout, takes: tuple[str, ...] = ()) -> Table:
+    return Table(
+        lines.path,
+        layout.about,
+        layout.rows,
+        len(layout.taken),
+        np.dtype(np.int64 if layout.whole else np.float64),
+        48 * max(BLOCK, layout.longest),
+        tuple(layout.names[place] for place in layout.taken) if layout.names else (),
+        takes,
+        max(lines.size // LEAST_PIECE, 1) if lines.seekable else 1,
+        lines=lines,
+        layout=layout,
+    )

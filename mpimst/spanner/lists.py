@@ -1,0 +1,87 @@
+"""Each point's few nearest candidates."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from mpimst.arrays import Floats, Ints, Records, order_by, ranges, records, run_sizes, run_starts
+from mpimst.geometry.lists_loops import NONE, offer
+from mpimst.mpc.distributed import Distributed, Loan
+from mpimst.mpc.route import Route
+
+
+def edges_of(u: Ints, v: Ints, length: Floats) -> Records:
+    return records(u=np.minimum(u, v), v=np.maximum(u, v), length=length)
+
+
+class KeyPacking:
+    """A candidate as one integer key: the bits of its distance, with the lowest replaced by its id.
+
+    Keys take 8 bytes, and sort by distance and then id. With ids below 2^32 a distance keeps 20 bits.
+    """
+
+    def __init__(self, id_bound: int) -> None:
+        self.mask = (1 << id_bound.bit_length()) - 1
+
+    def ids(self, keys: Ints) -> Ints:
+        """-1 where there is no candidate."""
+        ids = keys & self.mask
+        ids[keys == NONE] = -1
+        return ids
+
+    def distances(self, keys: Ints) -> Floats:
+        return np.where(keys == NONE, np.inf, (keys & ~self.mask).view(np.float64))
+
+
+class NeighbourLists:
+    """For each of `length` points, the `keys` of the `width` nearest candidates so far, whatever order they came in."""
+
+    def __init__(self, length: int, width: int, packing: KeyPacking) -> None:
+        self.packing, self.row_bytes = packing, 8 * width
+        self.keys = self._with_room = np.full((length, width), NONE)
+
+    @classmethod
+    def of(cls, keys: Ints, packing: KeyPacking) -> "NeighbourLists":
+        lists = cls(0, keys.shape[1], packing)
+        lists.keys = lists._with_room = keys
+        return lists
+
+    def offer(self, points: Ints, keys: Ints, barred: Ints | None = None) -> None:
+        """Offer each row of `keys` to the point at the same place in `points`, less that point's id in `barred`."""
+        if barred is not None:
+            keys = np.where(keys & self.packing.mask == barred[points, None], NONE, keys)
+        offer(self.keys, points, np.ascontiguousarray(keys), self.packing.mask)
+
+    def absorb(self, *others: "NeighbourLists") -> None:
+        for other in others:
+            self.offer(np.arange(len(self.keys)), other.keys)
+
+    def send(self, table: Distributed, points: Ints, keys: Ints) -> None:
+        """Offer a key to each of `points` on any rank, for lists that are spread like `table`. One round."""
+        own = table.owner(points) == table.machine.rank
+        self.offer(points[own] - table.start, keys[own, None])
+        points, keys = points[~own], keys[~own]
+        order = order_by(points, keys)  # a point that many are near gets only as many as it can keep from each rank
+        sizes = run_sizes(run_starts(points[order]))
+        order = order[ranges(np.zeros_like(sizes), sizes) < self.keys.shape[1]]
+        arrived = Route(table.machine, records(point=points[order], key=keys[order]), table.owner(points[order])).rows
+        self.offer(arrived["point"] - table.start, arrived["key"][:, None])
+
+    def answer(self, table: Distributed, rows: slice, keys: Ints) -> None:
+        """Offer these local rows to the candidates that their `keys` name. One round."""
+        found, mask = keys != NONE, self.packing.mask
+        self.send(table, keys[found] & mask, (keys & ~mask | table.ids()[rows, None])[found])
+
+    @contextmanager
+    def lent(self, loan: Loan) -> Iterator[Ints]:
+        """The lists at the loan's places, to be improved inside. The borrowed ones then go back. Two rounds."""
+        length, borrowed = len(self.keys), loan.of(self.keys)
+        if len(self._with_room) < length + len(borrowed):
+            self._with_room = np.concatenate([self.keys, borrowed, borrowed[: len(borrowed) // 8]])
+            self.keys = self._with_room[:length]
+        lists = self._with_room[: length + len(borrowed)]
+        lists[length:] = borrowed
+        del borrowed
+        yield lists
+        self.offer(*loan.back(lists[length:]))

@@ -1,0 +1,1 @@
+"""What mpimst writes: the result folder, checkpoints and exports."""

@@ -1,0 +1,95 @@
+"""One array as one file of the user's, in the format that its suffix names. Rank 0 writes it, a piece at a time."""
+
+import io
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import h5py
+import numpy as np
+
+from mpimst.arrays import Array, chunks, row_bytes
+from mpimst.base.errors import InputError
+from mpimst.mpc.distributed import Distributed
+from mpimst.mpc.machine import Machine
+from mpimst.store.folder import DATA_NAME, sync, writing
+from mpimst.store.manifest import MANIFEST
+
+TABLES = (".npy", ".csv", ".h5")
+
+
+@contextmanager
+def new_file(machine: Machine, path: Path, suffixes: Sequence[str]) -> Iterator[BinaryIO]:
+    """On rank 0 a draft, made before any work, which replaces `path` once it is whole. The others write nowhere."""
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: its suffix must be one of {', '.join(suffixes)}")
+    draft = Path(os.devnull) if machine.rank else path.with_name(f".mpimst-{os.urandom(6).hex()}")
+    try:
+        with writing(path):
+            if path.is_dir():
+                raise InputError(f"{path}: is a folder")
+            if DATA_NAME.fullmatch(path.name) and path.with_name(MANIFEST).exists():
+                raise InputError(f"{path}: has the name of one of a result's own files. Choose another")
+            with draft.open("wb") as file:
+                yield file
+            if machine.rank == 0:
+                sync(draft)
+                draft.replace(path)
+    finally:
+        if machine.rank == 0:
+            with suppress(OSError):
+                draft.unlink()
+
+
+def write_table(machine: Machine, file: BinaryIO, suffix: str, name: str, rows: Array, columns: Sequence[str]) -> None:
+    """Write the distributed `rows`. HDF5 calls them `name`, and CSV its columns `columns`."""
+    table, suffix = Distributed(machine, rows), suffix.lower()
+    shape = (table.length, *rows.shape[1:])
+    if suffix == ".npy":
+        np.lib.format.write_array_header_1_0(file, {"descr": rows.dtype.str, "fortran_order": False, "shape": shape})
+    elif suffix == ".h5":
+        _begin_hdf5(file, name, shape, rows.dtype)
+    elif suffix == ".csv":
+        file.write(f"{','.join(columns)}\n".encode())
+    else:
+        file.write(f"NAME : {name}\nTYPE : TOUR\nDIMENSION : {table.length}\nTOUR_SECTION\n".encode())
+    line = ",".join("%r" if column == "weight" else "%d" for column in columns) + "\n"
+    for part in chunks(table.length, machine.budget.wave // (16 * row_bytes(rows) + 64)):
+        piece = table.take(np.arange(part.start, part.start if machine.rank else part.stop))
+        if suffix in (".npy", ".h5"):
+            file.write(piece.tobytes())
+        else:  # TSPLIB counts from 1
+            file.write((line * len(piece) % tuple((piece + (suffix == ".tour")).ravel().tolist())).encode())
+    file.write(b"-1\nEOF\n" * (suffix == ".tour"))
+
+
+def _begin_hdf5(file: BinaryIO, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    """Write all of an HDF5 file but its one dataset's values, and seek to those."""
+    plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    with h5py.File(recorder := _Recorder(), "w") as image:
+        start = image.create_dataset(name, shape, dtype, dcpl=plan, fill_time="never").id.get_offset()
+    for place, data in [(recorder.size - 1, b"\0"), *recorder.writes]:
+        file.seek(place)
+        file.write(data)
+    file.seek(start or 0)
+
+
+class _Recorder(io.BytesIO):
+    """Takes HDF5's writes, since HDF5 does not recover from one that fails."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.writes: list[tuple[int, bytes]] = []
+        self.size = 0
+
+    def write(self, data: Any) -> int:
+        self.writes.append((self.tell(), bytes(data)))
+        self.size = max(self.size, self.tell() + len(data))
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        self.size = size or 0
+        return self.size

@@ -1,0 +1,107 @@
+"""A result folder's names, manifest and checksums. Nothing here needs MPI."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpimst.arrays import Array, chunks
+from mpimst.arrays.hashing import scramble
+from mpimst.base.errors import InputError
+from mpimst.base.options import STOPS
+from mpimst.host.hdf5 import open_file
+
+FORMAT = 1
+MANIFEST, WHOLE, WORK = "manifest.json", "result.h5", ".mpimst"
+TOKENS = "[0-9a-f]" * 14  # the names of jobs' folders in WORK
+EDGES, WEIGHTS, ARCS, ORDER, VIEW = "mst/edges", "mst/weights", "euler/arcs", "tsp/order", "view/xy"
+
+
+@contextmanager
+def manifest_of(folder: Path) -> Iterator[dict[str, Any]]:
+    """The manifest of a result whose files are all there. Inside, a missing or odd entry is an InputError."""
+    path = folder / MANIFEST
+    try:
+        text = path.read_bytes()
+    except (FileNotFoundError, NotADirectoryError):
+        if any((folder / WORK).glob(f"{TOKENS}/old/{MANIFEST}")):
+            raise InputError(
+                f"{folder}: a job is replacing the result, or was killed in that. The next run there restores it"
+            ) from None
+        raise InputError(f"{folder}: holds no result (there is no {MANIFEST})") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+    try:
+        manifest = json.loads(text)
+        if manifest["format"] != FORMAT:
+            raise InputError(f"{path}: has format {manifest['format']}, and this mpimst reads format {FORMAT}")
+        for name in (*manifest["parts"], WHOLE):
+            if not (folder / name).is_file():
+                raise InputError(f"{folder}: {name} is missing")
+        yield manifest
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: is damaged ({error!r})") from error
+
+
+def layouts(manifest: Mapping[str, Any]) -> dict[str, tuple[int, Array]]:
+    """For each dataset that the result should hold, its length, and an empty array of its type and shape."""
+    n, pairs = int(manifest["n"]), np.empty((0, 2), np.int64)
+    known: dict[str, tuple[int, Array]] = {
+        EDGES: (n - 1, pairs),
+        WEIGHTS: (n - 1, np.empty(0)),
+        ARCS: (2 * n - 2, pairs),
+        ORDER: (n, np.empty(0, np.int64)),
+        VIEW: (n, np.empty((0, 2), np.float32)),
+    }
+    count = 2 + STOPS.index(manifest["stop_after"])
+    return {key: known[key] for key in [*known][:count] + [VIEW] * (VIEW in manifest["checksums"])}
+
+
+def length_of(path: Path, key: str, like: Array) -> int:
+    with open_file(path) as file:
+        if key not in file:
+            raise InputError(f"{path}: holds no {key}")
+        dataset = file[key]
+        if (dataset.dtype.str[1:], dataset.ndim, dataset.shape[1:]) != (like.dtype.str[1:], like.ndim, like.shape[1:]):
+            raise InputError(f"{path}: {key} has type {dataset.dtype} and shape {dataset.shape}")
+        return len(dataset)
+
+
+def require_length(place: Path, key: str, found: int, wanted: int) -> None:
+    if found != wanted:
+        raise InputError(f"{place}: {key} has {found:,} rows, and should have {wanted:,}")
+
+
+def require_checksum(folder: Path, key: str, found: str, wanted: str) -> None:
+    if found != wanted:
+        raise InputError(f"{folder}: {key} has changed since it was written (its checksum differs)")
+
+
+def words_of(rows: Array) -> Array:
+    return np.ascontiguousarray(rows).ravel().view(np.uint64)
+
+
+def sum_of_hashes(words: Array, first: int = 0) -> np.uint64:
+    """Their part of a checksum, if they stand from the place `first` on."""
+    hashed = (words[part] ^ scramble(first + np.arange(part.start, part.stop)) for part in chunks(len(words), 2**16))
+    return np.array([scramble(some).sum() for some in hashed], np.uint64).sum()
+
+
+def read_whole(folder: Path) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The manifest and the datasets, joined from the parts and checked."""
+    arrays = {}
+    with manifest_of(folder) as manifest:
+        for key, (length, like) in layouts(manifest).items():
+            paths = [folder / name for name in manifest["parts"]]
+            require_length(folder, key, sum(length_of(path, key, like) for path in paths), length)
+            arrays[key] = np.concatenate([like, *(_read(path, key) for path in paths)])
+            require_checksum(folder, key, f"{sum_of_hashes(words_of(arrays[key])):016x}", manifest["checksums"][key])
+        return manifest, arrays
+
+
+def _read(path: Path, key: str) -> Array:
+    with open_file(path) as file:
+        return file[key][:]

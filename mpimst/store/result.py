@@ -1,0 +1,62 @@
+"""Writing a result's datasets: one part for each rank, and a virtual file over the parts."""
+
+import io
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import h5py
+import numpy as np
+
+from mpimst.arrays import Array, Ints, bounds
+from mpimst.base.options import Options
+from mpimst.mpc.machine import Machine
+from mpimst.store.folder import Output, part_names, sync, writing
+from mpimst.store.manifest import WHOLE, sum_of_hashes, words_of
+
+
+def result_size(n: int, options: Options) -> int:
+    """In bytes, but for the headers."""
+    return (n - 1) * (32 + 32 * options.reaches("euler") + 8 * options.reaches("tour"))
+
+
+def write_aside(machine: Machine, output: Output, arrays: Mapping[str, Array]) -> None:
+    """Write the parts and the virtual file. An earlier result stays whole. One round."""
+    names = part_names(machine.ranks)
+    with _new_file(output, names[machine.rank]) as file:
+        for key, array in arrays.items():
+            file[key] = array
+    lengths = machine.allgather(np.array([[len(array) for array in arrays.values()]]))
+    if machine.rank == 0:
+        with _new_file(output, WHOLE) as file:
+            for (key, array), column in zip(arrays.items(), lengths.T, strict=True):
+                _link_parts(file, key, array, names, column)
+
+
+def checksum(machine: Machine, rows: Array) -> str:
+    """A 64-bit hash of a distributed array whose rows are whole 8-byte words, however it is split. Two rounds."""
+    words = words_of(rows)
+    first = int(machine.each(len(words))[: machine.rank].sum())
+    return f"{machine.each(sum_of_hashes(words, first)).sum():016x}"
+
+
+def _link_parts(file: h5py.File, key: str, like: Array, names: list[str], lengths: Ints) -> None:
+    starts, tail = bounds(lengths).tolist(), like.shape[1:]
+    if not starts[-1]:
+        file[key] = like
+        return
+    layout = h5py.VirtualLayout((starts[-1], *tail), like.dtype)
+    for rank in np.flatnonzero(lengths):
+        layout[starts[rank] : starts[rank + 1]] = h5py.VirtualSource(names[rank], key, (int(lengths[rank]), *tail))
+    # A missing part reads as the fill value without an error, so it is one that no result holds.
+    file.create_virtual_dataset(key, layout, fillvalue=-1)
+
+
+@contextmanager
+def _new_file(output: Output, name: str) -> Iterator[h5py.File]:
+    """Made in memory, since HDF5 does not recover from a write that fails."""
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        yield file
+    with writing(output.folder / name):
+        (output.aside / name).write_bytes(image.getbuffer())
+        sync(output.aside / name)
