@@ -20,6 +20,15 @@ def size_of(path: Path) -> int:
     return status.st_size
 
 
+def unzipped(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+
+
+def suffix_of(path: Path) -> str:
+    """In lower case, and before any .gz."""
+    return unzipped(path).suffix.lower()
+
+
 def is_gzipped(path: Path) -> bool:
     size_of(path)
     with reading(path), path.open("rb") as file:

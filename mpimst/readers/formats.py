@@ -1,95 +1,121 @@
-"""Which files an input names, and which reader each takes."""
+"""The one list of formats: how each is known, and what reads it."""
 
+import importlib
 import re
+from collections.abc import Callable
+from enum import IntEnum, auto
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import h5py
 
 from mpimst.base.errors import InputError
 from mpimst.base.options import Options
+from mpimst.base.units import KIB
 from mpimst.host.budget import Budget
-from mpimst.host.files import head_of, is_gzipped, reading
+from mpimst.host.files import head_of, is_gzipped, suffix_of
 from mpimst.readers import matrices
 from mpimst.readers.hdf5 import hdf5
 from mpimst.readers.source import Source
 
-_HDF5 = (".h5", ".hdf5", ".hdf", ".hd5", ".he5", ".h5ad", ".mat")
-_PARQUET = (".parquet", ".parq", ".pq")
-_TEXT = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xyz", ".vec", ".tsp")
-_SUFFIXES = (*_HDF5, ".npy", *matrices.VECS, *matrices.BINS, *_PARQUET, ".idx", *_TEXT)
+_HEAD = 64 * KIB
+
+
+class Standing(IntEnum):
+    """A folder's points are its files of the best standing, since the others so often hold ids, texts or settings."""
+
+    FIRST = auto()
+    SECOND = auto()
+    THIRD = auto()
+    LAST = auto()
+
+
+class Format(NamedTuple):
+    name: str
+    suffixes: tuple[str, ...]
+    read: Callable[[Path, Options, Budget], Source]
+    recognises: Callable[[Path, bytes], bool] | None = None  # by its first bytes; without this, the suffix decides
+    standing: Standing = Standing.FIRST
+    gzip: bool = True  # whether it can be read through gzip
+
+
+def _lazy(module: str, function: str) -> Callable[..., Any]:
+    """So that a rank pays only for the readers that it uses."""
+    return lambda *arguments: getattr(importlib.import_module(f"mpimst.readers.{module}"), function)(*arguments)
+
+
+def _magic(pattern: bytes) -> Callable[[Path, bytes], bool]:
+    return lambda _, head: bool(re.match(pattern, head, re.DOTALL))
+
+
+TEXT = Format("text", (".csv", ".tsv", ".tab", ".txt", ".dat", ".xyz", ".vec", ".tsp"), _lazy("text", "text"))
+FORMATS = (
+    Format("TEXMEX", tuple(matrices.VECS), matrices.vecs),
+    Format("big-ann", tuple(matrices.BINS), matrices.bins),
+    Format("NumPy", (".npy",), matrices.npy, _magic(matrices.NPY_MAGIC)),
+    Format("Parquet", (".parquet", ".parq", ".pq"), _lazy("arrow.parquet", "parquet"), _magic(b"PAR1\x15"), gzip=False),
+    Format(
+        "HDF5",
+        (".h5", ".hdf5", ".hdf", ".hd5", ".he5", ".h5ad", ".mat"),
+        lambda path, options, budget: hdf5(path, options.dataset, budget),
+        lambda path, head: head.startswith(b"\x89HDF") or h5py.is_hdf5(path),
+        gzip=False,
+    ),
+    Format("IDX", (".idx",), matrices.idx, matrices.is_idx),
+    Format(
+        "Arrow",
+        (".arrow", ".arrows", ".feather", ".ipc"),
+        _lazy("arrow.ipc", "ipc"),
+        _magic(b"ARROW1|\xff{4}...\0"),
+        Standing.SECOND,
+        gzip=False,
+    ),
+    Format(".npz", (".npz",), _lazy("bundles", "npz"), _magic(b"PK\x03\x04"), Standing.SECOND, gzip=False),
+    Format("safetensors", (".safetensors",), _lazy("bundles", "safetensors"), _magic(b'.{4}\0{4}{"'), Standing.SECOND),
+    Format(
+        "JSON Lines",
+        (".jsonl", ".ndjson"),
+        _lazy("json.lines", "json_lines"),
+        _lazy("json.lines", "is_json_lines"),
+        Standing.THIRD,
+    ),
+    Format("JSON", (".json",), _lazy("json.document", "document"), _lazy("json.document", "is_json"), Standing.LAST),
+    Format(
+        "LIBSVM",
+        (".libsvm", ".svm", ".svmlight"),
+        _lazy("text.libsvm", "libsvm"),
+        _lazy("text.libsvm", "is_libsvm"),
+        Standing.SECOND,
+    ),
+)
+SUFFIXES = {suffix: each for each in (*FORMATS, TEXT) for suffix in each.suffixes}
+
 _IDX_NAME = re.compile(r"idx[2-9]-\w+(\.gz)?$")
-_PAPERS = re.compile(r"(readme|licen[cs]e|copying|notice|notes|\w*sums)\b|_\w+$", re.IGNORECASE)  # and markers
-_OTHERS = {
-    b"PK\x03\x04": "a zip archive, as .npz and .xlsx files are. Unpack it, or save the sheet as CSV",
+_REFUSED = {
     b"BZh9": "compressed with bzip2. Unpack it, or use gzip",
     b"\xfd7zXZ": "compressed with xz. Unpack it, or use gzip",
     b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it, or use gzip",
     b"MATLAB 5": "in an older MATLAB format. Save it with -v7.3",
     b"\x0e\x03\x13\x01": "HDF4, not HDF5",
-    b"ARROW1": "an Arrow or Feather file. Save it as Parquet",
+    b"FEA1": "in Feather's first version. Save it with version=2",
+    b"\x80\x04\x95": "a pickle, which could run any code. Save it as .npy or Parquet",
+    b"\x80\x05\x95": "a pickle, which could run any code. Save it as .npy or Parquet",
     b"version https://git-lfs": "a Git LFS pointer, not the data. Run: git lfs pull",
 }
 
 
-def files_in(given: Path) -> tuple[list[Path], list[str]]:
-    """The files of one input, in order; and what else a folder holds that could be mistaken for data."""
-    with reading(given):
-        if not given.is_dir():
-            return [given], []
-        entries = sorted((path for path in given.iterdir() if path.name[0] != "."), key=_natural_order)
-        found = [path for path in entries if _is_data(path)]
-    if not found:
-        raise InputError(f"{given}: holds no file of points ({', '.join(_SUFFIXES)})")
-    stems: dict[str, Path] = {}
-    for path in found:
-        if (twin := stems.setdefault(_unzipped(path).stem, path)) != path:
-            raise InputError(f"{twin} and {path} may hold the same points. Name the files to read")
-    taken = set(found)
-    return found, [path.name for path in entries if path not in taken and not _PAPERS.match(path.name)]
+def named_format(path: Path) -> Format | None:
+    return SUFFIXES.get(".idx" if _IDX_NAME.search(path.name) else suffix_of(path))
 
 
 def open_source(path: Path, options: Options, budget: Budget) -> Source:
-    """By the file's first bytes, or for a format without a magic number by its name."""
-    head, suffix = head_of(path, 4096), _unzipped(path).suffix.lower()
-    if suffix in matrices.VECS:
-        return matrices.vecs(path, suffix)
-    if suffix in matrices.BINS:
-        return matrices.bins(path, suffix)
-    for magic, kind in _OTHERS.items():
-        if head.startswith(magic):
-            raise InputError(f"{path}: is {kind}")
-    if head.startswith(b"\x93NUMPY"):
-        return matrices.npy(path)
-    if head.startswith((b"\x89HDF", b"PAR1\x15")) and is_gzipped(path):
-        raise InputError(f"{path}: HDF5 and Parquet cannot be read through gzip. Unpack it")
-    if head.startswith(b"PAR1\x15") or suffix in _PARQUET:
-        from mpimst.readers.parquet import parquet
-
-        return parquet(path, options.columns, budget)
-    if suffix in _HDF5 or h5py.is_hdf5(path):
-        return hdf5(path, options.dataset, budget)
-    if matrices.is_idx(head):
-        return matrices.idx(path)
-    if suffix in (".npy", ".idx") or _IDX_NAME.search(path.name):
-        raise InputError(f"{path}: not {'a NumPy' if suffix == '.npy' else 'an IDX'} file")
-    from mpimst.readers.text import text  # each rank would pay for its patterns, whatever the format
-
-    return text(path, suffix, options)
-
-
-def _is_data(path: Path) -> bool:
-    named = _unzipped(path).suffix.lower() in _SUFFIXES or _IDX_NAME.search(path.name)
-    return bool(named) and path.name[0] not in "_~" and not _is_paper(path) and not path.is_dir()
-
-
-def _is_paper(path: Path) -> bool:
-    return path.suffix.lower() == ".txt" and bool(_PAPERS.fullmatch(path.stem))
-
-
-def _unzipped(path: Path) -> Path:
-    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
-
-
-def _natural_order(path: Path) -> tuple[list[int | str], str]:
-    words = re.split(r"(\d+)", path.name)
-    return [int(word) if place % 2 else word for place, word in enumerate(words)], path.name
+    """By the file's first bytes, else by its name, else as text."""
+    head, found = head_of(path, _HEAD), named_format(path) or TEXT
+    if found is TEXT or found.recognises:
+        for magic, kind in _REFUSED.items():
+            if head.startswith(magic):
+                raise InputError(f"{path}: is {kind}")
+        found = next((each for each in FORMATS if each.recognises and each.recognises(path, head)), found)
+    if not found.gzip and is_gzipped(path):
+        raise InputError(f"{path}: {found.name} cannot be read through gzip. Unpack it")
+    return found.read(path, options, budget)

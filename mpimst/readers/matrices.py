@@ -8,18 +8,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from tokenize import TokenError
+from typing import Any
 
 import numpy as np
 
 from mpimst.arrays import Array, chunks
 from mpimst.base.errors import InputError
 from mpimst.base.units import MIB
-from mpimst.host.files import head_of, is_gzipped, open_bytes, size_of
+from mpimst.host.files import head_of, is_gzipped, open_bytes, size_of, suffix_of
 from mpimst.readers.source import Patch, Piece, Source, check_shape
 
 VECS = {".fvecs": "<f4", ".bvecs": "u1"}
 BINS = {".fbin": "<f4", ".f16bin": "<f2", ".u8bin": "u1", ".i8bin": "i1"}
 IDX_TYPES = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
+NPY_MAGIC = b"\x93NUMPY"
+NPY_HEAD = 2**16  # bytes, so that a header cannot claim more
 
 _MOST_DEFLATED = 1032  # bytes that one byte of gzip can stand for
 
@@ -34,13 +37,23 @@ class Matrix(Source):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.buffer = 4 * max(MIB, self._stride)
-        size, claim = size_of(self.path), f"{self.rows:,} x {self.d:,} of {self.dtype.name} takes {self._end:,} bytes"
+        self._check_size()
+
+    def _check_size(self) -> None:
+        size = size_of(self.path)
         if not is_gzipped(self.path):
-            if size != self._end:
-                fault = "is truncated" if size < self._end else "is longer than its header says"
-                self.refuse(f"{fault}: {claim}, and it has {size:,}")
+            self._check_end(size)
         elif self._end > size * _MOST_DEFLATED:
-            self.refuse(f"is truncated: {claim}, more than its {size:,} can unpack to")
+            self.refuse(f"is truncated: {self._claim}, more than its {size:,} can unpack to")
+
+    def _check_end(self, end: int) -> None:
+        if end != self._end:
+            fault = "is truncated" if end < self._end else "is longer than its header says"
+            self.refuse(f"{fault}: {self._claim}, and it has {end:,}")
+
+    @property
+    def _claim(self) -> str:
+        return f"{self.rows:,} x {self.d:,} of {self.dtype.name} takes {self._end:,} bytes"
 
     @property
     def _stride(self) -> int:
@@ -65,7 +78,10 @@ class Matrix(Source):
                 claimed = raw[:, : self.prefix].view("<i4").ravel()
                 for odd in np.flatnonzero(claimed != self.d)[:1]:
                     self.refuse(f"row {row + odd} claims {claimed[odd]} coordinates, but row 0 has {self.d}")
-            yield Patch(row, 0, raw[:, self.prefix :].view(self.dtype))
+            yield Patch(row, 0, self._values(raw[:, self.prefix :]))
+
+    def _values(self, raw: Array) -> Array:
+        return raw.view(self.dtype)
 
     def _columns(self, file: io.BufferedIOBase, first: int, last: int) -> Iterator[Patch]:
         size = self.dtype.itemsize
@@ -82,8 +98,18 @@ class Matrix(Source):
         return np.frombuffer(data, np.uint8)
 
 
-def npy(path: Path) -> Matrix:
-    head = io.BytesIO(head_of(path, 2**16))  # so that a header cannot claim more
+def npy(path: Path, *_: object) -> Matrix:
+    if head_of(path, len(NPY_MAGIC)) != NPY_MAGIC:
+        raise InputError(f"{path}: not a NumPy file")
+    shape, by_columns, dtype, offset = npy_header(path, head_of(path, NPY_HEAD))
+    if len(shape) != 2:
+        raise InputError(f"{path}: has shape {shape}, not (points, coordinates)")
+    return Matrix(path, "NumPy", shape[0], shape[1], dtype, 0, offset=offset, by_columns=by_columns)
+
+
+def npy_header(path: Path, first_bytes: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any], int]:
+    """The shape, whether it is stored by columns, the type, and where the values begin."""
+    head = io.BytesIO(first_bytes)
     try:
         with warnings.catch_warnings(action="ignore"):  # about headers from Python 2
             version = np.lib.format.read_magic(head)
@@ -91,13 +117,12 @@ def npy(path: Path) -> Matrix:
             shape, by_columns, dtype = parse(head)
     except (ValueError, TypeError, SyntaxError, TokenError) as error:
         raise InputError(f"{path}: its .npy header is damaged or truncated") from error
-    if len(shape) != 2:
-        raise InputError(f"{path}: has shape {shape}, not (points, coordinates)")
-    return Matrix(path, "NumPy", shape[0], shape[1], dtype, 0, offset=head.tell(), by_columns=by_columns)
+    return shape, by_columns, dtype, head.tell()
 
 
-def vecs(path: Path, suffix: str) -> Matrix:
+def vecs(path: Path, *_: object) -> Matrix:
     """Each row is its dimension and its values."""
+    suffix = suffix_of(path)
     dtype, size = np.dtype(VECS[suffix]), size_of(path)
     d = _fields(path, "<i")[0] if head_of(path, 1) else 0
     check_shape(path, len(head_of(path, 1)), d)
@@ -107,18 +132,20 @@ def vecs(path: Path, suffix: str) -> Matrix:
     return Matrix(path, suffix, -(-size // (4 + d * dtype.itemsize)), d, dtype, 0, prefix=4)
 
 
-def bins(path: Path, suffix: str) -> Matrix:
+def bins(path: Path, *_: object) -> Matrix:
     """The rows and the dimension, and then the values."""
-    rows, d = _fields(path, "<II")
+    suffix, (rows, d) = suffix_of(path), _fields(path, "<II")
     return Matrix(path, suffix, rows, d, np.dtype(BINS[suffix]), 0, offset=8)
 
 
-def is_idx(head: bytes) -> bool:
+def is_idx(path: Path, head: bytes) -> bool:
     return len(head) >= 4 and head[:2] == b"\0\0" and head[2] in IDX_TYPES and head[3] > 0
 
 
-def idx(path: Path) -> Matrix:
+def idx(path: Path, *_: object) -> Matrix:
     """Each item along the first axis is a point."""
+    if not is_idx(path, head_of(path, 4)):
+        raise InputError(f"{path}: not an IDX file")
     code, axes = _fields(path, ">xxBB")
     if axes == 1:
         raise InputError(f"{path}: is an IDX file of labels, not of points")

@@ -9,17 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Array, Ints, Records, bounds, chunks, ranges, records
+from mpimst.arrays import HIGHEST, Array, Ints, Records, bounds, chunks
 from mpimst.base.errors import InputError
 from mpimst.base.options import Options
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import overlaps, own_range
 from mpimst.readers.columns import listed
-from mpimst.readers.formats import files_in, open_source
-from mpimst.readers.source import MOST_ROWS, Patch, Piece, Source, first_unusable, first_zero, held_as, too_fine
+from mpimst.readers.counting import count_rows
+from mpimst.readers.folders import files_in
+from mpimst.readers.formats import open_source
+from mpimst.readers.source import Patch, Piece, Source, first_unusable, first_zero, held_as, too_fine
 
-_CHOICES = {"dataset": "HDF5", "columns": "text and Parquet", "header": "text"}
-_HEADER = np.dtype([*((name, np.int64) for name in ("rows", "d", "buffer", "names", "takes", "parts")), ("type", "S4")])
+_CHOICES = {"dataset": "HDF5, .npz and safetensors", "columns": "text, JSON, Parquet and Arrow", "header": "text"}
+_FACTS = "rows", "d", "buffer", "names", "takes", "parts", "sparse"
+_HEADER = np.dtype([*((name, np.int64) for name in _FACTS), ("type", "S4")])
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,8 @@ class Shards:
     dtype: np.dtype[Any]  # holds the values of every file
     buffer: int  # bytes that reading takes beside the rows
     about: str  # what was taken from the files; on rank 0 only
+    left_out: str = ""  # the columns that are no coordinates, in words, unless --columns chose; on rank 0 only
+    indices: range = range(0)  # those that sparse rows without a size use
 
     @property
     def n(self) -> int:
@@ -39,7 +44,7 @@ class Shards:
 
 
 def survey(machine: Machine, inputs: Sequence[Path], options: Options) -> Shards:
-    """The files' shapes and types. Each rank opens only some of them. One round, and one more to count text."""
+    """The files' shapes and types. Each rank opens only some of them. One round, and up to two to count text."""
     listings = [files_in(given) for given in inputs]
     paths = [path for found, _ in listings for path in found]
     with machine.budget.suspended():  # however small the budget, a refusal must know the size of the input
@@ -47,18 +52,21 @@ def survey(machine: Machine, inputs: Sequence[Path], options: Options) -> Shards
         headers = [_header(open_source(path, options, machine.budget)) for path in mine]
         files = machine.allgather(np.array(headers, _HEADER))
         _check_choices(options, files)
-        pieces, rows = _count(machine, paths, options, files)
+        pieces, rows, indices = count_rows(machine, paths, options, files)
+        files["d"][files["sparse"] > 0] = len(indices)
         filled = np.flatnonzero(np.bincount(pieces["file"], rows))
         if not len(filled):
             raise InputError(f"{listed([str(given) for given in inputs])}: no rows")
         _check_alike(machine, [paths[file] for file in filled], options, files[filled])
-        about = ""
+        about = left_out = ""
         if machine.rank == 0:
-            about = _about(machine, paths, paths[filled[0]], options, [name for _, left in listings for name in left])
+            source = open_source(paths[filled[0]], options, machine.budget)
+            about = _about(source, len(paths), [name for _, left in listings for name in left])
+            left_out = source.left_out if options.columns is None else ""
             machine.ledger.note(about, routine=False)
     dtype = np.result_type(*(code.decode() for code in set(files["type"][filled])))
-    d, buffer = int(files["d"][filled[0]]), int(files["buffer"][filled].max())
-    return Shards(paths, options, pieces, bounds(rows), d, dtype, buffer, about)
+    d, buffer = int(files["d"][filled[0]]), int(files["buffer"][filled].max()) + 24 * len(indices[1:])
+    return Shards(paths, options, pieces, bounds(rows), d, dtype, buffer, about, left_out, indices)
 
 
 def read_rows(machine: Machine, shards: Shards) -> Array:
@@ -68,6 +76,8 @@ def read_rows(machine: Machine, shards: Shards) -> Array:
     rows = np.empty((last - first, shards.d), shards.dtype)
     for file, parts in groupby(overlaps(shards.starts, first, rows), lambda part: shards.pieces["file"][part[0]]):
         source = open_source(shards.paths[file], shards.options, machine.budget)
+        if source.indices is not None:
+            source.indices, source.d = shards.indices, shards.d
         for place, start, target in parts:
             piece, missing = Piece(*shards.pieces[place].tolist()[1:]), target.size
             above = int(shards.starts[place] - shards.starts[place - piece.part])
@@ -92,32 +102,9 @@ def _header(source: Source) -> tuple[int | str, ...]:
         zlib.crc32(ascii(source.names).lower().encode()) + 1 if source.names else 0,
         sum(1 << place for place, name in enumerate(_CHOICES) if name in source.takes),
         source.parts,
+        source.indices is not None,
         held_as(source.dtype),
     )
-
-
-def _count(machine: Machine, paths: list[Path], options: Options, files: Records) -> tuple[Records, Ints]:
-    """Cut the files into pieces, at most one each and a few more for each rank, and find their rows."""
-    most = files["parts"]
-    parts = np.maximum(np.minimum(most, most * 4 * machine.ranks // max(most.sum(), 1)), 1)
-    file = np.arange(len(files)).repeat(parts)
-    pieces = records(file=file, part=ranges(0 * parts, parts), parts=parts[file], line=0 * file)
-    rows, uncounted = files["rows"][file], np.flatnonzero(most[file])
-    if len(uncounted):
-        found = []
-        mine = pieces[uncounted[slice(*own_range(machine, len(uncounted)))]].tolist()
-        for number, some in groupby(mine, lambda piece: piece[0]):
-            source = open_source(paths[number], options, machine.budget)
-            found += [source.count(Piece(*piece[1:])) for piece in some]
-        lines = np.zeros_like(rows)
-        rows[uncounted], lines[uncounted] = machine.allgather(np.array(found, np.int64).reshape(-1, 2)).T
-        pieces["line"] = bounds(lines)[:-1] - bounds(lines)[bounds(parts)[file]]
-    held = np.add.reduceat(rows, bounds(parts)[:-1])
-    for odd in np.flatnonzero((files["rows"] >= 0) & (files["rows"] != held))[:1]:
-        raise InputError(f"{paths[odd]}: its header claims {files['rows'][odd]:,} rows, and it holds {held[odd]:,}")
-    if rows.sum(dtype=float) > MOST_ROWS:
-        raise InputError(f"the files claim {rows.sum(dtype=float):,.0f} rows in all, and the limit is {MOST_ROWS:,}")
-    return pieces, rows
 
 
 def _check_choices(options: Options, files: Records) -> None:
@@ -138,10 +125,10 @@ def _check_alike(machine: Machine, paths: list[Path], options: Options, files: R
         raise InputError(f"{pair[0]} has the column {one!r} where {pair[1]} has {other!r}")
 
 
-def _about(machine: Machine, paths: list[Path], first: Path, options: Options, left_out: list[str]) -> str:
-    files = f"{len(paths):,} files, such as {first.name!r}" if len(paths) > 1 else repr(first.name)
-    skipped = f"; not read: {listed([repr(name) for name in left_out], 4)}" if left_out else ""
-    return f"{files}: {open_source(first, options, machine.budget).about}{skipped}"
+def _about(first: Source, count: int, unread: list[str]) -> str:
+    files = f"{count:,} files, such as {first.path.name!r}" if count > 1 else repr(first.path.name)
+    skipped = f"; not read: {listed([repr(name) for name in unread], 4)}" if unread else ""
+    return f"{files}: {first.about}{skipped}"
 
 
 def _check(source: Source, patch: Patch, dtype: np.dtype[Any]) -> None:

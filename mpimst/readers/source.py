@@ -8,11 +8,15 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from mpimst.arrays import Array
-from mpimst.base.errors import InputError
+from mpimst.base.errors import InputError, too_small
+from mpimst.base.units import MIB, format_size
+from mpimst.host.budget import Budget
 from mpimst.readers.columns import named
 
 MOST_ROWS, MOST_COLUMNS = 2**40, 2**20
 LARGEST = 1e280  # of a coordinate; beyond it a sum of distances could overflow
+
+_SLACK = 16 * MIB
 
 
 class Piece(NamedTuple):
@@ -21,6 +25,17 @@ class Piece(NamedTuple):
     part: int = 0
     parts: int = 1
     line: int = 0
+    in_quotes: int = 0  # whether it begins within a quoted cell
+
+
+class Count(NamedTuple):
+    """What a piece holds."""
+
+    rows: int
+    lines: int = 0
+    in_quotes: int = 0  # whether it ends within a quoted cell
+    lowest: int = 1  # of the indices in sparse rows, and 1
+    highest: int = 0
 
 
 class Patch(NamedTuple):
@@ -44,15 +59,16 @@ class Source:
     names: tuple[str, ...] = ()  # of the coordinates, if the file names them
     takes: tuple[str, ...] = ()  # the options that choose within it
     parts: int = 0  # the most that its rows can be counted in; none if `rows` can be trusted
+    left_out: str = ""  # the columns that are no coordinates, in words
+    indices: range | None = None  # of sparse rows that state no size; those of the whole input, once it is counted
 
     def __post_init__(self) -> None:
         if self.dtype.kind not in "biuf":
             self.refuse(f"holds {self.dtype}, not real numbers")
         check_shape(self.path, self.rows or 0, self.d)
 
-    def count(self, piece: Piece) -> tuple[int, int]:
-        """The rows and the lines of a piece."""
-        return self.rows or 0, 0
+    def count(self, piece: Piece) -> Count:
+        return Count(self.rows or 0)
 
     def read(self, piece: Piece, first: int, last: int) -> Iterator[Patch]:
         """Patches that cover these rows of a piece once."""
@@ -70,6 +86,12 @@ def check_shape(path: Path, rows: int, d: int) -> None:
         raise InputError(f"{path}: claims {rows:,} rows, and the limit is {MOST_ROWS:,}")
     if not (rows > 0) <= d <= MOST_COLUMNS:
         raise InputError(f"{path}: claims {d:,} coordinates a row, and there must be from 1 to {MOST_COLUMNS:,}")
+
+
+def check_room(path: Path, budget: Budget, size: int, purpose: str) -> None:
+    """For the few files whose shape is not known until `size` bytes of them are unpacked."""
+    if (need := budget.need(size)) > budget.limit:
+        raise too_small(f"{path}: needs {format_size(need)} {purpose}", budget.limit, need + _SLACK, divisible=False)
 
 
 def held_as(dtype: np.dtype[Any]) -> str:

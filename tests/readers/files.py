@@ -1,7 +1,9 @@
 """Points written as other programs write them, and read back as a run would."""
 
+import csv
 import gzip
 import io
+import json
 import struct
 
 import h5py
@@ -27,6 +29,7 @@ def read_and_tell(machine, folder, files, *inputs, **options):
             content = content.encode()
         elif not isinstance(content, bytes):
             content = hdf5(content if isinstance(content, dict) else {"points": content})
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(content)
     world().barrier()
     with machine.agreed():
@@ -71,6 +74,43 @@ def idx(items):
 def parquet(columns, metadata=None, **how):
     pq.write_table(pa.table(columns, metadata=metadata), image := io.BytesIO(), **how)
     return image.getvalue()
+
+
+def arrow(columns, stream=False, height=None, compression=None):
+    table, image = pa.table(columns), io.BytesIO()
+    options = pa.ipc.IpcWriteOptions(compression=compression)
+    with (pa.ipc.new_stream if stream else pa.ipc.new_file)(image, table.schema, options=options) as writer:
+        writer.write_table(table, height)
+    return image.getvalue()
+
+
+def npz(save=np.savez, **arrays):
+    save(image := io.BytesIO(), **arrays)
+    return image.getvalue()
+
+
+def safetensors(**tensors):
+    """Each is its type's name and its values."""
+    header, data = {"__metadata__": {"format": "pt"}}, b""
+    for name, (code, values) in tensors.items():
+        header[name] = {"dtype": code, "shape": values.shape, "data_offsets": [len(data), len(data) + values.nbytes]}
+        data += values.tobytes()
+    text = json.dumps(header).encode()
+    return struct.pack("<Q", len(text)) + text + data
+
+
+def json_lines(records):
+    return "".join(json.dumps(record) + "\n" for record in records)
+
+
+def libsvm(rows, first=1, before="1 ", end="\n"):
+    pairs = (" ".join(f"{at}:{value}" for at, value in enumerate(row, first) if value) for row in rows.tolist())
+    return "".join(before + line + end for line in pairs)
+
+
+def table(rows, **how):
+    csv.writer(text := io.StringIO(), **how).writerows(rows)
+    return text.getvalue()
 
 
 def lines(rows, separator=",", before="", end="\n"):

@@ -101,7 +101,7 @@ BAD = [
     ("a.npy.gz", zipped(npy(ROWS)[:-1]), "is truncated"),
     ("a.npy.gz", zipped(npy(ROWS))[:-9], "is truncated"),
     ("a.npy.gz", zipped(npy(ROWS))[:-8] + bytes(8), "gzip stream is damaged"),
-    ("a.npz", b"PK\x03\x04", "is a zip archive"),
+    ("a.npz", b"PK\x03\x04", "is not a whole zip archive"),
     ("a.fvecs", vecs(ROWS)[:-4], "is truncated"),
     ("a.fvecs", vecs([*ROWS[:20], ROWS[0, :5], np.zeros(7, "f4")]), "row 20 claims 5 coordinates, but row 0 has 6"),
     ("a.fvecs", struct.pack("<i", 2**31 - 1), "claims 2,147,483,647 coordinates a row"),

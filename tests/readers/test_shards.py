@@ -31,8 +31,8 @@ def test_formats_can_be_mixed(machine, folder):
         ({"a.csv": "1,2", "b.npy": npy(ROWS)}, {}, "b.npy has 3 coordinates a row, but .*a.csv has 2"),
         ({"a.csv": "x,y\n1,2", "b.csv": "y,x\n1,2"}, {}, "b.csv has the column 'y' where .*a.csv has 'x'"),
         ({"a.h5": ROWS + 2**60 + 1, "b.h5": ROWS / 2}, {}, f"a.h5: row 0, column 0 is {2**60 + 1}, which float64"),
-        ({"a.h5": ROWS}, {"columns": "0"}, "--columns is for text and Parquet files"),
-        ({"a.csv": "1,2"}, {"dataset": "x"}, "--dataset is for HDF5 files"),
+        ({"a.h5": ROWS}, {"columns": "0"}, "--columns is for text, JSON, Parquet and Arrow files"),
+        ({"a.csv": "1,2"}, {"dataset": "x"}, "--dataset is for HDF5, .npz and safetensors files"),
     ],
 )
 def test_files_and_options_must_agree(machine, folder, files, options, message):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from mpimst.base.errors import InputError
 from mpimst.readers.text import lines as lines_module
-from mpimst.readers.text import table
+from mpimst.readers.text import pieces
 from tests.readers.files import lines, read, read_and_tell, tsplib, zipped
 from tests.support import for_all
 
@@ -28,7 +28,7 @@ def with_commas(text):
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
     """So that lines straddle blocks and pieces."""
-    monkeypatch.setattr(table, "LEAST_PIECE", 50)
+    monkeypatch.setattr(pieces, "LEAST_PIECE", 50)
     monkeypatch.setattr(lines_module, "BLOCK", 300)
 
 
@@ -155,7 +155,7 @@ BAD = [
     ("Al,1%,2%,3%\n" + lines(ROWS, before="Bo,"), "line 1, column 1 is '1%'"),
     ("NA,NA,NA\n" + BODY, "line 1, column 0 is 'NA'"),
     ("name,x,y,z\nAl,,,\n" + lines(ROWS, before="Bo,"), "line 2, column 'x' is empty"),
-    ("x,y\n1,\n2,\n", "line 2, column 'y' is empty"),
+    ("x,y\n" + "1,\n" * 500 + "2,3\n", "line 502, column 'y' holds something, and is empty above"),
     ("x,y\n1,nan\n2,nan\n", "line 2, column 'y' is 'nan'"),
     ("x,y\n1,5,2\n7,5,3\n", "line 1 has 2 names, and the rows have 3 cells"),
     (BODY + "#N/A,2,3\n", "line 31, column 0 is '#N/A'"),
@@ -169,8 +169,10 @@ BAD = [
     (with_commas(lines(ROWS, ";")) + "1.234,5;2;3\n", "line 31, column 0 is '1.234,5', not a number with a decimal"),
     ("x\ty\n1,234\t5\n2,345\t6\n", "the comma in 1,234 may mark decimals or thousands"),
     ('x,y\n1,"1,234.5"\n2,"2,345.5"\n', "line 2, column 'y' is '1,234.5'"),
-    ('n,vector\n1,"[0.1, -0.2]"\n2,"[0.3, 0.4]"\n', r"line 2, column 'vector' is '\[0.1, -0.2\]'"),
-    (NAMED + '"two\nlines",1,2,3\n', "line 32 opens a quote and does not close it"),
+    (NAMED + '"two\nlines,1,2,3\n', "line 32 opens a quote and does not close it"),
+    (NAMED + '"a,1,2,3\nb,1,2,3\nc",1,2,3\n', "line 32 opens a quote and does not close it"),
+    (NAMED + '"a,1,2\n"b,1,2,3\n', "line 32 opens a quote and does not close it"),
+    (NAMED + '"two\nlines",1,2,3\n' * 20 + "a,1,2\n", "line 72 has 3 cells"),
     ("0,1,2\n3,4,5\n", "line 1 may be a point or the columns' names. Use --header"),
     ("country,2001,2002\na,1.5,2.5\n", "line 1 may be a point or the columns' names"),
     (NAMED + "Total,1,2,3\n\n", "its last row holds totals"),

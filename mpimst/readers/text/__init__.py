@@ -1,4 +1,4 @@
-"""Points as text: tables, word vectors and TSPLIB.
+"""Points as text: tables, word vectors, LIBSVM and TSPLIB.
 
 The head of a file shows how it is laid out. Every line is then held to that, so a wrong guess is an error.
 """
@@ -6,16 +6,20 @@ The head of a file shows how it is laid out. Every line is then held to that, so
 from pathlib import Path
 
 from mpimst.base.options import Options
+from mpimst.host.files import suffix_of
 from mpimst.readers.source import Source
 from mpimst.readers.text.lines import Lines
+from mpimst.readers.text.quotes import head_rows
 from mpimst.readers.text.sniff import sniff_layout
-from mpimst.readers.text.table import open_table
+from mpimst.readers.text.table import Table, open_table
 from mpimst.readers.text.tsplib import is_tsplib, tsplib_layout
+from mpimst.readers.text.vectors import VectorTable
 
 
-def text(path: Path, suffix: str, options: Options) -> Source:
+def text(path: Path, options: Options, *_: object) -> Source:
     lines = Lines(path)
     head = lines.head()
-    if suffix == ".tsp" or is_tsplib(head):
+    if suffix_of(path) == ".tsp" or is_tsplib(head):
         return open_table(lines, tsplib_layout(lines, head))
-    return open_table(lines, sniff_layout(path, head, options.columns, options.header), ("columns", "header"))
+    layout = sniff_layout(path, head_rows(lines, head), options.columns, options.header)
+    return open_table(lines, layout, ("columns", "header"), VectorTable if layout.widths else Table)

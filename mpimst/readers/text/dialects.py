@@ -91,3 +91,8 @@ def _with_mark(path: Path, sample: Sample) -> Sample:
             )
         sample.dialect = sample.dialect._replace(decimal_comma=True)
     return sample
+
+
+def dialect_in_words(dialect: Dialect, titled: bool, line: int) -> str:
+    about = f"text separated by {SEPARATORS[dialect.separator]}" + ", with decimal commas" * dialect.decimal_comma
+    return about + (f", names on line {line}" if titled else f", no names, from line {line + 1}")

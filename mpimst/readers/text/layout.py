@@ -13,22 +13,24 @@ SWAP_MARKS = bytes.maketrans(b".,", b",.")
 MINUS = "\N{MINUS SIGN}".encode()
 
 _QUOTED = rb'(?:"([^"]*(?:""[^"]*)*)"(?!"))?'
+_BRACKETED = rb"\[(?=[\s\[]*[-+.\dn])[^\]]*\]|\{(?=[\s{]*[-+.\d])[^}]*\}|\((?=\s*[-+.\d\[])[^)]*\)"
 
 
 class Dialect(NamedTuple):
     separator: bytes = b""  # none for runs of spaces and tabs
     quoted: bool = True
     decimal_comma: bool = False
+    bracketed: bool = False  # brackets hold a cell together, as quotes do
 
     def cells(self, line: bytes) -> list[bytes]:
         """Without their quotes and padding. A quote that is not closed stays in its cell."""
         line = line.rstrip(b"\r\n").replace(MINUS, b"-")
-        if not self.quoted or b'"' not in line:
+        if not self.bracketed and (not self.quoted or b'"' not in line):
             return list(map(bytes.strip, line.split(self.separator or None)))
-        if self.separator:
-            pairs = re.findall(rb"[%s]%s([^%s]*)" % (self.separator, _QUOTED, self.separator), self.separator + line)
-        else:
-            pairs = re.findall(rb"(?=\S)%s(\S*)" % _QUOTED, line)
+        other = b"[^%s]" % (self.separator or rb"\s")
+        rest = rb"(?:%s|%s)*+" % (_BRACKETED, other) if self.bracketed else other + b"*"
+        start = b"[%s]" % self.separator if self.separator else rb"(?=\S)"
+        pairs = re.findall(b"%s%s(%s)" % (start, _QUOTED, rest), self.separator + line)
         return [(inside.replace(b'""', b'"') + after).strip() for inside, after in pairs]
 
     def is_number(self, cell: bytes) -> bool:
@@ -49,7 +51,9 @@ class Layout:
     stop: int = HIGHEST
     rows: int | None = None  # as the header claims
     names: tuple[str, ...] = ()  # of all columns
-    padding: tuple[int, ...] = ()  # columns that must be empty
+    padding: tuple[int, ...] = ()  # columns that are empty in the head. Those with names may hold words later
     named_rows: bool = False  # the first cell is text, so it can begin as a comment does
     truths: bool = False  # True and False occur
     whole: bool = False  # the numbers are integers too long for float64
+    widths: tuple[int, ...] = ()  # the coordinates in each column taken, if any holds vectors
+    left_out: str = ""

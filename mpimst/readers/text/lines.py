@@ -6,7 +6,7 @@ Offsets count the bytes after that, and after any byte-order mark.
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from mpimst.arrays import HIGHEST
@@ -40,23 +40,17 @@ class Lines:
 
     def head(self) -> list[bytes]:
         """The first lines, with their ends."""
-        found: list[bytes] = []
-        telling = size = 0
-        for block in self.blocks(0):
-            if b"\0" in block:
-                raise InputError(f"{self.path}: is not text, nor in a binary format that mpimst reads")
-            for line in block.splitlines(keepends=True):
-                found.append(line)
-                telling += bool(line.strip()) and not COMMENT.match(line)
-                size += len(line)
-                if telling >= _HEAD_LINES[size < BLOCK] or size > LONGEST_LINE:
-                    return found
-        return found
+        return telling_lines(line for block in self.blocks(0) for line in self._checked(block).splitlines(True))
+
+    def _checked(self, block: bytes) -> bytes:
+        if b"\0" in block:
+            raise InputError(f"{self.path}: is not text, nor in a binary format that mpimst reads")
+        return block
 
     def blocks(self, start: int, stop: int = HIGHEST, aligned: bool = True) -> Iterator[bytes]:
         """The lines that begin from `start` on and before `stop`. `aligned` says that one begins at `start`."""
         place, rest = start if aligned else start - 1, b""
-        for chunk in self._chunks(place) if start < stop else ():
+        for chunk in self.chunks(place) if start < stop else ():
             data = rest + chunk
             if len(data) > LONGEST_LINE and _line_end(data, 0) > LONGEST_LINE:
                 limit = format_size(LONGEST_LINE)
@@ -73,7 +67,7 @@ class Lines:
                 aligned = True
             place, rest = place + whole, data[whole:]
 
-    def _chunks(self, start: int) -> Iterator[bytes]:
+    def chunks(self, start: int) -> Iterator[bytes]:
         """The bytes from `start` on, and then an empty chunk."""
         with open_bytes(self.path) as file:
             if self._encoding is None:
@@ -90,6 +84,26 @@ class Lines:
                 except UnicodeDecodeError as error:
                     raise InputError(f"{self.path}: is damaged {self._encoding.upper()}: {error.reason}") from error
         yield b""
+
+
+def telling_lines(lines: Iterable[bytes]) -> list[bytes]:
+    """As many of the first as show a layout."""
+    found: list[bytes] = []
+    telling = size = 0
+    for line in lines:
+        found.append(line)
+        telling += bool(line.strip()) and not COMMENT.match(line)
+        size += len(line)
+        if telling >= _HEAD_LINES[size < BLOCK] or size > LONGEST_LINE:
+            break
+    return found
+
+
+def as_utf8(first: bytes) -> bytes:
+    """A file's first bytes, without their mark."""
+    mark = next((mark for mark in _MARKS if first.startswith(mark)), b"")
+    encoding = _MARKS[mark] if mark else _unmarked_encoding(first)
+    return first[len(mark) :].decode(encoding, "replace").encode() if encoding else first[len(mark) :]
 
 
 def shown(cell: bytes) -> str:

@@ -4,11 +4,16 @@ import re
 from pathlib import Path
 
 from mpimst.base.errors import InputError
-from mpimst.readers.columns import chosen, described, is_label
-from mpimst.readers.text.dialects import MISSING, SEPARATORS, Sample, best_sample
+from mpimst.readers.columns import chosen, described, is_label, left_out
+from mpimst.readers.text.dialects import MISSING, Sample, best_sample, dialect_in_words
 from mpimst.readers.text.header import counts_up, first_row, names_above, names_in_comment, word2vec_rows
 from mpimst.readers.text.layout import TRUTH, Dialect, Layout
+from mpimst.readers.text.leftovers import check_left_out
 from mpimst.readers.text.lines import COMMENT, shown
+from mpimst.readers.text.quotes import BREAK
+from mpimst.readers.text.vectors import vector_layout
+
+_UNSET = re.compile(rb"|\\N|\[\]|\{\}")
 
 
 def sniff_layout(path: Path, head: list[bytes], wanted: str | None, header: str | None) -> Layout:
@@ -19,8 +24,10 @@ def sniff_layout(path: Path, head: list[bytes], wanted: str | None, header: str 
     if len(numbers) < 2:  # the rows may have names such as #ff0000
         numbers = [number for number in filled if number in numbers or re.match(rb"#\w+[\t;|,]\d", head[number])]
     sample = best_sample(path, [head[number] for number in numbers], hint and hint[1]) if numbers else None
-    if sample is None or (len(sample.rows) == 1 and not re.search(rb"^\W*\d|[\s,;|]\W*\d", head[numbers[0]])):
+    if sample is None or (len(sample.rows) == 1 and not re.search(rb"^\W*\d|[\s,;|(]\W*\d", head[numbers[0]])):
         return Layout("text", Dialect(), 1, [0], 0, 0, 0, stop=0)  # no rows, with or without a header
+    if vectors := vector_layout(path, head, numbers, sample, wanted, header):
+        return vectors
     if not sample.numeric:
         last = shown(head[numbers[-1]].strip()[:60])
         raise InputError(f"{path}: has no column of plain numbers; line {numbers[-1] + 1} begins {last!r}")
@@ -34,20 +41,24 @@ def sniff_layout(path: Path, head: list[bytes], wanted: str | None, header: str 
     rows = [row for row in sample.rows[first:] if len(row) == sample.width]
     empty = [place for place, column in enumerate(zip(*rows, strict=True)) if not any(column)]
     padding = {place for place in empty if not names or not names[place]}
+    unused = {at for at, name in enumerate(names) if name and rows and all(_UNSET.fullmatch(row[at]) for row in rows)}
+    unused -= {place for place in unused if is_label(names[place])}
     if wanted is not None:
         taken = chosen(path, wanted, names, sample.width)
     elif claimed is not None:
         taken = list(range(1, sample.width))
     else:
-        taken = _coordinates(path, sample, rows, names, padding)
+        taken = _coordinates(path, sample, rows, names, padding | unused)
+        check_left_out(path, rows, names, taken)
     dialect, named_rows = sample.dialect, claimed is not None or 0 not in sample.meant_numeric
     if named_rows and not dialect.separator and not names:
         # GloVe's words are not quoted, and one of them is a quote.
         lines = [head[number] for number in numbers[first:]]
         dialect = dialect._replace(quoted=sum(len(line.split()) == sample.width for line in lines) < len(rows))
     cells = b"\n".join(row[place] for row in rows for place in taken)
-    about = "word2vec text" if claimed is not None else _about(dialect, bool(names), line)
-    about += f"; {described(taken, names, [place for place in range(sample.width) if place not in padding])}"
+    about = "word2vec text" if claimed is not None else dialect_in_words(dialect, bool(names), line)
+    present = [place for place in range(sample.width) if place not in padding]
+    about += f"; {described(taken, names, present)}"
     if wanted is None and len(rows) > 3 and taken[0] == 0 < len(taken) - 1 and counts_up([row[0] for row in rows]):
         about += "; column 0 counts the rows, so if it is no coordinate, use --columns"
     return Layout(
@@ -56,14 +67,15 @@ def sniff_layout(path: Path, head: list[bytes], wanted: str | None, header: str 
         sample.width,
         taken,
         start=sum(map(len, head[:line])),
-        line=line,
+        line=line + b"".join(head[:line]).count(BREAK),
         longest=max(map(len, head)),
         rows=claimed,
         names=names,
-        padding=tuple(sorted(padding - set(taken))) if wanted is None else (),
+        padding=tuple(sorted((padding | unused) - set(taken))) if wanted is None else (),
         named_rows=named_rows and 0 not in padding,
         truths=bool(TRUTH.search(cells)),
         whole=not re.search(rb"[^\d\n+-]|\d{20}", cells) and _needs_int64(re.findall(rb"-?\d{16,}", cells)),
+        left_out=left_out(taken, names, present),
     )
 
 
@@ -83,8 +95,3 @@ def _coordinates(
 
 def _needs_int64(long_numbers: list[bytes]) -> bool:
     return bool(long_numbers) and 2**53 < max(map(abs, map(int, long_numbers))) < 2**63
-
-
-def _about(dialect: Dialect, titled: bool, line: int) -> str:
-    about = f"text separated by {SEPARATORS[dialect.separator]}" + ", with decimal commas" * dialect.decimal_comma
-    return about + (f", names on line {line}" if titled else f", no names, from line {line + 1}")

@@ -4,18 +4,20 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any, NoReturn
 
 import numpy as np
 
 from mpimst.arrays import Array
 from mpimst.readers.columns import named
-from mpimst.readers.source import LARGEST, Patch, Piece, Source, first_unusable, too_fine
+from mpimst.readers.looks import doubt, vector_length
+from mpimst.readers.source import LARGEST, Count, Patch, Piece, Source, first_unusable, too_fine
+from mpimst.readers.text.dialects import LOOSE
 from mpimst.readers.text.layout import MINUS, SWAP_MARKS, TRUTH, WHOLE, Layout
 from mpimst.readers.text.lines import BLOCK, COMMENT, Lines, shown
-
-LEAST_PIECE = 8 * BLOCK
+from mpimst.readers.text.pieces import framed, most_parts, span_of
+from mpimst.readers.text.quotes import BREAK, UNCLOSED, Joiner
 
 _TOTALS = re.compile(rb'"?(?:grand )?totals?:?"?[\t,;|]', re.IGNORECASE)
 
@@ -25,38 +27,42 @@ class Table(Source):
     lines: Lines
     layout: Layout
 
-    def count(self, piece: Piece) -> tuple[int, int]:
+    def count(self, piece: Piece) -> Count:
         rows, lines, last = 0, 0, b""
-        for block in self._blocks(piece):
+        joiner = Joiner(self.layout.dialect.separator, bool(piece.in_quotes))
+        for block in self._blocks(piece, joiner):
             kept = self._rows(block)
-            rows, lines = rows + kept.count(b"\n") - 1, lines + block.count(b"\n") - 1
+            rows, lines = rows + kept.count(b"\n") - 1, lines + _lines_in(block)
             last = kept[kept.rfind(b"\n", 0, -1) + 1 :].strip() or last
         if piece.part + 1 == piece.parts and self.layout.names and _TOTALS.match(last):
             self.refuse(f"its last row holds totals, and is no point. Remove it: {shown(last[:40])!r}")
-        return rows, lines
+        return Count(rows, lines, joiner.ends_in_quotes)
 
     def read(self, piece: Piece, first: int, last: int) -> Iterator[Patch]:
         row, line = 0, self.layout.line + piece.line
-        for block in self._blocks(piece):
+        blocks = self._blocks(piece, Joiner(self.layout.dialect.separator, bool(piece.in_quotes)))
+        for block in chain.from_iterable(map(self._batches, blocks)):
             rows = self._rows(block)
             low, high = max(row, first), min(row + (count := rows.count(b"\n") - 1), last)
             if low < high:
                 values = self._parse(rows, count)
                 yield Patch(low, 0, (self._blame(block, line) if values is None else values)[low - row : high - row])
-            row, line = row + count, line + block.count(b"\n") - 1
+            row, line = row + count, line + _lines_in(block)
             if row >= last:
                 return
 
-    def _blocks(self, piece: Piece) -> Iterator[bytes]:
-        """Each has a newline before and after every line."""
-        start, stop = self.layout.start, self.layout.stop
-        size = min(stop, self.lines.size) - start
-        if piece.part + 1 < piece.parts:
-            stop = start + size * (piece.part + 1) // piece.parts
-        start += size * piece.part // piece.parts
-        for block in self.lines.blocks(start, stop, aligned=start == self.layout.start):
-            lines = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
-            yield b"\n%s\n" % lines.removesuffix(b"\n")
+    def _blocks(self, piece: Piece, joiner: Joiner) -> Iterator[bytes]:
+        """Each has a newline before and after every row."""
+        layout = self.layout
+        start, stop = span_of(self.lines, piece, layout.start, layout.stop)
+        blocks = framed(self.lines, start, stop, aligned=start == layout.start)
+        if not layout.dialect.separator:
+            return blocks
+        return joiner.rows(blocks, framed(self.lines, stop, layout.stop, aligned=False))
+
+    def _batches(self, block: bytes) -> Iterator[bytes]:
+        """The parts of a block that are parsed at once."""
+        yield block
 
     def _rows(self, block: bytes) -> bytes:
         """Without blank lines and comments."""
@@ -76,7 +82,9 @@ class Table(Source):
 
     def _parse(self, rows: bytes, count: int) -> Array | None:
         """None if any line is at fault."""
-        layout, (separator, quoted, decimal_comma) = self.layout, self.layout.dialect
+        layout, (separator, quoted, decimal_comma, _) = self.layout, self.layout.dialect
+        if BREAK in rows and any(map(self._is_misquoted, rows.split(b"\n"))):
+            return None
         if not rows.isascii():
             rows = rows.replace(MINUS, b"-")
         if layout.truths:
@@ -91,12 +99,15 @@ class Table(Source):
         except (ValueError, OverflowError):
             return None
         values = np.hstack([cells[name] for name in self._record.names or () if name.startswith("take")])
-        padded = any(np.strings.strip(cells[name]).any() for name in self._record.names or () if name.startswith("pad"))
-        if len(values) != count or padded or first_unusable(values):
+        pads = (cells[name] for name in self._record.names or () if name.startswith("pad"))
+        filled = {row for pad in pads for row in np.nonzero(np.strings.strip(pad))[0].tolist()}
+        if len(values) != count or first_unusable(values):
+            return None
+        marks = SWAP_MARKS if decimal_comma else None
+        if any(self._stray(layout.dialect.cells(lines[row].encode().translate(marks))) for row in filled):
             return None
         if not layout.whole and np.abs(values).max() >= 2.0**53 and re.search(rb"(?<![\d.])\d{16,19}(?![\d.eE])", rows):
             suspects = np.flatnonzero(np.abs(values).max(axis=1) >= 2.0**53)
-            marks = SWAP_MARKS if decimal_comma else None
             if any(self._fault(lines[row].encode().translate(marks)) for row in suspects):
                 return None
         return values
@@ -111,29 +122,50 @@ class Table(Source):
         return np.dtype([(f"{role}{place}", kind, (len(list(run)),)) for place, ((role, kind), run) in runs])
 
     def _blame(self, block: bytes, before: int) -> NoReturn:
-        for number, line in enumerate(block.split(b"\n")[1:-1], before + 1):
+        number = before + 1
+        for line in block.split(b"\n")[1:-1]:
             if (row := self._rows(b"\n%s\n" % line)) != b"\n":
                 if fault := self._fault(line):
                     self.refuse(f"line {number}{fault}")
                 if self._parse(row, 1) is None:
                     self.refuse(f"line {number} cannot be read: it begins {shown(line[:60])!r}")
+            number += 1 + line.count(BREAK)
         self.refuse(f"a quote that is not closed joins two lines, soon after line {before + 1}")
 
     def _fault(self, line: bytes) -> str | None:
         layout = self.layout
         cells = layout.dialect.cells(line)
-        if layout.dialect.quoted and line.count(b'"') % 2 and any(cell.startswith(b'"') for cell in cells):
-            return " opens a quote and does not close it. A cell cannot span lines"
+        opens = layout.dialect.quoted and line.count(b'"') % 2 and any(cell.startswith(b'"') for cell in cells)
+        if self._is_misquoted(line) or (opens and not layout.dialect.separator):
+            return " opens a quote and does not close it"
         if len(cells) != layout.width:
             return f" has {len(cells):,} {'cell' if len(cells) == 1 else 'cells'}, and the table has {layout.width:,}"
-        faults = ((place, self._cell_fault(cells[place])) for place in layout.taken)
-        strays = ((place, cells[place] and "holds something, and is empty above") for place in layout.padding)
-        for place, fault in (*faults, *strays):
-            if fault:
+        for place in layout.taken:
+            if fault := self._cell_fault(cells[place], place):
                 return f", column {named(place, layout.names)} {fault}"
+        return self._stray(cells)
+
+    def _stray(self, cells: list[bytes]) -> str | None:
+        """What a column that was empty must not hold."""
+        names = self.layout.names
+        for place in self.layout.padding:
+            cell, is_named = cells[place], names and names[place]
+            if cell and (not is_named or LOOSE.fullmatch(cell) or vector_length(cell) or doubt("", [cell])):
+                return f", column {named(place, names)} holds something, and is empty above. Choose with --columns"
         return None
 
-    def _cell_fault(self, cell: bytes) -> str | None:
+    def _is_misquoted(self, row: bytes) -> bool:
+        """Two stray quotes would make one row of all the points between them."""
+        layout, lines = self.layout, row.split(BREAK)
+        if UNCLOSED in row or len(lines) == 1 or layout.width == 1:
+            return UNCLOSED in row
+        apart = [layout.dialect._replace(quoted=False).cells(line) for line in (lines[0], lines[-1])]
+        return all(
+            len(cells) == layout.width and not any(self._cell_fault(cells[place], place) for place in layout.taken)
+            for cells in apart
+        )
+
+    def _cell_fault(self, cell: bytes, place: int) -> str | None:
         dialect, text = self.layout.dialect, shown(cell[:40])
         if not cell:
             return "is empty"
@@ -153,17 +185,22 @@ class Table(Source):
 _PLAIN = bytes(code if code in b"\t\n\v\f" or 32 <= code < 127 else ord("?") for code in range(256))
 
 
-def open_table(lines: Lines, layout: Layout, takes: tuple[str, ...] = ()) -> Table:
-    return Table(
+def _lines_in(block: bytes) -> int:
+    return block.count(b"\n") - 1 + (block.count(BREAK) if BREAK in block else 0)
+
+
+def open_table(lines: Lines, layout: Layout, takes: tuple[str, ...] = (), kind: type[Table] = Table) -> Table:
+    return kind(
         lines.path,
         layout.about,
         layout.rows,
-        len(layout.taken),
+        sum(layout.widths) or len(layout.taken),
         np.dtype(np.int64 if layout.whole else np.float64),
-        48 * max(BLOCK, layout.longest),
-        tuple(layout.names[place] for place in layout.taken) if layout.names else (),
+        48 * max(BLOCK, layout.longest) + 24 * sum(layout.widths),
+        tuple(layout.names[place] for place in layout.taken) if layout.names and not layout.widths else (),
         takes,
-        max(lines.size // LEAST_PIECE, 1) if lines.seekable else 1,
+        most_parts(lines),
+        layout.left_out,
         lines=lines,
         layout=layout,
     )

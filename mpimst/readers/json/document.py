@@ -1,0 +1,130 @@
+"""A JSON document. It cannot be split, so each rank goes through an array up to its share, or holds an object whole."""
+
+import codecs
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mpimst.base.errors import InputError
+from mpimst.base.options import Options
+from mpimst.base.units import GIB, MIB, format_size
+from mpimst.host.budget import Budget
+from mpimst.readers.json.orientations import records_in
+from mpimst.readers.json.records import DECODER, SAMPLE, Records, examine
+from mpimst.readers.source import Piece, check_room
+from mpimst.readers.text.lines import BLOCK, LONGEST_LINE, Lines, as_utf8
+
+LARGEST_ARRAY, LARGEST_OBJECT = GIB, 64 * MIB
+
+_SPACE = re.compile(r"\s*")
+_BYTES_FOR = {b",": 48, b":": 160, b"[": 400, b"{": 400}  # that Python's objects take, for each such character
+
+
+@dataclass(kw_only=True)
+class Document(Records):
+    elements: Callable[[], Iterable[Any]]
+
+    def items(self, piece: Piece) -> Iterator[Any]:
+        return ({} if item is None else item for item in self.elements())
+
+
+def is_json(path: Path, head: bytes) -> bool:
+    return bool(re.match(rb'\s*(?:\[\s*)?\{\s*"|\s*\[\s*\[[^\]]*\]\s*,\s*\[', as_utf8(head)))
+
+
+def document(path: Path, options: Options, budget: Budget) -> Document:
+    lines = Lines(path)
+    elements: Callable[[], Iterable[Any]]
+    if next(lines.chunks(0)).lstrip().startswith(b"["):
+        _check_size(path, lines.size, LARGEST_ARRAY, "array")
+        elements, buffer = partial(_streamed, lines), 0
+    else:
+        buffer = _bytes_to_hold(lines)
+        check_room(path, budget, buffer, "to be held whole, as a JSON object is and JSON Lines is not")
+        values = _loaded(lines)
+        if len(values) == 1 and isinstance(values[0], dict):
+            values = records_in(path, values[0], options.columns)
+        elements = values.__iter__
+    sample, longest = _sample(elements())
+    fields = examine(path, "JSON", sample, options.columns, "item")
+    buffer += 2 * MIB + 24 * max(BLOCK, longest)
+    return Document(**fields, rows=None if sample else 0, buffer=buffer, parts=1, elements=elements)
+
+
+def _sample(items: Iterable[Any]) -> tuple[dict[int, Any], int]:
+    """The first items by their numbers, and the length of the longest as text."""
+    sample, sizes = {}, [0]
+    for number, item in enumerate(items, 1):
+        sample[number] = item
+        sizes.append(len(repr(item)))
+        if number == SAMPLE or sum(sizes) > 8 * BLOCK:
+            break
+    return sample, max(sizes)
+
+
+def _check_size(path: Path, size: int, limit: int, kind: str) -> None:
+    if size > limit:
+        raise InputError(
+            f"{path}: a JSON {kind} cannot be split among the ranks, and the limit is {format_size(limit)}. "
+            "Save it as JSON Lines or Parquet"
+        )
+
+
+def _bytes_to_hold(lines: Lines) -> int:
+    _check_size(lines.path, lines.size, LARGEST_OBJECT, "object")
+    size = objects = 0
+    is_ascii = True
+    for chunk in lines.chunks(0):
+        _check_size(lines.path, size := size + len(chunk), LARGEST_OBJECT, "object")
+        objects += sum(chunk.count(mark) * cost for mark, cost in _BYTES_FOR.items())
+        is_ascii &= chunk.isascii()
+    return objects + size * (2 if is_ascii else 6)
+
+
+def _loaded(lines: Lines) -> list[Any]:
+    """One value, or several in a row, as jq prints them."""
+    text, values, place = b"".join(lines.chunks(0)).decode(errors="replace"), [], 0
+    try:
+        while (place := _after_space(text, place)) < len(text):
+            value, place = DECODER.raw_decode(text, place)
+            values.append(value)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{lines.path}: is not JSON: {error}") from None
+    return values
+
+
+def _streamed(lines: Lines) -> Iterator[Any]:
+    """The items of an array. One counts as whole only when the comma or bracket after it is in sight."""
+    text, place, number, size = "", 0, 1, 0
+    before, cause = "[", "it ends early"
+    for chunk in codecs.iterdecode(lines.chunks(0), "utf-8", "replace"):
+        _check_size(lines.path, size := size + len(chunk), LARGEST_ARRAY, "array")
+        text, place = text[place:] + chunk, 0
+        while text.startswith(before, place := _after_space(text, place)):
+            start = _after_space(text, place + 1)
+            if number == 1 and text.startswith("]", start):
+                before, place = ",", start
+                break
+            try:
+                item, end = DECODER.raw_decode(text, start)
+            except (ValueError, RecursionError) as error:
+                cause = getattr(error, "msg", str(error))
+                break
+            if not text.startswith((",", "]"), end := _after_space(text, end)):
+                cause = "no comma or bracket follows it"
+                break
+            yield item
+            place, number, before, cause = end, number + 1, ",", "more follows the array's end"
+        if len(text) - place > LONGEST_LINE:
+            cause += f", or it is longer than the limit of {format_size(LONGEST_LINE)}"
+            break
+    if text[place:].strip() != "]":
+        raise InputError(f"{lines.path}: is not whole JSON, at item {number}: {cause}")
+
+
+def _after_space(text: str, place: int) -> int:
+    found = _SPACE.match(text, place)
+    return found.end() if found else place

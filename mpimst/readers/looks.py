@@ -1,0 +1,101 @@
+"""Whether some cells of text are vectors, may be vectors or parts of them, or are mere words."""
+
+import base64
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpimst.readers.columns import Column, Kind, is_label, is_vector_name
+from mpimst.readers.vectors import ELIDED, CellError, numbers_of
+
+DECIMAL = rb"[+-]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?\d++)?+"
+CLOCK = re.compile(rb"\d\d?:[0-5]\d")
+NOTHING = re.compile(rb"|nan|na|n/a|<na>|null|none|\\N|\[\]|\{\}", re.IGNORECASE)
+
+_ONE_NUMBER = re.compile(  # with a decimal comma, groups of thousands, or an accountant's brackets
+    rb"%s|\(%s\)|[+-]?(?:\d*,\d+(?:[eE][+-]?\d+)?|[1-9]\d{0,2}(?:[,. ]\d{3})+(?:[.,]\d+)?)" % (DECIMAL, DECIMAL)
+)
+_BEGINNING = re.compile(rb"""[\s\[{('"]*+(?:[+-]?\.?\d|nan|-?inf|[\w.]+\(|\}/)""", re.IGNORECASE)
+_PADDED = re.compile(rb"(?:^|[\s,;|])0\d")  # as in dates and telephone numbers
+_PARTS = re.compile(
+    rb"^(?:[\w.]*\()?[\[{(]++\s*+N$|^N\s*+[\]})]++,?$"  # a bracket that was cut from its partner
+    rb"|[\[{(]\s*+N(?:[\s,;]++N)++\s*+(?:[\]})]|[\s,;+-]*$)|^N(?:[\s,;|]++N){3,}+"  # several numbers
+    rb"""|^\{?(?:['"]?\d++['"]?:\s?N[\s,;]*+)++\}?$"""  # index:value
+    rb"""|^\{(?:['"]?\w++['"]?:\s?N[\s,]*+){2,}+\}$"""
+    rb"""|^\\x[0-9a-f]{24,}|^b['"].*\\x.*""".replace(b"N", DECIMAL)  # bytes, as Postgres and Python print them
+)
+_BASE64 = re.compile(rb"(?:[A-Za-z0-9+/]{4}){2,}(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?")
+_EMBEDDING = re.compile(r"(.*[\W_])?emb(eddings?)?", re.IGNORECASE)
+_LONG = 8  # numbers: a single cell with so many is no accident
+
+
+def vector_length(cell: bytes) -> int:
+    """How many numbers the cell holds, if it is written as a vector; else 0."""
+    if not _BEGINNING.match(cell) or _ONE_NUMBER.fullmatch(cell) or (is_bare(cell) and _PADDED.search(cell)):
+        return 0
+    try:
+        length = len(numbers_of(cell))
+    except CellError as error:
+        return _LONG if str(error) == ELIDED and vector_length(re.sub(rb"\.\.\.|\xe2\x80\xa6", b"0", cell)) else 0
+    return length if length > 1 or not is_bare(cell) else 0
+
+
+def is_bare(cell: bytes) -> bool:
+    return not re.search(rb"[\[{(]", cell)
+
+
+def are_vectors(cells: Sequence[bytes]) -> bool:
+    lengths = [vector_length(cell) for cell in cells if not NOTHING.fullmatch(cell)]
+    return any(lengths) and (2 * sum(map(bool, lengths)) >= len(lengths) or max(lengths) >= _LONG)
+
+
+def text_column(keys: tuple[str, ...], sample: Sequence[bytes]) -> Column:
+    """What a column is, by its name and some of its cells."""
+    name, cells = keys[-1], [cell for cell in map(bytes.strip, sample) if not NOTHING.fullmatch(cell)]
+    if are_vectors(cells):
+        bare, whole = all(map(is_bare, cells)), not any(b"." in cell for cell in cells)
+        lengths = set(map(vector_length, cells))
+        if bare and is_label(name):
+            return Column(keys, Kind.TEXT)
+        if is_vector_name(name) or not whole or (len(lengths) == 1 and (not bare or min(lengths) > 2)):
+            return Column(keys, Kind.VECTOR)
+        return Column(keys, Kind.DOUBTFUL, f"holds several numbers, as in {_shown(cells[0])}")
+    if cause := doubt(name, cells):
+        return Column(keys, Kind.DOUBTFUL, cause)
+    return Column(keys, Kind.TEXT)
+
+
+def doubt(name: str, cells: Sequence[bytes]) -> str:
+    """Why cells that cannot be read as vectors may still be vectors, or parts of them."""
+    parts = [cell for cell in cells if _is_part(cell[:4096])]
+    if 2 * len(parts) > len(cells):
+        return f"looks like a vector or a part of one, as in {_shown(parts[0])}, and cannot be read as one"
+    if cells and _are_encoded(cells):
+        return "looks like numbers in base64, whose type is not recorded"
+    if _EMBEDDING.fullmatch(name):
+        return f"holds {_shown(cells[0])}, which is no vector" if cells else "is null or empty in its first rows"
+    return ""
+
+
+def _is_part(cell: bytes) -> bool:
+    """Prose may cite [1, 2], so the numbers must be a good part of the cell."""
+    return 4 * sum(map(len, _PARTS.findall(cell))) >= max(len(cell), 1) and not CLOCK.fullmatch(cell)
+
+
+def _are_encoded(cells: Sequence[bytes]) -> bool:
+    """Hashes and other ids use the same letters, but are short, and unpack to floats of wild sizes."""
+    if len(set(map(len, cells))) > 1 or not all(map(_BASE64.fullmatch, cells)):
+        return False
+    if len(cells[0]) > 128:
+        return bool(re.search(rb"[+/=]", b"".join(cells)))
+    raw = b"".join(map(base64.b64decode, cells))
+    if len(raw) % (4 * len(cells)) or len(raw) < 32 or not re.search(rb"[+/=]|AAA", b"".join(cells)):
+        return False
+    with np.errstate(invalid="ignore"):
+        sizes = [np.abs(np.frombuffer(raw, f"<f{size}", len(raw) // size)) for size in (4, 8)]
+        return any(((size == 0) | ((size > 1e-9) & (size < 1e6))).all() for size in sizes)
+
+
+def _shown(cell: bytes) -> str:
+    return repr(cell[:40].decode(errors="replace"))

@@ -1,0 +1,186 @@
+"""Tables that hold a whole vector in one cell."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mpimst.arrays import Array
+from mpimst.base.errors import InputError
+from mpimst.readers.columns import Column, Kind, described, left_out, named, select
+from mpimst.readers.looks import NOTHING, are_vectors, is_bare, text_column, vector_length
+from mpimst.readers.text.dialects import SEPARATORS, Sample, dialect_in_words
+from mpimst.readers.text.layout import NUMBER, WHOLE, Dialect, Layout
+from mpimst.readers.text.leftovers import is_glued
+from mpimst.readers.text.lines import shown
+from mpimst.readers.text.quotes import BREAK, UNCLOSED
+from mpimst.readers.text.table import Table
+from mpimst.readers.vectors import BATCH, CellError, fitted, width_of
+
+
+@dataclass(kw_only=True)
+class VectorTable(Table):
+    def _batches(self, block: bytes) -> Iterator[bytes]:
+        """A short line can stand for a long sparse vector."""
+        lines, height = block.split(b"\n")[1:-1], max(BATCH // self.d, 1)
+        return (b"\n%s\n" % b"\n".join(lines[start : start + height]) for start in range(0, len(lines), height))
+
+    def _parse(self, rows: bytes, count: int) -> Array | None:
+        layout, values = self.layout, np.empty((count, self.d))
+        for row, line in zip(values, rows.split(b"\n")[1:-1], strict=True):
+            if len(cells := layout.dialect.cells(line)) != layout.width or UNCLOSED in line:
+                return None
+            try:
+                np.concatenate(list(map(fitted, (cells[place] for place in layout.taken), layout.widths)), out=row)
+            except CellError:
+                return None
+        return None if BREAK in rows and any(map(self._is_misquoted, rows.split(b"\n"))) else values
+
+    def _cell_fault(self, cell: bytes, place: int) -> str | None:
+        try:
+            fitted(cell, self.layout.widths[self.layout.taken.index(place)])
+        except CellError as error:
+            return str(error)
+        return None
+
+
+class Cut:
+    """The head of a file, cut into cells in one way, and the columns that then hold vectors."""
+
+    def __init__(self, lines: list[bytes], dialect: Dialect) -> None:
+        self.dialect, self.rows = dialect, [dialect.cells(line) for line in lines]
+        holding = [place for place, row in enumerate(self.rows) if any(map(vector_length, row))]
+        self.width = Counter(len(self.rows[place]) for place in holding).most_common(1)[0][0] if holding else 0
+        self.first = holding[0] if holding else 0  # row with a vector
+        self.columns = list(zip(*(row for row in self.rows[self.first :] if len(row) == self.width), strict=True))
+        fitting = 2 * sum(len(row) == self.width for row in self.rows[self.first :]) > len(self.rows) - self.first
+        self.vectors = [place for place, cells in enumerate(self.columns) if fitting and are_vectors(cells)]
+
+    def longest(self) -> int:
+        return max(vector_length(cell) for place in self.vectors for cell in self.columns[place][:4])
+
+    def is_better_than(self, plain: Sample) -> bool:
+        """Numbers without brackets or quotes may just be the cells of a table with another separator."""
+        cells = [self.rows[self.first][place] for place in self.vectors if place < len(self.rows[self.first])]
+        separator, other = self.dialect.separator, plain.dialect.separator
+        if not cells or not all(map(is_bare, cells)) or separator == other:
+            return bool(self.vectors)
+        if self.width == 1:
+            return not plain.numeric
+        above = [row for row in self.rows[: self.first] if len(row) == self.width]
+        if above or not plain.numeric:
+            return True
+        if any(len(row) == plain.width for row in plain.rows[: self.first]) or len(plain.numeric) == plain.width:
+            return False
+        if (separator == b"," and plain.dialect.decimal_comma) or len(plain.numeric) == sum(map(vector_length, cells)):
+            return False
+        texts = set(range(plain.width)) - set(plain.numeric)
+        return bool(separator) or any(is_glued(plain.full, place, plain.numeric) for place in texts)
+
+    def header(self, header: str | None) -> int | None:
+        """The row of names. It is above the first vector, and has words or a mere 0 where the others have numbers."""
+        for place, row in enumerate(self.rows[: self.first] if header != "no" else ()):
+            row = [b""] * (len(row) == self.width - 1 > 0 and self._has_row_names()) + row
+            if len(row) == self.width and (header == "yes" or self._are_names(row)):
+                return place
+        return 0 if header == "yes" else None
+
+    def first_fitting(self) -> int:
+        """The rows above it are a title."""
+        return next((place for place, row in enumerate(self.rows[: self.first]) if len(row) == self.width), self.first)
+
+    def _has_row_names(self) -> bool:
+        return self.width > 2 and 0 not in self.vectors and all(map(WHOLE.fullmatch, self.columns[0]))
+
+    def _are_names(self, row: list[bytes]) -> bool:
+        if any(NOTHING.fullmatch(row[place]) for place in self.vectors):
+            return False
+        numbers = [cell for cell in row if NUMBER.fullmatch(cell)]
+        counting = [b"%d" % number for number in range(len(numbers))]
+        return not numbers or (numbers == counting and all(NUMBER.fullmatch(row[place]) for place in self.vectors))
+
+
+def vector_layout(
+    path: Path, head: list[bytes], numbers: list[int], plain: Sample, wanted: str | None, header: str | None
+) -> Layout | None:
+    """None if the coordinates are plain numbers, as `plain` cuts them. `numbers` are the lines that may be rows."""
+    cuts = (Cut([head[number] for number in numbers], dialect) for dialect in _dialects(head, numbers))
+    if not (cut := max((cut for cut in cuts if cut.is_better_than(plain)), key=Cut.longest, default=None)):
+        _check_commas(path, plain)
+        return None
+    titled = cut.header(header)
+    cells = [] if titled is None else cut.rows[titled]
+    names = tuple(map(shown, [b""] * (cut.width - len(cells)) + cells)) if cells else ()
+    first = cut.first_fitting() if titled is None else titled + 1
+    columns = [_column(cut, place, names) for place in range(cut.width)]
+    taken = _taken(path, cut, columns, wanted)
+    if first == len(numbers) or not (cut.dialect.bracketed or set(taken) & set(cut.vectors)):
+        return None
+    line = numbers[titled] + 1 if titled is not None else numbers[first] if first else int(head[0][:4] == b"sep=")
+    row = next(at for at in range(first, len(numbers)) if len(cut.rows[at]) == cut.width or at == len(numbers) - 1)
+    where = f"{path}: line {numbers[row] + 1 + b''.join(head[: numbers[row]]).count(BREAK)}"
+    return Layout(
+        f"{dialect_in_words(cut.dialect, bool(names), line)}; {described(taken, names, range(cut.width))}",
+        cut.dialect,
+        cut.width,
+        taken,
+        start=sum(map(len, head[:line])),
+        line=line + b"".join(head[:line]).count(BREAK),
+        longest=max(map(len, head)),
+        names=names,
+        named_rows=columns[0].kind is not Kind.VECTOR,
+        widths=tuple(_width(f"{where}, column {named(at, names)}", cut.rows[row][at : at + 1]) for at in taken),
+        left_out=left_out(taken, names, range(cut.width)),
+    )
+
+
+def _dialects(head: list[bytes], numbers: list[int]) -> Iterator[Dialect]:
+    """Those by which a cell could hold several numbers."""
+    text = b"".join(head[number] for number in numbers)
+    present = [separator for separator in SEPARATORS if (separator or b" ") in text]
+    brackets = bool(re.search(rb"[\[{(]", text))
+    if brackets or len(present) > 1 or b'"' in text:
+        for separator in SEPARATORS:
+            if separator == b"," or (separator and 2 * text.count(separator) >= len(numbers)):
+                yield Dialect(separator)
+                yield from [Dialect(separator, bracketed=True)] * brackets
+        if brackets or present != [b""]:
+            yield Dialect(bracketed=brackets)
+
+
+def _check_commas(path: Path, plain: Sample) -> None:
+    is_first_only = plain.dialect.decimal_comma and plain.numbers.count(b",") == len(plain.full) > 2
+    if is_first_only and not plain.dialect.separator and plain.width > 1 and all(b"," in row[0] for row in plain.full):
+        raise InputError(
+            f"{path}: the comma in {shown(plain.full[0][0])} may mark decimals or end an id. "
+            "Save the numbers with decimal points, or put names above the columns"
+        )
+
+
+def _column(cut: Cut, place: int, names: tuple[str, ...]) -> Column:
+    keys, cells = (names[place] if names else "",), cut.columns[place]
+    if place not in cut.vectors and any(map(NUMBER.fullmatch, cells)):
+        return Column(keys, Kind.NUMBER)
+    return text_column(keys, cells)
+
+
+def _taken(path: Path, cut: Cut, columns: list[Column], wanted: str | None) -> list[int]:
+    """None of the vectors, if they are ids or labels and the plain numbers are the coordinates."""
+    if wanted is None and all(columns[place].kind is Kind.TEXT for place in cut.vectors):
+        return []
+    taken = select(path, wanted, columns)
+    is_unmarked = wanted is None and not any(column.name for column in columns) and is_bare(cut.columns[taken[0]][0])
+    for place, column in enumerate(columns if is_unmarked else ()):
+        if column.kind is Kind.NUMBER and not all(map(WHOLE.fullmatch, cut.columns[place])):
+            raise InputError(f"{path}: has several separators between numbers. Use one, or choose with --columns")
+    return taken
+
+
+def _width(where: str, cell: list[bytes]) -> int:
+    try:
+        return width_of(b"".join(cell))
+    except CellError as error:
+        raise InputError(f"{where} {error}") from None

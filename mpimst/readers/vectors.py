@@ -1,0 +1,149 @@
+"""A vector in one cell: a list, Spark's struct, or text as some program printed it."""
+
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from mpimst.arrays import Array
+from mpimst.readers.source import MOST_COLUMNS
+
+BATCH = 2**16  # numbers that are converted at once
+ELIDED = "was printed with '...' in place of most of its numbers. Save the vectors as lists, or as Parquet"
+
+_SPARK = {"type", "size", "indices", "values"}
+_CALL = re.compile(
+    rb"(?:(?:np\.|numpy\.|torch\.|tf\.)?(?:[aA]rray|[tT]ensor|matrix)|DenseVector|WrappedArray|ArraySeq|List|c)"
+    rb"\((.*?)(?:,\s*[a-z_]+=.*)?\)",
+    re.DOTALL,
+)
+_SCALAR_CALL = re.compile(rb"(?:np\.\w+|tensor|Decimal)\(([^(),]*)(?:,[^()]*)?\)")
+_SPARK_TEXT = re.compile(rb"\((\d{1,18}),\s*\[([^\]]*)\],\s*\[([^\]]*)\]\)")
+_PYSPARK_TEXT = re.compile(rb"SparseVector\((\d{1,18}),\s*\{([^}]*)\}\)")
+_PGVECTOR_TEXT = re.compile(rb"\{([^}]*)\}/(\d{1,18})")
+_BRACKETS = (b"[]", b"{}", b"()")
+
+
+class CellError(Exception):
+    """What is wrong with a cell, in words that follow its place."""
+
+
+def numbers_of(cell: Any) -> Array:
+    """As float64. A plain number is a vector of one."""
+    if isinstance(cell, str):
+        cell = cell.encode(errors="replace")
+    if isinstance(cell, bytes):
+        return _parsed(cell.strip())
+    if cell is None:
+        raise CellError("is null")
+    if is_spark(cell):
+        values = numbers_of(cell["values"])
+        return values if cell.get("indices") is None else spread(cell.get("size"), numbers_of(cell["indices"]), values)
+    return _listed(cell if isinstance(cell, list) else [cell])
+
+
+def fitted(cell: Any, width: int) -> Array:
+    values = numbers_of(cell)
+    if len(values) != width:
+        raise CellError(wrong_length(len(values), width))
+    return values
+
+
+def wrong_length(length: int, width: int) -> str:
+    return f"has {length} numbers, but row 0 has {width}"
+
+
+def width_of(cell: Any) -> int:
+    if not (width := len(numbers_of(cell))):
+        raise CellError("is empty")
+    return width
+
+
+def is_spark(cell: Any) -> bool:
+    return isinstance(cell, dict) and are_sparks_fields(cell)
+
+
+def are_sparks_fields(names: Iterable[str]) -> bool:
+    fields = set(names)
+    return {"values"} < fields <= _SPARK and bool(fields & {"type", "indices"})
+
+
+def spread(size: int | None, indices: Array, values: Array) -> Array:
+    """A sparse vector made dense. The indices count from 0."""
+    if not isinstance(size, int) or not 0 < size <= MOST_COLUMNS:
+        raise CellError(f"is a sparse vector whose size is {size}, and must be from 1 to {MOST_COLUMNS:,}")
+    if len(indices) != len(values):
+        raise CellError(f"has {len(indices)} indices and {len(values)} values")
+    if not ((indices >= 0) & (indices < size) & (indices == np.floor(indices))).all():
+        raise CellError(f"has an index outside its size of {size}")
+    if len(set(indices.tolist())) < len(indices):
+        raise CellError("has an index twice")
+    dense = np.zeros(size)
+    dense[indices.astype(np.int64)] = values
+    return dense
+
+
+def floats(words: Sequence[Any]) -> Array:
+    """Of numbers, or of their text."""
+    try:
+        values = np.fromiter(map(float, words), np.float64, len(words))
+    except (ValueError, TypeError, OverflowError):
+        raise CellError(next(filter(None, map(_flaw, words)))) from None
+    for place in np.flatnonzero(np.abs(values) >= 2.0**53).tolist():
+        with suppress(ValueError, OverflowError):
+            if (exact := int(words[place])) != float(values[place]) and abs(exact) < 2**64:
+                raise CellError(f"holds {exact}, which float64 would round. Subtract an origin from it")
+    return values
+
+
+def _flaw(word: Any) -> str | None:
+    with suppress(ValueError, TypeError, OverflowError):
+        float(word)
+        return None
+    if isinstance(word, list):
+        return "holds several vectors, and a row is one point"
+    text = word.decode(errors="replace").strip() if isinstance(word, bytes) else str(word)
+    return "holds a null" if word is None else f"holds {text[:40]!r}, which is no number"
+
+
+def _listed(items: list[Any]) -> Array:
+    while len(items) == 1 and isinstance(items[0], list):
+        items = items[0]
+    return floats(items)
+
+
+def _parsed(text: bytes) -> Array:
+    if not text:
+        raise CellError("is empty")
+    if b"..." in text or "…".encode() in text:
+        raise CellError(ELIDED)
+    if text[:1] != b"[" and (sparse := _sparse(text)) is not None:
+        return sparse
+    if b"(" in text:
+        call = _CALL.fullmatch(text)
+        text = _SCALAR_CALL.sub(rb"\1", call[1] if call else text)
+    while text[:1] + text[-1:] in _BRACKETS:
+        text = text[1:-1].strip()
+    if b"]" in text and re.search(rb"\d.?\s*\][\s,]*\[", text):
+        raise CellError("holds several vectors, and a row is one point")
+    return _split(text)
+
+
+def _split(text: bytes) -> Array:
+    separator = next((mark for mark in (b";", b"|", b",") if mark in text), None)
+    text = text.translate(None, b"\"'").replace(b"_", b"?")  # Python would read 1_000
+    return floats(text.removesuffix(separator or b"").split(separator))
+
+
+def _sparse(text: bytes) -> Array | None:
+    if found := _SPARK_TEXT.fullmatch(text):
+        return spread(int(found[1]), _split(found[2]), _split(found[3]))
+    if found := _PYSPARK_TEXT.fullmatch(text):
+        pairs = _split(found[2].replace(b":", b","))
+        return spread(int(found[1]), pairs[::2], pairs[1::2])
+    if found := _PGVECTOR_TEXT.fullmatch(text):
+        pairs = _split(found[1].replace(b":", b","))
+        return spread(int(found[2]), pairs[::2] - 1, pairs[1::2])
+    return None
