@@ -36,7 +36,12 @@ def _option(default: Any, *declaration: Any, **more: Any) -> Any:
 @dataclass(frozen=True)
 class Options:
     dataset: str | None = _option(
-        None, "reading", (), "the HDF5 dataset", "NAME", "points, else the only 2-D numeric one"
+        None,
+        "reading",
+        (),
+        "the array in an HDF5, .npz or safetensors file",
+        "NAME",
+        "points, else the only 2-D numeric one",
     )
     columns: str | None = _option(
         None,
@@ -44,7 +49,7 @@ class Options:
         (),
         "a table's coordinates, by name or by number from 0: x,y or 1-3 or 2-",
         "LIST",
-        "its numbers",
+        "its vectors, else its numbers",
     )
     header: str | None = _option(
         None, "reading", ("yes", "no"), "whether a text file names its columns", unset="as it looks"

@@ -112,7 +112,7 @@ def _plan_options(command: argparse.ArgumentParser) -> None:
 
 
 def _input_options(command: argparse.ArgumentParser, unset: str = "") -> None:
-    formats = "HDF5, .npy, .fvecs, .fbin, Parquet, IDX, TSPLIB, CSV or other text"
+    formats = "HDF5, NumPy, safetensors, Parquet, Arrow, JSON, CSV, LIBSVM, TSPLIB, .fvecs, .fbin, IDX"
     purpose = f"files, or folders of them: {formats}; one point a row"
     command.add_argument("inputs", metavar="INPUT", type=Path, nargs="+", help=purpose)
     _declared_options(command, READING, unset)

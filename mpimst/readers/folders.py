@@ -40,18 +40,14 @@ def files_in(given: Path) -> tuple[list[Path], list[str]]:
 
 
 def _entries(folder: Path) -> list[Path]:
-    """With those of its partitions in their place."""
+    """With those of its partitions in their place. A number or a date names one only where no file of points is."""
+    paths = sorted((path for path in folder.iterdir() if path.name[0] != "."), key=_natural_order)
+    has_points = any(named_format(path) and _may_be_data(path) for path in paths)
     found = []
-    for path in sorted((path for path in folder.iterdir() if path.name[0] != "."), key=_natural_order):
-        found += _entries(path) if _PARTITION.fullmatch(path.name) and _is_partition(path) else [path]
+    for path in paths:
+        is_partition = _PARTITION.fullmatch(path.name) and ("=" in path.name or not has_points) and path.is_dir()
+        found += _entries(path) if is_partition else [path]
     return found
-
-
-def _is_partition(path: Path) -> bool:
-    """A mere number or date names one only where no file of points lies beside it."""
-    if "=" in path.name or not path.is_dir():
-        return path.is_dir()
-    return not any(named_format(other) and _may_be_data(other) for other in path.parent.iterdir())
 
 
 def _points_among(entries: list[Path]) -> list[Path]:

@@ -10,6 +10,7 @@ from mpimst.readers.columns import Column, Kind, is_label, is_vector_name
 from mpimst.readers.vectors import ELIDED, CellError, numbers_of
 
 DECIMAL = rb"[+-]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][+-]?\d++)?+"
+LONG = 8  # numbers: so many in one cell are no accident
 CLOCK = re.compile(rb"\d\d?:[0-5]\d")
 NOTHING = re.compile(rb"|nan|na|n/a|<na>|null|none|\\N|\[\]|\{\}", re.IGNORECASE)
 
@@ -22,12 +23,12 @@ _PARTS = re.compile(
     rb"^(?:[\w.]*\()?[\[{(]++\s*+N$|^N\s*+[\]})]++,?$"  # a bracket that was cut from its partner
     rb"|[\[{(]\s*+N(?:[\s,;]++N)++\s*+(?:[\]})]|[\s,;+-]*$)|^N(?:[\s,;|]++N){3,}+"  # several numbers
     rb"""|^\{?(?:['"]?\d++['"]?:\s?N[\s,;]*+)++\}?$"""  # index:value
+    rb"|^(?:[\w.-]++[:=]N[\s,;]*+){2,}+$"
     rb"""|^\{(?:['"]?\w++['"]?:\s?N[\s,]*+){2,}+\}$"""
     rb"""|^\\x[0-9a-f]{24,}|^b['"].*\\x.*""".replace(b"N", DECIMAL)  # bytes, as Postgres and Python print them
 )
 _BASE64 = re.compile(rb"(?:[A-Za-z0-9+/]{4}){2,}(?:[A-Za-z0-9+/]{2}==|[A-Za-z0-9+/]{3}=)?")
 _EMBEDDING = re.compile(r"(.*[\W_])?emb(eddings?)?", re.IGNORECASE)
-_LONG = 8  # numbers: a single cell with so many is no accident
 
 
 def vector_length(cell: bytes) -> int:
@@ -37,7 +38,7 @@ def vector_length(cell: bytes) -> int:
     try:
         length = len(numbers_of(cell))
     except CellError as error:
-        return _LONG if str(error) == ELIDED and vector_length(re.sub(rb"\.\.\.|\xe2\x80\xa6", b"0", cell)) else 0
+        return LONG if str(error) == ELIDED and vector_length(re.sub(rb"\.\.\.|\xe2\x80\xa6", b"0", cell)) else 0
     return length if length > 1 or not is_bare(cell) else 0
 
 
@@ -47,7 +48,7 @@ def is_bare(cell: bytes) -> bool:
 
 def are_vectors(cells: Sequence[bytes]) -> bool:
     lengths = [vector_length(cell) for cell in cells if not NOTHING.fullmatch(cell)]
-    return any(lengths) and (2 * sum(map(bool, lengths)) >= len(lengths) or max(lengths) >= _LONG)
+    return any(lengths) and (2 * sum(map(bool, lengths)) >= len(lengths) or max(lengths) >= LONG)
 
 
 def text_column(keys: tuple[str, ...], sample: Sequence[bytes]) -> Column:
@@ -58,7 +59,7 @@ def text_column(keys: tuple[str, ...], sample: Sequence[bytes]) -> Column:
         lengths = set(map(vector_length, cells))
         if bare and is_label(name):
             return Column(keys, Kind.TEXT)
-        if is_vector_name(name) or not whole or (len(lengths) == 1 and (not bare or min(lengths) > 2)):
+        if is_vector_name(name) or not whole or (len(lengths) == 1 and min(lengths) > 1 + bare):
             return Column(keys, Kind.VECTOR)
         return Column(keys, Kind.DOUBTFUL, f"holds several numbers, as in {_shown(cells[0])}")
     if cause := doubt(name, cells):

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from mpimst.arrays import Array
-from mpimst.base.errors import InputError, too_small
-from mpimst.base.units import MIB, format_size
+from mpimst.base.errors import BudgetError, InputError
+from mpimst.base.units import MIB, format_size, memory_option
 from mpimst.host.budget import Budget
 from mpimst.readers.columns import named
 
@@ -91,7 +91,7 @@ def check_shape(path: Path, rows: int, d: int) -> None:
 def check_room(path: Path, budget: Budget, size: int, purpose: str) -> None:
     """For the few files whose shape is not known until `size` bytes of them are unpacked."""
     if (need := budget.need(size)) > budget.limit:
-        raise too_small(f"{path}: needs {format_size(need)} {purpose}", budget.limit, need + _SLACK, divisible=False)
+        raise BudgetError(f"{path}: needs {format_size(need)} {purpose}. Use {memory_option(need + _SLACK)} or more")
 
 
 def held_as(dtype: np.dtype[Any]) -> str:

@@ -27,18 +27,16 @@ def leaves(keys: tuple[str, ...], kind: Any) -> Iterator[tuple[tuple[str, ...], 
 
 
 def descend(cells: Any, keys: Sequence[str], strict: bool = True) -> Any:
-    """The cells of a leaf, one for each row; or unless `strict`, all that are not null."""
+    """The cells of a leaf. If `strict`, there is one for each row, and none is null."""
     while hasattr(cells, "storage") or hasattr(cells, "dictionary"):
-        cells = cells.storage if hasattr(cells, "storage") else cells.dictionary_decode()
-    if cells.null_count:
-        if strict:
-            raise RowError(_first_null(cells), "is null")
-        cells = cells.drop_null()
+        cells = cells.storage if hasattr(cells, "storage") else _looked_up(cells)
+    if strict and cells.null_count:
+        raise RowError(_first_null(cells), "is null")
     if _is_wrapper(cells.type):
         for row in np.flatnonzero(_lengths(cells) != 1)[: int(strict)]:
             raise RowError(row, f"is a list of {_lengths(cells)[row]} lists or structs, and a row is one point")
         return descend(cells.flatten(), keys, strict)
-    return descend(cells.field(keys[0]), keys[1:], strict) if keys else cells
+    return descend(cells.flatten()[cells.type.names.index(keys[0])], keys[1:], strict) if keys else cells
 
 
 def first_width(cells: Any) -> int:
@@ -101,6 +99,12 @@ def number_type(kind: Any) -> np.dtype[Any] | None:
 def _plain_type(kind: Any) -> Any:
     kind = getattr(kind, "storage_type", kind)
     return kind.value_type if arrow().types.is_dictionary(kind) else kind
+
+
+def _looked_up(cells: Any) -> Any:
+    """Arrow cannot take from the views in which Polars keeps its text."""
+    values = cells.dictionary
+    return (values.cast(arrow().large_binary()) if str(values.type).endswith("_view") else values).take(cells.indices)
 
 
 def _is_wrapper(kind: Any) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 from mpimst.arrays import Array
 from mpimst.base.errors import InputError
 from mpimst.readers.columns import Column, Kind, described, is_label, left_out, select
-from mpimst.readers.looks import text_column
+from mpimst.readers.looks import DECIMAL, text_column
 from mpimst.readers.rowwise import Rowwise
 from mpimst.readers.vectors import CellError, fitted, is_spark, width_of
 
@@ -109,6 +109,8 @@ def _width(where: str, record: dict[str, Any], column: Column) -> int:
 
 
 def _is_mixed(items: list[Any]) -> bool:
+    if all(isinstance(item, str) and re.fullmatch(DECIMAL, item.encode(errors="replace")) for item in items):
+        return False
     return len(items) > 1 and any(isinstance(item, str | list | dict) for item in items)
 
 

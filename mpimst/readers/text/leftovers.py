@@ -10,12 +10,14 @@ from mpimst.readers.text.header import counts_up
 from mpimst.readers.text.layout import WHOLE
 from mpimst.readers.text.lines import shown
 
-_ENDS_IN_NUMBER = re.compile(rb"(?P<name>.*[:=|;,\s])(?P<number>%s)" % DECIMAL, re.DOTALL)
+_ENDS_IN_NUMBER = re.compile(rb"(?P<name>.*[:=|;,\s])(?<!\d, )(?P<number>%s)" % DECIMAL, re.DOTALL)
 _BEGINS_WITH_NUMBER = re.compile(rb"(?P<number>%s(?=[:=|;\t])|[+-]?\d*\.\d++(?= ))(?P<name>.*)" % DECIMAL)
+_PAIR = re.compile(rb"[A-Za-z_][\w.-]*[:=]%s" % DECIMAL)
 _TIME = re.compile(rb"(?:.*[\sT])?\d\d?:[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)?(?: ?[AP]M|Z|[+-]\d\d:?\d\d)?", re.IGNORECASE)
 
 
 def check_left_out(path: Path, rows: list[list[bytes]], names: Sequence[str], taken: list[int]) -> None:
+    pairs = []
     for place in sorted(set(range(len(rows[0]) if rows else 0)) - set(taken)):
         name, cells = names[place] if names else "", [row[place] for row in rows]
         if is_label(name):
@@ -25,6 +27,9 @@ def check_left_out(path: Path, rows: list[list[bytes]], names: Sequence[str], ta
         if (not names or re.search(r"[:=|;,\t]", name)) and is_glued(rows, place, taken):
             cause = f"seems to join a name and a coordinate, as in {shown(cells[0][:40])!r}"
             raise doubted(path, named(place, names), cause)
+        pairs += [place] * (not names and all(map(_PAIR.fullmatch, cells)))
+    if len(pairs) > 1:
+        raise doubted(path, str(pairs[0]), f"is one of several like {shown(rows[0][pairs[0]][:40])!r}")
 
 
 def is_glued(rows: list[list[bytes]], place: int, numeric: Sequence[int]) -> bool:

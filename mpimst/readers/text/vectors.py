@@ -1,7 +1,5 @@
 """Tables that hold a whole vector in one cell."""
 
-import re
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,10 +9,10 @@ import numpy as np
 from mpimst.arrays import Array
 from mpimst.base.errors import InputError
 from mpimst.readers.columns import Column, Kind, described, left_out, named, select
-from mpimst.readers.looks import NOTHING, are_vectors, is_bare, text_column, vector_length
-from mpimst.readers.text.dialects import SEPARATORS, Sample, dialect_in_words
-from mpimst.readers.text.layout import NUMBER, WHOLE, Dialect, Layout
-from mpimst.readers.text.leftovers import is_glued
+from mpimst.readers.looks import is_bare, text_column
+from mpimst.readers.text.cuts import Cut, best_cut
+from mpimst.readers.text.dialects import Sample, dialect_in_words
+from mpimst.readers.text.layout import NUMBER, WHOLE, Layout
 from mpimst.readers.text.lines import shown
 from mpimst.readers.text.quotes import BREAK, UNCLOSED
 from mpimst.readers.text.table import Table
@@ -47,68 +45,11 @@ class VectorTable(Table):
         return None
 
 
-class Cut:
-    """The head of a file, cut into cells in one way, and the columns that then hold vectors."""
-
-    def __init__(self, lines: list[bytes], dialect: Dialect) -> None:
-        self.dialect, self.rows = dialect, [dialect.cells(line) for line in lines]
-        holding = [place for place, row in enumerate(self.rows) if any(map(vector_length, row))]
-        self.width = Counter(len(self.rows[place]) for place in holding).most_common(1)[0][0] if holding else 0
-        self.first = holding[0] if holding else 0  # row with a vector
-        self.columns = list(zip(*(row for row in self.rows[self.first :] if len(row) == self.width), strict=True))
-        fitting = 2 * sum(len(row) == self.width for row in self.rows[self.first :]) > len(self.rows) - self.first
-        self.vectors = [place for place, cells in enumerate(self.columns) if fitting and are_vectors(cells)]
-
-    def longest(self) -> int:
-        return max(vector_length(cell) for place in self.vectors for cell in self.columns[place][:4])
-
-    def is_better_than(self, plain: Sample) -> bool:
-        """Numbers without brackets or quotes may just be the cells of a table with another separator."""
-        cells = [self.rows[self.first][place] for place in self.vectors if place < len(self.rows[self.first])]
-        separator, other = self.dialect.separator, plain.dialect.separator
-        if not cells or not all(map(is_bare, cells)) or separator == other:
-            return bool(self.vectors)
-        if self.width == 1:
-            return not plain.numeric
-        above = [row for row in self.rows[: self.first] if len(row) == self.width]
-        if above or not plain.numeric:
-            return True
-        if any(len(row) == plain.width for row in plain.rows[: self.first]) or len(plain.numeric) == plain.width:
-            return False
-        if (separator == b"," and plain.dialect.decimal_comma) or len(plain.numeric) == sum(map(vector_length, cells)):
-            return False
-        texts = set(range(plain.width)) - set(plain.numeric)
-        return bool(separator) or any(is_glued(plain.full, place, plain.numeric) for place in texts)
-
-    def header(self, header: str | None) -> int | None:
-        """The row of names. It is above the first vector, and has words or a mere 0 where the others have numbers."""
-        for place, row in enumerate(self.rows[: self.first] if header != "no" else ()):
-            row = [b""] * (len(row) == self.width - 1 > 0 and self._has_row_names()) + row
-            if len(row) == self.width and (header == "yes" or self._are_names(row)):
-                return place
-        return 0 if header == "yes" else None
-
-    def first_fitting(self) -> int:
-        """The rows above it are a title."""
-        return next((place for place, row in enumerate(self.rows[: self.first]) if len(row) == self.width), self.first)
-
-    def _has_row_names(self) -> bool:
-        return self.width > 2 and 0 not in self.vectors and all(map(WHOLE.fullmatch, self.columns[0]))
-
-    def _are_names(self, row: list[bytes]) -> bool:
-        if any(NOTHING.fullmatch(row[place]) for place in self.vectors):
-            return False
-        numbers = [cell for cell in row if NUMBER.fullmatch(cell)]
-        counting = [b"%d" % number for number in range(len(numbers))]
-        return not numbers or (numbers == counting and all(NUMBER.fullmatch(row[place]) for place in self.vectors))
-
-
 def vector_layout(
     path: Path, head: list[bytes], numbers: list[int], plain: Sample, wanted: str | None, header: str | None
 ) -> Layout | None:
     """None if the coordinates are plain numbers, as `plain` cuts them. `numbers` are the lines that may be rows."""
-    cuts = (Cut([head[number] for number in numbers], dialect) for dialect in _dialects(head, numbers))
-    if not (cut := max((cut for cut in cuts if cut.is_better_than(plain)), key=Cut.longest, default=None)):
+    if not (cut := best_cut([head[number] for number in numbers], plain)):
         _check_commas(path, plain)
         return None
     titled = cut.header(header)
@@ -135,20 +76,6 @@ def vector_layout(
         widths=tuple(_width(f"{where}, column {named(at, names)}", cut.rows[row][at : at + 1]) for at in taken),
         left_out=left_out(taken, names, range(cut.width)),
     )
-
-
-def _dialects(head: list[bytes], numbers: list[int]) -> Iterator[Dialect]:
-    """Those by which a cell could hold several numbers."""
-    text = b"".join(head[number] for number in numbers)
-    present = [separator for separator in SEPARATORS if (separator or b" ") in text]
-    brackets = bool(re.search(rb"[\[{(]", text))
-    if brackets or len(present) > 1 or b'"' in text:
-        for separator in SEPARATORS:
-            if separator == b"," or (separator and 2 * text.count(separator) >= len(numbers)):
-                yield Dialect(separator)
-                yield from [Dialect(separator, bracketed=True)] * brackets
-        if brackets or present != [b""]:
-            yield Dialect(bracketed=brackets)
 
 
 def _check_commas(path: Path, plain: Sample) -> None:
