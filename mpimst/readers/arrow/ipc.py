@@ -39,11 +39,13 @@ class Batches:
     def batches(self, group: int, field: str, height: int) -> Iterator[Any]:
         column = self._batch(group)[field]
         for start in range(0, len(column), height):
-            yield column[start : start + height]
+            part = column[start : start + height]
+            yield arrow().concat_arrays([part]) if self.unpacked else part  # a view would keep its batch alive
             self._release()
 
     def buffer(self, fields: list[str]) -> int:
-        return 4 * MIB + self.unpacked
+        """A compressed batch is resident both packed and unpacked."""
+        return 4 * MIB + 2 * self.unpacked
 
     def _batch(self, group: int) -> Any:
         if group < self._group:
