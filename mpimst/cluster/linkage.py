@@ -46,8 +46,9 @@ def dense_clusters(machine: Machine, edges: Ints, weights: Floats, least: int) -
     with np.errstate(under="ignore"):  # equal points are very dense, and not infinitely, so that sums keep a meaning
         density = 1 / np.maximum(heights / (heights.max(initial=0) or 1), 1e-200)
     cluster, most = np.zeros(2 * n - 1, np.int64), 2 * n // least + 1
-    extract(merges, density, min(least, n + 1), cluster, np.zeros((most, 2), np.int64), np.zeros((most, 3)))
-    del merges, heights, density
+    pieces, links, scores = np.zeros((n - 1, 3), np.int64), np.zeros((most, 2), np.int64), np.zeros((most, 3))
+    extract(merges, density, min(least, n + 1), pieces, cluster, links, scores)
+    del merges, heights, density, pieces, links, scores
     return unique(np.append(0, cluster[:n]))[1][1:] - 1
 
 
