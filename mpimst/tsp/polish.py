@@ -12,10 +12,10 @@ from mpimst.mpc.sort import sort
 from mpimst.mpc.table import reduce_by_key
 from mpimst.spanner.neighbourhood import Neighbourhood
 from mpimst.spanner.pivots import MAX_CELL_SIZE
+from mpimst.tsp.best import MOST_STOPS, best_order
 from mpimst.tsp.candidates import candidates
 from mpimst.tsp.parts import beside_longest, kept_together, stretches, tiles
 from mpimst.tsp.search import Effort
-from mpimst.tsp.search_loops import LEAST_SIZE
 from mpimst.tsp.shortcut import Order, tour_length
 from mpimst.tsp.sweeps import IDLE, Tour
 
@@ -44,8 +44,12 @@ def polished(
 
 def polish(machine: Machine, points: Points, order: Ints, first: Ints, partners: Ints, level: int, rng: Rng) -> Ints:
     """`first` is the first row that equals each local one, and `partners` its candidates. Equal rows stay together."""
+    if points.is_cosine and points.length <= MOST_STOPS:  # with no triangle inequality, equal rows may do better apart
+        return best_order(machine, points, order)
     tour = Tour(machine, points, order[Distributed(machine, first).take(order) == order], partners)
-    if tour.n >= LEAST_SIZE:
+    if tour.n <= MOST_STOPS:
+        tour.stops["point"] = best_order(machine, points, tour.order)
+    else:
         tour.sweep(stretches(machine, len(tour.order), tour.count(FIRST_PART), rng), Effort(2, 0, rng))
         (_by_tiles if _is_flat(tour, rng) else _by_stretches)(tour, level, rng.derive("sweeps"))
     if tour.n == points.length:

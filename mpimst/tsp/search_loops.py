@@ -18,7 +18,7 @@ TOUR, SLOT, QUEUE, QUEUED, SPARE, KEPT, CHANGED, EXTENT, ASKER, COUNTS = range(1
 NOW, SPARE_LEG, KEPT_LEG, CLOSING = range(4)  # the rows of `legs`
 _FRONT, _WAITING, _CHANGES = range(3)  # the columns of COUNTS
 MODULUS = 2**31 - 1  # of the random numbers
-LEAST_SIZE = 5
+LEAST_SIZE = 4  # fewer stops have only one tour
 _GAIN = 1 - 1e-9  # so that rounding is no gain
 _WALK = 10
 

@@ -16,6 +16,7 @@ from mpimst.tsp.fragments import NO_OFFERS, patch, unchanged
 from mpimst.tsp.search import BYTES_FOR_A_STOP, Effort, improve
 
 IDLE = -1  # the part of a stop that stays as it is
+_TINY = 256  # stops of a tour that would lose by being split, since no part can move the edges between parts
 
 
 class Tour:
@@ -33,13 +34,13 @@ class Tour:
     def count(self, size: int) -> int:
         """Of parts of at most `size` that fit the budget: as many for every rank, unless they would be tiny.
 
-        The budget always has room for a cell's rows. With two ranks or more, no part is the whole.
+        The budget always has room for a cell's rows. With two ranks or more, no part is the whole, unless it is tiny.
         """
         points, ranks = self.points, self.machine.ranks
         each = points.row_bytes + points.d * max(points.local.itemsize, 4) + BYTES_FOR_A_STOP
         fitting = max((self.machine.budget.wave + 100 * points.share) // each, MAX_CELL_SIZE)
         even = ranks * -(-self.n // (ranks * min(size, fitting)))
-        return min(even, max(-(-self.n // MAX_CELL_SIZE), 2))
+        return min(even, max(-(-self.n // MAX_CELL_SIZE), 1 + (self.n > _TINY)))
 
     def sweep(self, parts: Ints, effort: Effort) -> float:
         """`parts` has each stop's. The outcome is kept if it is one cycle and shorter; returns by how much."""

@@ -10,7 +10,7 @@ from mpimst.tsp import search_loops as loops
 from tests.support import length_of
 
 
-@pytest.mark.parametrize(("size", "fixed"), [(5, 0), (6, 2), (40, 0), (40, 9)])
+@pytest.mark.parametrize(("size", "fixed"), [(4, 0), (4, 1), (4, 2), (5, 0), (6, 2), (40, 0), (40, 9)])
 def test_fixed_edges_stay_and_the_gain_is_true(monkeypatch, size, fixed):
     random = np.random.default_rng(size + fixed)
     rows, cuts = random.random((size, 2)), random.permutation(size)[:fixed]
