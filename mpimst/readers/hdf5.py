@@ -1,13 +1,14 @@
 """Opening an HDF5 file, and finding the points in it."""
 
-import importlib
 import math
+import os
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
+import numpy as np
 
 from mpimst.base.errors import InputError
 from mpimst.base.units import MIB
@@ -15,54 +16,100 @@ from mpimst.host.budget import Budget
 from mpimst.host.files import head_of
 from mpimst.host.hdf5 import open_file
 from mpimst.readers.columns import listed
+from mpimst.readers.hdf5_selections import Flaw
+from mpimst.readers.hdf5_storage import Inside, Values
+from mpimst.readers.hdf5_virtual import Catalogue, declared_shape
 from mpimst.readers.source import Patch, Piece, Source
 
-_FILTERS = {307: "bzip2", 32001: "blosc", 32004: "lz4", 32008: "bitshuffle", 32015: "zstd", 32026: "blosc2"}
+_INDEX_BYTES = 64  # for each row of a band that is gathered from other files
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Dataset(Source):
-    name: str = ""
-    transposed: bool = False
-    band: int = 1  # rows to read at once
+    name: str
+    values: Values
+    transposed: bool
+    band: int  # rows to read at once
 
     def read(self, piece: Piece, first: int, last: int) -> Iterator[Patch]:
-        with open_file(self.path) as file:
-            points = file[self.name]
-            for top in range(first - first % self.band, last, self.band):
-                rows = slice(max(top, first), min(top + self.band, last))
-                yield Patch(rows.start, 0, points[:, rows].T if self.transposed else points[rows])
+        tops = range(first - first % self.band, last, self.band)
+        bands = (slice(max(top, first), min(top + self.band, last)) for top in tops)
+        if isinstance(self.values, Inside):
+            with open_file(self.path) as file:
+                points = file[self.name]
+                for rows in bands:
+                    yield Patch(rows.start, 0, points[:, rows].T if self.transposed else points[rows])
+            return
+        for rows in bands:
+            wanted = np.arange(rows.start, rows.stop), np.arange(self.d)
+            with _refusing(self.path, self.name):
+                values = self.values.take(wanted[::-1]).T if self.transposed else self.values.take(wanted)
+            yield Patch(rows.start, 0, values)
 
 
 def hdf5(path: Path, name: str | None, budget: Budget) -> Dataset:
     """The dataset `name`, else `points`, else ann-benchmarks' `train`, else the only 2-D numeric one."""
     with open_file(path) as file:
         name = _choose(file, path) if name is None else name
-        points = file.get(name) if name else None
-        if not isinstance(points, h5py.Dataset):
-            sparse = isinstance(points, h5py.Group) and "data" in points and ("indptr" in points or "jc" in points)
-            fault = f"'{name}' is a sparse matrix, which cannot be read" if sparse else f"has no dataset '{name}'"
-            raise InputError(f"{path}: {fault} (its 2-D numeric datasets: {listed(_candidates(file)) or 'none'})")
-        if flaw := _flaw(points) or _gap(points) or _missing_filter(points, budget):
-            raise InputError(f"{path}: dataset '{name}' {flaw}")
+        points = _dataset(file, path, name)
+        with _refusing(path, name):
+            if flaw := _flaw(points):
+                raise Flaw(flaw)
+            values = Catalogue(budget).values(points, path, name)
+            if isinstance(values, Inside) and values.gap:
+                raise Flaw(values.gap)
         transposed = "MATLAB_class" in points.attrs or head_of(path, 10) == b"MATLAB 7.3"
-        order, size = -1 if transposed else 1, points.dtype.itemsize
-        (rows, d), chunk = points.shape[::order], (points.chunks or ())[::order]
-        band = _band(d, size, chunk)
-        # HDF5 holds a chunk as stored, and grows another as it unpacks.
-        buffer = 2 * min(band, rows) * d * size + 4 * math.prod(chunk or [0]) * size
         about = f"{'MATLAB variable' if transposed else 'HDF5 dataset'} {name!r}"
         if isinstance(metric := file.attrs.get("distance"), str) and metric != "euclidean":
             about += f", whose distance the file gives as {metric!r} (see --metric)"
-        return Dataset(
-            path, about, rows, d, points.dtype, buffer, takes=("dataset",), name=name, transposed=transposed, band=band
-        )
+    order, size = -1 if transposed else 1, values.dtype.itemsize
+    (rows, d), chunk = values.shape[::order], values.chunks[::order]
+    band = _band(d, size, chunk if len(chunk) == 2 else ())
+    row_bytes = 2 * d * size if isinstance(values, Inside) else d * (size + values.work) + _INDEX_BYTES
+    # HDF5 holds a chunk as stored, and grows another as it unpacks.
+    buffer = min(band, rows) * row_bytes + 4 * math.prod(chunk or [0]) * size + values.index_size
+    common = path, about, rows, d, values.dtype, buffer
+    return Dataset(*common, takes=("dataset",), name=name, values=values, transposed=transposed, band=band)
+
+
+@contextmanager
+def _refusing(path: Path, name: str) -> Iterator[None]:
+    try:
+        yield
+    except Flaw as flaw:
+        raise InputError(f"{path}: dataset '{name}' {flaw}") from None
+
+
+def _dataset(file: h5py.File, path: Path, name: str) -> h5py.Dataset:
+    if isinstance(item := _follow(file, name), h5py.Dataset):
+        return item
+    fault = f"has no dataset '{name}'"
+    if isinstance(item, h5py.Group) and "data" in item and ("indptr" in item or "jc" in item):
+        fault = f"'{name}' is a sparse matrix, which cannot be read"
+    elif isinstance(item, h5py.HardLink):
+        raise InputError(f"{path}: cannot be read: '{name}' is damaged")
+    elif isinstance(item, h5py.ExternalLink | h5py.SoftLink):
+        place = f" in {item.filename}" if isinstance(item, h5py.ExternalLink) else ""
+        raise InputError(f"{path}: '{name}' is a link to '{item.path}'{place}, which is missing or does not open")
+    raise InputError(f"{path}: {fault} (its 2-D numeric datasets: {listed(_candidates(file)) or 'none'})")
+
+
+def _follow(group: h5py.Group, name: str) -> object:
+    """What a name leads to, or the link itself if that is broken, or None."""
+    for as_link in (False, True) if name else ():
+        with suppress(RuntimeError):  # links in a ring
+            if (item := group.get(name, getlink=as_link)) is not None:
+                return item
+    return None
 
 
 def _choose(file: h5py.File, path: Path) -> str:
-    if isinstance(file.get("points"), h5py.Dataset):
+    def holds(name: str) -> bool:
+        return isinstance(_follow(file, name), h5py.Dataset | h5py.ExternalLink | h5py.SoftLink | h5py.HardLink)
+
+    if holds("points"):
         return "points"
-    if all(isinstance(file.get(name), h5py.Dataset) for name in ("train", "test", "neighbors")):
+    if all(map(holds, ("train", "test", "neighbors"))):
         return "train"
     found = _candidates(file)
     if not found:
@@ -73,55 +120,33 @@ def _choose(file: h5py.File, path: Path) -> str:
 
 
 def _candidates(file: h5py.File) -> list[str]:
-    found: list[str] = []
-
-    def visit(name: str | bytes, item: object) -> None:
-        # MATLAB keeps the contents of its cell arrays under #refs#.
-        if isinstance(item, h5py.Dataset) and isinstance(name, str) and name[0] != "#" and not _flaw(item):
-            found.append(name)
-
-    file.visititems(visit)
+    """Each dataset once, however many links lead to it. A broken link into another file may have been the points."""
+    found, seen, waiting = [], set(), ["/"]
+    while waiting:
+        item = _follow(file, name := waiting.pop())
+        if isinstance(item, h5py.ExternalLink | h5py.HardLink):  # the second leads to a damaged object
+            found.append(name[1:])
+        elif isinstance(item, h5py.Dataset | h5py.Group) and (identity := _identity(item)) not in seen:
+            seen.add(identity)
+            if isinstance(item, h5py.Group):  # MATLAB keeps the contents of its cell arrays under #refs#
+                inside = (f"{name.rstrip('/')}/{key}" for key in item if isinstance(key, str))
+                waiting += sorted((key for key in inside if not key.startswith("/#")), reverse=True)
+            elif not _flaw(item):
+                found.append(name[1:])
     return found
+
+
+def _identity(item: h5py.Dataset | h5py.Group) -> tuple[str, object]:
+    return os.path.realpath(item.file.filename), h5py.h5g.get_objinfo(item.id).objno
 
 
 def _flaw(dataset: h5py.Dataset) -> str | None:
     if dataset.dtype.kind not in "biuf":
         return f"holds {dataset.dtype}, not real numbers"
-    if dataset.ndim != 2 or dataset.shape[1] == 0:
-        return f"has shape {dataset.shape}, not (points, coordinates)"
+    if len(shape := declared_shape(dataset)) != 2 or (shape[1] == 0 and not dataset.is_virtual):
+        return f"has shape {shape}, not (points, coordinates)"
     if dataset.attrs.get("MATLAB_class") in ("char", b"char"):
         return "holds text, not real numbers"
-    return None
-
-
-def _gap(dataset: h5py.Dataset) -> str | None:
-    """HDF5 reads what was never written, or has gone, as a fill value and without an error."""
-    if dataset.is_virtual:
-        layout, folder = dataset.id.get_create_plist(), Path(dataset.file.filename).parent
-        for name in {layout.get_virtual_filename(place) for place in range(layout.get_virtual_count())}:
-            if "%b" not in name and not any((base / name.replace("%%", "%")).exists() for base in (folder, Path())):
-                return f"is virtual, and its source {name} is missing"
-    elif dataset.chunks:
-        wanted = math.prod(-(-size // side) for size, side in zip(dataset.shape, dataset.chunks, strict=True))
-        if (written := dataset.id.get_num_chunks()) < wanted:
-            return f"claims shape {dataset.shape}, but only {written:,} of its {wanted:,} chunks were written"
-    elif dataset.size and not dataset.id.get_storage_size():
-        return f"claims shape {dataset.shape}, but was never written"
-    return None
-
-
-def _missing_filter(dataset: h5py.Dataset, budget: Budget) -> str | None:
-    layout = dataset.id.get_create_plist()
-    for code, _, _, label in map(layout.get_filter, range(layout.get_nfilters())):
-        advice = "which hdf5plugin does not have"
-        if not h5py.h5z.filter_avail(code):
-            advice = "which needs: pip install hdf5plugin"
-            with budget.starting_up(), suppress(ImportError):
-                importlib.import_module("hdf5plugin")
-                advice = "which hdf5plugin does not have"
-        if not h5py.h5z.filter_avail(code):
-            name = _FILTERS.get(code) or label.decode(errors="replace").split(";")[0] or "unnamed"
-            return f"is compressed with filter {code} ({name}), {advice}"
     return None
 
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mpimst.arrays import Array, bounds, chunks
+from mpimst.arrays import Array, bounds
 from mpimst.base.errors import InputError
 from mpimst.host.hdf5 import open_file
 from mpimst.mpc.machine import Machine
@@ -16,6 +17,7 @@ from mpimst.store.manifest import WHOLE, layouts, length_of, manifest_of, requir
 from mpimst.store.result import checksum
 
 READING_BYTES = 120  # for each point of a rank's share
+_OPEN_PARTS, _COMPARED = 16, 2**16  # files, and rows, at once
 
 
 class Stored:
@@ -48,10 +50,13 @@ class Stored:
         for part, start, target in overlaps(starts, first, rows):
             with open_file(folder / self._parts[part]) as file:
                 target[:] = file[key][start : start + len(target)]
-        with open_file(folder / WHOLE) as file:
-            for chunk in chunks(len(rows), 2**16):
-                if file[key][first + chunk.start : first + chunk.stop].tobytes() != rows[chunk].tobytes():
-                    raise InputError(f"{folder / WHOLE}: {key} differs from the parts")
+        # HDF5 keeps the sources that it has read open until the virtual file is closed.
+        for low, high in pairwise(np.unique(np.append(starts[::_OPEN_PARTS], length).clip(first, last)).tolist()):
+            with open_file(folder / WHOLE) as file:
+                for top in range(low, high, _COMPARED):
+                    shown = file[key][top : min(top + _COMPARED, high)]
+                    if shown.tobytes() != rows[top - first :][: len(shown)].tobytes():
+                        raise InputError(f"{folder / WHOLE}: {key} differs from the parts")
         return rows
 
 
