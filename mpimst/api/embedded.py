@@ -17,15 +17,15 @@ if TYPE_CHECKING:
 def embedded(comm: "Communicator | None", memory: int | str | None, quiet: bool, *alike: object) -> Iterator["Machine"]:
     """On `comm`, or on this process alone. Each rank must pass the same `alike`. Leaves the process as it was."""
     join()
-    from threadpoolctl import threadpool_limits
-
+    from mpimst.host.guests import guests
     from mpimst.mpc.start import borrowed, require_alike, set_budget
 
-    with threadpool_limits(1, "blas"), borrowed(comm, quiet) as (machine, on_node):
+    with guests.one_blas_thread(), borrowed(comm, quiet) as (machine, on_node):
         with machine.agreed():
             set_budget(machine, in_bytes(memory), on_node)
             require_alike(machine, alike)
-        yield machine
+        with guests.sharing_memory(machine.budget):
+            yield machine
 
 
 def in_bytes(memory: int | str | None) -> int | None:

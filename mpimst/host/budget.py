@@ -49,6 +49,7 @@ class Budget:
         self.limit = limit
         self._uncounted = uncounted(ranks)
         self.committed = 0  # what the run needs with the least waves; the rest makes them larger
+        self.beside = 0  # the budgets of other threads' runs that overlap this one, which the process's size includes
         self._outer_limits: tuple[int, int] | None = None  # the kernel's own, while it enforces the budget
         _warm_up_blas()
         engine()
@@ -62,11 +63,13 @@ class Budget:
 
     def need(self, size: int) -> int:
         """The budget that it would take to allocate `size` more bytes and then run a round."""
-        return _data_size() - self._data_at_start + size + MPI_HEADROOM + self._uncounted
+        grown = _data_size() - self._data_at_start
+        return grown - min(self.beside, max(grown, 0)) + size + MPI_HEADROOM + self._uncounted
 
     def peak(self) -> int:
         """The highest resident size since `reset_peak`, above that at the start."""
-        return max(_peak_resident_size() - self._resident_at_start, 0)
+        peak = max(_peak_resident_size() - self._resident_at_start, 0)
+        return min(peak, max(self.limit, peak - self.beside))
 
     def reset_peak(self) -> None:
         with suppress(OSError):  # where this fails, a peak is the highest since the process began
@@ -130,16 +133,16 @@ def _warm_up_blas() -> None:
 
 
 def _data_size() -> int:
-    return int(os.pread(_statm(), 256, 0).split()[5]) * mmap.PAGESIZE if _LINUX else 0
+    return int(os.pread(_statm(os.getpid()), 256, 0).split()[5]) * mmap.PAGESIZE if _LINUX else 0
 
 
 def _resident_size() -> int:
-    return int(os.pread(_statm(), 256, 0).split()[1]) * mmap.PAGESIZE if _LINUX else _peak_resident_size()
+    return int(os.pread(_statm(os.getpid()), 256, 0).split()[1]) * mmap.PAGESIZE if _LINUX else _peak_resident_size()
 
 
 @cache
-def _statm() -> int:
-    """Kept open, since every round reads it."""
+def _statm(process: int) -> int:
+    """Kept open, since every round reads it. A forked child needs its own: the one it inherits shows its parent."""
     return os.open("/proc/self/statm", os.O_RDONLY)
 
 

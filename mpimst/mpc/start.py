@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numpy as np
 from mpi4py import MPI
@@ -30,20 +30,31 @@ def borrowed(comm: Communicator | None, quiet: bool) -> Iterator[tuple[Machine, 
     """A machine on a copy of `comm`, which keeps its messages apart, and how many of its ranks share this node."""
     if comm is not None and not (isinstance(comm, MPI.Intracomm) and comm != MPI.COMM_NULL):
         raise InputError(f"comm is {comm!r}, and must be an mpi4py intracommunicator that holds this rank")
-    own = (MPI.COMM_SELF if comm is None else comm).Dup()
-    try:
-        ledger, failure = _ledger(own, quiet), "the kernels cannot be compiled on another rank"
-        failed = np.zeros(1, np.int8)
+    from mpimst.host.guests import guests
+
+    with nullcontext() if MPI.Query_thread() == MPI.THREAD_MULTIPLE else guests.turn:
+        comm = MPI.COMM_SELF if comm is None else comm
+        with guests.setting_up if comm.size == 1 else nullcontext():  # two threads must not copy one at once
+            own = comm.Dup()
         try:
+            ledger = _ledger(own, quiet)
+            _link_kernels(own, guests.setting_up)
+            yield Machine(own, Budget(GIB, own.size), ledger, is_embedded=True), ranks_on_node(own)
+        finally:
+            own.Free()
+
+
+def _link_kernels(comm: Communicator, lock: AbstractContextManager[object]) -> None:
+    """On all ranks, or an error on all. Of two threads that linked at once, one would lose its code while it ran."""
+    failure, failed = "the kernels cannot be compiled on another rank", np.zeros(1, np.int8)
+    try:
+        with lock:
             engine()
-        except BuildError as error:
-            failure, failed[0] = str(error), 1
-        own.Allreduce(MPI.IN_PLACE, failed, MPI.MAX)
-        if failed[0]:
-            raise MpimstError(failure)
-        yield Machine(own, Budget(GIB, own.size), ledger, is_embedded=True), ranks_on_node(own)
-    finally:
-        own.Free()
+    except BuildError as error:
+        failure, failed[0] = str(error), 1
+    comm.Allreduce(MPI.IN_PLACE, failed, MPI.MAX)
+    if failed[0]:
+        raise MpimstError(failure)
 
 
 def set_budget(machine: Machine, memory: int | None, on_node: int) -> None:
