@@ -19,7 +19,7 @@ else:  # nothing here may import NumPy: the command line has to set the BLAS thr
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module 'mpimst' has no attribute {name!r}")
-        return getattr(import_module("mpimst.api.solve"), name)
+        return getattr(import_module("mpimst.api.solve" if name == "solve" else "mpimst.api.result"), name)
 
     def __dir__() -> list[str]:
         return __all__

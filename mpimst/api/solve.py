@@ -2,22 +2,19 @@
 
 import inspect
 import os
-import re
-import subprocess
-import sys
-import tempfile
+import warnings
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from mpimst.api.embedded import embedded, in_bytes
-from mpimst.api.result import Result, load, result_of
-from mpimst.base.errors import BY_EXIT_CODE, InputError, MpimstError
-from mpimst.base.options import DECLARED, Options, flag, whole_number
+from mpimst.api.processes import in_new_processes
+from mpimst.api.result import Result, result_of
+from mpimst.base.errors import InputError
+from mpimst.base.options import DECLARED, Options, whole_number
+from mpimst.readers.objects import Rows
 from mpimst.readers.rows import as_rows
 
 if TYPE_CHECKING:
@@ -26,8 +23,12 @@ if TYPE_CHECKING:
 Pathname = str | os.PathLike[str]
 
 
+class _Sparse(Protocol):
+    def tocsr(self) -> Any: ...
+
+
 def solve(
-    points: ArrayLike | Pathname | Sequence[Pathname],
+    points: ArrayLike | _Sparse | Pathname | Sequence[Pathname],
     *,
     comm: "Communicator | None" = None,
     ranks: int | None = None,
@@ -38,7 +39,7 @@ def solve(
     quiet: bool = True,
     **options: Any,
 ) -> Result:
-    """The tree and the tours of an (n, d) array, or of the points in files or folders.
+    """The tree and the tours of an (n, d) array, a frame or a sparse matrix, or of the points in files or folders.
 
     It runs in this process alone; or on every rank of `comm`, each with its own rows or the same paths; or in
     `ranks` new processes. With `out` it also writes a result folder. The other keywords are the options of
@@ -47,9 +48,11 @@ def solve(
     for name in options.keys() - DECLARED.keys():
         raise TypeError(f"solve() got an unexpected keyword argument {name!r}")
     if ranks is not None and comm is None:
-        return _in_new_processes(
-            points, whole_number("ranks", ranks, 1), out, overwrite, resume, memory, quiet, options
-        )
+        ranks, chosen, folder = whole_number("ranks", ranks, 1), Options(**options), _folder(out, overwrite, resume)
+        source = _paths(points) or as_rows(points, chosen)
+        result = in_new_processes(source, ranks, folder, overwrite, resume, in_bytes(memory), quiet, chosen)
+        _warn_of(source)
+        return result
     with embedded(comm, memory, quiet) as machine:
         from mpimst.jobs.run import run
         from mpimst.mpc.start import require_alike
@@ -66,6 +69,7 @@ def solve(
             with machine.agreed():
                 stored = Stored(machine, folder)
                 arrays = {key: stored.checked(key) for key in stored.layouts}
+    _warn_of(source)
     return result_of(manifest, arrays, comm, memory, None if isinstance(source, list) else len(source))
 
 
@@ -90,45 +94,7 @@ def _folder(out: Pathname | None, overwrite: bool, resume: bool) -> Path | None:
     return None if out is None else Path(out)
 
 
-def _in_new_processes(
-    points: Any,
-    ranks: int,
-    out: Pathname | None,
-    overwrite: bool,
-    resume: bool,
-    memory: int | str | None,
-    quiet: bool,
-    chosen: dict[str, Any],
-) -> Result:
-    """Through the command line, and a temporary folder."""
-    options = Options(**chosen)
-    with tempfile.TemporaryDirectory(prefix="mpimst-") as work:
-        folder, paths = _folder(out, overwrite, resume) or Path(work, "out"), _paths(points)
-        if not paths:
-            paths = [Path(work, "points.npy")]
-            np.save(paths[0], as_rows(points, options))
-        values = asdict(options) | {"ranks": ranks, "memory": in_bytes(memory), "out": folder.absolute()}
-        arguments = [f"{flag(name)}={value}" for name, value in values.items() if value is not None]
-        arguments += ["--overwrite"] * bool(overwrite) + ["--resume"] * bool(resume)
-        _run([*(str(path.absolute()) for path in paths), *arguments], quiet)
-        return load(folder)
-
-
-def _run(arguments: list[str], quiet: bool) -> None:
-    command, said = [sys.executable, "-P", "-m", "mpimst", "run", *arguments], []
-    streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
-    # With the environment as Python knows it: MPI, if it has started here, has added its own settings to the real one.
-    with subprocess.Popen(command, env=os.environ, text=True, errors="replace", **streams) as job:
-        try:
-            for line in job.stderr or ():
-                if not re.match(r"\[ *[\d.]+ s\]", line):
-                    said.append(line)
-                elif not quiet:
-                    print(line, end="", file=sys.stderr)
-        except BaseException:
-            job.terminate()
-            raise
-    if job.returncode:
-        ours = re.search(r"^mpimst: (?:error: (.*)|(stopped .*))", "".join(said), re.MULTILINE)
-        message = ours[1] or ours[2] if ours else f"the ranks ended with code {job.returncode}\n{''.join(said)}"
-        raise BY_EXIT_CODE.get(job.returncode, MpimstError)(message)
+def _warn_of(source: list[Path] | Rows) -> None:
+    """After the last round, since a warning may be raised as an error, and on some ranks only."""
+    if isinstance(source, Rows) and source.warning:
+        warnings.warn(source.warning, stacklevel=3)

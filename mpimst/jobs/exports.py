@@ -9,9 +9,10 @@ from mpimst.cluster.flat import CUTTING_BYTES
 from mpimst.cluster.labels import Cut, labels
 from mpimst.cluster.linkage import EXTRACTION, LINKAGE, linkage
 from mpimst.jobs.admission import admit_result, admit_whole
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.store.export import TABLES, new_file, write_table
-from mpimst.store.manifest import ARCS, EDGES, ORDER, WEIGHTS
+from mpimst.store.manifest import ARCS, EDGES, NODES, ORDER, WEIGHTS
 from mpimst.store.stored import READING_BYTES, Stored
 
 
@@ -27,6 +28,8 @@ def export(machine: Machine, folder: Path, what: str, path: Path) -> int:
             if ORDER not in stored.layouts:
                 raise InputError(f"{folder}: holds no tour, since its run had --stop-after")
             rows, columns = stored.checked(ORDER), ["row"]
+            if path.suffix.lower() == ".tour":  # in the input's node numbers, which count from 1 unless they are stored
+                rows = Distributed(machine, stored.checked(NODES)).take(rows) if NODES in stored.layouts else rows + 1
         elif what == "tree":
             rows, columns = np.column_stack([stored.checked(EDGES), stored.checked(WEIGHTS)]), ["u", "v", "weight"]
         else:

@@ -5,12 +5,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from mpimst.arrays import Ints
 from mpimst.base.errors import InputError
 from mpimst.base.options import OF_RESULT, OF_TREE, Options, flag
 from mpimst.geometry.points import Points, row_fingerprints
 from mpimst.mpc.machine import Machine
 from mpimst.store.checkpoint import Checkpoints
-from mpimst.store.manifest import MANIFEST, manifest_of
+from mpimst.store.manifest import MANIFEST, NODES, manifest_of
 from mpimst.store.result import checksum
 from mpimst.store.stored import is_intact
 
@@ -24,12 +25,21 @@ def job_of(machine: Machine, points: Points, options: Options) -> dict[str, Any]
 
 
 def take_over(
-    machine: Machine, out: Path, checkpoints: Checkpoints, job: Mapping[str, Any], options: Options, overwrite: bool
+    machine: Machine,
+    out: Path,
+    checkpoints: Checkpoints,
+    job: Mapping[str, Any],
+    nodes: Ints | None,
+    options: Options,
+    overwrite: bool,
 ) -> dict[str, Any] | None:
     """The manifest, if the result is whole already. Another job's work is refused, unless it may be overwritten."""
     saved = checkpoints.jobs()
     foreign = [f"its checkpoints were made {change}" for other in saved if (change := _change(other, job))]
     manifest, fault = _matching_manifest(out, {**job} | {name: getattr(options, name) for name in OF_RESULT})
+    numbering = None if nodes is None else checksum(machine, nodes)
+    if manifest and manifest["checksums"].get(NODES) != numbering:
+        manifest, fault = {}, "its result was made with other node numbers"
     # A job with checkpoints beside another's result was started with --overwrite.
     for cause in [] if overwrite else foreign or ([fault] if fault and not saved else []):
         raise InputError(f"{out}: cannot be resumed, since {cause}. Choose another folder, or use --overwrite")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mpimst import __version__
-from mpimst.arrays import Array
+from mpimst.arrays import Array, Ints
 from mpimst.arrays.hashing import Rng
 from mpimst.base.errors import InputError
 from mpimst.base.options import Options
@@ -17,15 +17,17 @@ from mpimst.jobs.resume import job_of, take_over
 from mpimst.mpc.machine import Machine
 from mpimst.pipeline.outline import solve
 from mpimst.readers.memory import share_rows, survey_arrays
+from mpimst.readers.nodes import node_numbers, require_plain_tour
+from mpimst.readers.objects import Rows
 from mpimst.readers.shards import read_rows, survey
 from mpimst.store import result
 from mpimst.store.checkpoint import Checkpoints
 from mpimst.store.folder import Output, part_names
-from mpimst.store.manifest import FORMAT, VIEW
+from mpimst.store.manifest import FORMAT, NODES, VIEW
 
 
 def run(
-    machine: Machine, source: list[Path] | Array, out: Path | None, options: Options, overwrite: bool, resume: bool
+    machine: Machine, source: list[Path] | Rows, out: Path | None, options: Options, overwrite: bool, resume: bool
 ) -> tuple[dict[str, Any], dict[str, Array]]:
     """From files, or each rank's rows, to the manifest and this rank's arrays; and to the result folder `out`.
 
@@ -37,12 +39,12 @@ def run(
             if output:
                 with machine.budget.suspended():
                     output.claim(overwrite or resume)
-            points, about = _read(machine, source, options)
+            points, nodes, about = _read(machine, source, options)
             job = job_of(machine, points, options)
             checkpoints = Checkpoints(machine, out, job, resume)
             if not (out and resume):
                 checkpoints.clear()
-            elif manifest := take_over(machine, out, checkpoints, job, options, overwrite):
+            elif manifest := take_over(machine, out, checkpoints, job, nodes, options, overwrite):
                 machine.ledger.note("the result is whole already", routine=False)
                 return manifest, {}
             if output:
@@ -52,6 +54,7 @@ def run(
         if output:
             with machine.unstoppable(), machine.stage("write"):
                 arrays[VIEW] = view(points, Rng(options.seed).derive("view"))
+                arrays |= {} if nodes is None else {NODES: nodes}
                 result.write_aside(machine, output, arrays)
                 checksums = {key: result.checksum(machine, array) for key, array in arrays.items()}
                 written = {"parts": part_names(machine.ranks), "checksums": checksums}
@@ -62,14 +65,18 @@ def run(
     return manifest, arrays
 
 
-def _read(machine: Machine, source: list[Path] | Array, options: Options) -> tuple[Points, str]:
-    """The points, and on rank 0 what they were taken from."""
+def _read(machine: Machine, source: list[Path] | Rows, options: Options) -> tuple[Points, Ints | None, str]:
+    """The points, their node numbers if a tour needs those, and on rank 0 what they were taken from."""
     shards = survey(machine, source, options) if isinstance(source, list) else survey_arrays(machine, source, options)
     if shards.n < (options.min_samples or 0):
         raise InputError(f"--min-samples is {options.min_samples}, and there are only {shards.n} points")
     admit(machine, shards, least_budget(shape_of(machine, shards), options))
+    nodes = None
+    if options.reaches("tour"):
+        require_plain_tour(machine, shards)
+        nodes = node_numbers(machine, shards)
     rows = read_rows(machine, shards) if isinstance(source, list) else share_rows(machine, source, shards)
-    return points_of(machine, rows, options), shards.about
+    return points_of(machine, rows, options), nodes, shards.about
 
 
 def _manifest(machine: Machine, points: Points, options: Options) -> dict[str, Any]:

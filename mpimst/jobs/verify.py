@@ -17,8 +17,9 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, roll
 from mpimst.mpc.sort import sort
 from mpimst.mst.compression import contract
-from mpimst.readers.shards import read_rows, survey
-from mpimst.store.manifest import VIEW, manifest_of
+from mpimst.readers.nodes import node_numbers
+from mpimst.readers.shards import Shards, read_rows, survey
+from mpimst.store.manifest import NODES, VIEW, manifest_of
 from mpimst.store.stored import Stored
 from mpimst.tsp.shortcut import tour_length
 
@@ -71,6 +72,8 @@ def verify(machine: Machine, folder: Path, inputs: Sequence[Path], given: Option
     if claims.options.reaches("tour"):
         with machine.stage("tsp tour"):
             _check_tour(machine, claims, points)
+    if NODES in claims.layouts:
+        _check_nodes(machine, claims, shards)
     if VIEW in claims.layouts:
         claims.checked(VIEW)
     return list(claims.layouts)
@@ -130,3 +133,10 @@ def _check_tour(machine: Machine, claims: _Claims, points: Points) -> None:
         raise InputError(f"{claims.folder}: tsp/order, row {row}: visits point {point} a second time")
     claims.require_total("tour_length", tour_length(machine, points, order))
     claims.require_checksum("tsp/order", order)
+
+
+def _check_nodes(machine: Machine, claims: _Claims, shards: Shards) -> None:
+    stored, given = claims.read(NODES), node_numbers(machine, shards)
+    if given is not None:  # the same points may come in a format that has none
+        claims.require(NODES, stored == given, "is not the number of that node in the input")
+    claims.require_checksum(NODES, stored)

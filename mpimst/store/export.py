@@ -60,8 +60,8 @@ def write_table(machine: Machine, file: BinaryIO, suffix: str, name: str, rows: 
         piece = table.take(np.arange(part.start, part.start if machine.rank else part.stop))
         if suffix in (".npy", ".h5"):
             file.write(piece.tobytes())
-        else:  # TSPLIB counts from 1
-            file.write((line * len(piece) % tuple((piece + (suffix == ".tour")).ravel().tolist())).encode())
+        else:
+            file.write((line * len(piece) % tuple(piece.ravel().tolist())).encode())
     file.write(b"-1\nEOF\n" * (suffix == ".tour"))
 
 

@@ -18,6 +18,8 @@ FORMAT = 1
 MANIFEST, WHOLE, WORK = "manifest.json", "result.h5", ".mpimst"
 TOKENS = "[0-9a-f]" * 14  # the names of jobs' folders in WORK
 EDGES, WEIGHTS, ARCS, ORDER, VIEW = "mst/edges", "mst/weights", "euler/arcs", "tsp/order", "view/xy"
+NODES = "tsp/nodes"
+_OPTIONAL = VIEW, NODES  # a result holds them if it has their checksums
 
 
 @contextmanager
@@ -55,9 +57,10 @@ def layouts(manifest: Mapping[str, Any]) -> dict[str, tuple[int, Array]]:
         ARCS: (2 * n - 2, pairs),
         ORDER: (n, np.empty(0, np.int64)),
         VIEW: (n, np.empty((0, 2), np.float32)),
+        NODES: (n, np.empty(0, np.int64)),
     }
     count = 2 + STOPS.index(manifest["stop_after"])
-    return {key: known[key] for key in [*known][:count] + [VIEW] * (VIEW in manifest["checksums"])}
+    return {key: known[key] for key in [*known][:count] + [key for key in _OPTIONAL if key in manifest["checksums"]]}
 
 
 def length_of(path: Path, key: str, like: Array) -> int:

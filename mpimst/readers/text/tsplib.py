@@ -1,13 +1,25 @@
 """TSPLIB: lines of `KEY : value`, and then a section with each node's number and coordinates."""
 
 import re
+from collections.abc import Iterator
+from typing import NamedTuple
 
 from mpimst.base.errors import InputError
 from mpimst.readers.text.layout import Dialect, Layout
 from mpimst.readers.text.lines import Lines, shown
 
 _SECTION = re.compile(rb"\s*(NODE_COORD|EDGE_WEIGHT|DISPLAY_DATA|TOUR)_SECTION\s*:?\s*")
-_DIMENSIONS = {"EUC_2D": 2, "CEIL_2D": 2, "ATT": 2, "EUC_3D": 3}  # Euclidean but for rounding and ATT's scale
+_HEADING = re.compile(rb"(?<![^\r\n])[ \t]*(EOF|\w+_SECTION|FIXED_EDGES)[ \t:]*(?:\r\n?|\n)?")
+# Euclidean but for rounding and scale.
+_DIMENSIONS = {"EUC_2D": 2, "EXACT_2D": 2, "CEIL_2D": 2, "ATT": 2, "EUC_3D": 3, "EXACT_3D": 3}
+_COORDINATES = "NODE_COORD_SECTION"
+_HARMLESS = (_COORDINATES, "DISPLAY_DATA_SECTION", "TOUR_SECTION")
+
+
+class _Section(NamedTuple):
+    name: str
+    start: int  # the offset past its heading
+    stop: int
 
 
 def is_tsplib(head: list[bytes]) -> bool:
@@ -23,13 +35,21 @@ def tsplib_layout(lines: Lines, head: list[bytes]) -> Layout:
         )
     if not re.fullmatch("[0-9]{1,30}", keys.get("DIMENSION", "")):
         raise InputError(f"{path}: its DIMENSION is missing, or is not a whole number")
-    line = next((number for number, text in enumerate(head, 1) if text.lstrip().startswith(b"NODE_COORD_SECTION")), 0)
-    if not line:
-        raise InputError(f"{path}: has no NODE_COORD_SECTION")
-    start, d = sum(map(len, head[:line])), _DIMENSIONS[kind]
+    nodes = next((section for section in _sections(lines) if section.name == _COORDINATES), None)
+    if not nodes:
+        raise InputError(f"{path}: has no {_COORDINATES}")
+    line, d = sum(len(block.splitlines()) for block in lines.blocks(0, nodes.start)), _DIMENSIONS[kind]
     about = f"TSPLIB {kind}, with distances neither rounded nor scaled"
-    layout = Dialect(quoted=False), d + 1, list(range(1, d + 1)), start, line, max(map(len, head))
-    return Layout(about, *layout, stop=_section_end(lines, start), rows=int(keys["DIMENSION"]))
+    layout = Dialect(quoted=False), d + 1, list(range(1, d + 1)), nodes.start, line, max(map(len, head))
+    return Layout(about, *layout, stop=nodes.stop, rows=int(keys["DIMENSION"]))
+
+
+def constraint(lines: Lines) -> str | None:
+    """The first section that asks for something other than a plain tour of the nodes, as fixed edges do."""
+    for name, start, stop in _sections(lines):
+        if name not in _HARMLESS and any(block.split() not in ([], [b"-1"]) for block in lines.blocks(start, stop)):
+            return name
+    return None
 
 
 def _keys(head: list[bytes]) -> dict[str, str]:
@@ -37,10 +57,16 @@ def _keys(head: list[bytes]) -> dict[str, str]:
     return {match[1].decode(): shown(match[2]) for match in found if match}
 
 
-def _section_end(lines: Lines, start: int) -> int:
-    for block in lines.blocks(start):
-        ahead = b"EOF" in block or b"_SECTION" in block  # which is far quicker than the pattern
-        if ahead and (found := re.search(rb"(?<![^\r\n])[ \t]*(?:EOF|\w+_SECTION)", block)):
-            return start + found.start()
-        start += len(block)
-    return start
+def _sections(lines: Lines) -> Iterator[_Section]:
+    name, start, place = "", 0, 0
+    for block in lines.blocks(0):
+        ahead = b"EOF" in block or b"_SECTION" in block or b"FIXED" in block  # which is far quicker than the pattern
+        for found in _HEADING.finditer(block) if ahead else ():
+            if name:
+                yield _Section(name, start, place + found.start())
+            if found[1] == b"EOF":
+                return
+            name, start = found[1].decode(), place + found.end()
+        place += len(block)
+    if name:
+        yield _Section(name, start, place)
