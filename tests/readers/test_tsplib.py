@@ -8,7 +8,6 @@ from mpimst.base.options import Options
 from mpimst.host.world import world
 from mpimst.jobs.exports import export
 from mpimst.jobs.verify import verify
-from mpimst.readers.text import table
 from tests.support import once, rejoin
 
 pytestmark = pytest.mark.mpi
@@ -16,8 +15,8 @@ pytestmark = pytest.mark.mpi
 CORNERS = "0 0", "10 10", "10 0", "0 10"  # in this order they cross the square
 
 
-def square(folder, numbers=(1, 2, 3, 4), before="", after="EOF\n", kind="EUC_2D", name="a.tsp"):
-    nodes = "".join(f"{number} {corner}\n" for number, corner in zip(numbers, CORNERS, strict=True))
+def square(folder, numbers=(1, 2, 3, 4), before="", after="EOF\n", kind="EUC_2D", name="a.tsp", gap=""):
+    nodes = "".join(f"{number} {corner}\n{gap}" for number, corner in zip(numbers, CORNERS, strict=True))
     text = f"TYPE: TSP\nDIMENSION: 4\nEDGE_WEIGHT_TYPE: {kind}\n{before}NODE_COORD_SECTION\n{nodes}{after}"
     world().barrier()
     once(lambda: (folder / name).write_text(text))
@@ -25,9 +24,9 @@ def square(folder, numbers=(1, 2, 3, 4), before="", after="EOF\n", kind="EUC_2D"
 
 
 @pytest.mark.parametrize("numbers", [(1, 2, 3, 4), (1, 3, 2, 4), (0, 1, 2, 3), (70, 5, 10**12, 6)])
-def test_an_exported_tour_has_the_files_numbers(machine, folder, monkeypatch, numbers):
-    monkeypatch.setattr(table, "LEAST_PIECE", 16)
-    path, out = square(folder, numbers), folder / "out"
+def test_an_exported_tour_has_the_files_numbers(machine, folder, numbers):
+    gap = (" " * 1000 + "\n") * 600 * (numbers[0] == 70)  # so that this file is read in several pieces
+    path, out = square(folder, numbers, gap=gap), folder / "out"
     result = mpimst.solve(path, comm=world(), out=out)
     rows = rejoin(result.tour)
     assert (sorted(rows), result.manifest["tour_length"]) == ([0, 1, 2, 3], 40)
