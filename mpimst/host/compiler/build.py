@@ -4,6 +4,7 @@ import importlib
 import multiprocessing
 import os
 import sys
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -12,7 +13,7 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from mpimst.host.compiler.declare import HELPERS, KERNELS
+from mpimst.host.compiler.declare import HELPERS, KERNELS, is_bundle, notes_of
 from mpimst.host.compiler.library import kernel_files, target_machine
 
 # Sums may be regrouped, so that they vectorise. Infinities keep their meaning; a kernel must make no NaN.
@@ -57,9 +58,9 @@ def _compiled(number: int, variant: str) -> str:
         shape = [f"{name}_{axis}" for axis in range(dimensions)]
         flat |= {name: numba.types.CPointer(kind) if dimensions else kind} | dict.fromkeys(shape, numba.int64)
         passed.append(f"carray({name}, ({', '.join(shape)},))" if dimensions else name)
-    call = f"kernel({', '.join(passed)})"
-    body = call if kernel.function.__annotations__["return"] else f"({call}, 0)[1]"
     scope = {"carray": numba.carray, "kernel": numba.njit(**_OPTIONS)(kernel.function)}
+    call = f"kernel({_bundled(kernel.function, iter(passed), scope)})"
+    body = call if kernel.function.__annotations__["return"] else f"({call}, 0)[1]"
     entry = eval(f"lambda {', '.join(flat)}: {body}", scope)
     function = numba.cfunc(numba.int64(*flat.values()), error_model="numpy")(entry)
     module = llvm.parse_assembly(function.inspect_llvm())
@@ -68,6 +69,15 @@ def _compiled(number: int, variant: str) -> str:
         if not other.is_declaration and other.name != kernel.symbol(variant):
             other.linkage = "internal"
     return str(module)
+
+
+def _bundled(taker: Any, passed: Iterator[str], scope: dict[str, Any]) -> str:
+    """The arguments of a function or a NamedTuple, as source."""
+    notes = notes_of(taker)
+    scope |= {note.__name__: note for note in filter(is_bundle, notes)}
+    return ", ".join(
+        f"{note.__name__}({_bundled(note, passed, scope)})" if is_bundle(note) else next(passed) for note in notes
+    )
 
 
 if __name__ == "__main__":

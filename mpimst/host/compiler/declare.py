@@ -12,6 +12,7 @@ from mpimst.host.compiler.library import address
 
 # An array argument is C-contiguous, and is declared with its dimensions and NumPy's codes for its possible types.
 # A kernel is compiled for each of those types; its arguments that have several must all have the same one.
+# An argument may also be a NamedTuple of such arrays and of numbers.
 Ints1: TypeAlias = Annotated[NDArray[Any], 1, "i8"]
 Ints2: TypeAlias = Annotated[NDArray[Any], 2, "i8"]
 Smalls1: TypeAlias = Annotated[NDArray[Any], 1, "i4"]
@@ -19,6 +20,7 @@ Smalls2: TypeAlias = Annotated[NDArray[Any], 2, "i4"]
 Smalls3: TypeAlias = Annotated[NDArray[Any], 3, "i4"]
 Words2: TypeAlias = Annotated[NDArray[Any], 2, "u4"]
 Codes2: TypeAlias = Annotated[NDArray[Any], 2, "i1"]
+Bytes2: TypeAlias = Annotated[NDArray[Any], 2, "u1"]
 Flags1: TypeAlias = Annotated[NDArray[Any], 1, "b1"]
 Singles2: TypeAlias = Annotated[NDArray[Any], 2, "f4"]
 Doubles1: TypeAlias = Annotated[NDArray[Any], 1, "f8"]
@@ -58,8 +60,7 @@ def helper(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 
 def kernel(function: Callable[Arguments, int | None]) -> Callable[Arguments, int]:
     """A function of arrays, ints and floats, all positional, that returns an int or nothing."""
-    notes = [note for name, note in function.__annotations__.items() if name != "return"]
-    declared = Kernel(function, [_argument(note) for note in notes])
+    declared = Kernel(function, [_argument(leaf) for note in notes_of(function) for leaf in _leaves(note)])
     KERNELS.append(declared)
     linked: dict[str, Callable[..., int]] = {}
 
@@ -68,7 +69,7 @@ def kernel(function: Callable[Arguments, int | None]) -> Callable[Arguments, int
     @wraps(function)
     def call(*values: Any, **_: Any) -> int:
         flat, variant = [], ""
-        for value, (dimensions, types), known in zip(values, declared.arguments, codes, strict=True):
+        for value, (dimensions, types), known in zip(_flattened(values), declared.arguments, codes, strict=True):
             if not dimensions:
                 flat.append(value)
                 continue
@@ -83,6 +84,23 @@ def kernel(function: Callable[Arguments, int | None]) -> Callable[Arguments, int
         return linked[variant](*flat)
 
     return call
+
+
+def notes_of(function: Any) -> list[Any]:
+    """The annotations of a function's arguments, or of a NamedTuple's fields."""
+    return [note for name, note in function.__annotations__.items() if name != "return"]
+
+
+def is_bundle(note: Any) -> bool:
+    return isinstance(note, type) and issubclass(note, tuple)
+
+
+def _leaves(note: Any) -> list[Any]:
+    return [leaf for field in notes_of(note) for leaf in _leaves(field)] if is_bundle(note) else [note]
+
+
+def _flattened(values: tuple[Any, ...]) -> list[Any]:
+    return [leaf for value in values for leaf in (_flattened(value) if isinstance(value, tuple) else (value,))]
 
 
 def _address(array: Any) -> int:
