@@ -5,15 +5,17 @@ import mmap
 import os
 import resource
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from weakref import WeakSet
 
 import numpy as np
 
 from mpimst.base.units import KIB, MIB
-from mpimst.host.compiler.library import engine
+from mpimst.host.compiler.library import process
 
 # MPI allocates inside a collective, and crashes if it cannot.
 MPI_HEADROOM = 4 * MIB
@@ -52,10 +54,10 @@ class Budget:
         self.beside = 0  # the budgets of other threads' runs that overlap this one, which the process's size includes
         self._outer_limits: tuple[int, int] | None = None  # the kernel's own, while it enforces the budget
         _warm_up_blas()
-        engine()
         self._data_at_start = _data_size()
         self.reset_peak()
         self._resident_at_start = _peak_resident_size()
+        _of_thread.budgets.add(self)
 
     @property
     def wave(self) -> int:
@@ -68,10 +70,11 @@ class Budget:
 
     def peak(self) -> int:
         """The highest resident size since `reset_peak`, above that at the start."""
-        peak = max(_peak_resident_size() - self._resident_at_start, 0)
+        peak = max(_peak_resident_size() - self._resident_at_start, self._earlier_peak)
         return min(peak, max(self.limit, peak - self.beside))
 
     def reset_peak(self) -> None:
+        self._earlier_peak = 0
         with suppress(OSError):  # where this fails, a peak is the highest since the process began
             Path("/proc/self/clear_refs").write_text("5")
 
@@ -99,14 +102,16 @@ class Budget:
 
     @contextmanager
     def starting_up(self) -> Iterator[None]:
-        """What is loaded inside is a library that only some inputs need. It counts to the start-up size."""
-        data, resident = _data_size(), _resident_size()
+        """What is loaded inside is code that only some runs need. It counts to the start-up size."""
+        data, resident, peak = _data_size(), _resident_size(), self.peak()
         self._tell_kernel(_UNLIMITED)
         try:
             yield
         finally:
             self._data_at_start += _data_size() - data
             self._resident_at_start += _resident_size() - resident
+            self.reset_peak()
+            self._earlier_peak = peak
             self._tell_kernel(self.limit)
 
     def _tell_kernel(self, limit: int) -> None:
@@ -123,6 +128,24 @@ class Budget:
             if not mallopt(_M_MMAP_THRESHOLD, threshold):  # older versions stop at this
                 mallopt(_M_MMAP_THRESHOLD, min(threshold, 32 * MIB))
             mallopt(_M_TRIM_THRESHOLD, 4 * threshold)
+
+
+class _OfThread(threading.local):
+    def __init__(self) -> None:
+        self.budgets: WeakSet[Budget] = WeakSet()
+
+
+@contextmanager
+def _loading_a_kernel() -> Iterator[None]:
+    """That can happen at any call, and LLVM ends the process if it cannot allocate."""
+    with ExitStack() as stack:
+        for budget in list(_of_thread.budgets):
+            stack.enter_context(budget.starting_up())
+        yield
+
+
+_of_thread = _OfThread()
+process.while_loading.append(_loading_a_kernel)
 
 
 def _warm_up_blas() -> None:

@@ -2,23 +2,23 @@
 
 import hashlib
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 from mpi4py import MPI
 
-from mpimst.base.errors import BuildError, InputError, MpimstError
+from mpimst.base.errors import InputError
 from mpimst.base.units import GIB
 from mpimst.host.allowance import fair_share
 from mpimst.host.budget import Budget
-from mpimst.host.compiler.library import engine, is_built
+from mpimst.host.compiler.library import process
 from mpimst.host.world import Communicator, ranks_on_node, world
 from mpimst.mpc.ledger import Ledger, Progress
 from mpimst.mpc.machine import Machine
 
 
 def owned(memory: int | None, quiet: bool) -> Machine:
-    ledger = _ledger(world(), quiet)
+    ledger, process.is_quiet = _ledger(world(), quiet), quiet
     machine = Machine(world(), Budget(GIB, world().size), ledger)
     set_budget(machine, memory, ranks_on_node(world()))
     machine.budget.tune_allocator()
@@ -38,23 +38,9 @@ def borrowed(comm: Communicator | None, quiet: bool) -> Iterator[tuple[Machine, 
             own = comm.Dup()
         try:
             ledger = _ledger(own, quiet)
-            _link_kernels(own, guests.setting_up)
             yield Machine(own, Budget(GIB, own.size), ledger, is_embedded=True), ranks_on_node(own)
         finally:
             own.Free()
-
-
-def _link_kernels(comm: Communicator, lock: AbstractContextManager[object]) -> None:
-    """On all ranks, or an error on all. Of two threads that linked at once, one would lose its code while it ran."""
-    failure, failed = "the kernels cannot be compiled on another rank", np.zeros(1, np.int8)
-    try:
-        with lock:
-            engine()
-    except BuildError as error:
-        failure, failed[0] = str(error), 1
-    comm.Allreduce(MPI.IN_PLACE, failed, MPI.MAX)
-    if failed[0]:
-        raise MpimstError(failure)
 
 
 def set_budget(machine: Machine, memory: int | None, on_node: int) -> None:
@@ -69,7 +55,4 @@ def require_alike(machine: Machine, arguments: object) -> None:
 
 
 def _ledger(comm: Communicator, quiet: bool) -> Ledger:
-    ledger = Ledger() if quiet or comm.rank else Ledger(Progress())
-    if not is_built():
-        ledger.note("compiling the kernels, once for this kind of processor", routine=False)
-    return ledger
+    return Ledger() if quiet or comm.rank else Ledger(Progress())

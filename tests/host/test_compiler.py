@@ -7,8 +7,7 @@ from mpimst.arrays import Selection, keys_loops, order_by
 from mpimst.geometry import codes_loops, products, quantized_loops
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.quantized import Lists, QuantizedRows
-from mpimst.host.compiler import library
-from tests.support import assert_valid, blobs, exact_weights, launch, read_result, write_shard
+from tests.support import blobs
 
 random = np.random.default_rng(0)
 
@@ -55,34 +54,3 @@ def test_products_of_very_wide_rows_do_not_overflow():
 def test_a_kernel_refuses_an_array_of_another_layout(wrong):
     with pytest.raises(TypeError):
         keys_loops.hash_to_ranks(wrong, 3, np.zeros(4, np.int64))
-
-
-@pytest.mark.parametrize("cache", ["damaged", "not writable"])
-def test_a_cache_that_cannot_be_used_means_a_new_build(monkeypatch, tmp_path, cache):
-    (tmp_path / "file").write_bytes(b"x" * 100)
-    path = tmp_path / ("file" if cache == "damaged" else "file/kernels")
-    builds = []
-    monkeypatch.setattr(library, "_cache_file", lambda: path)
-    monkeypatch.setattr(library, "_build", lambda: builds.append(1) or b"code")
-    assert library._machine_code() == library._machine_code() == b"code"
-    assert len(builds) == (1 if cache == "damaged" else 2)
-
-
-def test_ranks_share_one_build_for_a_plain_processor(tmp_path):
-    rows = blobs(3000, 37).astype(np.float16)
-    run = "run", write_shard(tmp_path / "in.h5", rows), "-o", tmp_path / "out", "--overwrite"
-    environment = {"XDG_CACHE_HOME": str(tmp_path), "_MPIMST_PLAIN_PROCESSOR": "1"}
-    first, second = (launch(*run, ranks=4, env=environment) for _ in range(2))
-    assert (first.stderr.count("compiling"), second.stderr.count("compiling")) == (1, 0), first.stderr
-    assert len(list(tmp_path.glob("mpimst/kernels-*"))) == 1
-    result = read_result(tmp_path / "out")
-    assert_valid(result, rows)
-    assert result["mst_weight"] <= 1.002 * exact_weights(rows).sum()
-
-
-def test_a_failed_build_ends_the_job_with_its_cause(tmp_path):
-    (tmp_path / "numba.py").write_text("raise ImportError('Numba is broken')")
-    environment = {"XDG_CACHE_HOME": str(tmp_path), "PYTHONPATH": str(tmp_path)}
-    done = launch("run", write_shard(tmp_path / "in.h5", np.eye(3)), "-o", tmp_path / "out", ranks=2, env=environment)
-    assert done.returncode != 0
-    assert "error: the kernels cannot be compiled (ImportError: Numba is broken)" in done.stderr

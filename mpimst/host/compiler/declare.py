@@ -3,12 +3,13 @@
 import ctypes
 from collections.abc import Callable
 from functools import wraps
+from pathlib import Path
 from typing import Annotated, Any, NamedTuple, ParamSpec, TypeAlias, TypeVar, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpimst.host.compiler.library import address
+from mpimst.host.compiler.library import address, register
 
 # An array argument is C-contiguous, and is declared with its dimensions and NumPy's codes for its possible types.
 # A kernel is compiled for each of those types; its arguments that have several must all have the same one.
@@ -62,6 +63,7 @@ def kernel(function: Callable[Arguments, int | None]) -> Callable[Arguments, int
     """A function of arrays, ints and floats, all positional, that returns an int or nothing."""
     declared = Kernel(function, [_argument(leaf) for note in notes_of(function) for leaf in _leaves(note)])
     KERNELS.append(declared)
+    register(map(declared.symbol, declared.variants()), Path(function.__code__.co_filename))
     linked: dict[str, Callable[..., int]] = {}
 
     codes = [{np.dtype(code): code for code in types} for _, types in declared.arguments]

@@ -1,37 +1,82 @@
-"""The kernels' machine code: built at the first use on each kind of processor, kept in the user's cache, and linked."""
+"""A kernel's machine code, linked at its first call: from the cache, which is filled first if need be."""
 
-import fcntl
 import hashlib
 import os
-import re
 import sys
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Collection, Iterable
+from contextlib import AbstractContextManager, ExitStack, suppress
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-import llvmlite
 import llvmlite.binding as llvm
+import numpy as np
 
-from mpimst.base.errors import BuildError
+from mpimst.base.errors import MpimstError
+from mpimst.host.compiler import cache as files
+from mpimst.host.compiler.sources import PACKAGE, digest_of
 
-_PACKAGE = Path(__file__).parents[2]
-_SEAL = hashlib.sha256().digest_size
+
+@dataclass
+class Process:
+    """Code is linked into a whole process, so this is one for all its runs."""
+
+    sources: dict[str, bytes] = field(default_factory=dict)  # for each symbol, their digest when it was declared
+    addresses: dict[str, int] = field(default_factory=dict)
+    types: set[str] = field(default_factory=set)  # the variants that the latest run is expected to call
+    unneeded: Collection[str] = ()  # and the package's folders that it is not
+    cores: set[int] = field(default_factory=set)  # those of the job's ranks on this node
+    is_quiet: bool = False
+    has_builder: bool = True  # until it fails
+    while_loading: list[Callable[[], AbstractContextManager[None]]] = field(default_factory=list)
+    turn: threading.Lock = field(default_factory=threading.Lock)
+
+
+process = Process()
+os.register_at_fork(after_in_child=lambda: setattr(process, "turn", threading.Lock()))
+
+
+def register(symbols: Iterable[str], source: Path) -> None:
+    process.sources |= dict.fromkeys(symbols, digest_of(source))
+
+
+def expect(stored: np.dtype[Any], unneeded: Collection[str]) -> None:
+    """If a kernel has to be compiled, so are all that points of this type call, but those in `unneeded` folders."""
+    process.types = {stored.str[1:], "f4" if np.can_cast(stored, np.float32) else "f8"}
+    process.unneeded = unneeded
 
 
 def address(symbol: str) -> int:
-    if not (found := engine().get_function_address(symbol)):
-        raise LookupError(f"{symbol} was not compiled")
+    with process.turn, ExitStack() as stack:
+        if symbol not in process.addresses:
+            for surround in process.while_loading:
+                stack.enter_context(surround())
+            process.addresses[symbol] = _from_cache(symbol) or _from_numba(symbol)
+        return process.addresses[symbol]
+
+
+def link(symbol: str, code: bytes) -> int:
+    linker = _linker()
+    linker.add_object_file(llvm.ObjectFileRef.from_data(code))
+    linker.finalize_object()
+    if not (found := linker.get_function_address(symbol)):
+        raise LookupError(f"{symbol} is not in its object file")
     return found
 
 
-@cache
-def engine() -> Any:
-    """Link the kernels. The first call may take the time of a build, and its memory stays."""
-    linker = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
-    linker.add_object_file(llvm.ObjectFileRef.from_data(_machine_code()))
-    linker.finalize_object()
-    return linker
+def file_name(symbol: str) -> str:
+    key = hashlib.sha256(process.sources[symbol] + repr((llvm.get_process_triple(), _processor())).encode())
+    return f"{symbol.removeprefix('mpimst.').rstrip('.')}-{key.hexdigest()[:20]}.bin"
+
+
+def missing(symbols: Iterable[str]) -> list[str]:
+    return [symbol for symbol in symbols if files.read(file_name(symbol)) is None]
+
+
+def count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def target_machine() -> Any:
@@ -39,14 +84,6 @@ def target_machine() -> Any:
     llvm.initialize_native_asmprinter()
     name, features = _processor()
     return llvm.Target.from_default_triple().create_target_machine(name, features, opt=3, jit=True)
-
-
-def kernel_files() -> list[Path]:
-    return sorted(_PACKAGE.glob("*/*_loops.py"))
-
-
-def is_built() -> bool:
-    return _read(_cache_file()) is not None
 
 
 def has_feature(name: str) -> bool:
@@ -64,57 +101,76 @@ def _processor() -> tuple[str, str]:
 
 
 @cache
-def _cache_file() -> Path:
-    key = hashlib.sha256(repr((llvmlite.__version__, llvm.get_process_triple(), _processor())).encode())
-    for source in [*sorted(Path(__file__).parent.glob("*.py")), *kernel_files()]:
-        key.update(source.read_bytes())
-    folder = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (this never raises)
-    return Path(folder, "mpimst", f"kernels-{key.hexdigest()[:20]}.bin")
+def _linker() -> Any:
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
 
 
-def _machine_code() -> bytes:
-    """Of the ranks that share a cache, one builds and the rest wait. Without a writable cache, each builds."""
-    path = _cache_file()
-    code = _read(path)
-    if code is None and path.is_absolute():
-        with suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with (path.parent / "lock").open("a") as lock:
-                with suppress(OSError):  # some network file systems have no locks
-                    fcntl.flock(lock, fcntl.LOCK_EX)
-                if (code := _read(path)) is None:
-                    _write(path, code := _build())
-    return code or _build()
-
-
-def _read(path: Path) -> bytes | None:
-    """None unless the file is whole: damaged code would crash the linker."""
-    with suppress(OSError):
-        data = path.read_bytes()
-        if hashlib.sha256(data[_SEAL:]).digest() == data[:_SEAL]:
-            return data[_SEAL:]
+def _from_cache(symbol: str) -> int | None:
+    if (code := files.read(file_name(symbol))) is None and process.has_builder:
+        _build(symbol)
+        code = files.read(file_name(symbol))
+        process.has_builder = code is not None
+    with suppress(Exception):  # whatever another llvmlite raises
+        return link(symbol, code) if code else None
     return None
 
 
-def _write(path: Path, code: bytes) -> None:
-    aside = path.with_suffix(f".{os.urandom(6).hex()}")
-    try:
-        aside.write_bytes(hashlib.sha256(code).digest() + code)
-        aside.replace(path)
-    finally:
-        aside.unlink(missing_ok=True)
-
-
-def _build() -> bytes:
+def _build(symbol: str) -> None:
+    """Of the ranks that share a cache, one builds and the rest wait."""
     import subprocess
 
-    # The builder imports what this process would, and none of the user's settings for Numba.
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
-    environment["PYTHONPATH"] = os.pathsep.join([str(_PACKAGE.parent), *filter(None, sys.path)])
-    command = [sys.executable, "-P", "-m", "mpimst.host.compiler.build"]
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, env=environment, check=False)
-    if done.returncode:
-        cause = re.findall(r"^[\w.]*Error: .*", done.stderr.decode(errors="replace"), re.MULTILINE)[-1:]
-        cause = cause or [f"exit code {done.returncode}"]
-        raise BuildError(f"the kernels cannot be compiled ({cause[0]}). For details, run: {' '.join(command)}")
-    return done.stdout
+    from mpimst.host.locks import waited_for
+
+    if not (folder := files.writable_folder()):
+        return
+    with waited_for(folder / "lock"), suppress(OSError):
+        if missing([symbol]):
+            symbols = missing(_likely_with(symbol))
+            _say(f"compiling {len(symbols)} kernel{'s' * (len(symbols) > 1)}, once for this kind of processor")
+            # The builder imports what this process would, and none of the user's settings for Numba.
+            environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
+            environment["PYTHONPATH"] = os.pathsep.join([str(PACKAGE.parent), *filter(None, sys.path)])
+            command = [sys.executable, "-P", "-m", "mpimst.host.compiler.build", *symbols]
+            nothing = subprocess.DEVNULL
+            with subprocess.Popen(command, stdin=nothing, stdout=nothing, stderr=nothing, env=environment) as builder:
+                if process.cores:  # a launcher may have bound this rank to one, and the others are idle
+                    os.sched_setaffinity(builder.pid, process.cores)
+
+
+def _likely_with(symbol: str) -> list[str]:
+    """Starting the builder takes longer than most kernels, so it is given what will be called next."""
+    module, _, variant = symbol.rsplit(".", 2)
+
+    def is_likely(other: str) -> bool:
+        its_module, _, its_variant = other.rsplit(".", 2)
+        folders = its_module.split(".")
+        is_expected = bool(process.types) and folders[0] == "mpimst" and folders[1] not in process.unneeded
+        return its_variant in ("", variant, *process.types) and (its_module == module or is_expected)
+
+    return list(filter(is_likely, list(process.sources)))
+
+
+def _from_numba(symbol: str) -> int:
+    """The slow way, in every process anew, through nothing but Numba's public interface."""
+    _say_builder_failed()
+    try:
+        from mpimst.host.compiler.entries import entry
+
+        return entry(symbol).address
+    except Exception as error:
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        raise MpimstError(f"the kernels cannot be compiled ({cause}). {_DETAILS}") from error
+
+
+_DETAILS = f"For details, run: {sys.executable} -m mpimst.host.compiler.build"
+
+
+@cache
+def _say_builder_failed() -> None:
+    _say(f"the kernels cannot be cached or linked, so Numba compiles them in every run. {_DETAILS}")
+
+
+def _say(text: str) -> None:
+    if not process.is_quiet:
+        with suppress(OSError):
+            print(f"mpimst: {text}", file=sys.stderr, flush=True)

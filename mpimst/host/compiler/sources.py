@@ -1,0 +1,57 @@
+"""What a kernel's machine code is made from."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import llvmlite
+
+PACKAGE = Path(__file__).parents[2]
+
+_COMPILER = Path(__file__).with_name("objects.py")
+_LINKER = Path(__file__).with_name("library.py")  # it tells the compiler only of the processor
+_IMPORT = re.compile(rb"(?:from|import) mpimst\b([\w.]*)(?: import (\([^)]*|.*))?")
+
+
+@cache
+def digest_of(source: Path) -> bytes:
+    """Of a file, of all in the package that it imports, and of the compiler."""
+    files, waiting = set(), [source, _COMPILER]
+    while waiting:
+        if (path := waiting.pop()) not in files and path != _LINKER:
+            files.add(path)
+            waiting += _read(path)[1]
+    return hashlib.sha256(b"".join([_versions(), *sorted(_read(path)[0] for path in files)])).digest()
+
+
+@cache
+def _read(path: Path) -> tuple[bytes, list[Path]]:
+    """A file's digest and its imports. Parsing it would take longer than linking its kernels."""
+    try:
+        text = path.read_bytes()
+    except OSError:  # it was typed in, so the builder cannot find it either
+        text = b""
+    return hashlib.sha256(text).digest(), [file for found in _IMPORT.findall(text) for file in _files(*found)]
+
+
+def _files(module: bytes, names: bytes) -> Iterator[Path]:
+    folder = PACKAGE.joinpath(*module.decode().split("."))
+    if not folder.is_dir():
+        yield folder.with_suffix(".py")
+        return
+    yield folder / "__init__.py"
+    yield from filter(Path.is_file, (folder / f"{name}.py" for name in re.findall(r"\w+", names.decode())))
+
+
+@cache
+def _versions() -> bytes:
+    """Numba's is read from its file, since importing it or `importlib.metadata` is slow."""
+    numba, found = b"", find_spec("numba")
+    if found and found.origin:
+        with suppress(OSError):
+            numba = Path(found.origin).with_name("_version.py").read_bytes()
+    return llvmlite.__version__.encode() + numba
