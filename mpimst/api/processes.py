@@ -72,7 +72,9 @@ def _run(arguments: list[str], quiet: bool) -> None:
     with subprocess.Popen(command, env=os.environ, text=True, errors="replace", **streams) as job:
         try:
             for line in job.stderr or ():
-                if not re.match(r"\[ *[\d.]+ s\]", line):
+                if line.startswith("mpimst: compiling"):  # the reason for a wait, however quiet the run
+                    print(line, end="", file=sys.stderr)
+                elif not re.match(r"\[ *[\d.]+ s\]", line):
                     said.append(line)
                 elif not quiet:
                     print(line, end="", file=sys.stderr)

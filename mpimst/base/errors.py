@@ -27,10 +27,6 @@ class StopError(MpimstError):
     exit_code = 75
 
 
-class BuildError(Exception):
-    """The kernels cannot be compiled. That may strike one node alone, before the ranks can agree on anything."""
-
-
 BY_EXIT_CODE = {error.exit_code: error for error in (MpimstError, InputError, BudgetError, StopError)}
 
 

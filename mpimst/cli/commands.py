@@ -9,7 +9,7 @@ from contextlib import redirect_stdout
 
 import numpy as np
 
-from mpimst.base.errors import BuildError, MpimstError, StopError, too_small
+from mpimst.base.errors import MpimstError, StopError, too_small
 from mpimst.base.options import DECLARED, Options
 from mpimst.base.units import format_size
 from mpimst.cli.arguments import parser
@@ -41,9 +41,6 @@ def dispatch(argv: Sequence[str], signals: Sequence[str]) -> int:
         if speaks and (world().size > 1 or speaks_for_all()):
             print(f"mpimst: {'' if isinstance(error, StopError) else 'error: '}{error}", file=sys.stderr, flush=True)
         return error.exit_code
-    except BuildError as error:
-        print(f"mpimst: error: {error}", file=sys.stderr)
-        abort(1)
     except BrokenPipeError:  # the reader has seen enough
         sys.stdout = io.StringIO()
     except KeyboardInterrupt:

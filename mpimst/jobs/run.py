@@ -12,6 +12,7 @@ from mpimst.base.errors import InputError
 from mpimst.base.options import Options
 from mpimst.geometry.points import Points, points_of
 from mpimst.geometry.view import view
+from mpimst.host.compiler.library import expect
 from mpimst.jobs.admission import admit, least_budget, shape_of
 from mpimst.jobs.resume import job_of, take_over
 from mpimst.mpc.machine import Machine
@@ -71,6 +72,7 @@ def _read(machine: Machine, source: list[Path] | Rows, options: Options) -> tupl
     if shards.n < (options.min_samples or 0):
         raise InputError(f"--min-samples is {options.min_samples}, and there are only {shards.n} points")
     admit(machine, shards, least_budget(shape_of(machine, shards), options))
+    expect(shards.dtype, unneeded=["cluster"] if options.reaches("tour") else ["cluster", "tsp"])
     nodes = None
     if options.reaches("tour"):
         require_plain_tour(machine, shards)
