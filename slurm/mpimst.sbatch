@@ -1,9 +1,10 @@
 #!/usr/bin/env bash
-# sbatch --nodes=N --ntasks=P slurm/mpimst.sbatch INPUT... -o OUT [options of mpimst run]
+# sbatch --nodes=N {--exclusive | --ntasks=P} slurm/mpimst.sbatch INPUT... -o OUT [options of mpimst run]
 # Submit it from an environment in which mpimst is on the PATH. Each rank's budget follows --mem or --mem-per-cpu.
 #SBATCH --job-name=mpimst
 #SBATCH --output=mpimst-%j.log
 #SBATCH --open-mode=append
+#SBATCH --ntasks-per-core=1
 #SBATCH --time=01:00:00
 #SBATCH --signal=B:USR1@90
 #SBATCH --requeue
@@ -18,12 +19,20 @@ most_restarts=10
 restarts=${SLURM_RESTART_COUNT:-0}
 [ "$restarts" = 0 ] || set -- --resume "$@"
 
+# One task of an array has the whole array's id as its own.
+job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+job=${job:-$SLURM_JOB_ID}
+
+# Without --ntasks, there are as many ranks as the allocation has room for: 8(x2),4 is 8*2+4.
+room=$(tr 'x,' '*+' <<< "${SLURM_TASKS_PER_NODE:-1}" | tr -d '()')
+ranks=${SLURM_NTASKS:-$((room))}
+
 # Either signal goes on as USR1, since Open MPI's launcher would answer TERM by killing the ranks.
 signalled=
 trap 'signalled=1; kill -USR1 $! 2> /dev/null' USR1 TERM
 
 # --ranks becomes the launcher of the MPI library in use, which spreads over the allocation and ends with any rank.
-mpimst run --ranks "${SLURM_NTASKS:-${SLURM_JOB_NUM_NODES:-1}}" "$@" &
+mpimst run --ranks "$ranks" "$@" &
 while kill -0 $! 2> /dev/null; do wait $!; done  # a trap cuts a wait short
 wait $!
 code=$?
@@ -31,10 +40,10 @@ code=$?
 # A signal in the first moments ends a launcher before the ranks can answer it.
 case $code in 0 | 2 | 3) ;; *) [ -z "$signalled" ] || code=75 ;; esac
 # A job that was cancelled gets TERM too, but is not running by then.
-if [ "$code" = 75 ] && [ "$(squeue --noheader --jobs "$SLURM_JOB_ID" --format %T)" = RUNNING ]; then
+if [ "$code" = 75 ] && [ "$(squeue --noheader --jobs "$job" --format %T)" = RUNNING ]; then
   if [ "$restarts" -lt "$most_restarts" ]; then
-    echo "mpimst: requeueing job $SLURM_JOB_ID" >&2
-    scontrol requeue "$SLURM_JOB_ID" && exit 75
+    echo "mpimst: requeueing job $job" >&2
+    scontrol requeue "$job" && exit 75
   fi
   echo "mpimst: not requeued, after $restarts restarts. Submit it again with --resume and a longer --time" >&2
 fi

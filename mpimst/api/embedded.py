@@ -20,9 +20,9 @@ def embedded(comm: "Communicator | None", memory: int | str | None, quiet: bool,
     from mpimst.host.guests import guests
     from mpimst.mpc.start import borrowed, require_alike, set_budget
 
-    with guests.one_blas_thread(), borrowed(comm, quiet) as (machine, on_node):
+    with guests.one_blas_thread(), borrowed(comm, quiet) as machine:
         with machine.agreed():
-            set_budget(machine, in_bytes(memory), on_node)
+            set_budget(machine, in_bytes(memory))
             require_alike(machine, alike)
         with guests.sharing_memory(machine.budget):
             yield machine

@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if (ranks := ranks_to_start(arguments)) > 1 and not is_launched():
             launch(ranks, arguments)
         _catch_signals(arguments, caught)
-        join()
+        join(from_any_thread=False)
     except MpimstError as error:
         return _fail(str(error), error.exit_code)
     _catch_signals(arguments, caught)  # MPICH has taken USR1 for itself

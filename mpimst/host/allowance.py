@@ -1,39 +1,51 @@
-"""The memory that SLURM, the cgroup or the node gives, from which the default budget is taken."""
+"""The memory that SLURM, the cgroup or the machine gives, from which the default budget is taken."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from mpimst.base.units import KIB, MIB
+from mpimst.host import slurm
+from mpimst.host.identity import machine_name
 
 START_UP_SIZE = 130 * MIB  # Python, NumPy, HDF5, LLVM and MPI, before any work
 
 
-def fair_share(ranks_on_node: int, environ: Mapping[str, str] = os.environ, root: Path = Path("/")) -> int:
-    """A budget for each rank that leaves a tenth of the node's allowance free."""
-    allowance = min(_node(root), *_slurm(environ, ranks_on_node), *_cgroups(root), 2**62)
-    share = allowance * 9 // 10 // ranks_on_node - START_UP_SIZE
-    return max(share // MIB, 1) * MIB
+class Pool(NamedTuple):
+    name: str | None  # the same for all ranks that draw on it, in whatever containers; None if it is one rank's
+    size: int
 
 
-def _node(root: Path) -> int:
+def pools(environ: Mapping[str, str] = os.environ, root: Path = Path("/")) -> list[Pool]:
+    """All that this process draws on."""
+    machine = machine_name(root)
+    found = [Pool(machine, _available(root))]
+    found += [Pool(None if node is None else f"{machine} node {node}", size) for node, size in slurm.memory(environ)]
+    return found + [Pool(f"{machine} cgroup {group}", size) for group, size in _cgroups(root)]
+
+
+def share_of(own: Sequence[Pool], sharers: Sequence[int]) -> int:
+    """A budget that leaves a tenth of each pool free, if all the ranks that share it take as much."""
+    least = min(pool.size * 9 // 10 // (count if pool.name else 1) for pool, count in zip(own, sharers, strict=True))
+    return max((least - START_UP_SIZE) // MIB, 1) * MIB
+
+
+def fair_share(ranks: int, environ: Mapping[str, str] = os.environ, root: Path = Path("/")) -> int:
+    """The budget of that many children of this process."""
+    own = pools(environ, root)
+    return share_of(own, [ranks] * len(own))
+
+
+def _available(root: Path) -> int:
     with suppress(OSError, IndexError):
         return int((root / "proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]) * KIB
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
-def _slurm(environ: Mapping[str, str], ranks_on_node: int) -> Iterator[int]:
-    def number(name: str) -> int:
-        return int(environ[name]) if environ.get(name, "").isdecimal() else 0
-
-    cpus = number("SLURM_CPUS_ON_NODE") or ranks_on_node * (number("SLURM_CPUS_PER_TASK") or 1)
-    if mebibytes := number("SLURM_MEM_PER_NODE") or number("SLURM_MEM_PER_CPU") * cpus:  # 0 means the whole node
-        yield mebibytes * MIB
-
-
-def _cgroups(root: Path) -> Iterator[int]:
-    """The memory limit of this process's cgroup and of each one above it, in version 1 or 2."""
+def _cgroups(root: Path) -> Iterator[tuple[int, int]]:
+    """The inode and the memory limit of this process's cgroup and of each one above it, in version 1 or 2."""
     with suppress(OSError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
             _, controllers, name = line.split(":", 2)
@@ -41,6 +53,6 @@ def _cgroups(root: Path) -> Iterator[int]:
                 continue
             mount, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
             group = Path(name.lstrip("/"))
-            for folder in (group, *group.parents):
+            for folder in (root / "sys/fs/cgroup" / mount / above for above in (group, *group.parents)):
                 with suppress(OSError, ValueError):  # absent, or "max"
-                    yield int((root / "sys/fs/cgroup" / mount / folder / file).read_text())
+                    yield folder.stat().st_ino, int((folder / file).read_text())

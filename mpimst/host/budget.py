@@ -23,6 +23,7 @@ LEAST_WAVE, MOST_WAVE = 2 * MIB, 256 * MIB
 WAVES_AT_ONCE = 3  # one is received, one is sent, and one is left for slack
 
 _LINUX = Path("/proc/self/statm").exists()
+_STATUS = Path("/proc/self/status")
 _UNLIMITED = 2**62
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -31,6 +32,7 @@ def uncounted(ranks: int) -> int:
     """What becomes resident in a run and is not private data, the only memory that the kernel's limit counts.
 
     That is library code, and a shared segment of MPI's for each rank on the node, of which there are seldom over 128.
+    A plan allows as much for a rank on another node, where that is room for the network's buffers.
     """
     return 5 * MIB + min(ranks, 128) * 640 * KIB
 
@@ -47,16 +49,16 @@ def budget_for_wave(wave: int, committed: int) -> int:
 class Budget:
     """`limit` bytes above the size that the process has when this object is made."""
 
-    def __init__(self, limit: int, ranks: int) -> None:
+    def __init__(self, limit: int, ranks_on_node: int) -> None:
         self.limit = limit
-        self._uncounted = uncounted(ranks)
+        self._uncounted = uncounted(ranks_on_node)
         self.committed = 0  # what the run needs with the least waves; the rest makes them larger
         self.beside = 0  # the budgets of other threads' runs that overlap this one, which the process's size includes
         self._outer_limits: tuple[int, int] | None = None  # the kernel's own, while it enforces the budget
         _warm_up_blas()
-        self._data_at_start = _data_size()
+        self._data_at_start = _sizes()[0]
         self.reset_peak()
-        self._resident_at_start = _peak_resident_size()
+        self._resident_at_start = self._peak_resident_size()
         _of_thread.budgets.add(self)
 
     @property
@@ -65,16 +67,18 @@ class Budget:
 
     def need(self, size: int) -> int:
         """The budget that it would take to allocate `size` more bytes and then run a round."""
-        grown = _data_size() - self._data_at_start
+        data, resident = _sizes()
+        self._highest_seen = max(self._highest_seen, resident)
+        grown = data - self._data_at_start
         return grown - min(self.beside, max(grown, 0)) + size + MPI_HEADROOM + self._uncounted
 
     def peak(self) -> int:
         """The highest resident size since `reset_peak`, above that at the start."""
-        peak = max(_peak_resident_size() - self._resident_at_start, self._earlier_peak)
+        peak = max(self._peak_resident_size() - self._resident_at_start, self._earlier_peak)
         return min(peak, max(self.limit, peak - self.beside))
 
     def reset_peak(self) -> None:
-        self._earlier_peak = 0
+        self._earlier_peak = self._highest_seen = 0
         with suppress(OSError):  # where this fails, a peak is the highest since the process began
             Path("/proc/self/clear_refs").write_text("5")
 
@@ -103,16 +107,21 @@ class Budget:
     @contextmanager
     def starting_up(self) -> Iterator[None]:
         """What is loaded inside is code that only some runs need. It counts to the start-up size."""
-        data, resident, peak = _data_size(), _resident_size(), self.peak()
+        (data, resident), peak = _sizes(), self.peak()
         self._tell_kernel(_UNLIMITED)
         try:
             yield
         finally:
-            self._data_at_start += _data_size() - data
-            self._resident_at_start += _resident_size() - resident
+            data_after, resident_after = _sizes()
+            self._data_at_start += data_after - data
+            self._resident_at_start += resident_after - resident
             self.reset_peak()
             self._earlier_peak = peak
             self._tell_kernel(self.limit)
+
+    def _peak_resident_size(self) -> int:
+        """Where the kernel keeps no record, as under gVisor, the highest that a round has seen."""
+        return _recorded_peak() or max(self._highest_seen, _sizes()[1])
 
     def _tell_kernel(self, limit: int) -> None:
         if outer := self._outer_limits:
@@ -155,12 +164,12 @@ def _warm_up_blas() -> None:
         np.matmul(square, square.copy())
 
 
-def _data_size() -> int:
-    return int(os.pread(_statm(os.getpid()), 256, 0).split()[5]) * mmap.PAGESIZE if _LINUX else 0
-
-
-def _resident_size() -> int:
-    return int(os.pread(_statm(os.getpid()), 256, 0).split()[1]) * mmap.PAGESIZE if _LINUX else _peak_resident_size()
+def _sizes() -> tuple[int, int]:
+    """Of this process's private data, and of what is resident."""
+    if not _LINUX:
+        return 0, _recorded_peak()
+    pages = os.pread(_statm(os.getpid()), 256, 0).split()
+    return int(pages[5]) * mmap.PAGESIZE, int(pages[1]) * mmap.PAGESIZE
 
 
 @cache
@@ -169,7 +178,9 @@ def _statm(process: int) -> int:
     return os.open("/proc/self/statm", os.O_RDONLY)
 
 
-def _peak_resident_size() -> int:
+def _recorded_peak() -> int:
     if _LINUX:  # not ru_maxrss, which starts from the launcher's own size
-        return int(Path("/proc/self/status").read_bytes().split(b"VmHWM:")[1].split()[0]) * KIB
+        with suppress(OSError, IndexError):
+            return int(_STATUS.read_bytes().split(b"VmHWM:")[1].split()[0]) * KIB
+        return 0
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else KIB)

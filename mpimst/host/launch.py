@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from mpimst.base.errors import InputError, MpimstError
+from mpimst.host import terminal
 
 # Not SLURM_NTASKS, which a lone process in a batch script sees too.
 _LAUNCHERS = {
@@ -52,21 +53,28 @@ def wrong_launcher(library: str) -> InputError:
     )
 
 
-def join() -> None:
-    """Start MPI in this process. Under Open MPI's launcher MPICH would abort, with words that name no remedy."""
+def join(from_any_thread: bool = True) -> None:
+    """Start MPI in this process. Under Open MPI's launcher MPICH would abort, with words that name no remedy.
+
+    Some libraries and networks refuse calls from any thread, or are slower for allowing them.
+    """
+    import mpi4py
+
+    if not from_any_thread:
+        mpi4py.rc(thread_level="funneled")
     if "OMPI_COMM_WORLD_SIZE" not in os.environ or "mpi4py.MPI" in sys.modules:
         _mpi()
     elif (library := _unstarted_mpi().get_vendor()[0]) in ("MPICH", "MVAPICH", "Intel MPI"):
         raise wrong_launcher(library)
     else:
-        _unstarted_mpi().Init_thread()
+        _mpi().Init_thread(_mpi().THREAD_MULTIPLE if from_any_thread else _mpi().THREAD_FUNNELED)
 
 
 def launch(ranks: int, arguments: Sequence[str]) -> NoReturn:
     """Become the launcher of `ranks` copies of this command. MPI must not have been loaded."""
     launcher = _launcher(_unstarted_mpi().get_vendor()[0])
     command = [*launcher, "-n", str(ranks), sys.executable, "-P", "-m", "mpimst", *arguments]
-    os.execve(command[0], command, os.environ | {_OWN_LAUNCH: "1"})
+    os.execve(command[0], command, os.environ | {_OWN_LAUNCH: "1", terminal.PASSED_ON: str(terminal.columns())})
 
 
 def _unstarted_mpi() -> Any:

@@ -5,6 +5,10 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import timedelta
+from typing import NamedTuple
+
+_ERASE, _UP = "\x1b[K", "\x1b[A"  # the rest of the line; and the cursor, by one line
 
 
 @dataclass
@@ -18,9 +22,10 @@ class Stage:
 
 @dataclass
 class Ledger:
-    """Every rank holds the same figures. `listener` hears of progress, and whether it is routine."""
+    """Every rank holds the same figures. `listener` hears of notes, and whether they are routine; `meter` of tasks."""
 
     listener: Callable[[str, bool], None] = lambda text, routine: None
+    meter: Callable[[str, int, int], None] = lambda task, done, total: None
     current: Stage = field(default_factory=lambda: Stage("start"))
     stages: list[Stage] = field(default_factory=list)
 
@@ -32,18 +37,65 @@ class Ledger:
     def note(self, text: str, routine: bool = True) -> None:
         self.listener(f"{self.current.name}: {text}", routine)
 
+    def advance(self, doing: str, done: int, total: int) -> None:
+        """Of a long task, `done` parts of `total` are over. Local, and cheap enough for every wave."""
+        self.meter(f"{self.current.name}: {doing}", done, total)
+
+
+class _Task(NamedTuple):
+    name: str
+    began: float
+    done_before: int  # a resumed task does not begin at 0
+
 
 class Progress:
-    """Plain lines on stderr, fit for a batch log: one for each stage, and a note now and then in a long one."""
+    """On stderr: a line for each stage, and in a long one a bar on a terminal, or a plain line now and then."""
 
-    PAUSE = 5.0  # seconds between routine notes
+    PAUSE = 5.0  # seconds between routine lines
+    DELAY, FRAME = 0.5, 0.2  # before a task's first bar, and between bars
+    BAR = 20  # characters
 
-    def __init__(self) -> None:
-        self._began = self._spoke = time.monotonic()
+    def __init__(self, columns: int = 0) -> None:
+        """`columns` is the terminal's width, or 0 for a log."""
+        self._columns, self._has_bar = columns, False
+        self._began = self._spoke = self._drew = time.monotonic()
+        self._task, self._done = _Task("", self._began, 0), 0
 
     def __call__(self, text: str, routine: bool) -> None:
         now = time.monotonic()
         if not routine or now - self._spoke >= self.PAUSE:
             self._spoke = now
-            with suppress(OSError):  # a closed log is no reason to lose the run
-                print(f"[{now - self._began:7.1f} s] {text}", file=sys.stderr, flush=True)
+            self._write(f"{_ERASE * self._has_bar}[{now - self._began:7.1f} s] {text}")
+            self._has_bar = False
+
+    def advance(self, name: str, done: int, total: int) -> None:
+        now = time.monotonic()
+        if name != self._task.name or done < self._done:
+            self._task = _Task(name, now, done)
+        self._done = done
+        if done >= total:
+            if self._has_bar:
+                self._draw("")
+        elif not self._columns:
+            # Ever less often, or a job of a day would fill its log.
+            if now - self._spoke >= max(self.PAUSE, (now - self._task.began) / 10):
+                self(f"{name}, {self._standing(now, total)}", routine=False)
+        elif now - self._drew >= self.FRAME and now - self._task.began >= self.DELAY:
+            self._drew = now
+            ending = f" [{'#' * (self.BAR * done // total):<{self.BAR}}] {self._standing(now, total)}"
+            self._draw((name[: max(self._columns - 1 - len(ending), 0)] + ending)[: self._columns - 1])
+
+    def _standing(self, now: float, total: int) -> str:
+        percent, since = f"{100 * self._done // total}%", self._done - self._task.done_before
+        if since <= 0:
+            return percent
+        return f"{percent}, {timedelta(seconds=round((now - self._task.began) * (total - self._done) / since))} left"
+
+    def _draw(self, bar: str) -> None:
+        """A launcher may pass on only whole lines. So this is one, which leaves the cursor where it began."""
+        self._has_bar = bool(bar)
+        self._write(f"{bar}{_ERASE}{_UP}")
+
+    def _write(self, line: str) -> None:
+        with suppress(OSError):  # a closed log is no reason to lose the run
+            print(f"{line}\n", end="", file=sys.stderr, flush=True)

@@ -1,6 +1,7 @@
 """Making a machine: for a command, which owns its process, or on a communicator that a program lends."""
 
 import hashlib
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
@@ -9,25 +10,29 @@ from mpi4py import MPI
 
 from mpimst.base.errors import InputError
 from mpimst.base.units import GIB
-from mpimst.host.allowance import fair_share
+from mpimst.host.allowance import pools, share_of
 from mpimst.host.budget import Budget
 from mpimst.host.compiler.library import process
-from mpimst.host.world import Communicator, ranks_on_node, world
+from mpimst.host.terminal import columns
+from mpimst.host.world import Communicator, wait, watch_other_hosts, world
 from mpimst.mpc.ledger import Ledger, Progress
 from mpimst.mpc.machine import Machine
 
+_MOST_POOLS = 8  # the least that a rank draws on, which are all that can decide its budget in practice
+
 
 def owned(memory: int | None, quiet: bool) -> Machine:
-    ledger, process.is_quiet = _ledger(world(), quiet), quiet
-    machine = Machine(world(), Budget(GIB, world().size), ledger)
-    set_budget(machine, memory, ranks_on_node(world()))
+    process.is_quiet = quiet
+    watch_other_hosts()
+    machine = _machine(world(), quiet, is_embedded=False)
+    set_budget(machine, memory)
     machine.budget.tune_allocator()
     return machine
 
 
 @contextmanager
-def borrowed(comm: Communicator | None, quiet: bool) -> Iterator[tuple[Machine, int]]:
-    """A machine on a copy of `comm`, which keeps its messages apart, and how many of its ranks share this node."""
+def borrowed(comm: Communicator | None, quiet: bool) -> Iterator[Machine]:
+    """A machine on a copy of `comm`, which keeps its messages apart."""
     if comm is not None and not (isinstance(comm, MPI.Intracomm) and comm != MPI.COMM_NULL):
         raise InputError(f"comm is {comm!r}, and must be an mpi4py intracommunicator that holds this rank")
     from mpimst.host.guests import guests
@@ -37,22 +42,46 @@ def borrowed(comm: Communicator | None, quiet: bool) -> Iterator[tuple[Machine, 
         with guests.setting_up if comm.size == 1 else nullcontext():  # two threads must not copy one at once
             own = comm.Dup()
         try:
-            ledger = _ledger(own, quiet)
-            yield Machine(own, Budget(GIB, own.size), ledger, is_embedded=True), ranks_on_node(own)
+            yield _machine(own, quiet, is_embedded=True)
         finally:
             own.Free()
 
 
-def set_budget(machine: Machine, memory: int | None, on_node: int) -> None:
-    """All ranks take the least of their budgets. One round."""
-    machine.budget.limit = int(machine.each(min(memory or fair_share(on_node), 2**61)).min())
+def set_budget(machine: Machine, memory: int | None) -> None:
+    """All ranks take the least of their budgets. Two rounds."""
+    own = sorted(pools(), key=lambda pool: pool.size)[:_MOST_POOLS]
+    names = np.zeros((1, _MOST_POOLS), np.int64)
+    names[0, : len(own)] = [_digest(pool.name) for pool in own]
+    of_all = machine.allgather(names)
+    share = share_of(own, [int((of_all == name).any(axis=1).sum()) for name in names[0, : len(own)]])
+    machine.budget.limit = int(machine.each(min(memory or share, 2**61)).min())
 
 
 def require_alike(machine: Machine, arguments: object) -> None:
-    digests = machine.each(int.from_bytes(hashlib.blake2b(ascii(arguments).encode(), digest_size=7).digest()))
+    digests = machine.each(_digest(arguments))
     for rank in np.flatnonzero(digests != digests[0])[:1]:
         raise InputError(f"rank {rank} was given other arguments than rank 0. Only their points may differ")
 
 
-def _ledger(comm: Communicator, quiet: bool) -> Ledger:
-    return Ledger() if quiet or comm.rank else Ledger(Progress())
+def _digest(value: object) -> int:
+    return int.from_bytes(hashlib.blake2b(ascii(value).encode(), digest_size=7).digest())
+
+
+def _machine(comm: Communicator, quiet: bool, is_embedded: bool) -> Machine:
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    if hasattr(os, "sched_getaffinity"):
+        process.cores = set().union(*node.allgather(os.sched_getaffinity(0)))
+    on_node = node.Get_size()
+    node.Free()
+    if on_node < comm.size:
+        _connect(comm)
+    progress = None if quiet or comm.rank else Progress(columns())
+    ledger = Ledger(progress, progress.advance) if progress else Ledger()
+    return Machine(comm, Budget(GIB, on_node), ledger, is_embedded)
+
+
+def _connect(comm: Communicator) -> None:
+    """The network makes its buffers at the first collective of each kind, and they are no part of the budget."""
+    outgoing, incoming = np.zeros((2, comm.size, 8), np.int64)
+    for collective in (comm.Ialltoallv, comm.Ialltoall):
+        wait(collective(outgoing, incoming), patient=True)

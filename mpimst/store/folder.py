@@ -4,7 +4,6 @@ All that is unfinished lies in the hidden folder WORK. A job's files are in WORK
 WORK/TOKEN/old during the swap. So whatever a killed job leaves can be told from a user's files, and can be undone.
 """
 
-import fcntl
 import json
 import os
 import re
@@ -15,14 +14,15 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import h5py
-
 from mpimst.base.errors import InputError
 from mpimst.base.units import format_size
+from mpimst.host.hdf5 import open_file
+from mpimst.host.locks import Lock, is_taken, make_shared
 from mpimst.mpc.machine import Machine
 from mpimst.store.manifest import MANIFEST, TOKENS, WHOLE, WORK
 
 CHECKPOINTS = "mpimst-checkpoints"
+_LOCK = "writer"
 DATA_NAME = re.compile(r"part-[0-9]{5,}\.h5|result\.h5")
 
 
@@ -36,21 +36,22 @@ class Output:
     def __init__(self, machine: Machine, folder: Path) -> None:
         self._machine, self.folder = machine, folder
         self.aside = folder / WORK  # where the new files go, once claimed
-        self._cleanup = ExitStack()
+        self._cleanup, self._lock = ExitStack(), Lock(folder / WORK / _LOCK)
 
     def claim(self, reuse: bool) -> None:
         """Make sure, before any work, that this job alone writes here, and that every rank can. Two rounds."""
         token = int.from_bytes(os.urandom(7))
         if self._machine.rank == 0:
             with writing(self.folder):
-                self._lock()
+                self._take_lock()
                 _undo_all(self.folder)
                 if not reuse and (self.folder / CHECKPOINTS).exists():
                     raise InputError(f"{self.folder}: holds an unfinished run. Use --resume, or --overwrite")
-                if not reuse and any(path.name != WORK for path in self.folder.iterdir()):
+                if not reuse and any(not path.name.startswith(WORK) for path in self.folder.iterdir()):
                     raise InputError(f"{self.folder}: is not empty. Choose another folder, or use --overwrite")
                 _earlier_files(self.folder, part_names(self._machine.ranks))
-                (self.aside / f"{token:014x}" / "old").mkdir(parents=True)
+                make_shared(self.aside / f"{token:014x}")
+                make_shared(self.aside / f"{token:014x}" / "old")
         self.aside /= f"{self._machine.each(token)[0]:014x}"
         with writing(self.folder), tempfile.TemporaryFile(dir=self.aside):
             pass
@@ -67,6 +68,8 @@ class Output:
     def publish(self, manifest: Mapping[str, Any]) -> None:
         """Swap in what was written aside. The old manifest goes first and the new one comes last. Local."""
         if self._machine.rank == 0:
+            if self._lock.is_lost():
+                raise InputError(f"{self.folder}: another mpimst job took it over while this one gave no sign of life")
             with writing(self.folder):
                 earlier, draft = _earlier_files(self.folder, manifest["parts"]), self.aside / "draft"
                 draft.write_text(json.dumps(manifest, indent=2) + "\n")
@@ -80,27 +83,32 @@ class Output:
         with suppress(OSError):
             self._cleanup.close()
 
-    def _lock(self) -> None:
-        """The kernel drops the lock when its process ends, so a killed job leaves none."""
+    def _take_lock(self) -> None:
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"{self.folder}: is a file, and the result is a folder")
-        work, busy = self.folder / WORK, f"{self.folder}: another mpimst job is writing to it"
-        for path in reversed([path for path in (work, self.folder, *self.folder.parents) if not path.exists()]):
+        for path in reversed([path for path in (self.folder, *self.folder.parents) if not path.exists()]):
             path.mkdir(exist_ok=True)
             self._cleanup.callback(_remove_if_empty, path)
-        lock = self._cleanup.enter_context((work / "lock").open("a"))
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(busy) from None
-        except OSError:  # this file system has no locks
-            pass
-        if not (work / "lock").exists() or not os.path.samestat(os.fstat(lock.fileno()), (work / "lock").stat()):
-            raise InputError(busy)  # its last holder removed it meanwhile
+        work = self.folder / WORK
+        _set_aside_if_foreign(work)
+        with suppress(FileExistsError):
+            make_shared(work)
         self._cleanup.callback(_remove_if_empty, work)
-        self._cleanup.callback(lock.close)  # on NFS, a removed file that is open keeps its folder
-        self._cleanup.callback((work / "lock").unlink)
-        self._cleanup.callback(_undo_all, self.folder)
+        if not self._lock.take():
+            raise InputError(f"{self.folder}: another mpimst job is writing to it")
+        self._cleanup.callback(self._lock.release)
+        self._cleanup.callback(lambda: self._lock.is_lost() or _undo_all(self.folder))
+        with suppress(OSError):
+            (work / "lock").unlink()  # of a killed job of version 0.1
+
+
+def _set_aside_if_foreign(work: Path) -> None:
+    """Another user's dead job may leave a folder that this user can rename, but not write to."""
+    if work.exists() and not os.access(work, os.W_OK | os.X_OK):
+        if is_taken(work / _LOCK):
+            raise InputError(f"{work.parent}: another mpimst job is writing to it")
+        if not any(work.glob(f"{TOKENS}/{MANIFEST}")):  # or it holds the earlier result
+            work.rename(work.with_name(f"{WORK}-{os.urandom(4).hex()}"))
 
 
 def _earlier_files(folder: Path, parts: list[str]) -> list[str]:
@@ -121,7 +129,7 @@ def _earlier_files(folder: Path, parts: list[str]) -> list[str]:
 
 
 def _is_result(path: Path) -> bool:
-    with suppress(OSError, KeyError, RuntimeError), h5py.File(path, "r") as file:
+    with suppress(InputError), open_file(path) as file:
         return "mst/edges" in file and "mst/weights" in file and set(file) <= {"mst", "euler", "tsp", "view"}
     return False
 
@@ -136,7 +144,7 @@ def _undo_all(folder: Path) -> None:
             old = sorted((path.name for path in (aside / "old").iterdir()), key=MANIFEST.__eq__)
             _move(old, aside / "old", folder)
             (aside / MANIFEST).unlink()
-        shutil.rmtree(aside)
+        shutil.rmtree(aside, ignore_errors=True)  # it may be another user's
 
 
 def _move(names: list[str], source: Path, target: Path) -> None:

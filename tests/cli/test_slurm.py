@@ -54,7 +54,7 @@ def state(ask, job):
 
 def test_a_sweep_runs_in_the_memory_of_each_allocation(ask, small, tmp_path):
     folder = tmp_path / "a 100% sweep"
-    ask(ROOT / "slurm/sweep", "submit", folder, "1 3", "--mem=900M", "--", small, "--seed", 2)
+    ask(ROOT / "slurm/sweep", "submit", folder, "1 3", "--nodes=1", "--mem=900M", "--", small, "--seed", 2)
     wait_for(lambda: not ask("squeue", "--noheader"), "the jobs")
     for ranks in (1, 3):
         result = read_result(folder / f"ranks-{ranks}")
@@ -74,6 +74,31 @@ def test_a_signalled_job_requeues_itself_and_finishes(ask, stalled, small, tmp_p
     launch("run", small, "-o", tmp_path / "unbroken", ranks=3)
     resumed, unbroken = read_result(tmp_path / "the out"), read_result(tmp_path / "unbroken")
     assert all(np.array_equal(resumed[key], unbroken[key]) for key in DATASETS)
+
+
+def test_a_task_of_an_array_requeues_only_itself(ask, small, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(STALL)
+    options = "--parsable", "--array=0-1", f"--output={tmp_path}/log-%a", f"--export=ALL,PYTHONPATH={tmp_path}"
+    script = (ROOT / "slurm/mpimst.sbatch").read_text().replace('"$@" &', '"$@" -o "out-$SLURM_ARRAY_TASK_ID" &')
+    (tmp_path / "script").write_text(script)
+    array, logs = ask("sbatch", *options, f"--chdir={tmp_path}", tmp_path / "script", small), tmp_path.glob
+    wait_for(lambda: sum("stalled" in log.read_text() for log in logs("log-*")) == 2, f"the tasks; see {tmp_path}")
+    ask("scancel", "--batch", "--signal=USR1", f"{array}_1")  # the last task has the array's own id
+    wait_for(lambda: state(ask, f"{array}_1") == "COMPLETED", f"the second try; see {tmp_path}")
+    assert state(ask, f"{array}_0") == "RUNNING"
+    assert "stopped" not in (tmp_path / "log-0").read_text()
+    ask("scancel", array)
+
+
+@pytest.mark.each_mpi
+def test_two_whole_nodes_run_a_rank_on_each_core_in_its_own_memory(ask, small, tmp_path):
+    options = "--parsable", "--nodes=2", "--exclusive", "--mem-per-cpu=250M", f"--output={tmp_path}/log"
+    job = ask("sbatch", *options, ROOT / "slurm/mpimst.sbatch", small, "-o", tmp_path / "out")
+    wait_for(lambda: state(ask, job) in ("COMPLETED", "FAILED"), f"the job; see {tmp_path}")
+    assert state(ask, job) == "COMPLETED", (tmp_path / "log").read_text()
+    result = read_result(tmp_path / "out")
+    assert_valid(result, SMALL)
+    assert (result["ranks"], result["memory_budget"]) == (sum(slurm.CORES.values()), 450 * MIB - START_UP_SIZE)
 
 
 def test_a_cancelled_job_stays_cancelled(ask, stalled):

@@ -4,6 +4,7 @@ import hashlib
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable, Collection, Iterable
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, field
@@ -17,6 +18,9 @@ import numpy as np
 from mpimst.base.errors import MpimstError
 from mpimst.host.compiler import cache as files
 from mpimst.host.compiler.sources import PACKAGE, digest_of
+
+_PAUSE = 0.2  # seconds between a waiting rank's looks at the cache
+_DETAILS = f"For details, run: {sys.executable} -m mpimst.host.compiler.build"
 
 
 @dataclass
@@ -117,24 +121,34 @@ def _from_cache(symbol: str) -> int | None:
 
 def _build(symbol: str) -> None:
     """Of the ranks that share a cache, one builds and the rest wait."""
-    import subprocess
-
-    from mpimst.host.locks import waited_for
+    from mpimst.host.locks import Lock
 
     if not (folder := files.writable_folder()):
         return
-    with waited_for(folder / "lock"), suppress(OSError):
-        if missing([symbol]):
-            symbols = missing(_likely_with(symbol))
-            _say(f"compiling {len(symbols)} kernel{'s' * (len(symbols) > 1)}, once for this kind of processor")
-            # The builder imports what this process would, and none of the user's settings for Numba.
-            environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
-            environment["PYTHONPATH"] = os.pathsep.join([str(PACKAGE.parent), *filter(None, sys.path)])
-            command = [sys.executable, "-P", "-m", "mpimst.host.compiler.build", *symbols]
-            nothing = subprocess.DEVNULL
-            with subprocess.Popen(command, stdin=nothing, stdout=nothing, stderr=nothing, env=environment) as builder:
-                if process.cores:  # a launcher may have bound this rank to one, and the others are idle
-                    os.sched_setaffinity(builder.pid, process.cores)
+    lock = Lock(folder / "builder")
+    with suppress(OSError):
+        while not lock.take():
+            time.sleep(_PAUSE)
+            if not missing([symbol]):
+                return
+        try:
+            if missing([symbol]):
+                _run_builder(missing(_likely_with(symbol)))
+        finally:
+            lock.release()
+
+
+def _run_builder(symbols: list[str]) -> None:
+    import subprocess
+
+    _say(f"compiling {len(symbols)} kernel{'s' * (len(symbols) > 1)}, once for this kind of processor")
+    # The builder imports what this process would, and none of the user's settings for Numba.
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
+    environment["PYTHONPATH"] = os.pathsep.join([str(PACKAGE.parent), *filter(None, sys.path)])
+    command, nothing = [sys.executable, "-P", "-m", "mpimst.host.compiler.build", *symbols], subprocess.DEVNULL
+    with subprocess.Popen(command, stdin=nothing, stdout=nothing, stderr=nothing, env=environment) as builder:
+        if process.cores:  # a launcher may have bound this rank to one, and the others are idle
+            os.sched_setaffinity(builder.pid, process.cores)
 
 
 def _likely_with(symbol: str) -> list[str]:
@@ -160,9 +174,6 @@ def _from_numba(symbol: str) -> int:
     except Exception as error:
         cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
         raise MpimstError(f"the kernels cannot be compiled ({cause}). {_DETAILS}") from error
-
-
-_DETAILS = f"For details, run: {sys.executable} -m mpimst.host.compiler.build"
 
 
 @cache
