@@ -186,3 +186,9 @@ def assert_refused(done, code, *words):
     assert (done.returncode, len(errors), done.stdout) == (code, 1, ""), done.stderr
     for word in words:
         assert str(word) in errors[0]
+
+
+def without_flock(folder, errno):
+    """The environment of a process in which every `flock` fails."""
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", folder / "no_flock.so", ROOT / "tests/no_flock.c"], check=True)
+    return {"LD_PRELOAD": str(folder / "no_flock.so"), "FLOCK_ERRNO": str(errno)}

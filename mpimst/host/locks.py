@@ -64,7 +64,7 @@ class Lock:
             with suppress(OSError):
                 (draft / self._mine.name).chmod(0o644)
             with suppress(OSError):
-                draft.rename(self._folder)
+                draft.replace(self._folder)
                 return True
             return False
         finally:

@@ -14,7 +14,17 @@ from mpimst.base.errors import InputError
 from mpimst.store import result
 from mpimst.store.folder import CHECKPOINTS, WORK, Output, part_names
 from mpimst.store.manifest import manifest_of
-from tests.support import ROOT, SMALL, assert_refused, assert_valid, launch, patched, read_result, write_shard
+from tests.support import (
+    ROOT,
+    SMALL,
+    assert_refused,
+    assert_valid,
+    launch,
+    patched,
+    read_result,
+    without_flock,
+    write_shard,
+)
 
 
 @pytest.fixture
@@ -88,10 +98,12 @@ def test_an_output_that_cannot_take_the_result_is_found_before_the_work(small, t
 def test_a_second_job_is_refused_and_the_first_goes_on(small, tmp_path):
     pause = "solve = run.solve\nrun.solve = lambda *arguments: (input('waiting\\n'), solve(*arguments))[1]"
     command = [sys.executable, *patched(pause), "run", small, "-o", tmp_path / "out"]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as first:
+    env = os.environ | without_flock(tmp_path, 37)
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=env) as first:
         assert first.stdout.readline() == "waiting\n"
         for options in ([], ["--overwrite"]):
-            assert_refused(launch("run", small, "-o", tmp_path / "out", *options, ranks=2), 2, "another mpimst job")
+            second = launch("run", small, "-o", tmp_path / "out", *options, ranks=2, env=env)
+            assert_refused(second, 2, "another mpimst job")
         first.communicate("\n")
     assert first.returncode == 0
     assert_valid(read_result(tmp_path / "out"), SMALL)
