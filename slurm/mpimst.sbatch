@@ -4,7 +4,6 @@
 #SBATCH --job-name=mpimst
 #SBATCH --output=mpimst-%j.log
 #SBATCH --open-mode=append
-#SBATCH --ntasks-per-core=1
 #SBATCH --time=01:00:00
 #SBATCH --signal=B:USR1@90
 #SBATCH --requeue
@@ -23,9 +22,20 @@ restarts=${SLURM_RESTART_COUNT:-0}
 job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
 job=${job:-$SLURM_JOB_ID}
 
-# Without --ntasks, there are as many ranks as the allocation has room for: 8(x2),4 is 8*2+4.
-room=$(tr 'x,' '*+' <<< "${SLURM_TASKS_PER_NODE:-1}" | tr -d '()')
-ranks=${SLURM_NTASKS:-$((room))}
+# Without --ntasks there is a rank for each core. SLURM offers a task for each hardware thread, in the form 8(x2),4.
+ranks=${SLURM_NTASKS:-0}
+if [ "$ranks" = 0 ]; then
+  threads=$(($(sinfo --noheader --exact --nodes "$SLURMD_NODENAME" --format '%c / (%X * %Y)' | head -n 1)))
+  [ "$threads" -gt 0 ] && [ "${SLURM_CPUS_PER_TASK:-1}" = 1 ] || threads=1
+  places=
+  for group in ${SLURM_TASKS_PER_NODE//,/ }; do
+    read -r tasks nodes <<< "${group//[(x)]/ }"
+    tasks=$(((tasks + threads - 1) / threads))
+    ranks=$((ranks + tasks * ${nodes:-1}))
+    places+=,$tasks${nodes:+(x$nodes)}
+  done
+  export SLURM_TASKS_PER_NODE=${places#,}  # from which the launcher places them
+fi
 
 # Either signal goes on as USR1, since Open MPI's launcher would answer TERM by killing the ranks.
 signalled=

@@ -1,6 +1,7 @@
 """Test hosts: network namespaces, each with its own name and /dev/shm, joined by a bridge and with no route out."""
 
 import itertools
+import json
 import os
 import shlex
 import shutil
@@ -20,7 +21,7 @@ while [[ $1 == -* ]]; do shift; done
 number=${{1##*.}}
 shift
 own="hostname host$number && mount -t tmpfs shm /dev/shm && mount --bind '{names}' /etc/hosts"
-exec ip netns exec "{prefix}-$number" unshare --uts --mount sh -c "$own || exit; $*"
+exec nsenter "--net=/run/netns/{prefix}-$number" unshare --uts --mount sh -c "$own || exit; $*"
 """
 
 
@@ -72,8 +73,8 @@ class Hosts:
         return subprocess.CompletedProcess(job.args, job.returncode, *said)
 
     def sent_by(self, number):
-        command = self.on(number, "cat", "/sys/class/net/eth0/statistics/tx_bytes")
-        return int(subprocess.check_output(command, env=self.environment))
+        (link,) = json.loads(self._ip(f"-n {self.prefix}-{number} -json -stats link show eth0"))
+        return link["stats64"]["tx"]["bytes"]
 
     def cut_off(self, number):
         self.ip(HEAD, f"link set port{number} nomaster")

@@ -56,7 +56,7 @@ def cluster(folder):
         stack.enter_context(daemon(HEAD, "slurmctld", "-D"))
         for host in CORES:
             stack.enter_context(daemon(host, "slurmd", "-D"))
-        wait_for(lambda: ask("sinfo", "--noheader", "--format=%T") == "idle", f"the nodes; see {folder}")
+        wait_for(lambda: ask("sinfo", "--noheader", "--format=%T") == "idle", f"the nodes; see {folder}", 30)
         try:
             yield ask
         finally:
