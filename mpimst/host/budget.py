@@ -78,7 +78,8 @@ class Budget:
         return min(peak, max(self.limit, peak - self.beside))
 
     def reset_peak(self) -> None:
-        self._earlier_peak = self._highest_seen = 0
+        self._earlier_peak: int = 0
+        self._highest_seen: int = 0
         with suppress(OSError):  # where this fails, a peak is the highest since the process began
             Path("/proc/self/clear_refs").write_text("5")
 

@@ -97,7 +97,7 @@ class Output:
         if not self._lock.take():
             raise InputError(f"{self.folder}: another mpimst job is writing to it")
         self._cleanup.callback(self._lock.release)
-        self._cleanup.callback(lambda: self._lock.is_lost() or _undo_all(self.folder))
+        self._cleanup.callback(lambda: None if self._lock.is_lost() else _undo_all(self.folder))
         with suppress(OSError):
             (work / "lock").unlink()  # of a killed job of version 0.1
 
