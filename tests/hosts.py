@@ -15,7 +15,7 @@ PATH = f"{os.environ['PATH']}:/usr/sbin"
 NETWORK, HEAD = "10.77.0", 254  # the head has the bridge, and runs the launcher
 _numbers = itertools.count()
 
-# A launcher calls this in the place of ssh, with an address and a command.
+# It takes an address and a command, as ssh does.
 _SHELL = """#!/usr/bin/env bash
 while [[ $1 == -* ]]; do shift; done
 number=${{1##*.}}
@@ -34,7 +34,10 @@ def obstacle():
 
 class Hosts:
     def __init__(self, folder):
-        self.prefix, self.shell = f"mpimst{os.getpid()}-{next(_numbers)}", folder / "ssh"
+        self.prefix, self.shell = f"mpimst{os.getpid()}-{next(_numbers)}", folder / "enter"
+        self.ssh = folder / "ssh"  # for a launcher, which tells a lost host by this exit code
+        self.ssh.write_text(f'#!/bin/sh\n"{self.shell}" "$@" || exit 255\n')
+        self.ssh.chmod(0o755)
         names = "".join(f"{NETWORK}.{number} host{number}\n" for number in range(1, HEAD + 1))
         (folder / "hosts").write_text(f"127.0.0.1 localhost\n{names}")
         self.shell.write_text(_SHELL.format(prefix=self.prefix, names=folder / "hosts"))
@@ -58,9 +61,9 @@ class Hosts:
         """The command line, with `each` ranks on each of these hosts."""
         places = ",".join(f"{NETWORK}.{number}:{each}" for number in numbers)
         if "MPI4PY_LIBMPI" in os.environ:
-            options = "--mca", "plm_rsh_agent", self.shell, "--bind-to", "none", "--host", places
+            options = "--mca", "plm_rsh_agent", self.ssh, "--bind-to", "none", "--host", places
         else:
-            options = "-launcher", "ssh", "-launcher-exec", self.shell, "-localhost", f"{NETWORK}.{HEAD}"
+            options = "-launcher", "ssh", "-launcher-exec", self.ssh, "-localhost", f"{NETWORK}.{HEAD}"
             options += "-hosts", places
         launcher, *rest = command_line(*arguments, ranks=len(numbers) * each, program=program)
         command = self.on(HEAD, launcher, *options, *rest)
@@ -77,6 +80,8 @@ class Hosts:
         return link["stats64"]["tx"]["bytes"]
 
     def cut_off(self, number):
+        """Open MPI's launcher waits until TCP gives up on that host, so that takes seconds here and not 15 minutes."""
+        subprocess.run(self.on(HEAD, "sh", "-c", "echo 4 > /proc/sys/net/ipv4/tcp_retries2"), check=True)
         self.ip(HEAD, f"link set port{number} nomaster")
 
     def processes(self, number):

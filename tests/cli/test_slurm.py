@@ -42,7 +42,7 @@ def stalled(ask, small, tmp_path):
     """A job of three ranks that has saved its graph, and its log."""
     (tmp_path / "sitecustomize.py").write_text(STALL)
     log = tmp_path / "log"
-    options = "--parsable", "--nodes=1", "--ntasks=3", f"--output={log}", f"--export=ALL,PYTHONPATH={tmp_path}"
+    options = "--parsable", "--nodes=1", "--ntasks=3", f"--output={log}", f"--export=ALL,PYTHONPATH={tmp_path}:{ROOT}"
     job = ask("sbatch", *options, ROOT / "slurm/mpimst.sbatch", small, "-o", tmp_path / "the out")
     wait_for(lambda: log.exists() and log.read_text().count("stalled") == 3, f"the job to start; see {log}")
     return job, log
@@ -78,7 +78,7 @@ def test_a_signalled_job_requeues_itself_and_finishes(ask, stalled, small, tmp_p
 
 def test_a_task_of_an_array_requeues_only_itself(ask, small, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(STALL)
-    options = "--parsable", "--array=0-1", f"--output={tmp_path}/log-%a", f"--export=ALL,PYTHONPATH={tmp_path}"
+    options = "--parsable", "--array=0-1", f"--output={tmp_path}/log-%a", f"--export=ALL,PYTHONPATH={tmp_path}:{ROOT}"
     script = (ROOT / "slurm/mpimst.sbatch").read_text().replace('"$@" &', '"$@" -o "out-$SLURM_ARRAY_TASK_ID" &')
     (tmp_path / "script").write_text(script)
     array, logs = ask("sbatch", *options, f"--chdir={tmp_path}", tmp_path / "script", small), tmp_path.glob
