@@ -81,7 +81,7 @@ def test_a_task_of_an_array_requeues_only_itself(ask, small, tmp_path):
     options = "--parsable", "--array=0-1", f"--output={tmp_path}/log-%a", f"--export=ALL,PYTHONPATH={tmp_path}:{ROOT}"
     script = (ROOT / "slurm/mpimst.sbatch").read_text().replace('"$@" &', '"$@" -o "out-$SLURM_ARRAY_TASK_ID" &')
     (tmp_path / "script").write_text(script)
-    array, logs = ask("sbatch", *options, f"--chdir={tmp_path}", tmp_path / "script", small), tmp_path.glob
+    array, logs = ask("sbatch", *options, "-n2", f"--chdir={tmp_path}", tmp_path / "script", small), tmp_path.glob
     wait_for(lambda: sum("stalled" in log.read_text() for log in logs("log-*")) == 2, f"the tasks; see {tmp_path}")
     ask("scancel", "--batch", "--signal=USR1", f"{array}_1")  # the last task has the array's own id
     wait_for(lambda: state(ask, f"{array}_1") == "COMPLETED", f"the second try; see {tmp_path}")
