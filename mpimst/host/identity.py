@@ -1,6 +1,5 @@
 """Telling machines and processes apart, where host names and MPI's idea of a node cannot."""
 
-import hashlib
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -21,7 +20,7 @@ def own_name() -> str:
 def is_running(name: str) -> bool | None:
     """Whether the process of that name is; None if that cannot be seen from here."""
     with suppress(ValueError, OverflowError, PermissionError):
-        table, process, start = name.split("-")
+        table, process, start = name.rsplit("-", 2)
         if table == _process_table():
             try:
                 os.kill(int(process), 0)
@@ -40,7 +39,7 @@ def _process_table() -> str:
     namespace = 0
     with suppress(OSError):
         namespace = Path("/proc/self/ns/pid").stat().st_ino
-    return hashlib.blake2b(f"{machine_name()} {namespace}".encode(), digest_size=8).hexdigest()
+    return f"{machine_name()}.{namespace}"
 
 
 def _start_of(process: int) -> str:
