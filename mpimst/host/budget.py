@@ -55,6 +55,7 @@ class Budget:
         self.committed = 0  # what the run needs with the least waves; the rest makes them larger
         self.beside = 0  # the budgets of other threads' runs that overlap this one, which the process's size includes
         self._outer_limits: tuple[int, int] | None = None  # the kernel's own, while it enforces the budget
+        self._earlier_peak = self._highest_seen = 0  # before code was last loaded; and resident, at any round
         _warm_up_blas()
         self._data_at_start = _sizes()[0]
         self.reset_peak()
@@ -78,8 +79,7 @@ class Budget:
         return min(peak, max(self.limit, peak - self.beside))
 
     def reset_peak(self) -> None:
-        self._earlier_peak: int = 0
-        self._highest_seen: int = 0
+        self._earlier_peak = self._highest_seen = 0
         with suppress(OSError):  # where this fails, a peak is the highest since the process began
             Path("/proc/self/clear_refs").write_text("5")
 
