@@ -25,7 +25,7 @@ _STACK = 256 * KIB  # of the thread that beats, since it counts to the budget
 class Lock:
     def __init__(self, folder: Path) -> None:
         self._folder, self._released = folder, threading.Event()
-        self._mine = folder / f"{own_name()}_{os.urandom(6).hex()}"
+        self._mine = folder  # its file there, once it is taken
         self._beating: threading.Thread | None = None
 
     def take(self) -> bool:
@@ -59,6 +59,7 @@ class Lock:
     def _move_in(self) -> bool:
         draft = self._folder.with_name(f"{self._folder.name}-{os.urandom(6).hex()}")
         make_shared(draft)
+        self._mine = self._folder / f"{own_name()}_{os.urandom(6).hex()}_{_place(self._folder)}"
         try:
             (draft / self._mine.name).touch()
             with suppress(OSError):
@@ -102,10 +103,16 @@ def _holders(folder: Path) -> list[Path]:
     return []
 
 
+def _place(folder: Path) -> int:
+    """This tells a lock from a copy of it, which its holder does not hold."""
+    return folder.parent.stat().st_ino
+
+
 def _is_alive(holder: Path) -> bool:
-    if (known := is_running(holder.name.rpartition("_")[0])) is not None:
-        return known
+    known = is_running(holder.name.rsplit("_", 2)[0])
     with suppress(OSError):  # it has let go
+        if known is False or (known and holder.name.endswith(f"_{_place(holder.parent)}")):
+            return known
         first = holder.read_bytes()  # opening a file makes NFS ask its server
         left = min(EXPIRY - (time.time() - holder.stat().st_mtime), EXPIRY)
         deadline = time.monotonic() + max(left, _LEAST_WATCH * BEAT)

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from mpimst.base.errors import InputError
+from mpimst.host import locks
 from mpimst.store import result
 from mpimst.store.folder import CHECKPOINTS, WORK, Output, part_names
 from mpimst.store.manifest import manifest_of
@@ -122,6 +123,8 @@ def test_a_killed_rank_damages_nothing_and_leaves_no_lock(small, out, rank, plac
 
 def test_a_swap_that_is_cut_off_anywhere_is_undone(machine, out, tmp_path, monkeypatch):
     before, rename, arrays = contents(out), Path.rename, {"mst/edges": np.zeros((0, 2)), "mst/weights": np.zeros(0)}
+    monkeypatch.setattr(locks, "BEAT", 0.01)  # a copy's lock is watched for signs of life
+    monkeypatch.setattr(locks, "EXPIRY", 0)
     for allowed in itertools.count():
         renames, killed = itertools.count(), tmp_path / f"killed-{allowed}"
 
