@@ -79,6 +79,7 @@ class Options:
     min_samples: int | None = _option(
         None, "tree", Whole(1, 1000), "weigh by mutual reachability, with K as in scikit-learn's HDBSCAN", "K"
     )
+    neighbours: int = _option(0, "tree", Whole(0, 1000), "keep each row's K nearest, as average linkage needs", "K")
 
     def __post_init__(self) -> None:
         for name, declaration in DECLARED.items():
@@ -99,7 +100,7 @@ class Options:
 
     @property
     def needs_neighbours(self) -> bool:
-        return self.polishes or self.min_samples is not None
+        return self.polishes or self.min_samples is not None or self.neighbours > 0
 
     def reaches(self, stop: str) -> bool:
         return STOPS.index(stop) <= STOPS.index(self.stop_after)

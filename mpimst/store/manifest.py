@@ -18,7 +18,7 @@ FORMAT = 1
 MANIFEST, WHOLE, WORK = "manifest.json", "result.h5", ".mpimst"
 TOKENS = "[0-9a-f]" * 14  # the names of jobs' folders in WORK
 EDGES, WEIGHTS, ARCS, ORDER, VIEW = "mst/edges", "mst/weights", "euler/arcs", "tsp/order", "view/xy"
-NODES = "tsp/nodes"
+NODES, INDICES, DISTANCES = "tsp/nodes", "graph/indices", "graph/distances"
 _OPTIONAL = VIEW, NODES  # a result holds them if it has their checksums
 
 
@@ -60,7 +60,10 @@ def layouts(manifest: Mapping[str, Any]) -> dict[str, tuple[int, Array]]:
         NODES: (n, np.empty(0, np.int64)),
     }
     count = 2 + STOPS.index(manifest["stop_after"])
-    return {key: known[key] for key in [*known][:count] + [key for key in _OPTIONAL if key in manifest["checksums"]]}
+    held = {key: known[key] for key in [*known][:count] + [key for key in _OPTIONAL if key in manifest["checksums"]]}
+    if k := int(manifest.get("neighbours", 0)):
+        held |= {INDICES: (n, np.empty((0, k), np.int64)), DISTANCES: (n, np.empty((0, k)))}
+    return held
 
 
 def length_of(path: Path, key: str, like: Array) -> int:

@@ -16,7 +16,7 @@ from mpimst.store.manifest import WHOLE, sum_of_hashes, words_of
 
 def result_size(n: int, options: Options) -> int:
     """In bytes, but for the headers."""
-    return (n - 1) * (32 + 32 * options.reaches("euler") + 8 * options.reaches("tour"))
+    return (n - 1) * (32 + 32 * options.reaches("euler") + 8 * options.reaches("tour") + 16 * options.neighbours)
 
 
 def write_aside(machine: Machine, output: Output, arrays: Mapping[str, Array]) -> None:

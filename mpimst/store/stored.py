@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpimst.arrays import Array, bounds
+from mpimst.arrays import Array, bounds, row_bytes
 from mpimst.base.errors import InputError
 from mpimst.host.hdf5 import open_file
 from mpimst.mpc.machine import Machine
@@ -17,7 +17,7 @@ from mpimst.store.manifest import WHOLE, layouts, length_of, manifest_of, requir
 from mpimst.store.result import checksum
 
 READING_BYTES = 120  # for each point of a rank's share
-_OPEN_PARTS, _COMPARED = 16, 2**16  # files, and rows, at once
+_OPEN_PARTS, _COMPARED = 16, 2**20  # files, and bytes, at once
 
 
 class Stored:
@@ -49,12 +49,13 @@ class Stored:
         rows = np.empty((last - first, *like.shape[1:]), like.dtype)
         for part, start, target in overlaps(starts, first, rows):
             with open_file(folder / self._parts[part]) as file:
-                target[:] = file[key][start : start + len(target)]
+                file[key].read_direct(target, np.s_[start : start + len(target)])
+        step = _COMPARED // row_bytes(like)
         # HDF5 keeps the sources that it has read open until the virtual file is closed.
         for low, high in pairwise(np.unique(np.append(starts[::_OPEN_PARTS], length).clip(first, last)).tolist()):
             with open_file(folder / WHOLE) as file:
-                for top in range(low, high, _COMPARED):
-                    shown = file[key][top : min(top + _COMPARED, high)]
+                for top in range(low, high, step):
+                    shown = file[key][top : min(top + step, high)]
                     if shown.tobytes() != rows[top - first :][: len(shown)].tobytes():
                         raise InputError(f"{folder / WHOLE}: {key} differs from the parts")
         return rows
