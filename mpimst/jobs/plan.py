@@ -24,7 +24,7 @@ class Job:
     @property
     def is_modelled(self) -> bool:
         """Whether its stages are the default ones."""
-        names = "method", "spanner", "euler", "audit", "min_samples"
+        names = "method", "spanner", "euler", "audit", "min_samples", "neighbours"
         return all(getattr(self.options, name) == getattr(Options, name) for name in names)
 
     @property

@@ -70,6 +70,8 @@ def _read(machine: Machine, source: list[Path] | Rows, options: Options) -> tupl
     shards = survey(machine, source, options) if isinstance(source, list) else survey_arrays(machine, source, options)
     if shards.n < (options.min_samples or 0):
         raise InputError(f"--min-samples is {options.min_samples}, and there are only {shards.n} points")
+    if shards.n <= options.neighbours:
+        raise InputError(f"--neighbours is {options.neighbours}, and a point has only {shards.n - 1} others")
     admit(machine, shards, least_budget(shape_of(machine, shards), options))
     nodes = None
     if options.reaches("tour"):

@@ -10,8 +10,10 @@ from mpimst.base.options import Options
 from mpimst.euler import tour
 from mpimst.mpc.shares import Shape
 from mpimst.mst import audit, baselines, bottleneck, hierarchy
-from mpimst.spanner import cells, cores, lsh, neighbourhood
+from mpimst.spanner import cells, cores, graph, lsh, neighbourhood
 from mpimst.spanner.tuning import Tuning
+
+_RESULT_BYTES = 120  # for each point: the tree and the tours, which the last stage finds beside it
 
 
 def memory_need(shape: Shape, options: Options) -> int:
@@ -28,6 +30,8 @@ def _stage_needs(shape: Shape, options: Options) -> Iterator[int]:
         yield hierarchy.memory_need(shape) if options.uses_cells else lsh.memory_need(shape, options.epsilon)
     if options.method == "exact" or options.min_samples:
         yield bottleneck.memory_need(shape) + cores.memory_need(shape)
+    if options.neighbours:
+        yield graph.memory_need(shape, options.neighbours) + shape.share * _RESULT_BYTES
     if options.audit:
         yield audit.memory_need(shape)
     if options.reaches("euler"):

@@ -16,10 +16,11 @@ from mpimst.pipeline import methods
 from mpimst.pipeline.stages import Pending, Stages
 from mpimst.pipeline.states import StoredForms
 from mpimst.spanner.cells import cells_spanner
+from mpimst.spanner.graph import neighbour_graph
 from mpimst.spanner.neighbourhood import Neighbourhood, list_width, neighbourhood
 from mpimst.spanner.tuning import Tuning
 from mpimst.store.checkpoint import Checkpoints
-from mpimst.store.manifest import ARCS, EDGES, ORDER, WEIGHTS
+from mpimst.store.manifest import ARCS, DISTANCES, EDGES, INDICES, ORDER, WEIGHTS
 from mpimst.tsp.polish import polished
 from mpimst.tsp.shortcut import shortcut_tour
 
@@ -39,19 +40,20 @@ def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pendin
     shortcut = stage("tsp tour", shortcut_tour, points, arcs)
     tour = stage("polish", polished, points, shortcut, first, neighbours, tree.edges, options.polish, rng("polish"))
     tour = tour if options.polishes else shortcut
-    return {"tree": tree, "bound": bound, "arcs": arcs, "shortcut": shortcut, "tour": tour}
+    graph = stage("neighbour graph", neighbour_graph, points, first, neighbours.lists, options.neighbours)
+    return {"tree": tree, "bound": bound, "arcs": arcs, "shortcut": shortcut, "tour": tour, "graph": graph}
 
 
 def _come_before_the_tree(options: Options) -> bool:
     """Whether the neighbours do: because they weigh its edges, or so that they are saved with its spanner."""
-    return options.min_samples is not None or (options.polishes and options.uses_cells)
+    return options.min_samples is not None or (options.needs_neighbours and options.uses_cells)
 
 
 def solve(
     machine: Machine, points: Points, options: Options, checkpoints: Checkpoints | None = None
 ) -> tuple[dict[str, Array], dict[str, float | None]]:
     """This rank's part of each dataset of the result, and the totals."""
-    wanted = {"tree": True, "bound": options.audit, "arcs": options.reaches("euler")}
+    wanted = {"tree": True, "bound": options.audit, "arcs": options.reaches("euler"), "graph": options.neighbours}
     stages = outline(Stages(machine, checkpoints or Checkpoints(machine)), points, options)
     stages = {name: stage for name, stage in stages.items() if wanted.get(name, options.reaches("tour"))}
     found = {name: stage() for name, stage in stages.items()}
@@ -64,4 +66,6 @@ def solve(
         arrays[ARCS] = found["arcs"]
     if "tour" in found:
         (arrays[ORDER], totals["tour_length"]), totals["shortcut_length"] = found["tour"], found["shortcut"].length
+    if "graph" in found:
+        arrays[INDICES], arrays[DISTANCES] = found["graph"]
     return arrays, totals

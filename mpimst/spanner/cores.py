@@ -31,7 +31,7 @@ def core_distances(
     copies = Distributed(machine, reduce_by_key(machine, first, np.ones(len(first), np.int64), np.add))
     kth = np.full(len(distinct), -1) if exact else _kth(copies, distinct, found, k)
     doubtful = distinct[kth < 0]
-    _search_all(machine, points, distinct, Distributed(machine, own[doubtful]), found)
+    search_all(machine, points, distinct, Distributed(machine, own[doubtful]), found)
     kth[kth < 0] = _kth(copies, doubtful, found, k)
     cores = np.zeros(len(own))
     cores[distinct] = edge_lengths(machine, points, np.stack([own[distinct], kth], 1))
@@ -49,7 +49,7 @@ def _kth(copies: Distributed, rows: Ints, found: NeighbourLists, k: int) -> Ints
     return kth
 
 
-def _search_all(machine: Machine, points: Points, distinct: Ints, asking: Distributed, found: NeighbourLists) -> None:
+def search_all(machine: Machine, points: Points, distinct: Ints, asking: Distributed, found: NeighbourLists) -> None:
     """Replace the lists of the points `asking` with the true ones. Every rank compares them with its own rows."""
     rows, width = asking.local - points.start, found.keys.shape[1]
     reaches = Distributed(machine, _WORST_CODE_ERROR * found.packing.distances(found.keys[rows, -1]))

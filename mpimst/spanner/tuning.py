@@ -8,11 +8,11 @@ from mpimst.base.options import Options
 @dataclass(frozen=True)
 class Tuning:
     effort: int = Options.effort
-    core_neighbours: int = 0  # that set a point's core distance
+    core_neighbours: int = 0  # that set a point's core distance, or that the result keeps
 
     @classmethod
     def of(cls, options: Options) -> "Tuning":
-        return cls(options.effort, (options.min_samples or 1) - 1)
+        return cls(options.effort, max((options.min_samples or 1) - 1, options.neighbours))
 
     def fan(self, d: int) -> int:
         """The most cells that a point is searched in, its own included. In few dimensions a cell has few beside it."""
