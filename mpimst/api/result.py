@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mpimst.api.embedded import embedded
 from mpimst.base.errors import MpimstError
-from mpimst.store.manifest import ARCS, EDGES, ORDER, WEIGHTS, read_whole
+from mpimst.store.manifest import ARCS, DISTANCES, EDGES, INDICES, ORDER, WEIGHTS, read_whole
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -31,6 +31,8 @@ class Result:
     """(2n - 2, 2): a closed walk that takes each edge once each way. None if the run stopped before it."""
     tour: NDArray[np.int64] | None
     """(n,): each row once. None if the run stopped before it."""
+    neighbours: tuple[NDArray[np.int64], NDArray[np.float64]] | None
+    """Two of (n, K): each row's nearest other rows, nearest first, and their distances. None unless asked for."""
     manifest: dict[str, Any]
 
     _comm: "Communicator | None"
@@ -57,21 +59,29 @@ class Result:
             return linkage(machine, self.edges, self.weights)
 
     def labels(
-        self, *, k: int | None = None, distance: float | None = None, min_cluster_size: int | None = None
+        self,
+        *,
+        k: int | None = None,
+        distance: float | None = None,
+        min_cluster_size: int | None = None,
+        linkage: str = "single",
     ) -> NDArray[np.int64]:
-        """A cluster for each row, or under a communicator for each that this rank passed. Give one of the three.
+        """A cluster for each row, or under a communicator for each that this rank passed. They count up as their rows come.
 
-        `k` cuts the k - 1 heaviest edges, and `distance` all that weigh more. `min_cluster_size` gives HDBSCAN's
-        clusters, with -1 for noise, and needs all edges on rank 0. Clusters are numbered as their first rows come.
+        `linkage="average"` clusters the `neighbours`, into `k` clusters or a number that it chooses. Otherwise give one
+        of three: `k` cuts the tree's k - 1 heaviest edges, `distance` cuts all that weigh more, and `min_cluster_size`
+        gives HDBSCAN's clusters, with -1 for noise.
         """
-        asked = list(map(str, (k, distance, min_cluster_size)))
+        asked = list(map(str, (k, distance, min_cluster_size, linkage)))
         with embedded(self._comm, self._memory, True, asked) as machine, machine.agreed(), machine.stage("cluster"):
             from mpimst.cluster.labels import Cut, labels
             from mpimst.mpc.distributed import reshared
 
-            cut, n = Cut(k, distance, min_cluster_size), self.manifest["n"]
-            cut.check(n)
-            found = labels(machine, n, self.edges, self.weights, self.euler, cut)
+            cut = Cut(k, distance, min_cluster_size, linkage)
+            cut.check(self.manifest)
+            held: dict[str, Any] = {EDGES: self.edges, WEIGHTS: self.weights, ARCS: self.euler}
+            held |= zip((INDICES, DISTANCES), self.neighbours or (), strict=False)
+            found = labels(machine, self.manifest, held.__getitem__, cut)
             return found if self._own_rows is None else reshared(machine, found, self._own_rows)
 
 
@@ -85,6 +95,7 @@ def result_of(
     result = Result()
     result.edges, result.weights, result.manifest = arrays[EDGES], arrays[WEIGHTS], manifest
     result.euler, result.tour = arrays.get(ARCS), arrays.get(ORDER)
+    result.neighbours = (arrays[INDICES], arrays[DISTANCES]) if INDICES in arrays else None
     result._comm, result._memory, result._own_rows = comm, memory, own_rows
     return result
 

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 from mpimst.base.errors import InputError
 
 STOPS = ("tree", "euler", "tour")
+LINKAGES = ("single", "average")
 
 
 class Whole(NamedTuple):

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from mpimst import __version__
 from mpimst.base.errors import InputError
-from mpimst.base.options import DECLARED, OF_RESULT, OF_TREE, READING, Between, Options, Whole, flag, whole_number
+from mpimst.base.options import DECLARED, LINKAGES, OF_RESULT, OF_TREE, READING, Between, Options, Whole, flag, whole_number
 from mpimst.base.units import parse_size
 
 _TYPES = ["bool", "float16", "float32", "float64", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))]
@@ -35,7 +35,7 @@ def parser() -> argparse.ArgumentParser:
         ("verify", "recheck a result against its input, in parallel and within the budget", _verify_options),
         ("plan", "print the memory, rounds and traffic that a run will take", _plan_options),
         ("cluster", "write a cluster's number for each row", _cluster_options),
-        ("export", "write the tree, the linkage matrix or the tour as one file", _export_options),
+        ("export", "write the tree, the linkage matrix, the tour or the neighbours as one file", _export_options),
         ("report", "write a result as one HTML page", _report_options),
     ):
         description = f"{purpose[0].upper()}{purpose[1:]}."
@@ -72,8 +72,10 @@ def _verify_options(command: argparse.ArgumentParser) -> None:
 
 def _cluster_options(command: argparse.ArgumentParser) -> None:
     _result_argument(command)
-    add = command.add_mutually_exclusive_group(required=True).add_argument
-    add("--k", metavar="K", type=_integer("--k", 1), help="K clusters, by single linkage")
+    purpose = "average finds the topics in embeddings, and needs a run with --neighbours (default: %(default)s)"
+    command.add_argument("--linkage", choices=LINKAGES, default="single", help=purpose)
+    add = command.add_mutually_exclusive_group().add_argument
+    add("--k", metavar="K", type=_integer("--k", 1), help="K clusters; without it, average linkage chooses how many")
     add("--distance", metavar="T", type=float, help="cut every edge that weighs more than T")
     add(
         "--min-cluster-size",
@@ -86,7 +88,7 @@ def _cluster_options(command: argparse.ArgumentParser) -> None:
 
 def _export_options(command: argparse.ArgumentParser) -> None:
     _result_argument(command)
-    command.add_argument("what", choices=("tree", "linkage", "tour"))
+    command.add_argument("what", choices=("tree", "linkage", "tour", "neighbours"))
     _file_options(command, ".npy, .csv or .h5, or for the tour TSPLIB's .tour")
 
 

@@ -9,7 +9,7 @@ from contextlib import redirect_stdout
 
 import numpy as np
 
-from mpimst.base.errors import BuildError, MpimstError, StopError, too_small
+from mpimst.base.errors import BuildError, InputError, MpimstError, StopError, too_small
 from mpimst.base.options import DECLARED, Options
 from mpimst.base.units import format_size
 from mpimst.cli.arguments import parser
@@ -91,7 +91,9 @@ def _plan(args: argparse.Namespace) -> str:
 
 
 def _cluster(args: argparse.Namespace) -> str:
-    machine, cut = _machine(args), Cut(args.k, args.distance, args.min_cluster_size)
+    if args.linkage == "single" and args.k is args.distance is args.min_cluster_size is None:
+        raise InputError("one of --k, --distance, --min-cluster-size and --linkage average is required")
+    machine, cut = _machine(args), Cut(args.k, args.distance, args.min_cluster_size, args.linkage)
     with machine.agreed(enforce=True):
         clusters, noise = exports.cluster(machine, args.out, cut, args.file)
     return f"{args.file}: {clusters:,} clusters" + f", and {noise:,} points of noise" * bool(cut.min_cluster_size)

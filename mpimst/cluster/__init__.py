@@ -1,1 +1,1 @@
-"""Clusters from the tree."""
+"""Clusters from the tree, and from the neighbour graph."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mpimst.arrays import Ints, records
+from mpimst.cluster.naming import numbered
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
@@ -15,7 +16,7 @@ CUTTING_BYTES = 800  # for each point, with an Euler tour if the result has none
 
 
 def pieces_without(machine: Machine, n: int, arcs: Ints, cut: Ints) -> Ints:
-    """For an even share of the n points, its piece, numbered in the order of their first points. 18 rounds.
+    """For an even share of the n points, its piece, numbered in the order of their first points. 20 rounds.
 
     The two arcs of a `cut` edge are a pair of brackets on the Euler tour, and a piece is what one pair encloses
     directly: all that follows its opening at that depth.
@@ -29,8 +30,7 @@ def pieces_without(machine: Machine, n: int, arcs: Ints, cut: Ints) -> Ints:
     leaders = Distributed(machine, np.arange(*own_range(machine, n)))
     told = Route(machine, records(point=walk["head"], least=least), leaders.owner(walk["head"])).rows
     leaders.local[told["point"] - leaders.start] = told["least"]
-    numbers = prefix_sum(machine, (leaders.local == leaders.ids()).astype(np.int64))
-    return Distributed(machine, numbers).take(leaders.local)
+    return numbered(machine, leaders.local)[0]
 
 
 def _brackets(machine: Machine, arcs: Ints, at: Ints, cut: Ints) -> Ints:

@@ -1,20 +1,26 @@
-"""One label for each point, by any of the three ways to ask."""
+"""One label for each point, by any of the ways to ask."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
-from mpimst.arrays import Floats, Ints, records
+from mpimst.arrays import Array, Ints, records
 from mpimst.arrays.hashing import Rng
 from mpimst.base.errors import InputError
-from mpimst.base.options import whole_number
-from mpimst.cluster.flat import pieces_without
-from mpimst.cluster.linkage import dense_clusters
+from mpimst.base.options import LINKAGES, whole_number
+from mpimst.cluster import average
+from mpimst.cluster.dense import FOLDING_BYTES, dense_clusters
+from mpimst.cluster.flat import CUTTING_BYTES, pieces_without
 from mpimst.euler.tour import euler_tour
 from mpimst.mpc.distributed import reshared
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
 from mpimst.mpc.shares import own_range
 from mpimst.mst.layers import Tree
+from mpimst.store.manifest import ARCS, DISTANCES, EDGES, INDICES, WEIGHTS, layouts, require_neighbours
+
+Datasets = Callable[[str], Array]  # this rank's share of one of a result's datasets, which is read when it is needed
 
 
 @dataclass(frozen=True)
@@ -22,25 +28,41 @@ class Cut:
     k: int | None = None
     distance: float | None = None
     min_cluster_size: int | None = None
+    linkage: str = "single"
 
-    def check(self, n: int) -> None:
-        if sum(value is not None for value in (self.k, self.distance, self.min_cluster_size)) != 1:
-            raise InputError("give one of k, distance and min_cluster_size")
+    def check(self, manifest: Mapping[str, Any]) -> None:
+        given = sum(value is not None for value in (self.k, self.distance, self.min_cluster_size))
+        if not isinstance(self.linkage, str) or self.linkage not in LINKAGES:
+            raise InputError(f"linkage is {self.linkage!r}, and must be {' or '.join(map(repr, LINKAGES))}")
+        if self.linkage == "average":
+            if given > (self.k is not None):
+                raise InputError("average linkage takes k or nothing; distance and min_cluster_size cut the tree")
+            require_neighbours(manifest, "average linkage")
+        elif given != 1:
+            raise InputError("give one of k, distance and min_cluster_size, or ask for average linkage")
         if self.k is not None:
-            whole_number("k", self.k, 1, n)
-        elif self.min_cluster_size is not None:
+            whole_number("k", self.k, 1, int(manifest["n"]))
+        if self.min_cluster_size is not None:
             whole_number("min_cluster_size", self.min_cluster_size, 2)
-        elif not (isinstance(self.distance, Real) and float(self.distance) >= 0):
+        if self.distance is not None and not (isinstance(self.distance, Real) and float(self.distance) >= 0):
             raise InputError(f"distance is {self.distance!r}, and must be a number of 0 or more")
 
+    def bytes_for_a_point(self, manifest: Mapping[str, Any]) -> int:
+        if self.linkage == "average":
+            return average.bytes_for_a_point(int(manifest["neighbours"]))
+        return FOLDING_BYTES if self.min_cluster_size else CUTTING_BYTES
 
-def labels(machine: Machine, n: int, edges: Ints, weights: Floats, arcs: Ints | None, cut: Cut) -> Ints:
+
+def labels(machine: Machine, manifest: Mapping[str, Any], read: Datasets, cut: Cut) -> Ints:
     """For an even share of the points. A result without an Euler tour gets one first, if the cut needs it."""
+    n, edges = int(manifest["n"]), read(EDGES)
+    if cut.linkage == "average":
+        rows = average.row_graph(machine, average.nearest_of(machine, n, read(INDICES), read(DISTANCES)))
+        found = rows.of_rows(average.node_clusters(rows, edges, cut.k and int(cut.k)))
+        return reshared(machine, found, len(range(*own_range(machine, n))))
     if cut.min_cluster_size is not None:
-        found = dense_clusters(machine, edges, weights, int(cut.min_cluster_size))
-        first, last = own_range(machine, n)
-        return reshared(machine, found, last - first)
-    if arcs is None:
-        arcs = euler_tour(machine, Tree(records(ends=edges)), n, "join", Rng(0))
-    heavy = weights > float(cut.distance or 0) if cut.k is None else index(machine, len(edges)) >= n - int(cut.k)
-    return pieces_without(machine, n, arcs, edges[heavy])
+        return dense_clusters(machine, n, edges, read(WEIGHTS), min(int(cut.min_cluster_size), n + 1)).labels
+    arcs = read(ARCS) if ARCS in layouts(manifest) else euler_tour(machine, Tree(records(ends=edges)), n, "join", Rng(0))
+    if cut.k is None:
+        return pieces_without(machine, n, arcs, edges[read(WEIGHTS) > float(cut.distance or 0)])
+    return pieces_without(machine, n, arcs, edges[index(machine, len(edges)) >= n - int(cut.k)])

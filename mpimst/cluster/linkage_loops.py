@@ -1,14 +1,19 @@
-"""The single-linkage dendrogram, and HDBSCAN's clusters in it. Points are nodes 0 to n - 1, and merge i is n + i."""
+"""The single-linkage dendrogram, and HDBSCAN's choice in it. Leaves are nodes 0 to n - 1, and merge i is n + i."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpimst.geometry.forest_loops import root
 from mpimst.host.compiler.declare import Doubles1, Doubles2, Ints1, Ints2, helper, kernel
 
-BIRTH, STABILITY, BELOW = range(3)  # the columns of `scores`
-PARENT, CHOSEN = range(2)  # of `links`
-LARGE, HELD, INNER = range(3)  # and of `pieces`: how many are large, their points, and whether a tied merge is above
 _CLEARLY = 1 - 1e-9  # a cluster wins a tie with those below it, in whatever order their sum was rounded
+
+
+class Ladder(NamedTuple):
+    """A dendrogram in which a parent comes after its children, and the root is its own."""
+
+    parents: Ints1
+    jumps: Ints1  # an ancestor, such that any other is reached in a logarithmic number of steps and jumps
+    heights: Doubles1
 
 
 @helper
@@ -31,61 +36,41 @@ def link(ends: Ints2, parents: Ints1, merges: Doubles2) -> int:
     return len(ends)
 
 
-@helper
-def _is_tied(merges: Any, i: int, child: int) -> bool:
-    """Whether a child of merge i is a merge of the same weight."""
-    return child > len(merges) and merges[child - len(merges) - 1, 2] == merges[i, 2]
-
-
-@helper
-def _count_pieces(merges: Any, least: int, pieces: Any) -> None:
-    """Merges that are tied form one split into many pieces. Count, up to its top, those of `least` points or more."""
-    n = len(merges) + 1
-    for i in range(n - 1):
-        for child in (int(merges[i, 0]), int(merges[i, 1])):
-            if _is_tied(merges, i, child):
-                pieces[i, LARGE] += pieces[child - n, LARGE]
-                pieces[i, HELD] += pieces[child - n, HELD]
-                pieces[child - n, INNER] = 1
-            elif _size(merges, child) >= least:
-                pieces[i, LARGE] += 1
-                pieces[i, HELD] += int(_size(merges, child))
-
-
-@helper
-def _condense(merges: Any, density: Any, least: int, pieces: Any, cluster: Any, links: Any, scores: Any) -> int:
-    """From the top down, each node's last cluster and each cluster's stability. Returns the number of clusters."""
-    n, count = len(merges) + 1, 1
-    for i in range(n - 2, -1, -1):
-        own, splits = cluster[n + i], pieces[i, LARGE] > 1
-        if merges[i, 3] >= least and not pieces[i, INNER]:
-            leaving = merges[i, 3] - (0 if splits else pieces[i, HELD])
-            scores[own, STABILITY] += (density[i] - scores[own, BIRTH]) * leaving
-        for child in (int(merges[i, 0]), int(merges[i, 1])):
-            cluster[child] = own
-            if _is_tied(merges, i, child):
-                pieces[child - n, LARGE] = pieces[i, LARGE]
-            elif splits and _size(merges, child) >= least:
-                cluster[child], links[count, PARENT], scores[count, BIRTH] = count, own, density[i]
-                count += 1
-    return count
+@kernel
+def find_jumps(ladder: Ladder, depths: Ints1) -> None:
+    """Skew-binary jumps. The root's jump is itself, and its depth 0."""
+    for node in range(len(depths) - 2, -1, -1):
+        parent = ladder.parents[node]
+        once = ladder.jumps[parent]
+        twice = ladder.jumps[once]
+        depths[node] = depths[parent] + 1
+        ladder.jumps[node] = twice if depths[parent] - depths[once] == depths[once] - depths[twice] else parent
 
 
 @kernel
-def extract(
-    merges: Doubles2, density: Doubles1, least: int, pieces: Ints2, cluster: Ints1, links: Ints2, scores: Doubles2
-) -> None:
-    """For each node its chosen cluster, or 0 for noise, by excess of mass (Campello, Moulavi and Sander, 2013).
+def climb(ladder: Ladder, leaves: Ints1, levels: Doubles1, nodes: Ints1) -> None:
+    """From each leaf, up to the highest node whose height is at most that level."""
+    for i in range(len(leaves)):
+        node = leaves[i]
+        while node < len(ladder.parents) - 1 and ladder.heights[ladder.parents[node]] <= levels[i]:
+            node = ladder.jumps[node] if ladder.heights[ladder.jumps[node]] <= levels[i] else ladder.parents[node]
+        nodes[i] = node
 
-    Edges of equal weight are removed together. `density` is each merge's lambda. The other arrays start as zeros.
-    Cluster 0 is the root, which is never chosen.
+
+@kernel
+def choose(parents: Ints1, lives: Doubles1, sizes: Ints1, stayed: Doubles1, below: Doubles1, chosen: Ints1) -> None:
+    """For each node, the cluster at or above it, or -1. The root is never one, nor is a node that ties with its parent.
+
+    A node lasts for its `lives` of density. `sizes` counts the points that leave it, and `stayed` adds up the parts of
+    its life that those stay for. Both are used up. `below` starts as zeros.
     """
-    _count_pieces(merges, least, pieces)
-    count = _condense(merges, density, least, pieces, cluster, links, scores)
-    for own in range(count - 1, 0, -1):
-        scores[links[own, PARENT], BELOW] += max(scores[own, STABILITY], scores[own, BELOW])
-    for own in range(1, count):
-        above = links[links[own, PARENT], CHOSEN]
-        links[own, CHOSEN] = above if above or scores[own, STABILITY] < scores[own, BELOW] * _CLEARLY else own
-    for node in range(len(merges) + 1):
-        cluster[node] = links[cluster[node], CHOSEN]
+    for node in range(len(parents) - 1):
+        parent, stability = parents[node], lives[node] * stayed[node]
+        chosen[node] = node if lives[node] > 0 and stability >= below[node] * _CLEARLY else -1
+        below[parent] += max(stability, below[node])
+        sizes[parent] += sizes[node]
+        stayed[parent] += sizes[node]
+    chosen[len(parents) - 1] = -1
+    for node in range(len(parents) - 2, -1, -1):
+        if chosen[parents[node]] >= 0:
+            chosen[node] = chosen[parents[node]]

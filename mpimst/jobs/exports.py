@@ -4,53 +4,78 @@ from pathlib import Path
 
 import numpy as np
 
+from mpimst.arrays import Array
 from mpimst.base.errors import InputError
-from mpimst.cluster.flat import CUTTING_BYTES
 from mpimst.cluster.labels import Cut, labels
-from mpimst.cluster.linkage import EXTRACTION, LINKAGE, linkage
+from mpimst.cluster.linkage import LINKAGE, linkage
 from mpimst.jobs.admission import admit_result, admit_whole
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
+from mpimst.mpc.scan import index
 from mpimst.store.export import TABLES, new_file, write_table
-from mpimst.store.manifest import ARCS, EDGES, NODES, ORDER, WEIGHTS
+from mpimst.store.manifest import DISTANCES, EDGES, INDICES, NODES, ORDER, WEIGHTS, require_neighbours
 from mpimst.store.stored import READING_BYTES, Stored
+
+_BYTES_FOR_A_NEIGHBOUR = 34
+_COLUMNS = {
+    "tree": ["u", "v", "weight"],
+    "linkage": ["a", "b", "weight", "size"],
+    "tour": ["row"],
+    "neighbours": ["u", "v", "weight"],
+}
 
 
 def export(machine: Machine, folder: Path, what: str, path: Path) -> int:
     """Returns the rows written."""
     with new_file(machine, path, (*TABLES, ".tour") if what == "tour" else TABLES) as file, machine.stage("export"):
         stored = Stored(machine, folder)
-        if what == "linkage":
-            admit_whole(machine, stored.n, LINKAGE)
-        else:
-            admit_result(machine, stored.n, READING_BYTES)
         if what == "tour":
-            if ORDER not in stored.layouts:
-                raise InputError(f"{folder}: holds no tour, since its run had --stop-after")
-            rows, columns = stored.checked(ORDER), ["row"]
-            if path.suffix.lower() == ".tour":  # in the input's node numbers, which count from 1 unless they are stored
-                rows = Distributed(machine, stored.checked(NODES)).take(rows) if NODES in stored.layouts else rows + 1
-        elif what == "tree":
-            rows, columns = np.column_stack([stored.checked(EDGES), stored.checked(WEIGHTS)]), ["u", "v", "weight"]
+            rows = _tour(stored, path.suffix.lower() == ".tour")
         else:
-            rows, columns = (
-                linkage(machine, stored.checked(EDGES), stored.checked(WEIGHTS)),
-                ["a", "b", "weight", "size"],
-            )
-        write_table(machine, file, path.suffix, what, rows, columns)
-    return stored.n - (what != "tour")
+            rows = {"tree": _tree, "linkage": _linkage, "neighbours": _neighbours}[what](stored)
+        write_table(machine, file, path.suffix, what, rows, _COLUMNS[what])
+        return int(machine.each(len(rows)).sum())
+
+
+def _tree(stored: Stored) -> Array:
+    admit_result(stored.machine, stored.n, READING_BYTES)
+    return np.column_stack([stored.checked(EDGES), stored.checked(WEIGHTS)])
+
+
+def _linkage(stored: Stored) -> Array:
+    admit_whole(stored.machine, stored.n, LINKAGE)
+    return linkage(stored.machine, stored.checked(EDGES), stored.checked(WEIGHTS))
+
+
+def _tour(stored: Stored, as_nodes: bool) -> Array:
+    admit_result(stored.machine, stored.n, READING_BYTES)
+    if ORDER not in stored.layouts:
+        raise InputError(f"{stored.folder}: holds no tour, since its run had --stop-after")
+    rows = stored.checked(ORDER)
+    if as_nodes:  # the input's node numbers count from 1, unless they are stored
+        return Distributed(stored.machine, stored.checked(NODES)).take(rows) if NODES in stored.layouts else rows + 1
+    return rows
+
+
+def _neighbours(stored: Stored) -> Array:
+    """As edges: each row's K in turn, nearest first."""
+    require_neighbours(stored.manifest, "this export")
+    k = stored.layouts[INDICES][1].shape[1]
+    admit_result(stored.machine, stored.n, READING_BYTES + _BYTES_FOR_A_NEIGHBOUR * k)
+    others = stored.checked(INDICES)
+    edges = np.empty((*others.shape, 3))
+    edges[..., 0], edges[..., 1] = index(stored.machine, len(others))[:, None], others
+    del others
+    edges[..., 2] = stored.checked(DISTANCES)
+    return edges.reshape(-1, 3)
 
 
 def cluster(machine: Machine, folder: Path, cut: Cut, path: Path) -> tuple[int, int]:
     """Returns the number of clusters, and of points that are noise."""
     with new_file(machine, path, TABLES) as file, machine.stage("cluster"):
         stored = Stored(machine, folder)
-        cut.check(stored.n)
-        if cut.min_cluster_size:
-            admit_whole(machine, stored.n, EXTRACTION)
-        else:
-            admit_result(machine, stored.n, CUTTING_BYTES)
-        arcs = stored.checked(ARCS) if ARCS in stored.layouts and not cut.min_cluster_size else None
-        found = labels(machine, stored.n, stored.checked(EDGES), stored.checked(WEIGHTS), arcs, cut)
+        cut.check(stored.manifest)
+        admit_result(machine, stored.n, cut.bytes_for_a_point(stored.manifest))
+        found = labels(machine, stored.manifest, stored.checked, cut)
         write_table(machine, file, path.suffix, "labels", found, ["label"])
         return int(machine.each(found.max(initial=-1)).max()) + 1, int(machine.each((found < 0).sum()).sum())

@@ -15,6 +15,8 @@ def headlines(manifest: Mapping[str, Any]) -> dict[str, str]:
     if manifest["metric"] != "euclidean" or manifest["min_samples"]:
         reach = f", by mutual reachability with {manifest['min_samples']} samples" if manifest["min_samples"] else ""
         lines["weights"] = f"{manifest['metric']}{reach}"
+    if manifest.get("neighbours"):
+        lines["neighbours"] = f"{manifest['neighbours']} for each row"
     lines["ranks"] = f"{manifest['ranks']:,}, each with a budget of {format_size(manifest['memory_budget'])}"
     lines["tree weight"] = f"{weight:.10g}"
     if "ratio_bound" in manifest:

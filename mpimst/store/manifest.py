@@ -60,10 +60,16 @@ def layouts(manifest: Mapping[str, Any]) -> dict[str, tuple[int, Array]]:
         NODES: (n, np.empty(0, np.int64)),
     }
     count = 2 + STOPS.index(manifest["stop_after"])
-    held = {key: known[key] for key in [*known][:count] + [key for key in _OPTIONAL if key in manifest["checksums"]]}
+    checksums = manifest["checksums"] if manifest["parts"] else {}  # a result that was never written has none
+    held = {key: known[key] for key in [*known][:count] + [key for key in _OPTIONAL if key in checksums]}
     if k := int(manifest.get("neighbours", 0)):
         held |= {INDICES: (n, np.empty((0, k), np.int64)), DISTANCES: (n, np.empty((0, k)))}
     return held
+
+
+def require_neighbours(manifest: Mapping[str, Any], purpose: str) -> None:
+    if not manifest.get("neighbours"):
+        raise InputError(f"{purpose} needs a result that has neighbours. Run it again with --neighbours 15")
 
 
 def length_of(path: Path, key: str, like: Array) -> int:

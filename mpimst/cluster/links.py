@@ -1,0 +1,157 @@
+"""A distributed graph with whole weights, in 8 bytes a link, and its contraction.
+
+Each rank has a run of the nodes, and every link is listed at both its ends.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpimst.arrays import Array, Bools, Ints, bounds, order_by, records, run_starts
+from mpimst.cluster import links_loops as loops
+from mpimst.cluster.links_loops import Groups, Links
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.route import Route
+from mpimst.mpc.shares import share_of
+
+MOST_NODES = 2**31 - 1
+_NEAREST_WEIGHT = 64
+
+
+@dataclass
+class Graph:
+    machine: Machine
+    count: int  # of the nodes on all ranks
+    links: Links
+    volumes: Ints  # the weight of all links of each local node's points, those among them included
+    sizes: Ints  # its points
+
+    @property
+    def share(self) -> int:
+        return share_of(self.count, self.machine.ranks)
+
+    def ids(self) -> Ints:
+        return own_nodes(self.machine, self.count)
+
+
+def own_nodes(machine: Machine, count: int) -> Ints:
+    share = share_of(count, machine.ranks)
+    return np.arange(min(share * machine.rank, count), min(share * (machine.rank + 1), count))
+
+
+def rank_weights(k: int) -> Array:
+    """Of the links to a point's k nearest: as 1 / sqrt(rank)."""
+    return (_NEAREST_WEIGHT / np.sqrt(np.arange(1, k + 1))).round().astype(np.int32)
+
+
+class Crossing:
+    """The way to the far end of each link and back. One round to make it, and one for each use."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._machine, self._targets, self._share = graph.machine, graph.links.targets, graph.share
+        self._sent = _bin_sizes(self._targets, self._share, graph.machine.ranks)
+        outbox = _binned(self._targets, self._share, self._sent, self._targets)
+        self.reached, self._arrived, _ = graph.machine.exchange(outbox, self._sent)  # for each link that ends here
+        self.reached -= min(self._share * graph.machine.rank, graph.count)
+
+    def fetch(self, values: Array) -> Array:
+        """Given a 32-bit value for each local node, that of each link's target."""
+        answers = np.empty(len(self.reached), np.int32)
+        loops.pick(values.astype(np.int32), self.reached, answers)
+        answers = self._machine.exchange(answers, self._arrived).rows
+        found = np.empty_like(answers)
+        loops.out_of_bins(self._targets, self._share, bounds(self._sent), answers, found)
+        return found
+
+    def push(self, values: Array) -> Array:
+        """Given a 32-bit value for each link, that of each link in `reached`."""
+        return self._machine.exchange(_binned(self._targets, self._share, self._sent, values), self._sent).rows
+
+
+def graph_of_neighbours(machine: Machine, n: int, indices: Array, speaks: Bools) -> Graph:
+    """Links from each row that `speaks` to its neighbours, with the two directions added. Three rounds."""
+    (rows, k), ids = indices.shape, own_nodes(machine, n)
+    degrees = np.where(speaks, k, 0)
+    out = Links(bounds(degrees), indices[speaks].ravel(), np.tile(rank_weights(k), speaks.sum()))
+    graph = Graph(machine, n, out, np.zeros(rows, np.int64), np.ones(rows, np.int64))
+    crossing = Crossing(graph)
+    arriving = _bin_sizes(crossing.reached, 1, rows)
+    sources = _binned(crossing.reached, 1, arriving, crossing.push(ids.astype(np.int32).repeat(degrees)))
+    weights = _binned(crossing.reached, 1, arriving, crossing.push(out.weights))
+    graph.links = Links(
+        bounds(np.append(degrees, arriving)), np.append(out.targets, sources), np.append(out.weights, weights)
+    )
+    del crossing, out, sources, weights
+    pairs = np.arange(2 * rows).reshape(2, -1).T.ravel()
+    graph.links = _combined(graph.links, Groups(ids, 2 * np.arange(rows + 1), pairs), n)
+    loops.weigh_links(graph.links, ids.astype(np.int32), np.zeros(rows, np.int64), graph.volumes)
+    return graph
+
+
+@dataclass
+class Contraction:
+    """Its two halves are apart so that the caller can free the old graph between them."""
+
+    _machine: Machine
+    _count: int
+    _nodes: Array
+    _links: Links
+
+    @classmethod
+    def of(cls, graph: Graph, renamed: Ints, far: Array, count: int) -> "Contraction":
+        """`renamed` is the new node of each local node, and `far` that of each link's target. Local."""
+        groups = _grouped(renamed)
+        links = _combined(graph.links._replace(targets=far), groups, count)
+        volume, size = (_sums(groups, values) for values in (graph.volumes, graph.sizes))
+        nodes = records(name=groups.names, degree=np.diff(links.starts), volume=volume, size=size)
+        return cls(graph.machine, count, nodes, links)
+
+    def finish(self) -> Graph:
+        """Three rounds."""
+        machine, (_, targets, weights) = self._machine, self._links
+        owners = self._nodes["name"] // share_of(self._count, machine.ranks)
+        counts = np.diff(self._links.starts[np.searchsorted(owners, np.arange(machine.ranks + 1))])
+        nodes = Route(machine, self._nodes, owners).rows
+        del self._links, self._nodes
+        targets = machine.exchange(targets, counts).rows
+        weights = machine.exchange(weights, counts).rows
+        groups = _grouped(nodes["name"])
+        links = Links(bounds(nodes["degree"]), targets, weights)
+        links = _combined(links, groups, self._count) if machine.ranks > 1 else links
+        return Graph(machine, self._count, links, _sums(groups, nodes["volume"]), _sums(groups, nodes["size"]))
+
+
+def contracted(graph: Graph, renamed: Ints, count: int) -> Graph:
+    """The graph of `count` groups, none empty, where `renamed` is that of each local node. Five rounds."""
+    return Contraction.of(graph, renamed, Crossing(graph).fetch(renamed), count).finish()
+
+
+def _grouped(names: Ints) -> Groups:
+    order = order_by(names)
+    starts = np.flatnonzero(run_starts(names[order]))
+    return Groups(names[order[starts]], np.append(starts, len(names)), order)
+
+
+def _sums(groups: Groups, values: Ints) -> Ints:
+    return np.diff(bounds(values[groups.members])[groups.starts])
+
+
+def _combined(links: Links, groups: Groups, count: int) -> Links:
+    most = min(int(_sums(groups, np.diff(links.starts)).max(initial=0)), count)
+    out = Links(np.zeros(len(groups.starts), np.int64), np.empty_like(links.targets), np.empty_like(links.weights))
+    kept = loops.combine(links, groups, np.empty(2 << most.bit_length(), np.int32), out)
+    out.targets.resize(kept, refcheck=False)
+    out.weights.resize(kept, refcheck=False)
+    return out
+
+
+def _bin_sizes(keys: Array, width: int, bins: int) -> Ints:
+    sizes = np.zeros(bins, np.int64)
+    loops.count_bins(keys, width, sizes)
+    return sizes
+
+
+def _binned(keys: Array, width: int, sizes: Ints, values: Array) -> Array:
+    out = np.empty_like(values)
+    loops.into_bins(keys, width, bounds(sizes), values, out)
+    return out

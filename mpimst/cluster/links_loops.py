@@ -1,0 +1,147 @@
+"""Passes over a weighted graph. No result depends on the order of the links within a node."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpimst.host.compiler.declare import Doubles1, Flags1, Ints1, Smalls1, helper, kernel
+
+HEAVIEST = 2**31 - 1  # a link's weight stops here, which keeps sums the same in any order
+
+
+class Links(NamedTuple):
+    """Local node i has the links from `starts[i]` to `starts[i + 1]`."""
+
+    starts: Ints1
+    targets: Smalls1
+    weights: Smalls1
+
+
+class Groups(NamedTuple):
+    """Group i is called `names[i]`, and has the `members` from `starts[i]` to `starts[i + 1]`."""
+
+    names: Ints1
+    starts: Ints1
+    members: Ints1
+
+
+@helper
+def _bin(key: int, width: int) -> int:
+    return int(np.uint32(key) // np.uint32(width))
+
+
+@kernel
+def count_bins(keys: Smalls1, width: int, counts: Ints1) -> None:
+    for key in keys:
+        counts[_bin(key, width)] += 1
+
+
+@kernel
+def into_bins(keys: Smalls1, width: int, cursors: Ints1, values: Smalls1, out: Smalls1) -> None:
+    """The values in stable order of key // width. `cursors` has where each bin starts, and is used up."""
+    for i in range(len(keys)):
+        place = _bin(keys[i], width)
+        out[cursors[place]] = values[i]
+        cursors[place] += 1
+
+
+@kernel
+def out_of_bins(keys: Smalls1, width: int, cursors: Ints1, values: Smalls1, out: Smalls1) -> None:
+    """The reverse of `into_bins`."""
+    for i in range(len(keys)):
+        place = _bin(keys[i], width)
+        out[i] = values[cursors[place]]
+        cursors[place] += 1
+
+
+@kernel
+def pick(values: Smalls1, places: Smalls1, out: Smalls1) -> None:
+    """`take`, without its 64-bit copy of the places."""
+    for i in range(len(places)):
+        out[i] = values[places[i]]
+
+
+@kernel
+def combine(links: Links, groups: Groups, slots: Smalls1, out: Links) -> int:
+    """Give each group one link to each target of its members but itself, of their summed weight. Returns the count.
+
+    `slots` is a hash table's room: a power of two, at least twice the most targets that a group has.
+    """
+    count = 0
+    for group in range(len(groups.names)):
+        members, first, size = groups.members[groups.starts[group] : groups.starts[group + 1]], count, 0
+        for node in members:
+            size += links.starts[node + 1] - links.starts[node]
+        mask = 0
+        while mask < 4 * size and mask < len(slots) - 1:
+            mask = 2 * mask + 1
+        slots[: mask + 1] = -1
+        for node in members:
+            for link in range(links.starts[node], links.starts[node + 1]):
+                target = links.targets[link]
+                if target == groups.names[group]:
+                    continue
+                slot = int(target) * 0x9E3779B1 >> 20 & mask
+                while slots[slot] >= 0 and out.targets[first + slots[slot]] != target:
+                    slot = slot + 1 & mask
+                if slots[slot] < 0:
+                    slots[slot], out.targets[count], out.weights[count] = count - first, target, links.weights[link]
+                    count += 1
+                else:
+                    place = first + slots[slot]
+                    out.weights[place] = min(int(out.weights[place]) + int(links.weights[link]), HEAVIEST)
+        out.starts[group + 1] = count
+    return count
+
+
+@helper
+def _lot(a: int, b: int) -> int:
+    """Breaks ties between links: the same from both ends, and different for two links of one node."""
+    return (int(a) * 0x9E3779B1 ^ int(b) * 0x9E3779B1) & 0xFFFFFFFF
+
+
+@kernel
+def find_nearest(links: Links, first: int, own: Smalls1, far: Smalls1, nearest: Ints1, gaps: Doubles1) -> None:
+    """Each node's link of least gap: the product of its ends' volumes over its weight. A node with none is left."""
+    for node in range(len(own)):
+        least, best = np.inf, -1
+        for link in range(links.starts[node], links.starts[node + 1]):
+            gap, target = int(own[node]) * int(far[link]) / links.weights[link], links.targets[link]
+            if gap < least or (gap == least and _lot(first + node, target) < _lot(first + node, best)):
+                least, best = gap, target
+        if best >= 0:
+            nearest[node], gaps[node] = best, least
+
+
+@kernel
+def vote(
+    links: Links, free: Flags1, volumes: Ints1, totals: Ints1, resolution: float, tally: Ints1, labels: Smalls1
+) -> None:
+    """Move each free node to the cluster that gains the most modularity. Here the targets are the far ends' labels.
+
+    `totals` has each cluster's volume, and `tally` a zero for each.
+    """
+    for node in range(len(labels)):
+        if not free[node]:
+            continue
+        own, others = labels[node], links.targets[links.starts[node] : links.starts[node + 1]]
+        for i in range(len(others)):
+            tally[others[i]] += links.weights[links.starts[node] + i]
+        price = resolution * volumes[node]
+        best, most = own, tally[own] - int(price * (totals[own] - volumes[node]))
+        tally[own] = 0
+        for label in others:
+            if tally[label]:
+                gain, tally[label] = tally[label] - int(price * totals[label]), 0
+                if gain > most or (gain == most and best != own and label < best):
+                    best, most = label, gain
+        labels[node] = best
+
+
+@kernel
+def weigh_links(links: Links, labels: Smalls1, inside: Ints1, whole: Ints1) -> None:
+    """Add up the weight of each node's links: of all, and of those whose target is its label."""
+    for node in range(len(labels)):
+        for link in range(links.starts[node], links.starts[node + 1]):
+            whole[node] += links.weights[link]
+            inside[node] += links.weights[link] if links.targets[link] == labels[node] else 0

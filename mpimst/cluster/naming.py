@@ -1,0 +1,40 @@
+"""Naming groups, and what every rank may know about a few of them."""
+
+import numpy as np
+
+from mpimst.arrays import Array, Ints, records
+from mpimst.mpc.distributed import Distributed
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.scan import index, prefix_sum
+from mpimst.mpc.table import Reduction, reduce_by_key
+
+
+def roots(machine: Machine, parents: Ints) -> Ints:
+    """The root of each node in a forest, where a root is its own parent. Three rounds for each doubling."""
+    table = Distributed(machine, parents)
+    while machine.any(((above := table.take(table.local)) != table.local).any()):
+        table.local = above
+    return table.local
+
+
+def numbered(machine: Machine, leaders: Ints) -> tuple[Ints, int]:
+    """Given each node's leader, its group's number in the order of the leaders; and their count. Six rounds."""
+    leads = (leaders == index(machine, len(leaders))).astype(np.int64)
+    return Distributed(machine, prefix_sum(machine, leads)).take(leaders), int(machine.each(leads.sum()).sum())
+
+
+def by_first_rows(machine: Machine, labels: Ints) -> Ints:
+    """The labels, numbered in the order of their first rows. Those below 0 become -1. Nine rounds."""
+    ids = index(machine, len(labels))
+    first = reduce_by_key(machine, labels, ids, np.minimum)
+    leads = ((first == ids) & (labels >= 0)).astype(np.int64)
+    return np.where(labels < 0, -1, Distributed(machine, prefix_sum(machine, leads)).take(first))
+
+
+def totals(machine: Machine, keys: Ints, values: Array, count: int) -> Ints:
+    """On every rank, the sum of the whole values of each of `count` keys. Two rounds."""
+    share = Reduction(machine, keys.astype(np.int64), values, np.add)
+    known = machine.allgather(records(key=share.keys, value=share.values))
+    sums = np.zeros((count, *values.shape[1:]), np.int64)
+    sums[known["key"]] = known["value"]
+    return sums
