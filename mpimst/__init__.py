@@ -1,6 +1,7 @@
 """Minimum spanning tree, Euler tour and travelling-salesman tour of high-dimensional points, over MPI.
 
-The public surface is the command line, the result folder and the names in `__all__`. Every submodule is internal.
+The public surface is the command line, the result folder, the names in `__all__`, and the estimators `AverageLinkage`
+and `HDBSCAN`. Every submodule is internal.
 """
 
 from importlib import import_module
@@ -10,16 +11,26 @@ from mpimst.base.errors import BudgetError, InputError, MpimstError
 
 __version__ = "0.1.0"
 __all__ = ["BudgetError", "InputError", "MpimstError", "Result", "__version__", "load", "solve"]
+# The estimators are public too. They are not in `__all__`, since `import *` must work without scikit-learn.
+_HOMES = {
+    "Result": "result",
+    "load": "result",
+    "solve": "solve",
+    "AverageLinkage": "estimators",
+    "HDBSCAN": "estimators",
+}
 
 if TYPE_CHECKING:
+    from mpimst.api.estimators import HDBSCAN as HDBSCAN
+    from mpimst.api.estimators import AverageLinkage as AverageLinkage
     from mpimst.api.result import Result, load
     from mpimst.api.solve import solve
 else:  # nothing here may import NumPy: the command line has to set the BLAS threads first
 
     def __getattr__(name: str) -> object:
-        if name not in __all__:
+        if name not in _HOMES:
             raise AttributeError(f"module 'mpimst' has no attribute {name!r}")
-        return getattr(import_module("mpimst.api.solve" if name == "solve" else "mpimst.api.result"), name)
+        return getattr(import_module(f"mpimst.api.{_HOMES[name]}"), name)
 
     def __dir__() -> list[str]:
         return __all__

@@ -8,7 +8,18 @@ from typing import NoReturn
 
 from mpimst import __version__
 from mpimst.base.errors import InputError
-from mpimst.base.options import DECLARED, LINKAGES, OF_RESULT, OF_TREE, READING, Between, Options, Whole, flag, whole_number
+from mpimst.base.options import (
+    DECLARED,
+    LINKAGES,
+    OF_RESULT,
+    OF_TREE,
+    READING,
+    Between,
+    Options,
+    Whole,
+    flag,
+    whole_number,
+)
 from mpimst.base.units import parse_size
 
 _TYPES = ["bool", "float16", "float32", "float64", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))]

@@ -52,7 +52,9 @@ def dense_clusters(machine: Machine, n: int, edges: Ints, weights: Floats, least
 
 def _require_room(machine: Machine, leaves: int) -> None:
     if (need := machine.budget.need(leaves * _BYTES_FOR_A_LEAF)) > machine.budget.limit:
-        needs = f"the condensed tree has {leaves:,} leaves at this least size, and takes {format_size(need)} on each rank"
+        needs = (
+            f"the condensed tree has {leaves:,} leaves at this least size, and takes {format_size(need)} on each rank"
+        )
         raise too_small(needs, machine.budget.limit, need + 8 * MIB, divisible=False)
 
 

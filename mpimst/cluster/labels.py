@@ -62,7 +62,9 @@ def labels(machine: Machine, manifest: Mapping[str, Any], read: Datasets, cut: C
         return reshared(machine, found, len(range(*own_range(machine, n))))
     if cut.min_cluster_size is not None:
         return dense_clusters(machine, n, edges, read(WEIGHTS), min(int(cut.min_cluster_size), n + 1)).labels
-    arcs = read(ARCS) if ARCS in layouts(manifest) else euler_tour(machine, Tree(records(ends=edges)), n, "join", Rng(0))
+    arcs = (
+        read(ARCS) if ARCS in layouts(manifest) else euler_tour(machine, Tree(records(ends=edges)), n, "join", Rng(0))
+    )
     if cut.k is None:
         return pieces_without(machine, n, arcs, edges[read(WEIGHTS) > float(cut.distance or 0)])
     return pieces_without(machine, n, arcs, edges[index(machine, len(edges)) >= n - int(cut.k)])

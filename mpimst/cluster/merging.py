@@ -19,7 +19,8 @@ from mpimst.mpc.scan import index
 from mpimst.mpc.sort import Sorting
 from mpimst.mpc.table import reduce_by_key
 
-RESOLUTION = 2  # where merging stops, if no number is asked for
+# If no number is asked for, merging stops early, at this resolution, and the moves dissolve what is no cluster at that.
+_MERGING_RESOLUTION, _MOVING_RESOLUTION = 3, 1.5
 _FOLLOWING = 2  # a cluster joins a merging pair if its own gap is at most so many times theirs
 _SLOW = 1 / 16  # after a step that makes less than this part of the merges allowed, all may follow
 _SMALL = 1 / 20  # a piece below this part of the average cluster is no cluster
@@ -34,7 +35,7 @@ class Level(NamedTuple):
 class Hierarchy(NamedTuple):
     levels: list[Level]
     top: Graph
-    resolution: float  # the inverse of the widest gap in the last merges, or 0
+    resolution: float  # for the moves, over the graph's volume. Given k, the inverse of the last merges' widest gap
 
 
 class _Wishes(NamedTuple):
@@ -80,7 +81,7 @@ def merged(graph: Graph, tree: TreeEdges, k: int | None) -> Hierarchy:
         if k:
             wishes = _with_pieces(graph, wishes, tree, _SMALL * points / k, links > 0)
         else:
-            wishes.gaps[wishes.gaps * RESOLUTION >= volume] = np.inf
+            wishes.gaps[wishes.gaps * _MERGING_RESOLUTION >= volume] = np.inf
         allowed = max((graph.count - (k or 1)) // 2, 1)
         joins = _joining(graph, wishes, allowed, is_slow or not links)
         renamed, count = numbered(machine, roots(machine, np.where(joins, wishes.nearest, graph.ids())))
@@ -97,7 +98,7 @@ def merged(graph: Graph, tree: TreeEdges, k: int | None) -> Hierarchy:
         contraction = Contraction.of(graph, renamed, far, count)
         del graph, far
         graph = contraction.finish()
-    return Hierarchy(levels, graph, resolution if k else 1 / volume)
+    return Hierarchy(levels, graph, resolution if k else _MOVING_RESOLUTION / volume)
 
 
 def _sums(machine: Machine, *values: int) -> list[int]:

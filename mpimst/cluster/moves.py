@@ -37,7 +37,15 @@ def _moved(graph: Graph, labels: Array, resolution: float, floors: Floats) -> Ar
     volumes, tally = totals(machine, labels, graph.volumes, count), np.zeros(count, np.int64)
     for sweep in range(_SWEEPS):
         wanted, free = labels.copy(), Rng(0).derive("moves", sweep).uniform(graph.ids()) < _FREE
-        vote(graph.links._replace(targets=crossing.fetch(labels)), free, graph.volumes, volumes, resolution, tally, wanted)
+        vote(
+            graph.links._replace(targets=crossing.fetch(labels)),
+            free,
+            graph.volumes,
+            volumes,
+            resolution,
+            tally,
+            wanted,
+        )
         movers = np.flatnonzero(wanted != labels)
         leaving = totals(machine, labels[movers], graph.volumes[movers], count)
         movers = movers[(volumes - leaving >= floors)[labels[movers]]]

@@ -16,14 +16,18 @@ from mpimst.jobs.admission import admit, least_to_verify, shape_of
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, roll
 from mpimst.mpc.sort import sort
+from mpimst.mpc.waves import waves
 from mpimst.mst.compression import contract
 from mpimst.readers.nodes import node_numbers
 from mpimst.readers.shards import Shards, read_rows, survey
-from mpimst.store.manifest import NODES, VIEW, manifest_of
+from mpimst.spanner.graph import distances_to
+from mpimst.store.manifest import DISTANCES, INDICES, NODES, VIEW, manifest_of
 from mpimst.store.stored import Stored
 from mpimst.tsp.shortcut import tour_length
 
 TOLERANCE = 1e-9  # relative; it allows for another machine's order of summation
+NEIGHBOUR_TOLERANCE = 1e-5
+_BYTES_FOR_A_NEIGHBOUR, _BYTES_IN_A_WAVE = 16, 96
 
 
 class _Claims(Stored):
@@ -32,7 +36,7 @@ class _Claims(Stored):
     def __init__(self, machine: Machine, folder: Path) -> None:
         super().__init__(machine, folder)
         with manifest_of(folder) as manifest:
-            names = (*READING, "stop_after", "metric", "min_samples")
+            names = (*READING, "stop_after", "metric", "min_samples", "neighbours")
             self.options = Options(**{name: manifest[name] for name in names if manifest.get(name) is not None})
             totals = ["mst_weight", *["tour_length"] * self.options.reaches("tour")]
             self.d, self.totals = int(manifest["d"]), {name: float(manifest[name]) for name in totals}
@@ -62,7 +66,9 @@ def verify(machine: Machine, folder: Path, inputs: Sequence[Path], given: Option
             raise InputError(
                 f"{folder}: is for {claims.n:,} x {claims.d:,} points, and the input has {shards.n:,} x {shards.d:,}"
             )
-        admit(machine, shards, least_to_verify(shape_of(machine, shards), reading.metric))
+        shape = shape_of(machine, shards)
+        graph_bytes = shape.share * _BYTES_FOR_A_NEIGHBOUR * claims.options.neighbours
+        admit(machine, shards, least_to_verify(shape, reading.metric) + graph_bytes)
         points = points_of(machine, read_rows(machine, shards), reading)
     with machine.stage("tree"):
         edges = _check_tree(machine, claims, points)
@@ -72,6 +78,9 @@ def verify(machine: Machine, folder: Path, inputs: Sequence[Path], given: Option
     if claims.options.reaches("tour"):
         with machine.stage("tsp tour"):
             _check_tour(machine, claims, points)
+    if INDICES in claims.layouts:
+        with machine.stage("neighbours"):
+            _check_neighbours(machine, claims, points)
     if NODES in claims.layouts:
         _check_nodes(machine, claims, shards)
     if VIEW in claims.layouts:
@@ -133,6 +142,24 @@ def _check_tour(machine: Machine, claims: _Claims, points: Points) -> None:
         raise InputError(f"{claims.folder}: tsp/order, row {row}: visits point {point} a second time")
     claims.require_total("tour_length", tour_length(machine, points, order))
     claims.require_checksum("tsp/order", order)
+
+
+def _check_neighbours(machine: Machine, claims: _Claims, points: Points) -> None:
+    """That they are other rows at those distances, and not that they are the nearest."""
+    indices, distances = claims.read(INDICES), claims.read(DISTANCES)
+    ids, k = index(machine, len(indices)), indices.shape[1]
+    others = (indices >= 0) & (indices < claims.n) & (indices != ids[:, None])
+    claims.require(INDICES, others.all(axis=1), "names what is not another row of the input")
+    distinct, true = np.empty((2, len(ids)), bool)
+    for wave in waves(machine, np.full(len(ids), k * (2 * points.loan_bytes() + _BYTES_IN_A_WAVE)), "measuring"):
+        distinct[wave] = np.diff(np.sort(indices[wave])).all(axis=1)
+        measured = distances_to(machine, points, ids[wave], indices[wave])
+        true[wave] = np.isclose(distances[wave], measured, NEIGHBOUR_TOLERANCE, 1e-20 * points.is_cosine).all(axis=1)
+    claims.require(INDICES, distinct, "names a neighbour twice")
+    claims.require(DISTANCES, true, f"is not the distances to the input rows that {INDICES} names there")
+    claims.require(DISTANCES, (distances[:, 1:] >= distances[:, :-1]).all(axis=1), "is not in order, nearest first")
+    claims.require_checksum(INDICES, indices)
+    claims.require_checksum(DISTANCES, distances)
 
 
 def _check_nodes(machine: Machine, claims: _Claims, shards: Shards) -> None:

@@ -8,7 +8,7 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score
 
 import mpimst
-from mpimst.cluster import linkage
+from mpimst.cluster import dense, linkage
 from tests.cases import CASES
 from tests.support import SMALL, blobs, new_machine
 
@@ -29,7 +29,7 @@ def test_a_chain_of_a_million_points(machine):
     assert hierarchy.is_valid_linkage(merges)
     assert np.array_equal(merges[:, 3], first + 2)
     assert np.bincount(hierarchy.fcluster(merges, 10**6 - 3, "distance")).max() == 10**6 - 2
-    assert (linkage.dense_clusters(machine, edges, weights, 5) == -1).all()
+    assert (dense.dense_clusters(machine, 10**6, edges, weights, 5).labels == -1).all()
     with pytest.raises(mpimst.BudgetError, match="needs all 999,999 edges on rank 0"):
         linkage.linkage(new_machine(100 * 2**20), edges, weights)
 
@@ -42,8 +42,8 @@ def test_what_is_no_tree_is_refused(edges):
 
 @pytest.mark.parametrize("least", [2, 5, 30, 1000])
 def test_without_ties_the_clusters_are_scikit_learns(monkeypatch, least):
-    for name in ("link", "extract"):  # as plain Python, which checks every index
-        monkeypatch.setattr(linkage, name, getattr(linkage, name).__wrapped__)
+    for module, name in ((linkage, "link"), (dense, "find_jumps"), (dense, "climb"), (dense, "choose")):
+        monkeypatch.setattr(module, name, getattr(module, name).__wrapped__)  # plain Python checks every index
     rows = blobs(600, 3, spread=4)
     ours = mpimst.solve(rows, method="exact", stop_after="tree").labels(min_cluster_size=least)
     theirs = HDBSCAN(least, 1, copy=True).fit_predict(rows)

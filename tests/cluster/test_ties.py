@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial.distance import cdist
 
 import mpimst
-from mpimst.cluster import linkage
+from mpimst.cluster import dense
 from mpimst.host.world import world
 from tests.support import new_machine, rejoin, split
 
@@ -50,9 +50,7 @@ def test_any_tree_gives_the_clusters_of_the_definition(seed, n, least):
     weights, matrix = random.choice([1, 1, 1, 2, 2, 3, 4, 6], n - 1), np.full((n, n), 6)
     matrix[tuple(edges.T)] = weights
     order = np.lexsort((random.random(n - 1), weights))
-    with pytest.MonkeyPatch.context() as patch:  # as plain Python, which checks every index
-        patch.setattr(linkage, "extract", linkage.extract.__wrapped__)
-        found = linkage.dense_clusters(new_machine(), edges[order], weights[order].astype(float), least)
+    found = dense.dense_clusters(new_machine(), n, edges[order], weights[order].astype(float), least).labels
     assert clusters(found, np.arange(n)) == by_definition(matrix, least)
 
 

@@ -59,7 +59,6 @@ def test_clusters(out, tmp_path, name, value, suffix):
     wanted = mpimst.load(out).labels(**{name: value})
     assert np.array_equal(read(path, "labels"), wanted)
     assert f"{wanted.max() + 1} clusters" in done.stdout
-    assert ("needs all 199 edges on rank 0" in done.stderr) == (name != "k")
 
 
 def test_refusals_leave_the_old_file(out, tmp_path):
@@ -118,3 +117,21 @@ def test_reports_of_the_stored_result_and_of_one_point(tmp_path):
         assert launch("report", out, "-o", tmp_path / "a.html", "--quiet").stderr == ""
         assert Page(tmp_path / "a.html").tags.count("img") == pictures
     assert_refused(launch("export", tmp_path / "one", "tour", "-o", tmp_path / "a.csv"), 2, "holds no tour")
+
+
+def test_the_commands_on_a_result_with_neighbours(small, tmp_path):
+    out, table = tmp_path / "out", tmp_path / "a.csv"
+    result = mpimst.solve(small, out=out, neighbours=3, stop_after="tree")
+    launch("export", out, "neighbours", "-o", table, ranks=2)
+    wanted = np.stack([np.arange(600) // 3, *map(np.ravel, result.neighbours)], axis=1)
+    assert np.array_equal(read(table, "neighbours"), wanted)
+    launch("cluster", out, "--linkage", "average", "-o", table)
+    labels = result.labels(linkage="average")
+    assert np.array_equal(read(table, "labels"), labels)
+    assert launch("report", out, "-o", tmp_path / "a.html", "--quiet", ranks=3).stderr == ""
+    listed = re.findall(r"</span> (\d+)</th><td[^>]*>(\d+)</td><td>(.*?)</td>", (tmp_path / "a.html").read_text())
+    assert len(listed) == labels.max() + 1
+    for label, size, central in listed:
+        assert np.count_nonzero(labels == int(label)) == int(size)
+        assert {labels[int(row)] for row in central.split(",")} == {int(label)}
+    assert_refused(launch("export", ROOT / "tests/samples/format-1", "neighbours", "-o", table), 2, "--neighbours")

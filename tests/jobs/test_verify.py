@@ -135,3 +135,23 @@ def test_a_missing_or_damaged_file_is_caught(out):
 def test_another_input_is_caught(out):
     write_shard(out.parent / "in.h5", ROWS[::-1], "odd name")
     assert_refused(verify(out), 2, "is not the distance")
+
+
+@pytest.mark.parametrize(
+    ("key", "change", "words"),
+    [
+        ("graph/indices", lambda row: row, None),
+        ("graph/indices", lambda row: [4, row[1]], "not another row"),
+        ("graph/indices", lambda row: row[[0, 0]], "twice"),
+        ("graph/distances", lambda row: row * 1.001, "is not the distances"),
+    ],
+)
+def test_the_stored_neighbours_pass_and_a_change_is_caught(tmp_path, key, change, words):
+    out = shutil.copytree(ROOT / "tests/samples/format-1-neighbours", tmp_path / "out")
+    with h5py.File(out / "part-00001.h5", "r+") as part:
+        part[key][-1] = change(part[key][-1])
+    done = launch("verify", out, ROOT / "tests/samples/format-1.h5")
+    if words:
+        assert_refused(done, 2, f"{key}, row 4", words)
+    else:
+        assert done.stdout.endswith("graph/indices, graph/distances\n")

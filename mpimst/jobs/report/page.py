@@ -1,4 +1,4 @@
-"""The report's HTML. Every text passes through `escape`."""
+"""The report's HTML. Every text of the user's passes through `escape`."""
 
 from base64 import b64encode
 from collections.abc import Iterator, Mapping
@@ -11,6 +11,7 @@ import numpy as np
 from mpimst.base.units import format_size
 from mpimst.jobs.report import plots
 from mpimst.jobs.report.facts import Facts
+from mpimst.jobs.report.topics import Topics
 from mpimst.jobs.summary import headlines, stages_and_total
 
 _HEAD = """<!DOCTYPE html>
@@ -27,7 +28,7 @@ figure { margin: 0 } img { width: 100%; max-width: 640px } .wide { overflow-x: a
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; white-space: nowrap }
 th, td { text-align: right; padding: .15rem .6rem; border: 2px solid white } tr > :first-child { text-align: left }
 td { background: linear-gradient(to right, #cfe3f1 var(--part), #f4f6f8 var(--part)) }
-tr:last-child { font-weight: 600 }
+.map img { max-width: 960px; display: block } .summed tr:last-child { font-weight: 600 }
 </style>"""
 
 
@@ -36,32 +37,49 @@ def page(name: str, manifest: Mapping[str, Any], facts: Facts) -> str:
     lines.setdefault("audit", "none. A run with --audit 1000 bounds how far the tree is from the exact one")
     summary = "".join(f"<dt>{escape(key)}</dt><dd>{escape(text)}</dd>" for key, text in lines.items())
     with matplotlib.style.context("default"):
-        drawings, shape = "".join(_drawings(manifest, facts)), "".join(_shape(manifest, facts))
+        drawings, clusters = "".join(_drawings(manifest, facts)), _clusters(manifest, facts)
+    drawings = drawings and f'<h2>Tree and tour</h2><div class="pair">{drawings}</div>'
     return f"""{_HEAD}<title>mpimst: {escape(name)}</title></head><body>
 <h1>mpimst: {escape(name)}</h1><dl>{summary}</dl>
-<h2>Tree and tour</h2><div class="pair">{drawings}</div>
-<h2>Clusters</h2><div class="pair">{shape}</div>
-<h2>Stages</h2><div class="wide"><table>{"".join(_stages(manifest))}</table></div>
+<h2>Clusters</h2>{clusters}{drawings}
+<h2>Stages</h2><div class="wide"><table class="summed">{"".join(_stages(manifest))}</table></div>
 </body></html>
 """
+
+
+def _clusters(manifest: Mapping[str, Any], facts: Facts) -> str:
+    weights = "The tree's edge weights, heaviest first. A step down after k - 1 edges means k well-parted groups."
+    weights, top = _figure(plots.lengths(facts, manifest["n"]), weights), facts.top
+    if not isinstance(top, Topics):
+        merges = _figure(plots.dendrogram(top), f"The top of single linkage: its last {len(top.merges)} merges.")
+        hint = "A run with --neighbours 15 adds clusters by average linkage, which suits embeddings, and their map."
+        return f'<p>{hint}</p><div class="pair">{merges}{weights}</div>'
+    which = "the clusters" if top.count == len(top.largest) else f"the {len(top.largest)} largest clusters"
+    dots = f"One row in {top.step:,}" if top.step > 1 else "The rows"
+    dots += ", laid out so that neighbours lie together. Long distances and areas mean little."
+    merges = _figure(plots.cluster_dendrogram(top), f"How {which} would go on to merge.")
+    return f"""<p>Average linkage finds {top.count:,}, numbered as by <code>mpimst cluster --linkage average</code>.</p>
+<div class="map">{_figure(plots.cluster_map(top), dots)}</div><div class="pair">{merges}{weights}</div>
+<p>The sizes of {which}, and the rows of the input that have the most links within each:</p>
+<div class="wide"><table>{"".join(_largest(top))}</table></div>"""
+
+
+def _largest(topics: Topics) -> Iterator[str]:
+    yield "<tr><th>cluster</th><th>rows</th><th>most central rows</th></tr>"
+    for place, (label, size) in enumerate(topics.largest[["label", "size"]].tolist()):
+        central = ", ".join(map(str, topics.central["row"][topics.central["place"] == place]))
+        name = f'<th><span style="color: {plots.colour(place)}">&#9632;</span> {label}</th>'
+        yield f'<tr>{name}<td style="--part: {size / topics.largest["size"][0]:.1%}">{size:,}</td><td>{central}</td></tr>'
 
 
 def _drawings(manifest: Mapping[str, Any], facts: Facts) -> Iterator[str]:
     where = " On the two principal axes of a sample." if manifest["d"] > 2 else ""
     edges, stops = (f"One {unit} in {facts.step:,} of the" if facts.step > 1 else "The" for unit in ("edge", "stop"))
-    if facts.tree is None:
-        yield "<p>This result holds no projection of its points to draw them by.</p>"
-    else:
+    if facts.tree is not None:
         yield _figure(plots.drawing(facts.tree, "viridis_r"), f"{edges} tree, darker where it is heavier.{where}")
     if facts.tour is not None:
         legs = np.stack([facts.tour, np.roll(facts.tour, -1, axis=0)], axis=1)
         yield _figure(plots.drawing(legs, "turbo"), f"{stops} tour, from blue at its start to red at its end.{where}")
-
-
-def _shape(manifest: Mapping[str, Any], facts: Facts) -> Iterator[str]:
-    yield _figure(plots.dendrogram(facts), f"The top of the dendrogram: its last {len(facts.merges)} merges.")
-    caption = "The edge weights, heaviest first. A step down after k - 1 edges suggests k clusters."
-    yield _figure(plots.lengths(facts, manifest["n"]), caption)
 
 
 def _figure(png: bytes, caption: str) -> str:

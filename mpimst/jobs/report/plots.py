@@ -5,29 +5,68 @@ import io
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import hsv_to_rgb, to_hex, to_rgba_array
 from matplotlib.figure import Figure
 
 from mpimst.arrays import Array
-from mpimst.jobs.report.facts import Facts
+from mpimst.jobs.report.facts import Facts, SingleLinkage
+from mpimst.jobs.report.topics import Topics
 
 _INK = "#1f5f8b"
 
 
-def dendrogram(facts: Facts) -> bytes:
-    axes, count = _axes(), len(facts.sizes)
-    members, heights = [[leaf] for leaf in range(count)], [0.0] * count + facts.merges[:, 2].tolist()
-    pairs = facts.merges[:, :2].astype(int).tolist()
+def colour(place: int) -> str:
+    """Of a cluster, by its place among the largest. Hues a golden angle apart, in three shades."""
+    saturation, value = ((0.85, 0.85), (0.55, 0.95), (0.9, 0.6))[place % 3]
+    return to_hex(tuple(hsv_to_rgb((place * 0.381966 % 1, saturation, value))))
+
+
+def cluster_map(topics: Topics) -> bytes:
+    axes, xy = Figure((9.6, 7.2)).add_axes((0, 0, 1, 1)), topics.dots["xy"]
+    labels, inverse = np.unique(topics.dots["label"], return_inverse=True)
+    places = {label: place for place, label in enumerate(topics.largest["label"].tolist())}
+    colours = to_rgba_array([colour(places.get(label, len(places) + label)) for label in labels.tolist()])
+    axes.scatter(*xy.T, c=colours[inverse], s=np.clip(60_000 / len(xy), 3, 40), linewidths=0, alpha=0.8)
+    plate = {"boxstyle": "round,pad=0.15", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
+    for label in places:
+        if len(own := xy[topics.dots["label"] == label]):
+            x, y = own[np.square(own - np.median(own, axis=0)).sum(axis=1).argmin()]
+            axes.text(x, y, str(label), ha="center", va="center", fontsize=9, bbox=plate)
+    axes.margins(0.03)
+    axes.set_axis_off()
+    return _png(axes)
+
+
+def cluster_dendrogram(topics: Topics) -> bytes:
+    axes, gaps = _axes(), topics.merges[:, 2]
+    order = _branches(axes, topics.merges, gaps.min(initial=1) / 2)
+    axes.set_xticks(range(len(order)), list(map(str, topics.largest["label"][order])), rotation=90, fontsize=8)
+    axes.scatter(range(len(order)), [gaps.min(initial=1) / 2] * len(order), c=list(map(colour, order)), zorder=3)
+    axes.set(xlabel="cluster", ylabel="gap", yscale="log")
+    return _png(axes)
+
+
+def dendrogram(top: SingleLinkage) -> bytes:
+    axes, heights = _axes(), top.merges[:, 2]
+    order = _branches(axes, top.merges, 0)
+    if len(heights) and (low := heights[0]) < heights[-1] < 4 * low:  # or the merges would crowd at the top
+        axes.set_ylim(max(low - (heights[-1] - low) / 4, 0), heights[-1] + (heights[-1] - low) / 20)
+    axes.set_xticks(range(len(order)), [f"{size:,}" for size in top.sizes[order]], rotation=90, fontsize=8)
+    axes.set(xlabel="points in the cluster", ylabel="weight")
+    return _png(axes)
+
+
+def _branches(axes: Axes, merges: Array, ground: float) -> list[int]:
+    """Draw a linkage matrix, and return its leaves from left to right."""
+    count, pairs = len(merges) + 1, merges[:, :2].astype(int).tolist()
+    members, heights = [[leaf] for leaf in range(count)], [ground] * count + merges[:, 2].tolist()
     for a, b in pairs:
         members.append(members[a] + members[b])
     x = np.argsort(members[-1]).astype(float).tolist()
     for (a, b), height in zip(pairs, heights[count:], strict=True):
         axes.plot([x[a], x[a], x[b], x[b]], [heights[a], height, height, heights[b]], color=_INK, linewidth=1.2)
         x.append((x[a] + x[b]) / 2)
-    if pairs and (low := heights[count]) < heights[-1] < 4 * low:  # or the merges would crowd at the top
-        axes.set_ylim(max(low - (heights[-1] - low) / 4, 0), heights[-1] + (heights[-1] - low) / 20)
-    axes.set_xticks(range(count), [f"{size:,}" for size in facts.sizes[members[-1]]], rotation=90, fontsize=8)
-    axes.set(xlabel="points in the cluster", ylabel="weight")
-    return _png(axes)
+    return members[-1]
 
 
 def lengths(facts: Facts, n: int) -> bytes:
