@@ -66,7 +66,7 @@ class Result:
         min_cluster_size: int | None = None,
         linkage: str = "single",
     ) -> NDArray[np.int64]:
-        """A cluster for each row, or under a communicator for each that this rank passed. They count up as their rows come.
+        """A cluster for each row, or under a communicator for each that this rank passed. Numbered as their rows come.
 
         `linkage="average"` clusters the `neighbours`, into `k` clusters or a number that it chooses. Otherwise give one
         of three: `k` cuts the tree's k - 1 heaviest edges, `distance` cuts all that weigh more, and `min_cluster_size`

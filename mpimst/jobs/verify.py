@@ -149,7 +149,7 @@ def _check_neighbours(machine: Machine, claims: _Claims, points: Points) -> None
     indices, distances = claims.read(INDICES), claims.read(DISTANCES)
     ids, k = index(machine, len(indices)), indices.shape[1]
     others = (indices >= 0) & (indices < claims.n) & (indices != ids[:, None])
-    claims.require(INDICES, others.all(axis=1), "names what is not another row of the input")
+    claims.require(INDICES, others.sum(axis=1) == k, "names what is not another row of the input")
     distinct, true = np.empty((2, len(ids)), bool)
     for wave in waves(machine, np.full(len(ids), k * (2 * points.loan_bytes() + _BYTES_IN_A_WAVE)), "measuring"):
         distinct[wave] = np.diff(np.sort(indices[wave])).all(axis=1)

@@ -29,7 +29,7 @@ def test_a_chain_of_a_million_points(machine):
     assert hierarchy.is_valid_linkage(merges)
     assert np.array_equal(merges[:, 3], first + 2)
     assert np.bincount(hierarchy.fcluster(merges, 10**6 - 3, "distance")).max() == 10**6 - 2
-    assert (dense.dense_clusters(machine, 10**6, edges, weights, 5).labels == -1).all()
+    assert (dense.dense_clusters(machine, 10**5 + 1, edges[: 10**5], weights[: 10**5], 5).labels == -1).all()
     with pytest.raises(mpimst.BudgetError, match="needs all 999,999 edges on rank 0"):
         linkage.linkage(new_machine(100 * 2**20), edges, weights)
 

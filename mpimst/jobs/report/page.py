@@ -54,11 +54,11 @@ def _clusters(manifest: Mapping[str, Any], facts: Facts) -> str:
         merges = _figure(plots.dendrogram(top), f"The top of single linkage: its last {len(top.merges)} merges.")
         hint = "A run with --neighbours 15 adds clusters by average linkage, which suits embeddings, and their map."
         return f'<p>{hint}</p><div class="pair">{merges}{weights}</div>'
-    which = "the clusters" if top.count == len(top.largest) else f"the {len(top.largest)} largest clusters"
+    which = "the clusters" if top.found == len(top.largest) else f"the {len(top.largest)} largest clusters"
     dots = f"One row in {top.step:,}" if top.step > 1 else "The rows"
     dots += ", laid out so that neighbours lie together. Long distances and areas mean little."
     merges = _figure(plots.cluster_dendrogram(top), f"How {which} would go on to merge.")
-    return f"""<p>Average linkage finds {top.count:,}, numbered as by <code>mpimst cluster --linkage average</code>.</p>
+    return f"""<p>Average linkage finds {top.found:,}, numbered as by <code>mpimst cluster --linkage average</code>.</p>
 <div class="map">{_figure(plots.cluster_map(top), dots)}</div><div class="pair">{merges}{weights}</div>
 <p>The sizes of {which}, and the rows of the input that have the most links within each:</p>
 <div class="wide"><table>{"".join(_largest(top))}</table></div>"""
@@ -69,7 +69,8 @@ def _largest(topics: Topics) -> Iterator[str]:
     for place, (label, size) in enumerate(topics.largest[["label", "size"]].tolist()):
         central = ", ".join(map(str, topics.central["row"][topics.central["place"] == place]))
         name = f'<th><span style="color: {plots.colour(place)}">&#9632;</span> {label}</th>'
-        yield f'<tr>{name}<td style="--part: {size / topics.largest["size"][0]:.1%}">{size:,}</td><td>{central}</td></tr>'
+        part = size / topics.largest["size"][0]
+        yield f'<tr>{name}<td style="--part: {part:.1%}">{size:,}</td><td>{central}</td></tr>'
 
 
 def _drawings(manifest: Mapping[str, Any], facts: Facts) -> Iterator[str]:

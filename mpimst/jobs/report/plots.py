@@ -26,7 +26,7 @@ def cluster_map(topics: Topics) -> bytes:
     labels, inverse = np.unique(topics.dots["label"], return_inverse=True)
     places = {label: place for place, label in enumerate(topics.largest["label"].tolist())}
     colours = to_rgba_array([colour(places.get(label, len(places) + label)) for label in labels.tolist()])
-    axes.scatter(*xy.T, c=colours[inverse], s=np.clip(60_000 / len(xy), 3, 40), linewidths=0, alpha=0.8)
+    axes.scatter(xy[:, 0], xy[:, 1], c=colours[inverse], s=np.clip(60_000 / len(xy), 3, 40), linewidths=0, alpha=0.8)
     plate = {"boxstyle": "round,pad=0.15", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
     for label in places:
         if len(own := xy[topics.dots["label"] == label]):

@@ -24,7 +24,7 @@ SHOWN, CENTRAL, DRAWN = 40, 5, 25_000  # the largest clusters, rows of each, and
 class Topics(NamedTuple):
     """Whole on rank 0. A cluster's place is its position among the largest."""
 
-    count: int
+    found: int  # clusters in all
     largest: Records  # `label` and `size`
     central: Records  # `place` and `row`, the most central first
     merges: Floats  # of the largest: two nodes and their gap, numbered as in a linkage matrix
