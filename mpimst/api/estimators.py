@@ -150,8 +150,9 @@ class HDBSCAN(_Clusterer):
         return min(2 * self._samples, len(rows))
 
     def _assign(self, distances: NDArray[Any], nearest: _Labels) -> _Labels:
-        """A row joins the neighbour that it reaches first, and is noise unless that is after its cluster's birth."""
+        """A row joins the neighbour that it reaches first, of those reached below their cluster's birth."""
         cores = distances[:, [self._samples - 2]] if self._samples > 1 else 0  # a row counts itself
         reach = np.maximum(np.maximum(distances, cores), self._levels[nearest])
+        reach[reach >= self._births[nearest]] = np.inf
         joined = nearest[np.arange(len(nearest)), reach.argmin(axis=1)]
-        return np.where(reach.min(axis=1) < self._births[joined], self.labels_[joined], -1)
+        return np.where(np.isfinite(reach.min(axis=1)), self.labels_[joined], -1)
