@@ -157,7 +157,7 @@ def _check_neighbours(machine: Machine, claims: _Claims, points: Points) -> None
         true[wave] = np.isclose(distances[wave], measured, NEIGHBOUR_TOLERANCE, 1e-20 * points.is_cosine).all(axis=1)
     claims.require(INDICES, distinct, "names a neighbour twice")
     claims.require(DISTANCES, true, f"is not the distances to the input rows that {INDICES} names there")
-    claims.require(DISTANCES, (distances[:, 1:] >= distances[:, :-1]).all(axis=1), "is not in order, nearest first")
+    claims.require(DISTANCES, (distances[:, 1:] < distances[:, :-1]).sum(axis=1) == 0, "is not in order, nearest first")
     claims.require_checksum(INDICES, indices)
     claims.require_checksum(DISTANCES, distances)
 
