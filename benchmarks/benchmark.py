@@ -117,6 +117,7 @@ def trials(source: Path, tiny: Path, skipped: list[str]) -> Iterator[tuple[str, 
 
 def measure(source: Path, exact: float, tiny: Path, args: argparse.Namespace) -> Iterator[Row]:
     contenders, best = list(trials(source, tiny, args.skip)), {}
+    contenders = [trial for trial in contenders if not {trial[1], f"{trial[1]}:{source.stem}"} & set(args.skip)]
     for _ in range(args.repeat):
         for tool, setting, trial in contenders:
             if (before := best.get((tool, setting))) is None or before[0] <= PATIENCE:
@@ -151,7 +152,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("inputs", type=Path, nargs="+", help="folders of HDF5 shards")
     parser.add_argument("--exact", type=float, nargs="+", default=[], help="their exact weights, if known")
-    parser.add_argument("--skip", nargs="+", default=[], metavar="PEER[:DATA]")
+    parser.add_argument("--skip", nargs="+", default=[], metavar="PEER_OR_SETTING[:DATA]")
     parser.add_argument("--repeat", type=int, default=3)
     parser.add_argument("--folder", type=Path, default=Path(__file__).parents[1] / "docs")
     args, rows = parser.parse_args(), []

@@ -1,27 +1,33 @@
 #!/usr/bin/env python3
 """Measure how cost grows, and fit the cost model. Linux only; `fit` needs the `bench` extra.
 
-scaling.py measure INPUT --ranks P --memory SIZE    add one run of float32 points to docs/scaling.csv
-scaling.py fit                                      print the model's weights and errors, and draw docs/scaling.png
+scaling.py strong INPUT --ranks P...                  add the critical path on each number of ranks to docs/strong.csv
+scaling.py measure INPUT --ranks P --memory SIZE      add one run to docs/scaling.csv; SIZE may be "least"
+scaling.py fit                                        print the model's weights and errors, and draw docs/scaling.png
 """
 
 import argparse
 import csv
 import json
+import re
 import subprocess
+import sys
 import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
 
+import h5py
 import numpy as np
+from jobs import Row, as_text
 
 from mpimst.base.options import Options
 from mpimst.jobs.plan import Job
 from mpimst.mpc.shares import Shape
 
-TABLE = Path(__file__).parents[1] / "docs/scaling.csv"
-COLUMNS = ("n", "d", "ranks", "memory_budget", "memory_peak", "resident", "rounds", "bytes", "seconds")
+DOCS = Path(__file__).parents[1] / "docs"
+_JOB = ("data", "n", "d", "itemsize", "polish", "ranks", "memory_budget", "rounds", "bytes")
+COLUMNS = {"strong": (*_JOB, "path", "work", "messages"), "scaling": (*_JOB, "memory_peak", "resident", "seconds")}
 
 
 def watched_run(command: list[str]) -> tuple[float, int]:
@@ -43,73 +49,95 @@ def _peak_below(pid: int | str) -> int:
     return 0
 
 
+def strong(args: argparse.Namespace) -> None:
+    tool = [sys.executable, str(Path(__file__).with_name("critical_path.py")), str(args.input), "polish=0"]
+    for ranks in args.ranks:
+        said = subprocess.check_output(["mpiexec", "-n", str(ranks), *tool], stdin=subprocess.DEVNULL, text=True)
+        _record("strong", args.input, json.loads(said.splitlines()[-1]) | {"polish": 0})
+
+
 def measure(args: argparse.Namespace) -> None:
-    mpimst = ["mpiexec", "-n", str(args.ranks), "mpimst"]
-    options = ["--memory", args.memory]
     with tempfile.TemporaryDirectory() as out:
-        seconds, resident = watched_run([*mpimst, "run", args.input, "-o", out, "--polish", "0", *options])
+        run = ["mpiexec", "-n", str(args.ranks), "mpimst", "run", str(args.input), "-o", out, "--quiet"]
+        run, memory = [*run, "--polish", args.polish, "--memory"], args.memory
+        if memory == "least":
+            refusal = subprocess.run([*run, "1M"], capture_output=True, text=True).stderr
+            memory = re.findall(r"--memory (\w+)", refusal)[0]
+        seconds, resident = watched_run([*run, memory])
         row = json.loads(Path(out, "manifest.json").read_text())
-        subprocess.run([*mpimst, "verify", out, args.input, *options], check=True)
     row |= {"resident": resident, "bytes": sum(stage["bytes"] for stage in row["stages"]), "seconds": f"{seconds:.1f}"}
-    print(f"{seconds:.1f} s; the highest resident size, seen from outside, was {resident / 2**20:.1f} MiB")
-    with args.table.open("a", newline="") as file:
-        writer = csv.DictWriter(file, COLUMNS, extrasaction="ignore", lineterminator="\n")
+    _record("scaling", args.input, row)
+
+
+def _record(table: str, source: Path, row: Row) -> None:
+    with h5py.File(min(source.glob("*.h5"))) as file:
+        row |= {"data": as_text(source.name), "itemsize": file["points"].dtype.itemsize}
+    print(*(f"{key}={row[key]}" for key in (*COLUMNS[table], "mst_weight")), flush=True)
+    with (DOCS / f"{table}.csv").open("a", newline="") as file:
+        writer = csv.DictWriter(file, COLUMNS[table], extrasaction="ignore", lineterminator="\n")
         if not file.tell():
             writer.writeheader()
         writer.writerow(row)
 
 
-def fit(args: argparse.Namespace) -> None:
+def recorded(table: str) -> np.ndarray:
+    return np.genfromtxt(DOCS / f"{table}.csv", delimiter=",", names=True, dtype=None, encoding="utf-8")
+
+
+def recorded_jobs() -> list[tuple[Job, np.void]]:
+    """Those on several ranks, of both tables."""
+    runs = [run for table in COLUMNS for run in recorded(table) if run["ranks"] > 1]
+    shapes = (Shape(*(int(run[key]) for key in Shape._fields)) for run in runs)
+    return [(Job(shape, Options(polish=run["polish"])), run) for shape, run in zip(shapes, runs, strict=True)]
+
+
+def fit(_: argparse.Namespace) -> None:
     from scipy.optimize import nnls
 
-    runs = np.genfromtxt(args.table, delimiter=",", names=True)
-    jobs = [
-        (Job(Shape(int(run["n"]), int(run["d"]), 4, int(run["ranks"])), Options(polish=0)), run["memory_budget"])
-        for run in runs
-    ]
-    modelled = {}
+    jobs, pairs = recorded_jobs(), {}
     for column, terms_of in (("rounds", Job.round_terms), ("bytes", Job.traffic_terms)):
-        terms = np.array([terms_of(job, budget) for job, budget in jobs])
-        weights = nnls(terms / runs[column][:, None], np.ones(len(runs)))[0]  # least relative error
-        modelled[column] = terms @ weights
-        errors = np.abs(modelled[column] / runs[column] - 1)
+        terms = np.array([terms_of(job, run["memory_budget"]) for job, run in jobs])
+        measured = np.array([run[column] for _, run in jobs])
+        weights = nnls(terms / measured[:, None], np.ones(len(jobs)))[0]  # least relative error
+        pairs[column], errors = (terms @ weights, measured), np.abs(terms @ weights / measured - 1)
         print(f"{column}: weights {', '.join(f'{weight:.3g}' for weight in weights)}", end="; ")
-        print(f"off by {np.median(errors):.0%} in the median and {errors.max():.0%} at most, in {len(runs)} runs")
-    draw(runs, modelled, args.table.with_suffix(".png"))
+        print(f"off by {np.median(errors):.0%} in the median and {errors.max():.0%} at most, in {len(jobs)} runs")
+    draw(recorded("strong"), pairs)
 
 
-def draw(runs: np.ndarray, modelled: dict[str, np.ndarray], path: Path) -> None:
+def draw(paths: np.ndarray, pairs: dict[str, tuple[np.ndarray, np.ndarray]]) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(11, 3.5), layout="constrained")
-    growth, rounds, traffic = figure.subplots(1, 3)
-    series = np.sort(runs[(runs["ranks"] == 2) & (runs["d"] == 128) & (runs["memory_budget"] >= 2**30)], order="n")
-    growth.loglog(series["n"], series["seconds"], "o-", label="measured")
-    pace = np.min(series["seconds"] / series["n"])
-    growth.loglog(series["n"], pace * series["n"], ":", c="grey", label="linear, at the best pace")
-    growth.set(xlabel="points", ylabel="seconds", title="Time, on 2 ranks")
-    growth.legend()
+    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    gain, rounds, traffic = figure.subplots(1, 3)
+    for data in dict.fromkeys(paths["data"].tolist()):
+        runs = np.sort(paths[paths["data"] == data], order="ranks")
+        gain.loglog(runs["ranks"], runs["path"][0] / runs["path"], "o-", label=data, base=2)
+    gain.axline((1, 1), (2, 2), ls=":", c="grey")
+    gain.set(xlabel="ranks", ylabel="gain of the critical path", title="Strong scaling")
+    for axis in (gain.xaxis, gain.yaxis):
+        axis.set_major_formatter("{x:g}")
+    gain.legend()
     for axes, column, unit, title in ((rounds, "rounds", 1, "Rounds"), (traffic, "bytes", 2**30, "Traffic, GiB")):
-        for ranks in np.unique(runs["ranks"]):
-            chosen = runs["ranks"] == ranks
-            axes.loglog(modelled[column][chosen] / unit, runs[column][chosen] / unit, "o", label=f"{ranks:.0f} ranks")
+        modelled, measured = (values / unit for values in pairs[column])
+        axes.loglog(modelled, measured, "o")
         axes.axline((1, 1), (2, 2), ls=":", c="grey")
-        low, high = runs[column].min() / unit / 1.3, runs[column].max() / unit * 1.3
-        axes.set(xlabel="model", ylabel="measured", title=title, xlim=(low, high), ylim=(low, high))
+        limits = measured.min() / 1.3, measured.max() * 1.3
+        axes.set(xlabel="model", ylabel="measured", title=title, xlim=limits, ylim=limits)
     rounds.set(xscale="linear", yscale="linear")
-    traffic.legend()
-    figure.savefig(path, dpi=100)
+    figure.savefig(DOCS / "scaling.png", dpi=100)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--table", type=Path, default=TABLE)
     commands = parser.add_subparsers(required=True)
-    one_run = commands.add_parser("measure")
-    one_run.add_argument("input")
-    one_run.add_argument("--ranks", type=int, required=True)
+    sweep, one_run = commands.add_parser("strong"), commands.add_parser("measure")
+    for command, action, count in ((sweep, strong, "+"), (one_run, measure, None)):
+        command.add_argument("input", type=Path, help="a folder of HDF5 shards")
+        command.add_argument("--ranks", type=int, nargs=count, required=True)
+        command.set_defaults(command=action)
     one_run.add_argument("--memory", required=True)
-    one_run.set_defaults(command=measure)
+    one_run.add_argument("--polish", default="0")
     commands.add_parser("fit").set_defaults(command=fit)
     args = parser.parse_args()
     args.command(args)

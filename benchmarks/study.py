@@ -98,7 +98,7 @@ def epsilon(embeddings: Path) -> Iterator[Row]:
 def edges_a_point(rows: np.ndarray, epsilon: float) -> float:
     """Distinct edges of the spanner. A run thins them as they come, and so cannot count them."""
     from mpimst.arrays.hashing import Rng
-    from mpimst.geometry.points import Points, find_duplicates
+    from mpimst.geometry.points import Duplicates, Points, first_equal_rows
     from mpimst.host.budget import Budget
     from mpimst.host.world import world
     from mpimst.mpc.machine import Machine
@@ -106,7 +106,7 @@ def edges_a_point(rows: np.ndarray, epsilon: float) -> float:
 
     machine = Machine(world(), Budget(2**33, 1))
     points = Points(machine, rows)
-    duplicates = find_duplicates(machine, points)
+    duplicates = Duplicates.of(points, first_equal_rows(machine, points))
     tree = grid_quadtree(machine, points, duplicates, Rng(0))
     batches = lsh_edges(machine, points, duplicates, tree, epsilon, Rng(0))
     return len(np.unique(np.concatenate([batch["u"] * len(rows) + batch["v"] for batch in batches]))) / len(rows)

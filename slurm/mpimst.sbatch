@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# sbatch --nodes=N --ntasks=P slurm/mpimst.sbatch INPUT... -o OUT [options of mpimst run]
+# sbatch --nodes=N {--exclusive | --ntasks=P} slurm/mpimst.sbatch INPUT... -o OUT [options of mpimst run]
 # Submit it from an environment in which mpimst is on the PATH. Each rank's budget follows --mem or --mem-per-cpu.
 #SBATCH --job-name=mpimst
 #SBATCH --output=mpimst-%j.log
@@ -18,12 +18,31 @@ most_restarts=10
 restarts=${SLURM_RESTART_COUNT:-0}
 [ "$restarts" = 0 ] || set -- --resume "$@"
 
+# One task of an array has the whole array's id as its own.
+job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+job=${job:-$SLURM_JOB_ID}
+
+# Without --ntasks there is a rank for each core. SLURM offers a task for each hardware thread, in the form 8(x2),4.
+ranks=${SLURM_NTASKS:-0}
+if [ "$ranks" = 0 ]; then
+  threads=$(($(sinfo --noheader --exact --nodes "$SLURMD_NODENAME" --format '%c / (%X * %Y)' | head -n 1)))
+  [ "$threads" -gt 0 ] && [ "${SLURM_CPUS_PER_TASK:-1}" = 1 ] || threads=1
+  places=
+  for group in ${SLURM_TASKS_PER_NODE//,/ }; do
+    read -r tasks nodes <<< "${group//[(x)]/ }"
+    tasks=$(((tasks + threads - 1) / threads))
+    ranks=$((ranks + tasks * ${nodes:-1}))
+    places+=,$tasks${nodes:+(x$nodes)}
+  done
+  export SLURM_TASKS_PER_NODE=${places#,}  # from which the launcher places them
+fi
+
 # Either signal goes on as USR1, since Open MPI's launcher would answer TERM by killing the ranks.
 signalled=
 trap 'signalled=1; kill -USR1 $! 2> /dev/null' USR1 TERM
 
 # --ranks becomes the launcher of the MPI library in use, which spreads over the allocation and ends with any rank.
-mpimst run --ranks "${SLURM_NTASKS:-${SLURM_JOB_NUM_NODES:-1}}" "$@" &
+mpimst run --ranks "$ranks" "$@" &
 while kill -0 $! 2> /dev/null; do wait $!; done  # a trap cuts a wait short
 wait $!
 code=$?
@@ -31,10 +50,10 @@ code=$?
 # A signal in the first moments ends a launcher before the ranks can answer it.
 case $code in 0 | 2 | 3) ;; *) [ -z "$signalled" ] || code=75 ;; esac
 # A job that was cancelled gets TERM too, but is not running by then.
-if [ "$code" = 75 ] && [ "$(squeue --noheader --jobs "$SLURM_JOB_ID" --format %T)" = RUNNING ]; then
+if [ "$code" = 75 ] && [ "$(squeue --noheader --jobs "$job" --format %T)" = RUNNING ]; then
   if [ "$restarts" -lt "$most_restarts" ]; then
-    echo "mpimst: requeueing job $SLURM_JOB_ID" >&2
-    scontrol requeue "$SLURM_JOB_ID" && exit 75
+    echo "mpimst: requeueing job $job" >&2
+    scontrol requeue "$job" && exit 75
   fi
   echo "mpimst: not requeued, after $restarts restarts. Submit it again with --resume and a longer --time" >&2
 fi

@@ -18,10 +18,11 @@ from scipy.spatial.distance import pdist, squareform
 from mpimst.arrays import records
 from mpimst.base.options import Options
 from mpimst.base.units import GIB
-from mpimst.geometry.points import points_of
+from mpimst.geometry.points import Duplicates, first_equal_rows, points_of
 from mpimst.host.budget import Budget
 from mpimst.host.world import world
 from mpimst.mpc.machine import Machine
+from mpimst.mst.graph import levels_of_edges
 from mpimst.mst.weights import weigh
 from mpimst.pipeline.outline import solve
 
@@ -75,6 +76,15 @@ def solved(machine, rows, layout="even", **options):
     options = Options(**{"polish": 0} | options)
     arrays, totals = solve(machine, points_of(machine, split(rows, layout), options), options)
     return {key: rejoin(array) for key, array in arrays.items()} | totals
+
+
+def duplicates_of(points):
+    return Duplicates.of(points, first_equal_rows(points.machine, points))
+
+
+def with_levels(machine, edges, cells, scale):
+    level = levels_of_edges(machine, edges, cells, scale)
+    return records(level=level, length=edges["length"], u=edges["u"], v=edges["v"])
 
 
 def blobs(n, d, clusters=8, spread=30.0, seed=0):
@@ -186,3 +196,9 @@ def assert_refused(done, code, *words):
     assert (done.returncode, len(errors), done.stdout) == (code, 1, ""), done.stderr
     for word in words:
         assert str(word) in errors[0]
+
+
+def without_flock(folder, errno):
+    """The environment of a process in which every `flock` fails."""
+    subprocess.run(["cc", "-shared", "-fPIC", "-o", folder / "no_flock.so", ROOT / "tests/no_flock.c"], check=True)
+    return {"LD_PRELOAD": str(folder / "no_flock.so"), "FLOCK_ERRNO": str(errno)}

@@ -51,7 +51,7 @@ def solve(
         ranks, chosen, folder = whole_number("ranks", ranks, 1), Options(**options), _folder(out, overwrite, resume)
         source = _paths(points) or as_rows(points, chosen)
         result = in_new_processes(source, ranks, folder, overwrite, resume, in_bytes(memory), quiet, chosen)
-        _warn_of(source)
+        _warn_of(source, result.manifest)
         return result
     with embedded(comm, memory, quiet) as machine:
         from mpimst.jobs.run import run
@@ -69,7 +69,7 @@ def solve(
             with machine.agreed():
                 stored = Stored(machine, folder)
                 arrays = {key: stored.checked(key) for key in stored.layouts}
-    _warn_of(source)
+    _warn_of(source, manifest)
     return result_of(manifest, arrays, comm, memory, None if isinstance(source, list) else len(source))
 
 
@@ -94,7 +94,9 @@ def _folder(out: Pathname | None, overwrite: bool, resume: bool) -> Path | None:
     return None if out is None else Path(out)
 
 
-def _warn_of(source: list[Path] | Rows) -> None:
+def _warn_of(source: list[Path] | Rows, manifest: dict[str, Any]) -> None:
     """After the last round, since a warning may be raised as an error, and on some ranks only."""
     if isinstance(source, Rows) and source.warning:
         warnings.warn(source.warning, stacklevel=3)
+    elif "left_out" in manifest:
+        warnings.warn(f"left out {manifest['left_out']} of the input. Choose with columns=", stacklevel=3)

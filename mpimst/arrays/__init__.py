@@ -27,6 +27,10 @@ class RowStore:
     local: Array
     borrowed: Array
 
+    @classmethod
+    def of(cls, rows: Array) -> "RowStore":
+        return cls(rows, rows[:0])
+
     def take(self, places: Ints) -> Array:
         rows, own = np.empty((len(places), *self.local.shape[1:]), self.local.dtype), places < len(self.local)
         rows[own], rows[~own] = self.local[places[own]], self.borrowed[places[~own] - len(self.local)]
@@ -41,7 +45,7 @@ class Selection(NamedTuple):
 
     @classmethod
     def of(cls, rows: Array) -> "Selection":
-        return cls(RowStore(rows, rows[:0]), np.arange(len(rows)))
+        return cls(RowStore.of(rows), np.arange(len(rows)))
 
     def cut(self, part: slice | Ints) -> "Selection":
         return Selection(self.store, self.places[part])
@@ -160,6 +164,16 @@ def sorted_unique(keys: Ints) -> tuple[Ints, Ints]:
     distinct, places = unique(keys)
     order = order_by(distinct)
     return distinct[order], inverse(order)[places]
+
+
+def localized(ids: Ints, own: range) -> tuple[Ints, Ints]:
+    """The distinct ids outside `own`, in order; and the place of each id, among `own` and then among those."""
+    places = ids - own.start
+    away = np.flatnonzero(places.view(np.uint64) >= len(own))
+    distinct, among = sorted_unique(ids.ravel()[away])
+    among += len(own)
+    places.ravel()[away] = among
+    return distinct, places
 
 
 def inverse(order: Ints) -> Ints:

@@ -11,7 +11,7 @@ _FEW = 24  # elements, which are sorted by insertion
 
 
 @helper
-def _slot(key: int, keys: Any, slots: Any) -> Any:
+def slot_of(key: int, keys: Any, slots: Any) -> Any:
     """Where a table has the key's place among `keys`, or the -1 where it would. The table's size is a power of two."""
     mixed = np.uint64(key) * np.uint64(0xD6E8FEB86659FD93)
     mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
@@ -26,7 +26,7 @@ def enter(given: Ints1, slots: Smalls1, keys: Ints1, first: Ints1, places: Ints1
     """List the distinct `keys` in order of `first` appearance, give the place of each, and count them."""
     count = 0
     for i in range(len(given)):
-        slot = _slot(given[i], keys, slots)
+        slot = slot_of(given[i], keys, slots)
         if slots[slot] < 0:
             slots[slot], keys[count], first[count] = count, given[i], i
             count += 1
@@ -37,7 +37,7 @@ def enter(given: Ints1, slots: Smalls1, keys: Ints1, first: Ints1, places: Ints1
 @kernel
 def look_up(given: Ints1, slots: Smalls1, keys: Ints1, places: Ints1) -> None:
     for i in range(len(given)):
-        places[i] = slots[_slot(given[i], keys, slots)]
+        places[i] = slots[slot_of(given[i], keys, slots)]
 
 
 @kernel

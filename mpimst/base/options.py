@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 from mpimst.base.errors import InputError
 
 STOPS = ("tree", "euler", "tour")
+LINKAGES = ("single", "average")
 
 
 class Whole(NamedTuple):
@@ -36,7 +37,12 @@ def _option(default: Any, *declaration: Any, **more: Any) -> Any:
 @dataclass(frozen=True)
 class Options:
     dataset: str | None = _option(
-        None, "reading", (), "the HDF5 dataset", "NAME", "points, else the only 2-D numeric one"
+        None,
+        "reading",
+        (),
+        "the array in an HDF5, .npz or safetensors file",
+        "NAME",
+        "points, else the only 2-D numeric one",
     )
     columns: str | None = _option(
         None,
@@ -44,7 +50,7 @@ class Options:
         (),
         "a table's coordinates, by name or by number from 0: x,y or 1-3 or 2-",
         "LIST",
-        "its numbers",
+        "its vectors, else its numbers",
     )
     header: str | None = _option(
         None, "reading", ("yes", "no"), "whether a text file names its columns", unset="as it looks"
@@ -79,6 +85,7 @@ class Options:
     min_samples: int | None = _option(
         None, "tree", Whole(1, 1000), "weigh by mutual reachability, with K as in scikit-learn's HDBSCAN", "K"
     )
+    neighbours: int = _option(0, "tree", Whole(0, 1000), "keep each row's K nearest, as average linkage needs", "K")
 
     def __post_init__(self) -> None:
         for name, declaration in DECLARED.items():
@@ -99,7 +106,7 @@ class Options:
 
     @property
     def needs_neighbours(self) -> bool:
-        return self.polishes or self.min_samples is not None
+        return self.polishes or self.min_samples is not None or self.neighbours > 0
 
     def reaches(self, stop: str) -> bool:
         return STOPS.index(stop) <= STOPS.index(self.stop_after)

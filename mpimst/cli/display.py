@@ -31,7 +31,7 @@ def plan(job: Job, memory: int | None) -> str:
         lines.append(f"{name:<13}{memory_option(budget):<18}{costs}")
     lines += [
         "",
-        "Rounds and traffic are estimates for one pass of the spanner, without polishing. Hard data takes up to four."
+        "Rounds and traffic are estimates for real embeddings. Data in separate clusters sends less."
         if job.is_modelled
         else "Rounds and traffic are modelled only for the default method and spanner, without an audit or cores.",
         f"Allow each rank {format_size(START_UP_SIZE)} more for Python, its libraries and MPI.",

@@ -1,37 +1,48 @@
 """The Euler tour of a layered tree (Algorithm 6): join the tours of 1, 2, 4, ... layers."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from mpimst.arrays import Array, Ints, Records, records
+from mpimst.arrays import Array, Ints, Records, select
+from mpimst.euler.forests import forest_tours
 from mpimst.euler.join import join
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions
-from mpimst.mpc.scan import index_in_sets
-from mpimst.mpc.sort import Sorting
 from mpimst.mst.layers import Layers
 
 
-def positions_by_joins(machine: Machine, ends: Ints, layer: Array, layers: Layers) -> Ints:
-    """For each edge, the positions on an Euler tour of the arcs that leave its two `ends`. log2(layers) joins.
+class Start(NamedTuple):
+    edges: Records  # as `join` takes them, on the tours of their own layers
+    layer: Array
+    undo: list[Ints]  # last to first, the finer ends that each join will put back
+
+
+def first_tours(machine: Machine, ends: Ints, layer: Array, layers: Layers) -> Start:
+    ends, undo = _ends_at_own_layer(ends, layer, layers.components, max(layers.depth - 1, 0).bit_length())
+    return Start(forest_tours(machine, ends, layer, layers), layer.astype(np.int32), undo)
+
+
+def positions_by_joins(machine: Machine, start: Start) -> Ints:
+    """For each edge, the positions on an Euler tour of the arcs that leave its two ends. log2(layers) joins.
 
     Before join r the layers stand in blocks of 2^r, and each block has the tours of its own edges over the
     components below it. A join takes each odd block's tours as outer, and those of the block below as inner.
     """
-    joins = max(layers.depth - 1, 0).bit_length()
-    ends, undo = _ends_at_own_layer(ends, layer, layers.components, joins)
-    edges = _star_tours(machine, ends, layer, layers)
-    del ends
+    (edges, layer, undo), joins = start, len(start.undo)
+    del start
     for r in range(joins):
-        machine.ledger.note(f"join {r + 1} of {joins}")
+        machine.ledger.advance("joins", r, joins)
         # A component can stand in many blocks. In each pair of blocks it gets a name of its own.
-        bits, pair = joins - r - 1, layer >> (r + 1)
+        bits, pair, odd = joins - r - 1, layer >> (r + 1), _in_odd_block(layer, r)
         edges["tour"] = edges["tour"] << bits | pair
         edges["ends"] = edges["ends"] << bits | pair[:, None]
-        odd, even = np.flatnonzero(_in_odd_block(layer, r)), np.flatnonzero(~_in_odd_block(layer, r))
-        outer, inner = edges.take(odd), edges.take(even)
-        join(machine, outer, undo.pop() << bits | pair[odd, None], inner)
-        edges.put(odd, outer)
-        edges.put(even, inner)
+        outer, inner, terminals = select(edges, odd), select(edges, ~odd), undo.pop() << bits | pair[odd, None]
+        del edges, pair
+        join(machine, outer, terminals, inner)
+        edges = np.empty(len(layer), outer.dtype)
+        edges.put(np.flatnonzero(odd), outer)
+        edges.put(np.flatnonzero(~odd), inner)
         del outer, inner
         edges["tour"] >>= bits
         edges["ends"] >>= bits
@@ -56,11 +67,3 @@ def _ends_at_own_layer(ends: Ints, layer: Array, components: Partitions, joins: 
         undo.append(ends[odd])
         ends[odd] = by_block.pop().lift(undo[-1], (layer[odd, None] >> r) - 1)
     return ends, undo
-
-
-def _star_tours(machine: Machine, ends: Ints, layer: Array, layers: Layers) -> Records:
-    """The tour of a star goes out from the centre to each leaf and back. Six rounds."""
-    star = layers.components.lift(ends[:, 1], layer)
-    leaves = Sorting(machine, records(star=star * layers.depth + layer), "star")
-    turn = leaves.back(index_in_sets(machine, leaves.rows["star"]))
-    return records(tour=star, ends=ends, at=2 * turn[:, None] + [1, 0])

@@ -4,14 +4,19 @@ import numpy as np
 
 from mpimst.arrays import Ints
 from mpimst.arrays.hashing import Rng
-from mpimst.euler.doubling import positions_by_joins
+from mpimst.euler.doubling import first_tours, positions_by_joins
+from mpimst.euler.forests import MOST_WALKED
+from mpimst.euler.layering import find_layers
 from mpimst.euler.ranking import positions_by_ranking
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import in_order
+from mpimst.mpc.scan import roll
 from mpimst.mpc.shares import Shape
-from mpimst.mst.layers import Tree, find_layers
+from mpimst.mst.layers import Tree
 
-_BYTES_FOR_A_POINT = 800
+_BYTES_FOR_A_POINT, _MORE_AT_MANY_RANKS = 285, 100  # the second from three ranks on, where fewer keys are combined
+_BYTES_TO_WALK = 100  # an edge
+_MORE_OTHERWISE = 400  # with list ranking, or the many layers of few steps
 
 
 def euler_tour(machine: Machine, tree: Tree, n: int, way: str, rng: Rng) -> Ints:
@@ -22,10 +27,13 @@ def euler_tour(machine: Machine, tree: Tree, n: int, way: str, rng: Rng) -> Ints
     else:
         if layers is None:
             edges, layers = find_layers(machine, edges["ends"], rng)
-        at = positions_by_joins(machine, edges["ends"], edges["layer"], layers)
-    arcs = np.stack([edges["ends"].ravel(), edges["ends"][:, ::-1].ravel()], axis=1)
-    return in_order(machine, arcs, at.ravel(), 2 * (n - 1))
+        start = [first_tours(machine, edges["ends"], edges["layer"], layers)]
+        del layers
+        at = positions_by_joins(machine, start.pop())  # which is then the only holder
+    tails = in_order(machine, edges["ends"].ravel(), at.ravel(), 2 * (n - 1))
+    return np.stack([tails, roll(machine, tails, back=True)], axis=1)
 
 
-def memory_need(shape: Shape) -> int:
-    return shape.share * _BYTES_FOR_A_POINT
+def memory_need(shape: Shape, is_default: bool = True) -> int:
+    each = _BYTES_FOR_A_POINT + _MORE_AT_MANY_RANKS * (shape.ranks > 2) + _MORE_OTHERWISE * (not is_default)
+    return shape.share * each + min(shape.n, MOST_WALKED) * _BYTES_TO_WALK

@@ -1,94 +1,109 @@
 """Rows as 8-bit codes, and the products of those.
 
-A row's code, times its scale, is its offset from a centre but for an error of at most its slack.
-`facts` has a row for each of SCALE, NORM (the scaled code's, squared) and SLACK, in multiples of a `unit`.
+A row's code, times its scale, is its offset from a centre but for an error of at most its slack. Codes are short
+enough that their products fit 16 bits. `facts` has a row for each of SCALE, NORM (the scaled code's, squared) and
+SLACK, in multiples of a `unit`.
 """
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpimst.host.compiler.declare import Codes2, Doubles1, Reals1, Reals2, Singles2, Smalls1, Smalls2, Smalls3, kernel
+from mpimst.host.compiler.declare import Codes2, Reals2, Singles2, Smalls1, Smalls2, helper
 from mpimst.host.compiler.vectors import (
     TILE_COLUMNS,
     TILE_ROWS,
     WIDTH,
     largest,
-    load,
+    load_whole,
     maximum,
     multiply_tile,
     rounded,
     spread,
-    store,
+    store_whole,
     total,
 )
 
 SCALE, NORM, SLACK = range(3)
+LARGEST_CODE = 90  # which is also the bias that makes one side unsigned: 2 * 90 * 180 fits int16
+_EXCESS = (128 - LARGEST_CODE) * 0x01010101  # of a word whose bytes have had 128 added
+_MOST_NORM = 2**15 - 1
 
 
-@kernel
-def find_centre(rows: Reals2, centre: Reals1, unit: Doubles1) -> None:
-    """The mean of about 16 of the rows, and the most that one of their coordinates differs from it."""
+class Coded(NamedTuple):
+    """Room for some rows and their codes, padded to whole tiles and vectors."""
+
+    rows: Reals2
+    codes: Codes2
+    words: Smalls2  # the same memory
+    starts: Smalls1  # what cancels the other side's bias in a product
+    facts: Singles2
+
+
+@helper
+def find_centre(rows: Any, centre: Any) -> float:
+    """The mean of about 16 of the rows. Returns the unit: the most that one of their coordinates differs from it."""
     step, widest = max(len(rows) // 16, 1), spread(0.0)
     part = spread(1 / ((len(rows) - 1) // step + 1))
     for k in range(0, len(centre), WIDTH):
         mean = spread(0.0)
         for i in range(0, len(rows), step):
-            mean = mean + load(rows[i], k, np.float64) * part
-        store(centre, k, mean)
+            mean = mean + load_whole(rows[i], k, np.float64) * part
+        store_whole(centre, k, mean)
         for i in range(0, len(rows), step):
-            widest = maximum(widest, abs(load(rows[i], k, np.float64) - load(centre, k, np.float64)))
-    unit[0] = largest(widest)
+            widest = maximum(widest, abs(load_whole(rows[i], k, np.float64) - load_whole(centre, k, np.float64)))
+    return max(largest(widest), 1e-36 if centre.itemsize == 4 else 1e-300) if largest(widest) else 1.0
 
 
-@kernel
-def encode(rows: Reals2, centre: Reals1, unit: float, codes: Codes2, facts: Singles2) -> None:
+@helper
+def encode(coded: Any, count: int, centre: Any, unit: float) -> None:
+    rows, codes, _, starts, facts = coded
     d, real = len(centre), rows.dtype.type
-    levels = min(127.0, math.floor(math.sqrt((2**31 - 1) / d)))  # so that a product fits int32
-    for i in range(len(rows)):
-        row, code, widest = rows[i], codes[i], spread(real(0))
+    in_units, aim = spread(real(1 / unit)), max(_MOST_NORM * 0.95 - d / 10, _MOST_NORM / 4)  # rounding adds to the norm
+    for i in range(count):
+        row, code = rows[i], codes[i]
+        widest = squares = spread(real(0))
         for k in range(0, d, WIDTH):
-            widest = maximum(widest, abs(load(row, k, real) - load(centre, k, real)))
-        extent = largest(widest)
-        scale, factor = extent / unit / levels, real(levels) / extent
-        if not (1e-15 < scale < 1e12 and factor < np.inf):  # too small or large to square in float32
-            facts[SCALE, i] = facts[NORM, i] = 0
-            facts[SLACK, i] = extent / unit * math.sqrt(d) * 1.001 + 1e-15
-            continue
-        norms = errors = spread(real(0))
-        for k in range(0, d, WIDTH):
-            exact = (load(row, k, real) - load(centre, k, real)) * spread(factor)
-            whole = rounded(exact)
-            store(code, k, whole)
-            norms, errors = norms + whole * whole, errors + (exact - whole) * (exact - whole)
-        norm = total(norms)
-        facts[SCALE, i], facts[NORM, i] = scale, norm * scale * scale
-        facts[SLACK, i] = (math.sqrt(total(errors)) + math.sqrt(norm) / 1024) * scale  # with float32's rounding
+            offset = (load_whole(row, k, real) - load_whole(centre, k, real)) * in_units
+            widest, squares = maximum(widest, abs(offset)), squares + offset * offset
+        extent, square = np.float64(largest(widest)), np.float64(total(squares))
+        facts[SCALE, i] = facts[NORM, i] = 0
+        facts[SLACK, i] = min(extent * math.sqrt(d) * 1.001, 1e18) + 1e-15
+        factor, norm = min(LARGEST_CODE / extent, math.sqrt(aim / square)) if 1e-13 < extent < 1e14 else 0.0, np.inf
+        while factor and norm > _MOST_NORM:
+            norms = matches = sums = spread(real(0))
+            for k in range(0, d, WIDTH):
+                offset = (load_whole(row, k, real) - load_whole(centre, k, real)) * in_units
+                whole = rounded(offset * spread(real(factor)))
+                store_whole(code, k, whole)
+                norms, matches, sums = norms + whole * whole, matches + whole * offset, sums + whole
+            factor, norm = factor * 0.8, np.float64(total(norms))
+            scale = total(matches) / max(norm, 1.0)  # by least squares, so that no error lies along the row
+            starts[i] = -LARGEST_CODE * int(total(sums))
+            facts[SCALE, i], facts[NORM, i] = scale, norm * scale * scale
+            facts[SLACK, i] = math.sqrt(abs(square - norm * scale * scale) + square * 2.0**-17)  # with float32's error
 
 
-@kernel
-def pack(words: Smalls2, flip: int, panels: Smalls3) -> None:
-    """Lay rows of words into panels of TILE_COLUMNS, with the bits of `flip` flipped."""
-    for j in range(len(words)):
-        row, panel = words[j], panels[j // TILE_COLUMNS]
+@helper
+def pack(coded: Any, count: int, panels: Any) -> None:
+    """Lay the codes, with their bias, into panels of TILE_COLUMNS. What pads the last is infinitely far."""
+    for j in range(count):
+        row, panel = coded.words[j], panels[j // TILE_COLUMNS]
         for k in range(len(panel)):
-            panel[k, j % TILE_COLUMNS] = row[k] ^ flip
+            panel[k, j % TILE_COLUMNS] = np.int32(np.int64((int(row[k]) ^ 0x80808080) - _EXCESS))
+    for j in range(count, padded(count)):
+        coded.facts[SCALE, j], coded.facts[NORM, j], coded.facts[SLACK, j] = 0, np.inf, 0
 
 
-@kernel
-def cancel_bias(codes: Codes2, starts: Smalls1) -> None:
-    """What to add to each row's products with codes that are 128 too high."""
-    for i in range(len(codes)):
-        code, amount = codes[i], np.int32(0)
-        for k in range(len(code)):
-            amount = np.int32(amount + code[k])
-        starts[i] = -128 * amount
+@helper
+def padded(count: int) -> int:
+    return (count + TILE_COLUMNS - 1) // TILE_COLUMNS * TILE_COLUMNS
 
 
-@kernel
-def multiply(words: Smalls2, panels: Smalls3, starts: Smalls1, dots: Smalls2) -> None:
-    """For processors with AVX-512 VNNI or AVX2."""
-    for first in range(0, len(words), 8 * TILE_ROWS):
-        for panel in range(len(panels)):
-            for row in range(first, min(first + 8 * TILE_ROWS, len(words)), TILE_ROWS):
-                multiply_tile(words, panels[panel], starts, dots, row, panel * TILE_COLUMNS)
+@helper
+def multiply(coded: Any, count: int, panels: Any, columns: int, dots: Any) -> None:
+    for first in range(0, count, 8 * TILE_ROWS):
+        for column in range(0, columns, TILE_COLUMNS):
+            for row in range(first, min(first + 8 * TILE_ROWS, count), TILE_ROWS):
+                multiply_tile(coded.words, panels[column // TILE_COLUMNS], coded.starts, dots, row, column)

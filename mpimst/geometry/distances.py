@@ -18,25 +18,28 @@ _COPIES, _WIDE_BYTES = 4, 48  # of a tile's coordinate: as stored, and in float6
 
 
 def gather(rows: Selection) -> Array:
-    """A copy of the rows, in float32 if that holds them exactly and else in float64."""
+    """A copy of the rows, in their working type."""
     store, places = rows
-    narrow = _is_narrow(store)
-    out = np.empty((len(places), store.local.shape[1]), np.float32 if narrow else np.float64)
-    (loops.gather_narrow if narrow else loops.gather_wide)(store.local, store.borrowed, places, out)
+    out = np.empty((len(places), store.local.shape[1]), working_type(store.local))
+    loops.gather(as_bytes(store), places, out)
     return out
 
 
-def _is_narrow(store: RowStore) -> bool:
-    return store.local.dtype.str[1:] in loops.NARROW
+def working_type(rows: Array) -> type[np.floating]:
+    """float32 if that holds the rows' type exactly, and else float64."""
+    return np.float32 if rows.dtype.str[1:] in loops.NARROW else np.float64
 
 
-def lengths(store: RowStore, ends: Ints, roughly: bool = False) -> Floats:
-    """The distance between the rows at each two places of `ends`, at any magnitude.
+def as_bytes(store: RowStore) -> loops.Rows:
+    code = store.local.dtype.str[1:]
+    kind = (loops.NARROW if code in loops.NARROW else loops.WIDE).index(code)
+    return loops.Rows(store.local.view(np.uint8), store.borrowed.view(np.uint8), kind)
 
-    To float64's precision; or `roughly`, to that of float32 if it holds the rows.
-    """
+
+def lengths(store: RowStore, ends: Ints) -> Floats:
+    """The distance between the rows at each two places of `ends`, to float64's precision at any magnitude."""
     out = np.empty(ends.size // 2)
-    loops.measure(store.local, store.borrowed, ends.ravel(), roughly and _is_narrow(store), out)
+    loops.measure(store.local, store.borrowed, ends.ravel(), out)
     return out
 
 

@@ -1,19 +1,17 @@
 """Rows in their stored type. Each is named by its place in `local`, or past the end of that, in `borrowed`."""
 
 import math
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpimst.host.compiler.declare import Doubles1, Doubles2, Ints1, Reals2, Singles2, helper, kernel
+from mpimst.host.compiler.declare import Bytes2, Doubles1, Doubles2, Ints1, Reals2, helper, kernel
 from mpimst.host.compiler.vectors import WIDTH, largest, load, maximum, prefetch, spread, store, total
 
 # Numba takes float16 as the bits of a uint16, so true uint16 is not among these.
 NARROW = ("u1", "i1", "i2", "f2", "f4")  # float32 holds these exactly
 WIDE = ("i4", "u4", "u8", "f8")
-Narrow2: TypeAlias = Annotated[NDArray[Any], 2, *NARROW]
-Wide2: TypeAlias = Annotated[NDArray[Any], 2, *WIDE]
 Stored2: TypeAlias = Annotated[NDArray[Any], 2, *NARROW, *WIDE]
 _AHEAD = 4  # rows, since each is far from the last
 
@@ -57,23 +55,51 @@ def _prefetch(local: Any, borrowed: Any, places: Any, i: int) -> None:
         prefetch(local[places[i]] if places[i] < len(local) else borrowed[places[i] - len(local)])
 
 
+class Rows(NamedTuple):
+    """A store of any stored type, as bytes, so that one compiled kernel serves them all."""
+
+    local: Bytes2
+    borrowed: Bytes2
+    kind: int  # the type's place in NARROW, or in WIDE
+
+
 @helper
-def _gather(local: Any, borrowed: Any, places: Any, out: Any) -> None:
-    for i in range(len(places)):
+def _convert(row: Any, out: Any) -> None:
+    for k in range(0, len(out), WIDTH):
+        store(out, k, load(row, k, out.dtype.type))
+
+
+@helper
+def fetch(rows: Any, places: Any, first: int, last: int, out: Any) -> None:
+    """Copy the rows at `places[first:last]`, into float32 if they are narrow and else into float64."""
+    local, borrowed, kind = rows
+    for i in range(first, last):
         _prefetch(local, borrowed, places, i + _AHEAD)
-        row, copy = local[places[i]] if places[i] < len(local) else borrowed[places[i] - len(local)], out[i]
-        for k in range(0, len(row), WIDTH):
-            store(copy, k, load(row, k, out.dtype.type))
+        raw, copy = local[places[i]] if places[i] < len(local) else borrowed[places[i] - len(local)], out[i - first]
+        if isinstance(copy[0], np.float32):
+            if kind == 0:
+                _convert(raw, copy)
+            elif kind == 1:
+                _convert(raw.view(np.int8), copy)
+            elif kind == 2:
+                _convert(raw.view(np.int16), copy)
+            elif kind == 3:
+                _convert(raw.view(np.uint16), copy)
+            else:
+                _convert(raw.view(np.float32), copy)
+        elif kind == 0:
+            _convert(raw.view(np.int32), copy)
+        elif kind == 1:
+            _convert(raw.view(np.uint32), copy)
+        elif kind == 2:
+            _convert(raw.view(np.uint64), copy)
+        else:
+            _convert(raw.view(np.float64), copy)
 
 
 @kernel
-def gather_narrow(local: Narrow2, borrowed: Narrow2, places: Ints1, out: Singles2) -> None:
-    _gather(local, borrowed, places, out)
-
-
-@kernel
-def gather_wide(local: Wide2, borrowed: Wide2, places: Ints1, out: Doubles2) -> None:
-    _gather(local, borrowed, places, out)
+def gather(rows: Rows, places: Ints1, out: Reals2) -> None:
+    fetch(rows, places, 0, len(places), out)
 
 
 @kernel
@@ -85,16 +111,15 @@ def add_rows(rows: Reals2, groups: Ints1, sums: Doubles2) -> None:
 
 
 @kernel
-def measure(local: Stored2, borrowed: Stored2, ends: Ints1, roughly: int, out: Doubles1) -> None:
-    """The distance between the rows at each two places of `ends`, to float64's precision or `roughly` float32's."""
+def measure(local: Stored2, borrowed: Stored2, ends: Ints1, out: Doubles1) -> None:
+    """The distance between the rows at each two places of `ends`, to float64's precision."""
     for i in range(len(out)):
         _prefetch(local, borrowed, ends, 2 * i + _AHEAD)
         _prefetch(local, borrowed, ends, 2 * i + _AHEAD + 1)
         u, v = ends[2 * i], ends[2 * i + 1]
         a = local[u] if u < len(local) else borrowed[u - len(local)]
         b = local[v] if v < len(local) else borrowed[v - len(local)]
-        square = squared_distance(a, b, np.float32) if roughly else 0.0
-        out[i] = math.sqrt(square) if 1e-30 < square < 1e30 else _distance(a, b)
+        out[i] = _distance(a, b)
 
 
 @kernel

@@ -24,3 +24,10 @@ def kruskal(ends: Ints2, parents: Ints1, kept: Ints1) -> int:
             kept[count] = edge
             count += 1
     return count
+
+
+@kernel
+def flatten(parents: Ints1) -> None:
+    """Point each node at its root. No parent may come after its child."""
+    for node in range(len(parents)):
+        parents[node] = parents[parents[node]]

@@ -7,20 +7,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Array, Floats, Ints, chunks
-from mpimst.arrays.hashing import fingerprint
+from mpimst.arrays import Array, Floats, Ints, chunks, records
+from mpimst.arrays.hashing import fingerprint, scramble
 from mpimst.base.options import Options
 from mpimst.geometry.cosine import chords, unit_rows
 from mpimst.geometry.distances import lengths, widen
-from mpimst.mpc.distributed import Distributed, Loan
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions, merges
-from mpimst.mpc.sort import least_in_group
+from mpimst.mpc.sort import Sorting, least_in_group
 from mpimst.mpc.table import Table
-from mpimst.mpc.waves import waves
+from mpimst.mpc.waves import Groups, loans
 
 _CHUNK = 2**16  # numbers in a temporary array
 _NARROW_CONE = 2.0**-10
+_SHORT_ROW = 32  # bytes, which are quicker to fetch than to go to
+_EDGES_IN_A_JOB = 64
 
 
 class Points(Distributed):
@@ -30,6 +32,7 @@ class Points(Distributed):
     """
 
     originals: Distributed | None = None  # the rows whose directions these are
+    input_rows: Distributed | None = None  # the row of the input that each is, once they have been put in another order
     cores: Distributed | None = None  # each point's core distance, under mutual reachability
 
     def __init__(self, machine: Machine, rows: Array) -> None:
@@ -51,6 +54,10 @@ class Points(Distributed):
     @property
     def is_cosine(self) -> bool:
         return self.originals is not None
+
+    def as_input_rows(self, ids: Ints) -> Ints:
+        """Two rounds, or none."""
+        return ids if self.input_rows is None else self.input_rows.take(ids)
 
     def with_cores(self, cores: Distributed) -> "Points":
         weighted = copy.copy(self)
@@ -138,23 +145,42 @@ class Duplicates(NamedTuple):
     distinct: Ints  # the ids of the local rows that repeat no earlier one
     equal_rows: Partitions  # as level 0
 
+    @classmethod
+    def of(cls, points: Points, first: Ints) -> "Duplicates":
+        """One round."""
+        ids = points.ids()
+        repeats = first != ids
+        return cls(first, ids[~repeats], Partitions(points.machine, merges(ids[repeats], 0, first[repeats])))
 
-def find_duplicates(machine: Machine, points: Points) -> Duplicates:
-    ids = points.ids()
-    first = least_in_group(machine, ids, row_fingerprints(points))
-    repeats = first != ids
-    return Duplicates(first, ids[~repeats], Partitions(machine, merges(ids[repeats], 0, first[repeats])))
+
+def first_equal_rows(machine: Machine, points: Points) -> Ints:
+    """For each local row. Two rounds."""
+    return least_in_group(machine, points.ids(), row_fingerprints(points))
 
 
 def edge_lengths(machine: Machine, points: Points, ends: Ints) -> Floats:
-    """The true distance between each pair of ids. Two rounds for each wave of rows."""
-    result = np.empty(len(ends))
+    """The true distance between each pair of ids. Four rounds, and two for each wave of rows.
+
+    A pair is measured near one of its ends, where the other mostly is too. Sorting keeps that even around a hub.
+    """
     table = points.originals or points
-    for wave in waves(machine, np.full(len(ends), 2 * table.loan_bytes() + 128), "measuring edges"):
-        loan = Loan(table, ends[wave].ravel())
+    if machine.ranks == 1 or table.row_bytes <= _SHORT_ROW:
+        return _lengths_here(points, ends)
+    turned = scramble(ends[:, 0] + ends[:, 1]) >= 2**63
+    pairs = records(host=np.where(turned, ends[:, 1], ends[:, 0]), other=np.where(turned, ends[:, 0], ends[:, 1]))
+    sorting = Sorting(machine, pairs, "host")
+    del pairs, turned
+    return sorting.back(_lengths_here(points, sorting.rows.view(np.int64).reshape(-1, 2)))
+
+
+def _lengths_here(points: Points, ends: Ints) -> Floats:
+    found, starts = np.empty(len(ends)), np.append(np.arange(0, len(ends), _EDGES_IN_A_JOB), len(ends))
+    for jobs, loan, _ in loans(points.originals or points, [Groups(ends.ravel(), 2 * np.diff(starts))]):
         with loan.rows() as store:
-            result[wave] = (chords if points.is_cosine else lengths)(store, loan.places)
-    return result
+            found[starts[jobs.start] : starts[jobs.stop]] = (chords if points.is_cosine else lengths)(
+                store, loan.places
+            )
+    return found
 
 
 def reachability(points: Points, ends: Ints, lengths: Floats) -> Floats:

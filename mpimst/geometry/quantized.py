@@ -1,88 +1,119 @@
-"""Nearest neighbours among rows that one rank holds, by products of 8-bit codes.
+"""Nearest neighbours among rows that one rank holds, filtered by products of 8-bit codes.
 
 Those run several times as fast as float32's, and are exact, so they do not depend on how the work is cut. Rows are
-coded about the targets' own centre, each at its own scale. `quantized_loops.py` says how little that loses.
+coded about the targets' own centre, each at its own scale. Lists are rows of sorted keys, with ids under a `mask`.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Array, Floats, Ints, Selection, chunks
+from mpimst.arrays import Array, Floats, Ints, RowStore, Selection, bounds
 from mpimst.geometry import quantized_loops as loops
-from mpimst.geometry.codes_loops import NORM, encode, find_centre
-from mpimst.geometry.distances import gather
+from mpimst.geometry.codes_loops import Coded, padded
+from mpimst.geometry.distances import as_bytes, working_type
 from mpimst.geometry.lists_loops import NONE
-from mpimst.geometry.products import products_with
 from mpimst.host.compiler.vectors import TILE_COLUMNS, TILE_ROWS, WIDTH
 
-CHUNK = 2**19  # numbers in a chunk of visitors and their products
-_NONE = np.empty(0, np.int64)
+_BATCH = 2 * TILE_ROWS  # visitors that are coded and multiplied together, within the first cache
+_CODE_BYTES, _PRODUCT_BYTES = 2, 4  # for a coordinate, as a code and in a panel; for a pair
 
 
-def visitors_in_chunk(targets: int, d: int) -> int:
-    return min(max(CHUNK // (targets + d) // TILE_ROWS, 4) * TILE_ROWS, 1024)
+class Members(NamedTuple):
+    """Groups of rows, laid end to end."""
 
-
-class Lists(NamedTuple):
-    """Some points' `ids`, and the `places` of their lists among the rows of `keys`."""
-
-    keys: Ints
-    places: Ints
+    rows: Selection
     ids: Ints
+    sizes: Ints
+    lists: RowStore | None = None  # at the rows' places
+
+    @classmethod
+    def of(cls, rows: Array, lists: Ints | None = None) -> "Members":
+        """One group, whose ids are its places."""
+        store = None if lists is None else RowStore.of(lists)
+        return cls(Selection.of(rows), np.arange(len(rows)), np.array([len(rows)]), store)
 
 
-class QuantizedRows:
-    """Some target rows, ready to be compared with others. Lists are rows of sorted keys with ids under `mask`."""
-
-    def __init__(self, targets: Selection) -> None:
-        self._rows = gather(targets)
-        size, d = self._rows.shape
-        self._centre = np.empty(d, self._rows.dtype)
-        unit = np.empty(1)
-        find_centre(self._rows, self._centre, unit)
-        self._unit = float(unit[0]) or 1.0
-        self._codes, self._facts = self._encode(self._rows, TILE_COLUMNS)
-        self._facts[NORM, size:] = np.inf
-        self._dots = products_with(self._codes, d)
-        self._work = np.empty_like(self._facts)
-        self._step = visitors_in_chunk(size, d)
-
-    def offer(self, rows: Selection, lists: Lists, own: Lists, mask: int) -> None:
-        """Offer the targets to the `lists` of `rows`, and those rows to the targets' `own`, among the same keys."""
-        targets = self._rows, self._facts, own.ids, own.places
-        for part in chunks(len(lists.ids), self._step):
-            some = gather(rows.cut(part))
-            codes, facts = self._encode(some, TILE_ROWS)
-            visitors = some, facts, lists.ids[part], lists.places[part]
-            loops.compare(self._dots(codes), *visitors, *targets, lists.keys, self._unit, mask, self._work)
-
-    def nearest(self, rows: Selection, own_ids: Ints, count: int, mask: int) -> Ints:
-        """For each row, the keys of the `count` nearest targets."""
-        keys = np.full((len(rows.places), count), NONE)
-        self.offer(rows, Lists(keys, np.arange(len(keys)), np.full(len(keys), -1)), Lists(keys, _NONE, own_ids), mask)
-        return keys
-
-    def tree(self, own: Lists | None = None, mask: int = 0) -> tuple[Ints, Floats]:
-        """The ends and lengths of the targets' minimum spanning tree. With lists, offer each target the others."""
-        size, dots = len(self._rows), self._dots(self._codes)
-        if own is not None:
-            side = self._rows, self._facts, own.ids
-            loops.compare(dots, *side, own.places, *side, _NONE, own.keys, self._unit, mask, self._work)
-        parents, lengths = np.empty(size, np.int64), np.empty(size)
-        loops.prim(dots, self._rows, self._facts, self._unit, parents, lengths, parents.copy(), self._work)
-        return np.stack([parents[1:], np.arange(1, size)], axis=1), lengths[1:]
-
-    def _encode(self, rows: Array, tile: int) -> tuple[Array, Array]:
-        """The codes and facts of the rows, padded with zeros to whole tiles and vectors."""
-        size, width = -(-len(rows) // tile) * tile, -(-rows.shape[1] // WIDTH) * WIDTH
-        codes, facts = np.zeros((size, width), np.int8), np.zeros((3, size), np.float32)
-        encode(rows, self._centre, self._unit, codes, facts)
-        return codes, facts
+def compare(visitors: Members, targets: Members, mask: int) -> None:
+    """Offer the members of each group of one side to the lists of the other's, where that has lists."""
+    loops.compare(_side(visitors), _side(targets), False, mask, _room(targets, _BATCH))
 
 
-def nearest(rows: Selection, targets: Selection) -> tuple[Ints, Floats]:
-    """For each row, the place of the nearest target and its distance."""
-    mask = (1 << len(targets.places).bit_length()) - 1
-    keys = QuantizedRows(targets).nearest(rows, np.arange(len(targets.places)), 1, mask)[:, 0]
-    return keys & mask, (keys & ~mask).view(np.float64)
+def rank(visitors: Members, targets: Members, mask: int) -> None:
+    """`compare`, for targets that the lists have not met, and with distances that may be off by about a percent."""
+    loops.compare(_side(visitors), _side(targets), True, mask, _room(targets, _BATCH))
+
+
+def nearest(rows: Array, targets: Array) -> Ints:
+    """For each row, the place of about the nearest target."""
+    keys, mask = np.full((len(rows), 1), NONE), (1 << len(targets).bit_length()) - 1
+    rank(Members.of(rows, keys), Members.of(targets), mask)
+    return keys[:, 0] & mask
+
+
+def scan(visitors: Members, targets: Members, mask: int) -> Ints:
+    """For each of a few visitors, the key of the nearest target in its group."""
+    keys = np.empty(len(visitors.ids), np.int64)
+    loops.scan(_side(visitors), _side(targets), mask, _room(targets, _BATCH), keys)
+    return keys
+
+
+def within_by_codes(
+    a: Array, b: Array, a_reach: Floats, b_reach: Floats, most: int
+) -> tuple[Ints, Ints, Floats] | None:
+    """As `distances.possibly_within`; None if there are more than `most` pairs, or float64 may round the rows."""
+    if a.dtype == np.uint64:
+        return None
+    pairs, least, targets = np.empty((2, most), np.int64), np.empty(most), Members.of(b)
+    count = loops.within(
+        _side(Members.of(a)), _side(targets), np.append(a_reach, b_reach), _room(targets, _BATCH), pairs, least
+    )
+    return None if count < 0 else (pairs[0, :count], pairs[1, :count], least[:count])
+
+
+def spanning_trees(cells: Members, mask: int = 0) -> tuple[Ints, Floats]:
+    """The minimum spanning tree of each group, as pairs of places in `ids`, and their lengths.
+
+    The members of a group are also offered to each other's lists. No group may be empty.
+    """
+    members, most = np.arange(len(cells.ids)), padded(int(cells.sizes.max(initial=1)))
+    parents, lengths = np.empty_like(members), np.empty(len(members))
+    loops.prim(_side(cells), mask, _room(cells, most), parents, lengths, np.empty(most, np.int64))
+    joined = np.flatnonzero(parents != members)
+    return np.stack([parents[joined], joined], axis=1), lengths[joined]
+
+
+def room_need(size: int, d: int, itemsize: int) -> int:
+    """Bytes to work on groups of up to `size` rows."""
+    size = padded(size)
+    return (size + _BATCH) * (d + WIDTH) * (
+        max(itemsize, 4) * (1 + (itemsize == 4)) + _CODE_BYTES
+    ) + size**2 * _PRODUCT_BYTES
+
+
+def _side(members: Members) -> loops.Side:
+    (store, places), ids, sizes, lists = members
+    lists = lists or RowStore(*(np.empty((len(rows), 0), np.int64) for rows in (store.local, store.borrowed)))
+    return loops.Side(as_bytes(store), places, ids, bounds(sizes), lists.local, lists.borrowed)
+
+
+def _room(targets: Members, height: int) -> loops.Room:
+    """With `height` rows of products."""
+    like, most = targets.rows.store.local, padded(int(targets.sizes.max(initial=1)))
+    d, width, real = like.shape[1], -(-like.shape[1] // WIDTH) * WIDTH, working_type(like)
+
+    def coded(count: int) -> Coded:
+        codes = np.zeros((count, width), np.int8)
+        facts = _aligned(np.float32, 3, count)
+        return Coded(_aligned(real, count, width), codes, codes.view(np.int32), np.zeros(count, np.int32), facts)
+
+    panels, work = _aligned(np.int32, most // TILE_COLUMNS, -(-d // 4), TILE_COLUMNS), _aligned(np.float32, 3, most)
+    return loops.Room(coded(_BATCH), coded(most), _aligned(real, width), panels, _aligned(np.int32, height, most), work)
+
+
+def _aligned(dtype: type[np.number], *shape: int) -> Array:
+    """Beginning on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + 64, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % 64)

@@ -1,168 +1,280 @@
-"""Finding near pairs from the products of their codes.
+"""Finding near pairs, with the products of their codes as a filter.
 
-The distance of two codes is within their two slacks of the rows' own. If the slacks are small beside it, it stands
-for the pair's distance: rounding errors mostly cancel, and leave about the slacks / sqrt(2d). Any other pair is
-measured, unless it is too far whatever the errors.
-
-The targets' `facts`, the `dots` and the rows of `work` are padded to whole tiles.
+The distance of two codes is within their two slacks of the rows' own, and in many dimensions far closer: the errors
+lie nearly across the line between the rows. A pair is measured unless its codes are too far apart by four standard
+deviations of that. Its key is never below this bound, so lists do not depend on the order in which pairs come.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpimst.geometry.codes_loops import NORM, SCALE, SLACK
-from mpimst.geometry.distances_loops import careful_distance, squared_distance
-from mpimst.geometry.lists_loops import key_of, put, reach_of
-from mpimst.host.compiler.declare import Doubles1, Ints1, Ints2, Reals2, Singles2, Smalls2, helper, kernel
+from mpimst.geometry.codes_loops import NORM, SCALE, SLACK, Coded, encode, find_centre, multiply, pack, padded
+from mpimst.geometry.distances_loops import Rows, careful_distance, fetch
+from mpimst.geometry.lists_loops import NONE, insert, key_of, put, reach_of
+from mpimst.host.compiler.declare import Doubles1, Ints1, Ints2, Reals1, Singles2, Smalls2, Smalls3, helper, kernel
 from mpimst.host.compiler.vectors import (
     WIDTH,
     at_most,
     count_bits,
     largest,
-    load,
+    load_whole,
     lowest_bit,
     maximum,
     minimum,
     prefetch,
     spread,
-    store,
+    store_whole,
+    total,
 )
 
 SQUARE, REACH, LEAST = range(3)  # the rows of `work`
 _SINGLE = np.float32
 _SAFE = 1 + 2.0**-18  # for the rounding of a reach
+_SURE = 1.05  # times a slack, for the rounding of that and of a square
+_PLACE_BITS = 2**16 - 1
+
+
+class Side(NamedTuple):
+    """Groups of rows, of which group g ends at `ends[g + 1]`, and their lists by place: none if those have no width."""
+
+    rows: Rows
+    places: Ints1
+    ids: Ints1
+    ends: Ints1
+    lists: Ints2
+    borrowed_lists: Ints2
+
+
+class Room(NamedTuple):
+    visitors: Coded  # a batch
+    targets: Coded  # a group
+    centre: Reals1
+    panels: Smalls3
+    dots: Smalls2
+    work: Singles2
 
 
 @helper
-def _trust(d: int) -> Any:
-    """Codes are trusted from so many slacks apart: for a typical error of 0.14% and a worst of 4%, or less."""
-    return _SINGLE(max(500 / math.sqrt(d), 25))
+def _offer(side: Any, member: int, key: int, mask: int) -> Any:
+    """To a member's list. Returns its reach."""
+    place, own = side.places[member], len(side.lists)
+    keys = side.lists[place] if place < own else side.borrowed_lists[place - own]
+    put(keys, key, mask)
+    return reach_of(keys, mask)
 
 
 @helper
-def _square(dots: Any, scale: Any, norm: Any, facts: Any, work: Any) -> None:
+def _lean(d: int) -> Any:
+    """The most of an error that lies along the line between two rows, but for a rare pair."""
+    return _SINGLE(min(3 / math.sqrt(d), 1))
+
+
+@helper
+def prepare(targets: Any, group: int, room: Any) -> tuple[float, Any]:
+    """Code a group about its own centre. Returns the unit, and the widest slack."""
+    size, widest = targets.ends[group + 1] - targets.ends[group], spread(_SINGLE(0))
+    fetch(targets.rows, targets.places, targets.ends[group], targets.ends[group + 1], room.targets.rows)
+    unit = find_centre(room.targets.rows[:size], room.centre)
+    encode(room.targets, size, room.centre, unit)
+    pack(room.targets, size, room.panels)
+    for j in range(0, padded(size), WIDTH):
+        widest = maximum(widest, load_whole(room.targets.facts[SLACK], j, _SINGLE))
+        store_whole(room.work[REACH], j, spread(_SINGLE(0)))
+    return unit, largest(widest)
+
+
+@helper
+def find_squares(dots: Any, size: int, scale: Any, norm: Any, facts: Any, work: Any) -> None:
     """The squared distances from one code to all."""
-    for j in range(0, len(dots), WIDTH):
-        products = load(dots, j, _SINGLE) * load(facts[SCALE], j, _SINGLE)
-        store(work[SQUARE], j, spread(norm) + load(facts[NORM], j, _SINGLE) - spread(scale + scale) * products)
+    scales, norms, squares = facts[SCALE], facts[NORM], work[SQUARE]
+    for j in range(0, padded(size), WIDTH):
+        products = load_whole(dots, j, _SINGLE) * load_whole(scales, j, _SINGLE)
+        store_whole(squares, j, spread(norm) + load_whole(norms, j, _SINGLE) - spread(scale + scale) * products)
 
 
 @helper
-def _sift(first: int, reach: Any, slack: Any, trust: Any, facts: Any, work: Any) -> int:
+def sift(first: int, size: int, reach: float, slack: Any, lean: Any, facts: Any, work: Any) -> int:
     """A bit for each of up to 64 columns from `first` on: whether it may be within `reach`, or within its own."""
-    hits = 0
-    for j in range(first, min(first + 64, work.shape[1]), WIDTH):
-        reaches = maximum(spread(reach), load(work[REACH], j, _SINGLE))
-        slacks = spread(slack) + load(facts[SLACK], j, _SINGLE)
-        limits = maximum(reaches, minimum(reaches + slacks, slacks * spread(trust)))
-        hits |= at_most(load(work[SQUARE], j, _SINGLE), limits * limits) << (j - first)
-    return hits
+    hits, own = 0, spread(_SINGLE(reach * _SAFE))
+    for j in range(first, min(first + 64, size), WIDTH):
+        reaches, slacks = (
+            maximum(own, load_whole(work[REACH], j, _SINGLE)),
+            spread(slack) + load_whole(facts[SLACK], j, _SINGLE),
+        )
+        limits = reaches * reaches + slacks * (spread(lean + lean) * reaches + slacks)
+        hits |= at_most(load_whole(work[SQUARE], j, _SINGLE), limits) << int(j - first)
+    return hits if size - first >= 64 else hits & (1 << int(size - first)) - 1
 
 
 @helper
-def _distance(square: Any, doubtful: Any, unit: float, a: Any, b: Any) -> float:
-    if square > doubtful * doubtful:
-        return math.sqrt(square) * unit
-    measured = squared_distance(a, b, a.dtype.type)
-    return math.sqrt(measured) if 1e-30 < measured < 1e30 else careful_distance(a, b)
+def _measured(a: Any, b: Any) -> float:
+    real = a.dtype.type
+    sums = spread(real(0))
+    for k in range(0, len(a), WIDTH):
+        gaps = load_whole(a, k, real) - load_whole(b, k, real)
+        sums = sums + gaps * gaps
+    return math.sqrt(total(sums)) if 1e-30 < total(sums) < 1e30 else careful_distance(a, b)
 
 
 @helper
-def _first_reach(count: int, work: Any) -> Any:
-    """A distance of codes that at least `count` columns are within, from the least in each of 32 sets of them."""
+def _distance(square: float, slack: float, lean: float, unit: float, a: Any, b: Any) -> float:
+    least = math.sqrt(max(square - (1 - lean * lean) * slack * slack, 0)) - (lean + 2.0**-8) * slack
+    return max(_measured(a, b), least * unit / _SAFE)
+
+
+@helper
+def _reach(keys: Any, others: int, size: int, slack: float, unit: float, mask: int, work: Any) -> float:
+    """A list's; or if it is not full, one that will fill it, from the least square in each of 32 sets of columns."""
+    if keys[-1] != NONE or len(keys) + others > min(size, 2 * WIDTH):
+        return reach_of(keys, mask) / unit
     squares, least = work[SQUARE], work[LEAST]
     low = high = spread(_SINGLE(np.inf))
-    for j in range(0, len(squares), 2 * WIDTH):
-        low, high = minimum(low, load(squares, j, _SINGLE)), minimum(high, load(squares, j + WIDTH, _SINGLE))
-    store(least, 0, low)
-    store(least, WIDTH, high)
+    for j in range(0, size, 2 * WIDTH):
+        low, high = (
+            minimum(low, load_whole(squares, j, _SINGLE)),
+            minimum(high, load_whole(squares, j + WIDTH, _SINGLE)),
+        )
+    store_whole(least, 0, low)
+    store_whole(least, WIDTH, high)
     best = _SINGLE(np.inf)
     for square in least[: 2 * WIDTH]:
         within = count_bits(at_most(low, spread(square)) << WIDTH | at_most(high, spread(square)))
-        best = min(best, square if within >= count else _SINGLE(np.inf))
-    return math.sqrt(max(best, _SINGLE(0)))
+        best = min(best, square if within >= len(keys) + others else _SINGLE(np.inf))
+    return (math.sqrt(max(best, _SINGLE(0))) + slack) * 1.001
 
 
 @kernel
-def compare(
-    dots: Smalls2,
-    a: Reals2,
-    a_facts: Singles2,
-    a_ids: Ints1,
-    a_places: Ints1,
-    b: Reals2,
-    b_facts: Singles2,
-    b_ids: Ints1,
-    b_places: Ints1,
-    lists: Ints2,
-    unit: float,
-    mask: int,
-    work: Singles2,
-) -> None:
-    """Offer each row of `b` to the list of each row of `a`, and the reverse if `b` has lists. None gets its own id."""
-    mutual, slacks, trust, widest = len(b_places) > 0, b_facts[SLACK], _trust(a.shape[1]), spread(_SINGLE(0))
-    for j in range(work.shape[1]):
-        work[REACH, j] = reach_of(lists[b_places[j]], mask) / unit * _SAFE if j < len(b_places) else 0
-    for j in range(0, len(slacks), WIDTH):
-        widest = maximum(widest, load(slacks, j, _SINGLE))
-    for i in range(len(a)):
-        slack, keys = a_facts[SLACK, i], lists[a_places[i]]
-        prefetch(lists[a_places[min(i + 2, len(a) - 1)]])
-        _square(dots[i], a_facts[SCALE, i], a_facts[NORM, i], b_facts, work)
-        reach = reach_of(keys, mask) / unit
-        if reach == np.inf:
-            reach, slacks_at_most = _first_reach(len(keys) + (a_ids[i] >= 0), work), slack + largest(widest)
-            reach = max(reach, min(reach, slacks_at_most * trust) + slacks_at_most)
-        for first in range(0, len(b), 64):
-            hits = _sift(first, _SINGLE(reach * _SAFE), slack, trust, b_facts, work)
-            while hits:
-                j = first + lowest_bit(hits)
-                hits &= hits - 1
-                if j < len(b) and a_ids[i] != b_ids[j]:
-                    distance = _distance(work[SQUARE, j], (slack + slacks[j]) * trust, unit, a[i], b[j])
-                    put(keys, key_of(distance, b_ids[j], mask), mask)
-                    if mutual:
-                        put(lists[b_places[j]], key_of(distance, a_ids[i], mask), mask)
-                        work[REACH, j] = reach_of(lists[b_places[j]], mask) / unit * _SAFE
+def compare(visitors: Side, targets: Side, ranking: int, mask: int, room: Room) -> None:
+    """Offer the members of each group of one side to the lists of the other's. None gets its own id.
 
-
-@kernel
-def prim(
-    dots: Smalls2,
-    rows: Reals2,
-    facts: Singles2,
-    unit: float,
-    parents: Ints1,
-    lengths: Doubles1,
-    waiting: Ints1,
-    work: Singles2,
-) -> None:
-    """The minimum spanning tree of the rows: the parent of each but the first, and the length of that edge.
-
-    `waiting` is each row's length as a key, or the highest key once the row is in the tree.
+    For a `ranking`, visitors have no ids and meet no target twice, and codes stand for rows that are far enough apart.
     """
-    slacks, trust, mask, done = facts[SLACK], _trust(rows.shape[1]), 2**16 - 1, 2**63 - 1
-    for j in range(work.shape[1]):
-        work[REACH, j] = np.inf if j < len(rows) else 0
-    for j in range(len(rows)):
-        lengths[j], waiting[j] = np.inf, done - 1
-    i = 0
-    for _ in range(len(rows) - 1):
-        waiting[i], work[REACH, i] = done, 0
-        _square(dots[i], facts[SCALE, i], facts[NORM, i], facts, work)
-        for first in range(0, len(rows), 64):
-            hits = _sift(first, _SINGLE(0), slacks[i], trust, facts, work)
-            while hits:
-                j = first + lowest_bit(hits)
-                hits &= hits - 1
-                if j < len(rows) and waiting[j] != done:
-                    distance = _distance(work[SQUARE, j], (slacks[i] + slacks[j]) * trust, unit, rows[i], rows[j])
-                    if distance < lengths[j]:
-                        parents[j], lengths[j], waiting[j] = i, distance, key_of(distance, j, mask)
-                        work[REACH, j] = distance / unit * _SAFE
-        nearest = done
-        for j in range(len(rows)):
-            nearest = min(nearest, waiting[j])
-        i = nearest & mask
+    own, facts, work, lean = room.visitors.facts, room.targets.facts, room.work, _lean(4 * room.panels.shape[1])
+    lists, borrowed = visitors.lists, visitors.borrowed_lists
+    listing, listed, trust = lists.shape[1] > 0, targets.lists.shape[1] > 0, max(40 * lean, 4)
+    for group in range(len(targets.ends) - 1):
+        start, size = targets.ends[group], targets.ends[group + 1] - targets.ends[group]
+        if not size or visitors.ends[group] == visitors.ends[group + 1]:
+            continue
+        unit, widest = prepare(targets, group, room)
+        for j in range(size * listed):
+            work[REACH, j] = _offer(targets, start + j, NONE, mask) / unit * _SAFE
+        for batch in range(visitors.ends[group], visitors.ends[group + 1], len(room.dots)):
+            count = min(len(room.dots), visitors.ends[group + 1] - batch)
+            for place in visitors.places[batch : batch + count * listing]:
+                prefetch(lists[place] if place < len(lists) else borrowed[place - len(lists)])
+            fetch(visitors.rows, visitors.places, batch, batch + count, room.visitors.rows)
+            encode(room.visitors, count, room.centre, unit)
+            multiply(room.visitors, count, room.panels, size, room.dots)
+            for i in range(count):
+                find_squares(room.dots[i], size, own[SCALE, i], own[NORM, i], facts, work)
+                place, name = visitors.places[batch + i], -1 if ranking else visitors.ids[batch + i]
+                keys = lists[place] if place < len(lists) else borrowed[place - len(lists)]
+                reach = _reach(keys, 1 - ranking, size, own[SLACK, i] + widest, unit, mask, work) if listing else 0.0
+                for first in range(0, size, 64):
+                    hits = sift(first, size, reach, own[SLACK, i], lean, facts, work)
+                    while hits:
+                        j = first + lowest_bit(hits)
+                        hits &= hits - 1
+                        square, slack, other = work[SQUARE, j], own[SLACK, i] + facts[SLACK, j], targets.ids[start + j]
+                        if ranking and square > (slack * trust) ** 2:
+                            distance = math.sqrt(square) * unit
+                        else:
+                            distance = _distance(square, slack, lean, unit, room.visitors.rows[i], room.targets.rows[j])
+                        if ranking:
+                            insert(keys, key_of(distance, other, mask))
+                        elif listing and name != other:
+                            put(keys, key_of(distance, other, mask), mask)
+                        if listed and name != other:
+                            held = _offer(targets, start + j, key_of(distance, name, mask), mask)
+                            work[REACH, j] = held / unit * _SAFE
+                        if listing:
+                            reach = min(reach, reach_of(keys, mask) / unit)
+
+
+@kernel
+def prim(cells: Side, mask: int, room: Room, parents: Ints1, lengths: Doubles1, waiting: Ints1) -> None:
+    """Each group's minimum spanning tree, as its members' parents and the lengths to those; and their lists.
+
+    A group's first member is its own parent. `waiting` is a member's length as a key, until it is in the tree.
+    """
+    rows, facts, work, lean = room.targets.rows, room.targets.facts, room.work, _lean(4 * room.panels.shape[1])
+    lists, borrowed, listing = cells.lists, cells.borrowed_lists, cells.lists.shape[1] > 0
+    for group in range(len(cells.ends) - 1):
+        start, size = cells.ends[group], cells.ends[group + 1] - cells.ends[group]
+        unit, widest = prepare(cells, group, room)
+        multiply(room.targets, size, room.panels, size, room.dots)
+        for j in range(size):
+            parents[start + j], lengths[start + j], waiting[j], work[REACH, j] = start, np.inf, NONE - 1, np.inf
+        i = 0
+        for _ in range(size):
+            waiting[i], work[REACH, i], place = NONE, 0, cells.places[start + i]
+            keys = lists[place] if place < len(lists) else borrowed[place - len(lists)]
+            find_squares(room.dots[i], size, facts[SCALE, i], facts[NORM, i], facts, work)
+            reach = _reach(keys, 1, size, facts[SLACK, i] + widest, unit, mask, work) if listing else 0.0
+            for first in range(0, size, 64):
+                hits = sift(first, size, reach, facts[SLACK, i], lean, facts, work)
+                while hits:
+                    j = first + lowest_bit(hits)
+                    hits &= hits - 1
+                    if j != i:
+                        distance = _distance(
+                            work[SQUARE, j], facts[SLACK, i] + facts[SLACK, j], lean, unit, rows[i], rows[j]
+                        )
+                        if listing:
+                            put(keys, key_of(distance, cells.ids[start + j], mask), mask)
+                        if waiting[j] != NONE and distance < lengths[start + j]:
+                            parents[start + j], lengths[start + j] = start + i, distance
+                            waiting[j], work[REACH, j] = key_of(distance, j, _PLACE_BITS), distance / unit * _SAFE
+            nearest = NONE
+            for j in range(size):
+                nearest = min(nearest, waiting[j])
+            i = nearest & _PLACE_BITS
+
+
+@kernel
+def scan(visitors: Side, targets: Side, mask: int, room: Room, keys: Ints1) -> None:
+    """For each member of the visitors, the key of the nearest in its group of targets. For few: it makes no codes."""
+    for group in range(len(targets.ends) - 1):
+        start, stop = targets.ends[group], targets.ends[group + 1]
+        fetch(targets.rows, targets.places, start, stop, room.targets.rows)
+        for i in range(visitors.ends[group], visitors.ends[group + 1]):
+            fetch(visitors.rows, visitors.places, i, i + 1, room.visitors.rows)
+            keys[i] = NONE
+            for j in range(start, stop):
+                distance = _measured(room.visitors.rows[0], room.targets.rows[j - start])
+                keys[i] = min(keys[i], key_of(distance, targets.ids[j], mask))
+
+
+@kernel
+def within(a: Side, b: Side, reaches: Doubles1, room: Room, pairs: Ints2, least: Doubles1) -> int:
+    """List every pair that is nearer than the reach of one of its rows, whatever the codes' errors, and a few more.
+
+    `reaches` has those of `a` and then of `b`. Gives the `least` that each pair's distance can be, and returns their
+    number, or -1 if they do not fit.
+    """
+    own, facts, work, size, found = room.visitors.facts, room.targets.facts, room.work, len(b.places), 0
+    unit, _ = prepare(b, 0, room)
+    for j in range(size):
+        work[REACH, j], facts[SLACK, j] = reaches[len(a.places) + j] / unit * _SAFE, facts[SLACK, j] * _SURE
+    for batch in range(0, len(a.places), len(room.dots)):
+        count = min(len(room.dots), len(a.places) - batch)
+        fetch(a.rows, a.places, batch, batch + count, room.visitors.rows)
+        encode(room.visitors, count, room.centre, unit)
+        multiply(room.visitors, count, room.panels, size, room.dots)
+        for i in range(count):
+            slack = _SINGLE(own[SLACK, i] * _SURE)
+            find_squares(room.dots[i], size, own[SCALE, i], own[NORM, i], facts, work)
+            for first in range(0, size, 64):
+                hits = sift(first, size, reaches[batch + i] / unit, slack, _SINGLE(1), facts, work)
+                if found + count_bits(hits) > len(least):
+                    return -1
+                while hits:
+                    j = first + lowest_bit(hits)
+                    hits &= hits - 1
+                    pairs[0, found], pairs[1, found] = batch + i, j
+                    least[found] = max(math.sqrt(max(work[SQUARE, j], 0)) - slack - facts[SLACK, j], 0) * unit / _SAFE
+                    found += 1
+    return found

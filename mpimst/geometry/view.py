@@ -6,13 +6,17 @@ from mpimst.arrays import Array, Floats, Selection, chunks
 from mpimst.arrays.hashing import Rng
 from mpimst.geometry.distances import gather, widen
 from mpimst.geometry.points import Points
+from mpimst.mpc.route import in_order
 
 _SAMPLE, _CHUNK = 2**17, 2**16  # numbers
 _STEPS = 8
 
 
 def view(points: Points, rng: Rng) -> Array:
-    """Each local row's offset from the mean of a sample, along its two principal axes, in diameters. Two rounds."""
+    """Each row's offset from the mean of a sample, along its two principal axes, in diameters.
+
+    For an even share of the input's rows. Three rounds.
+    """
     size = min(points.length, max(min(_SAMPLE // points.d, 1024), 4))
     sample = widen(points.take(np.arange(size) * points.length // size)).astype(np.float64)
     centre = sample[0] + (sample - sample[0]).mean(axis=0)  # exact in a constant column, however large
@@ -26,7 +30,9 @@ def view(points: Points, rng: Rng) -> Array:
             block -= centre.astype(block.dtype)
             # Row by row, since a matrix product's rounding depends on a row's place in the block.
             found[part] = np.vecdot(block[:, None], axes.T.astype(block.dtype, order="C")) / unit
-    return found
+    return (
+        found if points.input_rows is None else in_order(points.machine, found, points.input_rows.local, points.length)
+    )
 
 
 def _principal_axes(offsets: Floats, rng: Rng) -> Floats:

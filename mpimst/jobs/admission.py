@@ -6,13 +6,13 @@ from mpimst.cluster.linkage import BYTES_FOR_A_POINT, no_room_for_all
 from mpimst.host.budget import LEAST_WAVE, MPI_HEADROOM, WAVES_AT_ONCE, uncounted
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
-from mpimst.mpc.sort import BYTES_FOR_A_SAMPLE, SAMPLES
+from mpimst.mpc.sort import BYTES_FOR_A_SAMPLE, samples_held
+from mpimst.mst import hierarchy
 from mpimst.pipeline.needs import memory_need
 from mpimst.readers.shards import Shards
 from mpimst.store.stored import READING_BYTES
 
 _WAVE_ROOM = 96  # bytes a point, so that waves grow with a rank's share and their number does not
-_BYTES_TO_VERIFY = 600  # for each point
 _SINGLE, _DOUBLE = 4, 8  # bytes of a unit row's coordinate
 
 
@@ -26,8 +26,9 @@ def least_budget(shape: Shape, options: Options) -> int:
 
 
 def least_to_verify(shape: Shape, metric: str = "euclidean") -> int:
-    """Never more than the least budget of a run."""
-    return _base(shape) + shape.share * (_BYTES_TO_VERIFY + _SINGLE * shape.d * (metric == "cosine"))
+    """As much as the three parts, and so never more than the least budget of a run."""
+    units = shape.share * shape.d * _SINGLE * (metric == "cosine")
+    return _base(shape) + units + hierarchy.memory_need(shape, Options.steps)
 
 
 def shape_of(machine: Machine, shards: Shards) -> Shape:
@@ -70,6 +71,6 @@ def committed(least: int, shape: Shape) -> int:
 
 
 def _base(shape: Shape) -> int:
-    splitters = shape.ranks * SAMPLES * BYTES_FOR_A_SAMPLE
+    splitters = samples_held(shape.ranks) * BYTES_FOR_A_SAMPLE
     fixed = uncounted(shape.ranks) + MPI_HEADROOM + WAVES_AT_ONCE * LEAST_WAVE + splitters
     return fixed + shape.share * (shape.row_bytes + _WAVE_ROOM)

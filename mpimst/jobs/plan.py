@@ -9,11 +9,14 @@ from mpimst.base.options import Options
 from mpimst.host.budget import MOST_WAVE, budget_for_wave, wave_size
 from mpimst.jobs.admission import committed, least_budget
 from mpimst.mpc.shares import Shape
-from mpimst.spanner.pivots import count_depths
+from mpimst.mst.shortcuts import SMALL_GRAPH
 from mpimst.spanner.tuning import Tuning
+from mpimst.spanner.visits import count_waves
 
-ROUND_WEIGHTS = (365, 22.4, 80.3, 4.21)
-TRAFFIC_WEIGHTS = (0.481, 4800, 359)
+ROUND_WEIGHTS = (1, 1, 1, 1, 1, 1)
+TRAFFIC_WEIGHTS = (1, 1, 1, 1, 1, 1)
+_BYTES_WITH_A_ROW = 100  # its id and its list, there and back
+_COPIES_IN_WAVES = 3  # of a rank's share that it borrows
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Job:
     @property
     def is_modelled(self) -> bool:
         """Whether its stages are the default ones."""
-        names = "method", "spanner", "euler", "audit", "min_samples"
+        names = "method", "spanner", "euler", "audit", "min_samples", "neighbours"
         return all(getattr(self.options, name) == getattr(Options, name) for name in names)
 
     @property
@@ -33,7 +36,7 @@ class Job:
 
     @property
     def comfortable_budget(self) -> int:
-        """With this, waves are as large as a rank's share of the points, and more memory saves few rounds."""
+        """With this, a wave holds all that a rank borrows, and more memory saves few rounds."""
         return max(budget_for_wave(min(self._share_bytes, MOST_WAVE), self._committed), self.least_budget)
 
     def rounds(self, budget: int) -> int:
@@ -43,33 +46,30 @@ class Job:
         return round(np.dot(TRAFFIC_WEIGHTS, self.traffic_terms(budget)))
 
     def round_terms(self, budget: int) -> tuple[float, ...]:
-        """A constant; compression steps and joins; depths of the tree of pivots; and waves."""
-        return 1, math.log2(self.shape.n), self._depths, self._waves(budget)
+        """A constant; compression steps; waves of visits; other waves; and polishing, alone and with those."""
+        shape, wave, polishes = self.shape, wave_size(budget, self._committed), self.options.polishes
+        visits, others = count_waves(shape.share, shape.share, shape.d, self._visits, wave), self._share_bytes / wave
+        steps = math.log2(max(shape.n / SMALL_GRAPH, 1))
+        return 1, steps, visits, others, polishes, polishes * others
 
     def traffic_terms(self, budget: int) -> tuple[float, ...]:
-        """Rows fetched; records for each point; and the edges that more ranks cannot drop."""
-        # A wave fetches a row once, however many of its jobs use it.
-        draws = self._fetches / self.shape.ranks / self._waves(budget)
-        rows = self._fetches * self.shape.row_bytes * -math.expm1(-draws) / draws
-        leaving = self.shape.n * (1 - 1 / self.shape.ranks)
-        return leaving * rows, leaving, leaving * min(self.shape.ranks, 16)
+        """Rows that are placed; copies of rows; records for each point, and more at many ranks; and polishing."""
+        shape, polishes = self.shape, self.options.polishes
+        leaving, doublings = shape.n * (1 - 1 / shape.ranks), math.log2(shape.ranks)
+        copies = min(doublings**1.5 / 4, self._visits) * shape.n * (shape.row_bytes + _BYTES_WITH_A_ROW)
+        rows = leaving * shape.row_bytes
+        return rows, copies, leaving, leaving * min(doublings, 6), polishes * rows, polishes * leaving
 
     @property
     def _committed(self) -> int:
         return committed(self.least_budget, self.shape)
 
     @property
-    def _depths(self) -> int:
-        return int(count_depths(np.array(self.shape.n), self.shape.d))
-
-    @property
-    def _fetches(self) -> int:
-        """Of each row: a fan of cells at each depth; and for probes, as a resident, for bridges and for lengths."""
-        return Tuning.of(self.options).fan(self.shape.d) * self._depths + 8
+    def _visits(self) -> int:
+        """Halfway between the pilot's bounds."""
+        tuning = Tuning.of(self.options)
+        return (tuning.least_visits + tuning.most_visits) // 2
 
     @property
     def _share_bytes(self) -> int:
-        return self.shape.share * (self.shape.row_bytes + 100)  # with its ids and answers
-
-    def _waves(self, budget: int) -> float:
-        return max(self._fetches * self._share_bytes / wave_size(budget, self._committed), 1)
+        return self.shape.share * (self.shape.row_bytes + _BYTES_WITH_A_ROW) * _COPIES_IN_WAVES

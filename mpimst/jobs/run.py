@@ -7,11 +7,10 @@ from typing import Any
 
 from mpimst import __version__
 from mpimst.arrays import Array, Ints
-from mpimst.arrays.hashing import Rng
 from mpimst.base.errors import InputError
 from mpimst.base.options import Options
 from mpimst.geometry.points import Points, points_of
-from mpimst.geometry.view import view
+from mpimst.host.compiler.library import expect
 from mpimst.jobs.admission import admit, least_budget, shape_of
 from mpimst.jobs.resume import job_of, take_over
 from mpimst.mpc.machine import Machine
@@ -23,7 +22,7 @@ from mpimst.readers.shards import read_rows, survey
 from mpimst.store import result
 from mpimst.store.checkpoint import Checkpoints
 from mpimst.store.folder import Output, part_names
-from mpimst.store.manifest import FORMAT, NODES, VIEW
+from mpimst.store.manifest import FORMAT, NODES
 
 
 def run(
@@ -49,34 +48,40 @@ def run(
                 return manifest, {}
             if output:
                 output.check_room(result.result_size(points.length, options))
-        arrays, totals = solve(machine, points, options, checkpoints)
+        arrays, totals = solve(machine, points, options, checkpoints, output is not None)
         written: dict[str, Any] = {"parts": []}
         if output:
             with machine.unstoppable(), machine.stage("write"):
-                arrays[VIEW] = view(points, Rng(options.seed).derive("view"))
                 arrays |= {} if nodes is None else {NODES: nodes}
                 result.write_aside(machine, output, arrays)
                 checksums = {key: result.checksum(machine, array) for key, array in arrays.items()}
                 written = {"parts": part_names(machine.ranks), "checksums": checksums}
-        manifest = _manifest(machine, points, options) | job | totals | {"input": about} | written
+        manifest = _manifest(machine, points, options) | job | totals | about | written
         if output:
             output.publish(manifest)
         checkpoints.clear()
     return manifest, arrays
 
 
-def _read(machine: Machine, source: list[Path] | Rows, options: Options) -> tuple[Points, Ints | None, str]:
-    """The points, their node numbers if a tour needs those, and on rank 0 what they were taken from."""
+def _read(machine: Machine, source: list[Path] | Rows, options: Options) -> tuple[Points, Ints | None, dict[str, str]]:
+    """The points, their node numbers if a tour needs those, and on rank 0 what was taken and what was left out."""
     shards = survey(machine, source, options) if isinstance(source, list) else survey_arrays(machine, source, options)
     if shards.n < (options.min_samples or 0):
         raise InputError(f"--min-samples is {options.min_samples}, and there are only {shards.n} points")
+    if shards.n <= options.neighbours:
+        raise InputError(f"--neighbours is {options.neighbours}, and a point has only {shards.n - 1} others")
     admit(machine, shards, least_budget(shape_of(machine, shards), options))
+    expect(shards.dtype, unneeded=["cluster"] if options.reaches("tour") else ["cluster", "tsp"])
     nodes = None
     if options.reaches("tour"):
         require_plain_tour(machine, shards)
         nodes = node_numbers(machine, shards)
     rows = read_rows(machine, shards) if isinstance(source, list) else share_rows(machine, source, shards)
-    return points_of(machine, rows, options), nodes, shards.about
+    return (
+        points_of(machine, rows, options),
+        nodes,
+        {"input": shards.about} | ({"left_out": shards.left_out} if shards.left_out else {}),
+    )
 
 
 def _manifest(machine: Machine, points: Points, options: Options) -> dict[str, Any]:

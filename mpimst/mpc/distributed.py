@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, RowStore, bounds, row_bytes, sorted_unique
+from mpimst.arrays import Array, Ints, RowStore, bounds, localized, row_bytes, sorted_unique
 from mpimst.mpc.machine import Machine
 
 
@@ -24,25 +24,32 @@ class Distributed:
     def ids(self) -> Ints:
         return self.start + np.arange(len(self.local))
 
+    @property
+    def own(self) -> range:
+        return range(self.start, self.start + len(self.local))
+
     def owner(self, ids: Ints) -> Ints:
         return np.searchsorted(self.bounds, ids, side="right") - 1
 
     def take(self, ids: Ints) -> Array:
         """Two rounds."""
+        if self.machine.ranks == 1:
+            return self.local.take(ids - self.start, axis=0)
         distinct, inverse = sorted_unique(ids)
         return _Request(self, distinct).of(self.local).take(inverse, axis=0)
 
-    def loan_bytes(self, more: int = 0) -> int:
-        """What to count for each use of a row, and `more` bytes with it, when cutting work into waves.
-
-        A wave borrows a row once, so nothing counts if it could borrow them all.
-        """
-        return 0 if self.length * (self.row_bytes + more) <= self.machine.budget.wave else self.row_bytes + more
+    def replicated(self) -> "Distributed":
+        """If it is small beside a wave, a whole copy on each rank, whose look-ups take no round. One round, or none."""
+        machine = self.machine
+        if machine.ranks > 1 and self.length * self.row_bytes > machine.budget.wave // 4:
+            return self
+        whole = machine.allgather(self.local) if machine.ranks > 1 else self.local
+        return Distributed(machine.alone(), whole, int(self.bounds[0]))
 
 
 def reshared(machine: Machine, rows: Array, length: int) -> Array:
     """The same distributed array, with `length` rows of it on this rank. Two rounds."""
-    have, want = map(bounds, machine.allgather(np.array([[len(rows), length]])).T)
+    have, want = map(bounds, machine.each([len(rows), length]).T)
     return machine.exchange(rows, np.diff(want.clip(have[machine.rank], have[machine.rank + 1]))).rows
 
 
@@ -52,7 +59,7 @@ class _Request:
     def __init__(self, table: Distributed, ids: Ints) -> None:
         self.ids, self._table = ids, table
         self._counts = np.diff(np.searchsorted(ids, table.bounds))
-        self._asked, self._asked_counts, self._total = table.machine.exchange(ids, self._counts)
+        self._asked, self._asked_counts, self._total, _ = table.machine.exchange(ids, self._counts)
         self._asked -= table.start
 
     def of(self, local: Array) -> Array:
@@ -68,10 +75,7 @@ class Loan(_Request):
     """The rows that `ids` name, of which only those of other ranks move. `places` finds them in a RowStore."""
 
     def __init__(self, table: Distributed, ids: Ints) -> None:
-        self.places = ids - table.start
-        away = np.flatnonzero(self.places.view(np.uint64) >= len(table.local))
-        distinct, inverse = sorted_unique(ids[away])
-        self.places[away] = len(table.local) + inverse
+        distinct, self.places = (ids[:0], ids - table.start) if table.machine.ranks == 1 else localized(ids, table.own)
         super().__init__(table, distinct)
 
     @contextmanager

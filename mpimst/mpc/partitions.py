@@ -5,18 +5,20 @@ import copy
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mpimst.arrays import Array, Ints, Records, records
+from mpimst.arrays import HIGHEST, Array, Ints, Records, records
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
+from mpimst.mpc.shares import even_waves
 from mpimst.mpc.table import Table
 
-NEVER = np.iinfo(np.int32).max
-_UNMERGED = np.array((NEVER, -1), [("level", np.int32), ("leader", np.int64)])
+NEVER = HIGHEST
+_BYTES_TO_LIFT = 64  # a pair of names, within the three waves that may be held
+_UNMERGED = np.array((NEVER, -1), [("level", np.int64), ("leader", np.int64)])
 
 
 def merges(name: Ints, level: ArrayLike, leader: ArrayLike) -> Records:
     """At `level`, the component that `name` led becomes part of the one that `leader`, a lower id, leads."""
-    return records(name=name, level=np.asarray(level, np.int32), leader=leader)
+    return records(name=name, level=np.asarray(level, np.int64), leader=leader)
 
 
 class Partitions:
@@ -44,20 +46,31 @@ class Partitions:
         return self._table.values["leader"]
 
     def lift(self, names: Ints, level: ArrayLike) -> Ints:
-        """The leaders at `level` of points that lead in the partition just before it. Two rounds."""
-        entries = self._table.get(names, _UNMERGED)
-        return np.where(entries["level"] <= level, entries["leader"], names)
+        """The leaders at `level` of points that lead in the partition just before it.
+
+        One round, and two for each wave.
+        """
+        leaders, levels = np.empty_like(names), np.broadcast_to(level, names.shape)
+        for wave in even_waves(self.machine, len(names), _BYTES_TO_LIFT):
+            entries = self._table.get(names[wave], _UNMERGED)
+            leaders[wave] = np.where(entries["level"] <= levels[wave], entries["leader"], names[wave])
+        return leaders
 
     def find(self, points: Ints, level: ArrayLike) -> Ints:
-        """The leaders at `level` of any points. Two rounds for each partition on the way, and up to three more."""
-        leaders, levels = points.flatten(), np.broadcast_to(level, points.shape).ravel()
+        """The leaders at `level` of any points. In each wave, two rounds for each partition on the way."""
+        leaders, levels = np.empty(points.shape, np.int64), np.broadcast_to(level, points.shape)
+        for wave in even_waves(self.machine, len(points), _BYTES_TO_LIFT):
+            leaders[wave] = self._followed(points[wave].flatten(), levels[wave].ravel()).reshape(leaders[wave].shape)
+        return leaders
+
+    def _followed(self, leaders: Ints, levels: Array) -> Ints:
         moving, asked = np.arange(len(leaders)), True
         while asked:
             entries, asked = self._table.ask(leaders[moving], _UNMERGED)
             merged = entries["level"] <= levels[moving]
             moving = moving[merged]
             leaders[moving] = entries["leader"][merged]
-        return leaders.reshape(points.shape)
+        return leaders
 
     def extended(self, merged: Records) -> "Partitions":
         """With more partitions above those that are there. One round."""
@@ -67,7 +80,10 @@ class Partitions:
         return self._with_levels(self.levels)
 
     def add(self, merged: Records) -> None:
-        """Add partitions between those that are there, of which the last joins all. The merges may form chains."""
+        """Add partitions between those that are there, of which the last joins all. One round, and those of jumps.
+
+        The merges may form chains, and a name may have several.
+        """
         route = Route.by_key(self.machine, merged, merged["name"])
         if not route.total:
             return

@@ -8,20 +8,28 @@ from mpimst.mpc.machine import Machine
 
 
 class Route:
-    """Sends each row to its destination, in one round. `rows` are those that came here, `total` counts all."""
+    """Sends each row to its destination, in one round. `rows` are those that came here, `total` counts all.
 
-    def __init__(self, machine: Machine, rows: Array, destination: Ints) -> None:
+    `tally` is the sum of a number from each rank, which travels free.
+    """
+
+    def __init__(self, machine: Machine, rows: Array, destination: Ints, tally: int = 0) -> None:
         self._machine = machine
         counts, self._order = np.bincount(destination, minlength=machine.ranks), np.empty(len(rows), np.int64)
         deal(np.ascontiguousarray(destination), bounds(counts), self._order)
-        self.rows, self._counts, self.total = machine.exchange(rows, counts, self._order)
+        self._sent = counts
+        self.rows, self._counts, self.total, self.tally = machine.exchange(rows, counts, self._order, tally)
 
     @classmethod
-    def by_key(cls, machine: Machine, rows: Array, keys: Ints) -> "Route":
+    def by_key(cls, machine: Machine, rows: Array, keys: Ints, tally: int = 0) -> "Route":
         """Equal keys meet on one rank, chosen by a hash: the least ids are the busiest, and must not share one."""
         owner = np.empty(len(keys), np.int64)
         hash_to_ranks(np.ascontiguousarray(keys), machine.ranks, owner)
-        return cls(machine, rows, owner)
+        return cls(machine, rows, owner, tally)
+
+    def forth(self, values: Array) -> Array:
+        """Given a value for each row that was sent, the value for each that came here. One round."""
+        return self._machine.exchange(values, self._sent, self._order).rows
 
     def back(self, answers: Array) -> Array:
         """Given an answer to each row that came here, the answer to each row that was sent. One round, or none."""

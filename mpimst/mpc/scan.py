@@ -55,12 +55,15 @@ def predecessor(machine: Machine, marked: Bools, values: Ints) -> Ints:
     return np.append(carried, known)[np.cumsum(marked)]
 
 
-def roll(machine: Machine, values: Array) -> Array:
-    """For each element, the one before it; the first gets the last."""
-    tails = machine.allgather(records(value=values[-1:], rank=machine.rank))
+def roll(machine: Machine, values: Array, back: bool = False) -> Array:
+    """For each element, the one before it, where the first gets the last; or with `back` the one after it."""
+    rims = machine.allgather(records(value=values[:1] if back else values[-1:], rank=machine.rank))
     if not len(values):
         return values
-    return np.append(tails["value"][np.searchsorted(tails["rank"], machine.rank) - 1], values[:-1])
+    place = np.searchsorted(rims["rank"], machine.rank)
+    if back:
+        return np.append(values[1:], rims["value"][(place + 1) % len(rims)])
+    return np.append(rims["value"][place - 1], values[:-1])
 
 
 def _from_earlier_ranks(machine: Machine, rows: Array) -> Array:

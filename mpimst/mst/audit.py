@@ -23,6 +23,8 @@ from mpimst.mpc.sort import sort
 from mpimst.mpc.table import reduce_by_key
 from mpimst.mst import bottleneck
 from mpimst.mst.bottleneck import bottlenecks, histories, reaches
+from mpimst.store.bookmark import NO_BOOKMARK, Bookmark
+from mpimst.store.checkpoint import State
 
 CONFIDENCE = 0.95
 _ERRORS = 1.96  # standard errors: each of the two estimates may fail one time in forty
@@ -32,7 +34,15 @@ BATCH = 256  # samples, and local points, on each side of a product
 _BYTES_FOR_A_PAIR = 100
 
 
-def audit(machine: Machine, points: Points, ids: Ints, edges: Records, samples: int, rng: Rng) -> float | None:
+def audit(
+    machine: Machine,
+    points: Points,
+    ids: Ints,
+    edges: Records,
+    samples: int,
+    rng: Rng,
+    bookmark: Bookmark = NO_BOOKMARK,
+) -> float | None:
     """A bound on the weight of `edges` over the exact tree's, or None if the sample supports none.
 
     `ids` are this rank's points that repeat no other. With all of them in the sample, the bound is certain.
@@ -49,11 +59,14 @@ def audit(machine: Machine, points: Points, ids: Ints, edges: Records, samples: 
     heavier = np.append(0, 2 ** np.arange((weights.length - 1).bit_length()))  # edges above each band's top
     tops = weights.take(weights.length - 1 - heavier)
     moments = _Moments(len(tops) + 1)
-    for batch in chunks(min(samples, drawn.length), BATCH):
-        machine.ledger.note(f"sample {batch.start + 1:,}")
-        sample = drawn.take(np.arange(batch.start, batch.stop))
+    if state := bookmark.open():
+        moments.restore(state)
+    while moments.count < (total := min(samples, drawn.length)):
+        machine.ledger.advance("examining samples", moments.count, total)
+        sample = drawn.take(np.arange(moments.count, min(moments.count + BATCH, total)))
         found = reduce_by_key(machine, sample, _examine(points, ids, history, sample, tops), np.maximum)
         moments.add(np.abs(found) / weight)
+        bookmark.mark(moments.state)
     exact = _least_exact(moments, drawn.length, np.append(heavier[1:], weights.length))
     return max(1 / exact, 1.0) if exact > 0 else None
 
@@ -93,6 +106,16 @@ class _Moments:
         self.sums += rows.sum(axis=0)
         self.largest = np.maximum(self.largest, rows.max(axis=0))
         self._products += rows.T @ rows
+
+    def state(self) -> State:
+        sums = {"sums": self.sums, "largest": self.largest, "products": self._products}
+        return State({}, {"count": self.count} | {key: array.tolist() for key, array in sums.items()})
+
+    def restore(self, state: State) -> None:
+        self.count = state.values["count"]
+        self.sums, self.largest, self._products = (
+            np.array(state.values[key]) for key in ("sums", "largest", "products")
+        )
 
     def total(self, factors: Floats, n: int) -> tuple[float, float]:
         """The estimate for n points, and its margin."""

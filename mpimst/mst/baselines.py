@@ -11,9 +11,9 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, roll
 from mpimst.mpc.shares import Shape
 from mpimst.mpc.sort import sort
-from mpimst.mst.compression import contract
 from mpimst.mst.graph import Graph
-from mpimst.mst.layers import Tree, layered
+from mpimst.mst.layers import Tree
+from mpimst.mst.shortcuts import lightest_edges
 
 _BYTES_FOR_A_POINT, _BYTES_FOR_A_COLUMN = 1200, 1024  # in the tree embedding: its keys, and its sketch
 
@@ -23,7 +23,9 @@ def boruvka(machine: Machine, graph: Graph, rng: Rng) -> Tree:
 
     Components merge in stars, as in the hierarchy, so that a step needs no pointer jumping.
     """
-    return layered(machine, graph.ends_of_edge, contract(machine, graph.edges["id"], graph.edges["ends"], rng))
+    edges = graph.edges
+    chosen = lightest_edges(machine, edges["id"], edges["level"], edges["ends"], rng)
+    return Tree(records(ends=graph.ends_of_edge.take(chosen)))
 
 
 def embedding_tree(machine: Machine, points: Points, duplicates: Duplicates, rng: Rng) -> Tree:

@@ -47,7 +47,7 @@ def _quadtree(machine: Machine, points: Points, duplicates: Duplicates, scale: S
 
 def levels_of(machine: Machine, neighbours: Neighbourhood, edges: list[Records], tree: Quadtree) -> Candidates:
     """Empties `edges`."""
-    return Candidates(level_graphs(machine, reweighed(drain(edges), neighbours), *tree), tree.cells)
+    return Candidates(level_graphs(neighbours.points, reweighed(drain(edges), neighbours), *tree), tree.cells)
 
 
 def graph_of(machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, edges: list[Records]) -> Candidates:
@@ -59,7 +59,7 @@ def levels_of_lsh(
     machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, tree: Quadtree, epsilon: float, rng: Rng
 ) -> Candidates:
     batches = lsh_edges(machine, neighbours.points, duplicates, tree, epsilon, rng)
-    return Candidates(level_graphs(machine, reweighed(batches, neighbours), *tree), tree.cells)
+    return Candidates(level_graphs(neighbours.points, reweighed(batches, neighbours), *tree), tree.cells)
 
 
 def graph_of_lsh(
@@ -83,4 +83,4 @@ def _one_graph(
 ) -> Candidates:
     equal = duplicates.equal_rows
     zeros = records(u=equal.leaders, v=equal.names, length=0.0)
-    return Candidates(one_level(machine, chain([zeros], reweighed(batches, neighbours))), equal)
+    return Candidates(one_level(neighbours.points, chain([zeros], reweighed(batches, neighbours))), equal)

@@ -11,7 +11,7 @@ import numpy as np
 
 from mpimst.arrays import HIGHEST, Array, Bools, Index, Ints, Records, records, select, unique
 from mpimst.arrays.hashing import Rng
-from mpimst.geometry.forest import first_end
+from mpimst.geometry.forest import first_end, forest_of
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
 from mpimst.mpc.table import Reduction
@@ -23,43 +23,48 @@ class Compression(NamedTuple):
     followed: Records  # at `level` and `step`, a follower joined its leader along `arc`
     incomplete: Records  # the `name` and `level` of components that an edge still leaves
     finished: bool  # no rank has such a component
+    rest: Records  # this rank's edges between those, in order: their `id`, and their `ends` as nodes
 
 
-def compress(machine: Machine, ids: Ints, levels: Array, ends: Ints, steps: int, rng: Rng) -> Compression:
+def compress(
+    machine: Machine, ids: Ints, levels: Array, ends: Ints, steps: int, rng: Rng, until: int = 0
+) -> Compression:
     """At most `steps` steps on edges, in order of `ids`, between the components `ends` at their `levels`.
 
     In a step each component picks its lightest edge, and follows it if it is a follower and the edge leads to a
-    leader. The merges of a step are therefore stars. Four rounds a step, until no edge leaves a component.
+    leader. The merges of a step are therefore stars. Four rounds a step, `until` the ranks hold only so many edges.
     Memory: the local edges, and one record for each component that they touch.
     """
     nodes, ends = unique(ends * LEVELS + levels[:, None])
     followed = [_log(ids[:0], 0, arc=ids[:0])]
     for step in count():
-        between = np.flatnonzero(ends[:, 0] != ends[:, 1])
+        between = forest_of(ends, len(nodes))  # the last edge of a cycle is never picked
         ids, ends = ids[between], ends.take(between, axis=0)
         best = first_end(ends, len(nodes))
         alive = np.flatnonzero(best != HIGHEST)
         route = _offer(machine, ids, nodes, ends, best[alive])
         del best, between
         index, choices, choice_of_offer = _choose(route.rows)
+        del route.rows
         if not step:
             names = _Names(index)
         finished = not route.total
-        if step == steps or finished:
+        if step == steps or route.tally <= until:
             break
         machine.ledger.note(f"step {step + 1}")
         follows = _point(machine, index, choices, names, rng.derive(step))
         leaving = select(choices, follows)
         followed.append(_log(names.leave(leaving["node"], leaving["target"]), step, arc=leaving["arc"]))
         renamed = route.back(np.where(follows, choices["target"], choices["node"])[choice_of_offer])
-        del route, choice_of_offer
+        del route, choice_of_offer, follows, leaving
         place = np.empty(len(nodes), np.int64)
         nodes, place[alive] = unique(renamed)
         ends = place[ends]
+        del renamed, place, alive
     if step:
         _point(machine, index, choices[:0], names, rng)  # the names of the last step
-    incomplete = _log(names.of(choices["node"]), step)
-    return Compression(np.concatenate(names.merged), np.concatenate(followed), incomplete, finished)
+    incomplete, rest = _log(names.of(choices["node"]), step), records(id=ids, ends=nodes[ends])
+    return Compression(np.concatenate(names.merged), np.concatenate(followed), incomplete, finished, rest)
 
 
 def contract(machine: Machine, ids: Ints, ends: Ints, rng: Rng) -> Compression:
@@ -104,7 +109,7 @@ def _offer(machine: Machine, ids: Ints, nodes: Ints, ends: Ints, best: Ints) -> 
     """Send each node's owner the lightest edge that this rank has for it, which stands at `best` in `ends`."""
     flat = ends.ravel()
     offers = records(node=nodes[flat[best]], arc=2 * ids[best >> 1] + (best & 1), target=nodes[flat[best ^ 1]])
-    return Route.by_key(machine, offers, offers["node"])
+    return Route.by_key(machine, offers, offers["node"], tally=len(ids))
 
 
 def _choose(offers: Records) -> tuple[Index, Records, Ints]:
@@ -126,6 +131,7 @@ def _point(machine: Machine, index: Index, choices: Records, names: _Names, rng:
     offered = np.full((pointing + len(names.leaders), 2), HIGHEST)
     offered[:pointing, 0], offered[pointing:, 1] = choices["arc"] >> 1, names.followers
     reduction = Reduction(machine, np.concatenate([choices["target"], names.leaders]), offered, np.minimum)
+    del offered
     pointed = np.flatnonzero(reduction.values[:, 0] != HIGHEST)
     place = index.find(reduction.keys[pointed])
     leads, answers = np.zeros(pointing, bool), 2 * names.lower(reduction.keys, reduction.values[:, 1])

@@ -5,7 +5,8 @@ heaviest edge of a cycle, so the tree and its light pairs hold an exact tree. Th
 """
 
 from collections.abc import Iterator
-from itertools import product
+from functools import partial
+from itertools import chain, product
 from math import isqrt
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from mpimst.arrays import Array, Floats, Ints, Records, chunks, records, select
 from mpimst.arrays.hashing import Rng
 from mpimst.geometry.distances import lengths_between, possibly_within
 from mpimst.geometry.points import Points
+from mpimst.geometry.quantized import within_by_codes
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.sort import sort
@@ -25,8 +27,11 @@ from mpimst.mst.layers import Tree
 from mpimst.mst.weights import weigh
 from mpimst.spanner.cores import TILE
 from mpimst.spanner.lists import edges_of
+from mpimst.store.bookmark import NO_BOOKMARK, Bookmark
+from mpimst.store.checkpoint import State
 
 TIE = 1 - 2.0**-40  # a pair is light below this part of its bottleneck; nearer ties are within float64's rounding
+_LONGEST_STRIPE = 16 * TILE  # so that a pair of them takes about a second
 
 
 class _Stripe(NamedTuple):
@@ -39,7 +44,9 @@ class _Stripe(NamedTuple):
         return _Stripe(self.ids[part], self.rows[part], self.histories[part], self.cores[part])
 
 
-def exact_tree(machine: Machine, points: Points, ids: Ints, edges: Records, rng: Rng) -> Tree:
+def exact_tree(
+    machine: Machine, points: Points, ids: Ints, edges: Records, rng: Rng, bookmark: Bookmark = NO_BOOKMARK
+) -> Tree:
     """The exact tree, given the `edges` of any tree that joins the duplicates to the points `ids`.
 
     n^2 d operations in all. Memory: a history for each local point, two stripes of rows, and O(n / ranks) edges.
@@ -48,26 +55,50 @@ def exact_tree(machine: Machine, points: Points, ids: Ints, edges: Records, rng:
     history = Distributed(machine, histories(machine, points, edges, rng))
     order = _by_components(machine, ids, history)
     fitting = machine.budget.wave // (2 * (points.row_bytes + history.row_bytes + 256))
-    size = max(min(fitting, order.share // 4) // TILE, 1) * TILE
+    size = max(min(fitting, order.share // 4, _LONGEST_STRIPE) // TILE, 1) * TILE
     stripes = -(-order.length // size)
     jobs = stripes * (stripes + 1) // 2
-    kept, light = edges_of(edges["u"], edges["v"], edges["weight"]), edges_of(ids[:0], ids[:0], np.empty(0))
-    for job in range(machine.rank, jobs + -jobs % machine.ranks, machine.ranks):
-        machine.ledger.note(f"stripes {job + 1:,} of {jobs:,}")
-        high = (isqrt(8 * job + 1) - 1) // 2
+    kept, light = (
+        edges_of(edges["ends"][:, 0], edges["ends"][:, 1], edges["weight"]),
+        edges_of(ids[:0], ids[:0], np.empty(0)),
+    )
+    first = 0
+    if state := bookmark.open():
+        kept, first = edges_of(**state.arrays), _job_after(state.values["done"], state.values["size"], size)
+    for done in range(first, jobs, machine.ranks):
+        machine.ledger.advance("pairs of stripes", done, jobs)
+        job = done + machine.rank
+        high = _high_stripe(job)
         starts = (job - high * (high + 1) // 2) * size, high * size
         a, b = (_fetch(points, history, order, start, size if job < jobs else 0) for start in starts)
         for found in _light_pairs(a, b, same=starts[0] == starts[1]):
             machine.heed_signals()
             light = np.concatenate([light, found])
             if len(light) > 4 * size + 2 * points.share:
-                light = drop_cycles(light)
+                light = drop_cycles(light, "length")
         del a, b
         if machine.any(len(light) > points.share):
-            edges = weigh(machine, points, boruvka(machine, one_level(machine, [kept, light]), rng).edges)
-            kept, light = edges_of(edges["u"], edges["v"], edges["weight"]), light[:0].copy()
+            edges = weigh(machine, points, boruvka(machine, one_level(points, [kept, light]), rng).edges)
+            kept, light = edges_of(edges["ends"][:, 0], edges["ends"][:, 1], edges["weight"]), light[:0].copy()
+        bookmark.mark(partial(_state, [kept, light], done + machine.ranks, size))
     del history, order
-    return boruvka(machine, one_level(machine, [kept, light]), rng)
+    return boruvka(machine, one_level(points, [kept, light]), rng)
+
+
+def _high_stripe(job: int) -> int:
+    """The jobs pair each stripe in turn with those up to itself."""
+    return (isqrt(8 * job + 1) - 1) // 2
+
+
+def _job_after(done: int, old_size: int, size: int) -> int:
+    """The first that is left, when so many were `done` with stripes of `old_size`."""
+    high = _high_stripe(done) * old_size // size
+    return done if size == old_size else high * (high + 1) // 2
+
+
+def _state(edges: list[Records], done: int, size: int) -> State:
+    columns = {field: np.concatenate([some[field] for some in edges]) for field in ("u", "v", "length")}
+    return State(columns, {"done": done, "size": size})
 
 
 def _by_components(machine: Machine, ids: Ints, history: Distributed) -> Distributed:
@@ -91,11 +122,13 @@ def _light_pairs(a: _Stripe, b: _Stripe, same: bool) -> Iterator[Records]:
 
 
 def _light_in_tile(a: _Stripe, b: _Stripe) -> Iterator[Records]:
-    """Sift the pairs by a product in float32, and again in float64 if it leaves many. Then measure what is left."""
+    """Sift the pairs by their codes; if that leaves many, in float32; and then in float64. Measure what is left."""
     reach = reaches(a.histories, b.histories)
-    for dtype in (np.float32, np.float64):
+    by_codes = within_by_codes(a.rows, b.rows, *reach, 32 * TILE)
+    by_floats = (possibly_within(a.rows, b.rows, *reach, dtype) for dtype in (np.float32, np.float64))
+    for sifted in chain([[by_codes]] if by_codes else [], by_floats):
         left = [np.empty(0, np.int32)]
-        for i, j, at_least in possibly_within(a.rows, b.rows, *reach, dtype):
+        for i, j, at_least in sifted:
             at_least = np.maximum(at_least, np.maximum(a.cores[i], b.cores[j]))
             near = (at_least < TIE * bottlenecks(a.histories, b.histories, i, j)) & (a.ids[i] != b.ids[j])
             left.append((i * TILE + j)[near].astype(np.int32))

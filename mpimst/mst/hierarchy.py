@@ -2,28 +2,32 @@
 
 The partition below a level already joins the ends of every lighter edge. So in each phase an edge works for one
 level only, and carries the names of its ends in the partition that this level starts from.
+`steps` is the paper's h, or None if that is ample, so that every phase runs to its end.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import records, select
+from mpimst.arrays import Array, Records, records, select
 from mpimst.arrays.hashing import Rng
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions, merges
 from mpimst.mpc.route import Route
 from mpimst.mpc.shares import Shape
 from mpimst.mpc.table import reduce_by_key
-from mpimst.mst.compression import Compression, compress
+from mpimst.mst.compression import compress
 from mpimst.mst.graph import Graph
 from mpimst.mst.layers import Tree, layered
 from mpimst.mst.levels import LEVELS, LOG_ALPHA, cell_level, checkpoint
+from mpimst.mst.shortcuts import are_ample, components, lightest_edges
 
 _CLOSING_STEP = np.iinfo(np.int32).max
 
-_BYTES_FOR_A_POINT, _MORE_FOR_A_RANK, _MOST_FOR_A_POINT = 500, 110, 1400
+_BYTES_FOR_A_POINT, _MORE_AT_MANY_RANKS = 292, 60  # the second for each doubling, up to _MANY_RANKS
+_MANY_RANKS, _MORE_WITH_LAYERS = 64, 400
 
 
 class Hierarchy(NamedTuple):
@@ -31,64 +35,82 @@ class Hierarchy(NamedTuple):
     partitions: Partitions
 
 
-def part_1(machine: Machine, graph: Graph, cells: Partitions, steps: int, rng: Rng) -> Partitions:
+def part_1(machine: Machine, graph: Graph, cells: Partitions, steps: int | None, rng: Rng) -> Partitions:
     """The partition at every checkpoint: compress from its small cells, and over-merge within the next cells up.
 
     The top checkpoint exceeds the diameter, so its partition is the root cell and needs no work.
     """
-    edges = select(graph.edges, checkpoint(graph.edges["level"]) < graph.top)
-    levels = checkpoint(edges["level"])
-    done = compress(machine, edges["id"], levels, cells.find(edges["ends"], cell_level(levels)[:, None]), steps, rng)
-    cells = cells.copy()
-    _over_merge(machine, cells, done, gap=1)  # the next cells up stand one level above
+    if graph.top > LOG_ALPHA:
+        edges, cells = select(graph.edges, checkpoint(graph.edges["level"]) < graph.top), cells.copy()
+        levels = checkpoint(edges["level"])
+        edges["ends"] = cells.find(edges["ends"], cell_level(levels)[:, None])
+        _phase(machine, cells, edges, levels, 1, steps, rng)  # the next cells up stand one level above
     return cells.coarsened(np.minimum(checkpoint(cells.levels), graph.top))
 
 
-def part_2(machine: Machine, graph: Graph, partitions: Partitions, steps: int, rng: Rng) -> Hierarchy:
+def part_2(machine: Machine, graph: Graph, partitions: Partitions, steps: int | None, rng: Rng) -> Hierarchy:
     """The partitions at every level between the checkpoints too, halving the gaps in each phase."""
     edges, partitions = graph.edges.copy(), partitions.copy()
-    edges["ends"] = partitions.find(edges["ends"], (checkpoint(edges["level"]) - LOG_ALPHA)[:, None])
+    if graph.top > LOG_ALPHA:  # or all start from level 0, where no edge has a duplicate as its end
+        edges["ends"] = partitions.find(edges["ends"], (checkpoint(edges["level"]) - LOG_ALPHA)[:, None])
     gap = LOG_ALPHA
     while gap := gap // 2:  # log2 of the paper's kappa
         middle = (edges["level"] - 1) // (2 * gap) * (2 * gap) + gap
         low = edges["level"] <= middle
-        done = compress(machine, edges["id"][low], middle[low], edges["ends"][low], steps, rng.derive(gap))
-        _over_merge(machine, partitions, done, gap)
-        edges["ends"][~low] = partitions.lift(edges["ends"][~low], middle[~low, None])
+        _phase(machine, partitions, select(edges, low), middle[low], gap, steps, rng.derive(gap))
+        high = np.flatnonzero(~low)
+        edges["ends"][high] = partitions.lift(edges["ends"][high], middle[high, None])
+        del high
         edges = select(edges, edges["ends"][:, 0] != edges["ends"][:, 1])
     return Hierarchy(replace(graph, edges=edges), partitions)
 
 
-def _over_merge(machine: Machine, partitions: Partitions, done: Compression, gap: int) -> None:
+def _phase(
+    machine: Machine,
+    partitions: Partitions,
+    edges: Records,
+    levels: Array,
+    gap: int,
+    steps: int | None,
+    rng: Rng,
+) -> None:
     """Add the compressed partitions, in which incomplete components merge if they are together `gap` levels up."""
-    merged, incomplete = done.merged, done.incomplete
+    if steps is None:
+        nodes = [edges["ends"] * LEVELS + levels[:, None]]
+        del edges
+        return partitions.add(components(machine, nodes.pop(), rng))
+    merged, _, incomplete, finished, _ = compress(machine, edges["id"], levels, edges["ends"], steps, rng)
     found = [merges(merged["name"], merged["level"], merged["leader"])]
-    if not done.finished:
+    if not finished:
         names, levels = incomplete["name"], incomplete["level"]
         enclosing = partitions.lift(names, levels + gap) * LEVELS + levels
         leaders = reduce_by_key(machine, enclosing, names, np.minimum)
         found.append(select(merges(names, levels, leaders), leaders != names))
-    partitions.add(np.concatenate(found))
+    return partitions.add(np.concatenate(found))
 
 
-def part_3(machine: Machine, graph: Graph, partitions: Partitions, steps: int, rng: Rng) -> Tree:
-    """The edges that turn each partition into the next: compress again, and close with a star on what is left."""
+def part_3(machine: Machine, graph: Graph, partitions: Partitions, steps: int | None, rng: Rng) -> Tree:
+    """The edges that turn each partition into the next: compress again, and close with a star on what is left.
+
+    A component's least point leads it throughout, so it can be the centre. The duplicates are such stars too.
+    """
     edges = graph.edges
+    if steps is None:
+        ends = graph.ends_of_edge.take(lightest_edges(machine, edges["id"], edges["level"], edges["ends"], rng))
+        stars = _stars(partitions, partitions.levels == 0)
+        return Tree(records(ends=np.concatenate([ends, np.stack([stars["name"], stars["leader"]], axis=1)])))
     done = compress(machine, edges["id"], edges["level"], edges["ends"], steps, rng)
-
-    # A component's least point leads it throughout, so it can be the centre. The duplicates are such stars too.
-    compressed = Route.by_key(machine, done.merged["name"], done.merged["name"]).rows
     left = np.ones(len(partitions.names), bool)
-    left[partitions.places(compressed)] = False
-    stars = records(
-        name=partitions.names[left],
-        level=partitions.levels[left],
-        step=np.int32(_CLOSING_STEP),
-        leader=partitions.leaders[left],
-    )
-    return layered(machine, graph.ends_of_edge, done, stars)
+    left[partitions.places(Route.by_key(machine, done.merged["name"], done.merged["name"]).rows)] = False
+    return layered(machine, graph.ends_of_edge, done, _stars(partitions, left))
 
 
-def memory_need(shape: Shape) -> int:
-    """A rank keeps at most a forest of its edges, so it keeps more for each of its points as the ranks grow."""
-    return shape.share * min(_BYTES_FOR_A_POINT + _MORE_FOR_A_RANK * shape.ranks, _MOST_FOR_A_POINT)
+def _stars(partitions: Partitions, left: Array) -> Records:
+    level, step = partitions.levels[left].astype(np.int32), np.int32(_CLOSING_STEP)
+    return records(name=partitions.names[left], level=level, step=step, leader=partitions.leaders[left])
+
+
+def memory_need(shape: Shape, steps: int) -> int:
+    """A rank keeps at most a forest of its edges, so it keeps more for each of its points as more of them leave it."""
+    more = _MORE_AT_MANY_RANKS * max(math.log2(min(shape.ranks, _MANY_RANKS)) - 1, 0)
+    return shape.share * round(_BYTES_FOR_A_POINT + more + _MORE_WITH_LAYERS * (not are_ample(steps, shape.n)))

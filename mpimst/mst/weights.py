@@ -15,13 +15,15 @@ def weighed(machine: Machine, points: Points, tree: Tree) -> Tree:
 
 
 def weigh(machine: Machine, points: Points, edges: Records, as_costs: bool = False) -> Records:
-    """The edges with their `weight`, `u` < `v`, and sorted by those three. A weight is a length, unless `as_costs`."""
+    """The edges with their `weight` and their input rows `u` < `v`, sorted by those. A length, unless `as_costs`."""
     ends = edges["ends"]
     weight = reachability(points, ends, edge_lengths(machine, points, ends))
+    rows = points.as_input_rows(ends)
     measured = records(
         weight=points.costs(weight) if as_costs else weight,
-        u=np.minimum(ends[:, 0], ends[:, 1]),
-        v=np.maximum(ends[:, 0], ends[:, 1]),
+        u=np.minimum(rows[:, 0], rows[:, 1]),
+        v=np.maximum(rows[:, 0], rows[:, 1]),
         **{field: edges[field] for field in edges.dtype.names or ()},
     )
+    del rows, weight
     return sort(machine, measured, "weight", "u", "v")

@@ -7,46 +7,57 @@ from mpimst.arrays.hashing import Rng
 from mpimst.base.options import Options
 from mpimst.geometry.points import Duplicates, Points
 from mpimst.mst import baselines
-from mpimst.mst.candidates import graph_of, graph_of_lsh, grid_quadtree, levels_of, levels_of_lsh, spanning_quadtree
+from mpimst.mst.candidates import (
+    graph_of,
+    graph_of_lsh,
+    grid_quadtree,
+    levels_of,
+    levels_of_lsh,
+    spanning_quadtree,
+)
 from mpimst.mst.exact import exact_tree
 from mpimst.mst.hierarchy import part_1, part_2, part_3
 from mpimst.mst.layers import Tree
+from mpimst.mst.shortcuts import are_ample
 from mpimst.pipeline.stages import Pending, Stages
-from mpimst.pipeline.states import GRAPH
+from mpimst.pipeline.states import StoredForms
 from mpimst.spanner.neighbourhood import Neighbourhood
 
 
 class Inputs(NamedTuple):
     points: Points
-    duplicates: Pending[Duplicates]
+    duplicates: Duplicates
     edges: Pending[list[Records]]  # of the `cells` spanner
     neighbours: Pending[Neighbourhood]
     options: Options
+    stored: StoredForms
 
 
 def hierarchy(stage: Stages, inputs: Inputs) -> Pending[Tree]:
     """The paper's algorithm."""
-    points, duplicates, edges, neighbours, options = inputs
-    rng, steps = Rng(options.seed), options.steps
+    points, duplicates, edges, neighbours, options, stored = inputs
+    rng, steps = Rng(options.seed), None if are_ample(options.steps, points.length) else options.steps
     if options.uses_cells:
         cells = stage("quadtree", spanning_quadtree, points, duplicates, edges, rng)
-        levels = stage("levels", levels_of, neighbours, edges, cells, saved=GRAPH)
+        levels = stage("levels", levels_of, neighbours, edges, cells, saved=stored.graph)
     else:
         cells = stage("quadtree", grid_quadtree, points, duplicates, rng)
-        levels = stage("spanner", levels_of_lsh, neighbours, duplicates, cells, options.epsilon, rng, saved=GRAPH)
+        levels = stage(
+            "spanner", levels_of_lsh, neighbours, duplicates, cells, options.epsilon, rng, saved=stored.graph
+        )
     at_checkpoints = stage("part 1", part_1, levels.graph, levels.cells, steps, rng.derive("part 1"))
     at_all_levels = stage("part 2", part_2, levels.graph, at_checkpoints, steps, rng.derive("part 2"))
     return stage("part 3", part_3, at_all_levels.graph, at_all_levels.partitions, steps, rng.derive("part 3"))
 
 
 def boruvka(stage: Stages, inputs: Inputs) -> Pending[Tree]:
-    points, duplicates, edges, neighbours, options = inputs
+    points, duplicates, edges, neighbours, options, stored = inputs
     rng = Rng(options.seed)
     if options.uses_cells:
-        whole = stage("graph", graph_of, neighbours, duplicates, edges, saved=GRAPH)
+        whole = stage("graph", graph_of, neighbours, duplicates, edges, saved=stored.graph)
     else:
         cells = stage("quadtree", grid_quadtree, points, duplicates, rng)
-        whole = stage("spanner", graph_of_lsh, neighbours, duplicates, cells, options.epsilon, rng, saved=GRAPH)
+        whole = stage("spanner", graph_of_lsh, neighbours, duplicates, cells, options.epsilon, rng, saved=stored.graph)
     return stage("boruvka", baselines.boruvka, whole.graph, rng.derive("boruvka"))
 
 
@@ -57,4 +68,12 @@ def quadtree(stage: Stages, inputs: Inputs) -> Pending[Tree]:
 
 def exact(stage: Stages, inputs: Inputs) -> Pending[Tree]:
     approximate, rng = boruvka(stage, inputs), Rng(inputs.options.seed).derive("exact")
-    return stage("all pairs", exact_tree, inputs.neighbours.points, inputs.duplicates.distinct, approximate.edges, rng)
+    return stage(
+        "all pairs",
+        exact_tree,
+        inputs.neighbours.points,
+        inputs.duplicates.distinct,
+        approximate.edges,
+        rng,
+        inputs.stored.stripes,
+    )

@@ -39,7 +39,7 @@ class Pending(Generic[Value]):
 
 class Stages:
     def __init__(self, machine: Machine, checkpoints: Checkpoints) -> None:
-        self._machine, self._checkpoints = machine, checkpoints
+        self._machine, self.checkpoints = machine, checkpoints
         self._unsaved: Callable[[], None] | None = None
 
     def __call__(
@@ -51,14 +51,14 @@ class Stages:
     def _fetch(
         self, name: str, work: Callable[..., Value], inputs: tuple[object, ...], saved: Saved[Value] | None
     ) -> Value:
-        if saved and (found := self._checkpoints.load(saved.name, lambda *stored: [saved.unpack(*stored)])):
+        if saved and (found := self.checkpoints.load(saved.name, lambda *stored: [saved.unpack(*stored)])):
             return found[0]
         values = [given() if isinstance(given, Pending) else given for given in inputs]
         self._save()
         with self._machine.stage(name):
             value = work(self._machine, *values)
         if saved:
-            self._unsaved = lambda: self._checkpoints.save(saved.name, saved.pack(value))
+            self._unsaved = lambda: self.checkpoints.save(saved.name, saved.pack(value))
         return value
 
     def _save(self) -> None:

@@ -1,4 +1,4 @@
-"""The `cells` spanner: exact trees within cells, nearest neighbours across them, and bridges between them."""
+"""The `cells` spanner: exact trees within cells, nearest neighbours across them, and long edges between them."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -6,38 +6,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Floats, Ints, Records, bounds, records
+from mpimst.arrays import Floats, Ints, Records
 from mpimst.arrays.hashing import Rng
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
-from mpimst.geometry.quantized import CHUNK, visitors_in_chunk
-from mpimst.host.compiler.vectors import TILE_COLUMNS, TILE_ROWS
-from mpimst.mpc.distributed import Distributed
+from mpimst.geometry.quantized import room_need
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route
 from mpimst.mpc.shares import Shape
-from mpimst.mpc.table import Table
-from mpimst.mpc.waves import Groups, blocks
-from mpimst.spanner.bridges import bridge, scout
+from mpimst.spanner.home import search_homes
+from mpimst.spanner.hubs import visit_hubs
 from mpimst.spanner.lists import KeyPacking, NeighbourLists, edges_of
-from mpimst.spanner.neighbours import meet_at_home, meet_hubs, meet_on_visits, meet_through_neighbours
-from mpimst.spanner.partition import partition
-from mpimst.spanner.pivots import CELL_SIZE, MAX_CELL_SIZE, SAMPLE_PER_PIVOT, max_children
-from mpimst.spanner.probes import Probes
-from mpimst.spanner.search import Targets, visitors_in_block
-from mpimst.spanner.tuning import Tuning
-from mpimst.spanner.visits import choose_visits, intrinsic_dimension
-
-INSIDE = 5  # neighbours that a point keeps in its own cell
-SCOUTED = 8  # cells that a scout is sent to
-MAX_PASSES = 4
+from mpimst.spanner.pilot import NEAREST, count_probes, fly_pilot
+from mpimst.spanner.pivots import SAMPLE_PER_PIVOT, max_children
+from mpimst.spanner.placement import Cells
+from mpimst.spanner.scouts import scout
+from mpimst.spanner.tuning import CELL_SIZE, INSIDE, MAX_CELL_SIZE, Tuning
+from mpimst.spanner.visits import ROOM_FOR_A_POINT, visit_cells
+from mpimst.store.bookmark import NO_BOOKMARK, Bookmark
 
 # Bytes, as measured with the least waves.
-_SEARCHING, _SEARCHING_A_CELL = 460, 24  # for each point, and for each cell of its fan
-_SPLITTING, _SPLITTING_A_CELL = 240, 16
-_LISTED = 32  # for each place in the longer lists of mutual reachability
-_PIVOT_VALUE, _SAMPLED_VALUE, _TARGET_VALUE = 16, 40, 14  # for each coordinate, beside its stored copies
-_VISITOR_VALUE, _VISITOR, _PRODUCT = 11, 64, 4
+_BYTES_FOR_A_POINT, _BYTES_TO_PLACE, _BYTES_FOR_A_KEY = 10, 30, 10
+_COPIES_OF_A_SAMPLE, _BYTES_TO_ORDER = 2, 24
 
 
 class Spanner(NamedTuple):
@@ -45,93 +34,44 @@ class Spanner(NamedTuple):
     neighbours: NeighbourLists | None
 
 
-class _Pass(NamedTuple):
-    edges: Records  # the cells' own trees, their bridges, and what the scouts found
-    inside: NeighbourLists  # each local row's neighbours in its own cell
-    outside: NeighbourLists  # and in all others
+def cells_spanner(
+    machine: Machine,
+    points: Points,
+    cells: Cells,
+    tuning: Tuning,
+    rng: Rng,
+    listed: int = 0,
+    bookmark: Bookmark = NO_BOOKMARK,
+) -> Spanner:
+    """A connected graph on the points that repeat no other, and each local row's `listed` nearest in it.
 
-
-def cells_spanner(machine: Machine, points: Points, ids: Ints, tuning: Tuning, rng: Rng, listed: int = 0) -> Spanner:
-    """A connected graph on the points `ids`, and each local row's `listed` nearest in it.
-
-    While the probes show more excess than the effort allows, another pass follows with fresh pivots. Of those passes
-    only each point's nearest neighbours are kept. Lengths are typically right to a part in a thousand.
-    Memory: a few edges and cells for each local point, and a wave of rows.
+    Memory: a few edges and neighbours for each local point, and a wave of visits.
     """
-    neighbours = NeighbourLists(len(points.local), listed, KeyPacking(points.length)) if listed else None
-    probes = Probes(machine, points, ids, rng.derive("probes"))
-    edges, nearest, outside = _one_pass(machine, points, ids, tuning, rng.derive(0))
-    graph = [edges, *islice(edges_to(points, outside), tuning.neighbours)]
+    packing = KeyPacking(points.length)
+    inside, outside = (NeighbourLists(len(points.local), width, packing) for width in tuning.widths)
+    trees, longest = search_homes(points, cells, inside)
+    edges = [trees]
+    if cells.levels:
+        pilot = fly_pilot(machine, points, cells, tuning, rng.derive("pilot"))
+        reach = longest
+        if tuning.core_neighbours:
+            reach = np.maximum(longest, packing.distances(inside.keys[:, tuning.core_neighbours - 1]))
+        visit_cells(machine, points, cells, pilot, reach * tuning.most_remote(pilot.dimension), outside, bookmark)
+        visit_hubs(machine, points, cells.home.ids(), inside, outside)
+        edges.append(np.concatenate([*scout(machine, points, cells, _leaving(machine, trees, longest, inside))]))
+    neighbours = NeighbourLists(len(points.local), listed, packing) if listed else None
     if neighbours:
-        neighbours.absorb(nearest, outside)
-    nearest.absorb(outside)
-    del outside
-    passes = 1
-    while passes < MAX_PASSES and (excess := probes.excess(next(edges_to(points, nearest)))) > tuning.tolerance:
-        machine.ledger.note(f"pass {passes + 1}, as neighbours are at least {excess:.2%} too far", routine=False)
-        found = _one_pass(machine, points, ids, tuning, rng.derive(passes))[1:]
-        for lists in filter(None, (nearest, neighbours)):
-            lists.absorb(*found)
-        del found
-        passes += 1
-    return Spanner(graph if passes == 1 else [*graph, *islice(edges_to(points, nearest), INSIDE)], neighbours)
+        neighbours.absorb(inside, outside)
+    del inside, trees
+    return Spanner([*edges, *islice(edges_to(points, outside), tuning.neighbours)], neighbours)
 
 
-def _one_pass(machine: Machine, points: Points, ids: Ints, tuning: Tuning, rng: Rng) -> _Pass:
-    rows, packing = ids - points.start, KeyPacking(points.length)
-    home, gap, near_cells, links = partition(machine, points, ids, tuning.fan(points.d), rng)
-    widths = max(INSIDE, tuning.listed), max(tuning.neighbours, tuning.core_neighbours)
-    inside, outside = (NeighbourLists(len(points.local), width, packing) for width in widths)
-    residents, own = _house(machine, points, ids, home, packing)
-    edges = np.concatenate([edges_of(ids[:0], ids[:0], np.empty(0)), *meet_at_home(machine, own, inside)])
-
-    reach = _longest_edges(machine, points, edges)[rows]
-    if tuning.core_neighbours:
-        reach = np.maximum(reach, packing.distances(inside.keys[rows, tuning.core_neighbours - 1]))
-    most_remote = tuning.most_remote(intrinsic_dimension(machine, inside))
-    others = choose_visits(machine, near_cells, gap, reach, most_remote, tuning.visits)
-    del gap, reach, own
-    meet_on_visits(machine, points, ids, others, residents, outside)
-    home_of_row = np.zeros(len(points.local), np.int64)
-    visited = np.zeros((len(home_of_row), others.shape[1] + 1), np.float32)  # ids that round alike only cost pairs
-    home_of_row[rows], visited[rows, 0], visited[rows, 1:] = home, home, others
-    del others
-
-    edges = np.concatenate([edges, *bridge(machine, points, links, home_of_row, residents, inside, outside)])
-    leaving = np.maximum(2 * packing.distances(inside.keys[rows, INSIDE - 1]), 1.5 * _typical_length(machine, edges))
-    scouts = np.flatnonzero(_longest_edges(machine, points, edges)[rows] > leaving)  # their edges leave a cluster
-    if machine.any(len(scouts) > 0):
-        cells = near_cells.packing.ids(near_cells.keys[scouts, :SCOUTED])
-        edges = np.concatenate([edges, *scout(machine, points, ids[scouts], home[scouts], cells, residents)])
-    del home, home_of_row, residents, near_cells
-
-    meet_hubs(machine, points, ids, inside, outside)
-    for _ in range(tuning.descents):
-        meet_through_neighbours(machine, points, visited, inside, outside)
-    return _Pass(edges, inside, outside)
-
-
-def _longest_edges(machine: Machine, points: Points, edges: Records) -> Floats:
-    """For each local row, the longest of its `edges`; infinite if it has none. One round."""
-    ends = records(point=np.concatenate([edges["u"], edges["v"]]), length=np.tile(edges["length"], 2))
-    ends = Route(machine, ends, points.owner(ends["point"])).rows
-    longest = np.full(len(points.local), -1.0)
-    np.maximum.at(longest, ends["point"] - points.start, ends["length"])
-    return np.where(longest < 0, np.inf, longest)
-
-
-def _typical_length(machine: Machine, edges: Records) -> float:
-    """About the geometric mean. It sums the leading bits as integers, so the order of the sum cannot matter."""
-    bits, count = machine.allgather(np.array([[(edges["length"].view(np.int64) >> 44).sum(), len(edges)]])).sum(axis=0)
-    return float((bits // max(count, 1) << 44).view(np.float64))
-
-
-def _house(machine: Machine, points: Points, ids: Ints, home: Ints, packing: KeyPacking) -> tuple[Targets, Groups]:
-    """The residents of every cell, and of the cells that this rank looks after."""
-    housed, sizes = blocks(machine, records(cell=home, point=ids))
-    members, starts = Distributed(machine, housed["point"].copy()), bounds(sizes)[:-1]
-    spans = Table(machine, housed["cell"][starts], records(start=members.start + starts, size=sizes))
-    return Targets(spans, points, packing, members), Groups(points, members.local, sizes)
+def _leaving(machine: Machine, trees: Records, longest: Floats, inside: NeighbourLists) -> Ints:
+    """The local rows with an edge that is long beside both their neighbours and the typical edge. One round."""
+    # About the geometric mean, from the leading bits as integers, so that the order of the sum cannot matter.
+    bits, count = machine.each([(trees["length"].view(np.int64) >> 44).sum(), len(trees)]).sum(axis=0)
+    typical = float((bits // max(count, 1) << 44).view(np.float64))
+    return np.flatnonzero(longest > np.maximum(2 * inside.packing.distances(inside.keys[:, INSIDE - 1]), 1.5 * typical))
 
 
 def edges_to(points: Points, neighbours: NeighbourLists) -> Iterator[Records]:
@@ -143,14 +83,21 @@ def edges_to(points: Points, neighbours: NeighbourLists) -> Iterator[Records]:
 
 
 def memory_need(shape: Shape, tuning: Tuning) -> int:
-    """Its lists and pivots, and its largest indivisible job: rows as borrowed, copied and coded, and their products."""
-    (n, d, itemsize, _), share, fan = shape, shape.share, tuning.fan(shape.d)
-    cell, pivots = min(n, MAX_CELL_SIZE), min(max_children(d), -(-n // CELL_SIZE))
-    visitors = min(n, visitors_in_block(shape.row_bytes))
-    chunk = min(n + TILE_ROWS, visitors_in_chunk(1, d)) * (d * _VISITOR_VALUE + _VISITOR) + min(n * n, CHUNK) * _PRODUCT
-    targets = (max(cell, pivots) + TILE_COLUMNS) * d * (2 * itemsize + _TARGET_VALUE) + cell * cell * _PRODUCT
-    sample = pivots * d * (SAMPLE_PER_PIVOT * itemsize * 5 // 4 + _SAMPLED_VALUE)
-    searching = share * (_SEARCHING + _SEARCHING_A_CELL * fan) + targets + visitors * shape.row_bytes
-    splitting = share * (_SPLITTING + _SPLITTING_A_CELL * fan) + sample
-    lists = tuning.listed * _LISTED * (share + 2 * cell + visitors)
-    return share * d * _PIVOT_VALUE // CELL_SIZE + lists + chunk + max(searching, splitting)
+    """With that of placing the points: lists and visits, the pivots, and the largest job, which is a cell's sample."""
+    n, d, itemsize, _ = shape
+    pivots = min(max_children(d), -(-n // CELL_SIZE))
+    sample = min(n, max(SAMPLE_PER_PIVOT * pivots * 5 // 4, (NEAREST + 1) * count_probes(d))) * shape.row_bytes
+    job = (
+        _COPIES_OF_A_SAMPLE * sample
+        + pivots * (d + pivots) * _BYTES_TO_ORDER
+        + room_need(min(n, MAX_CELL_SIZE), d, itemsize)
+    )
+    lists = _BYTES_FOR_A_KEY * (sum(tuning.widths) + tuning.neighbours) * (shape.share + min(n, MAX_CELL_SIZE))
+    return (
+        shape.share * d * max(itemsize, 4) * 2 // CELL_SIZE
+        + lists
+        + max(
+            shape.share * (_BYTES_FOR_A_POINT + ROOM_FOR_A_POINT) + room_need(min(n, MAX_CELL_SIZE), d, itemsize),
+            shape.share * _BYTES_TO_PLACE + job,
+        )
+    )

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from mpimst.arrays import Floats, Ints, Records, order_by, ranges, records, run_sizes, run_starts
+from mpimst.arrays import Floats, Ints, Records, RowStore, order_by, ranges, records, run_sizes, run_starts
 from mpimst.geometry.lists_loops import NONE, offer
 from mpimst.mpc.distributed import Distributed, Loan
 from mpimst.mpc.route import Route
@@ -39,12 +39,12 @@ class NeighbourLists:
 
     def __init__(self, length: int, width: int, packing: KeyPacking) -> None:
         self.packing, self.row_bytes = packing, 8 * width
-        self.keys = self._with_room = np.full((length, width), NONE)
+        self.keys = np.full((length, width), NONE)
 
     @classmethod
     def of(cls, keys: Ints, packing: KeyPacking) -> "NeighbourLists":
         lists = cls(0, keys.shape[1], packing)
-        lists.keys = lists._with_room = keys
+        lists.keys = keys
         return lists
 
     def offer(self, points: Ints, keys: Ints, barred: Ints | None = None) -> None:
@@ -74,14 +74,11 @@ class NeighbourLists:
         self.send(table, keys[found] & mask, (keys & ~mask | table.ids()[rows, None])[found])
 
     @contextmanager
-    def lent(self, loan: Loan) -> Iterator[Ints]:
-        """The lists at the loan's places, to be improved inside. The borrowed ones then go back. Two rounds."""
-        length, borrowed = len(self.keys), loan.of(self.keys)
-        if len(self._with_room) < length + len(borrowed):
-            self._with_room = np.concatenate([self.keys, borrowed, borrowed[: len(borrowed) // 8]])
-            self.keys = self._with_room[:length]
-        lists = self._with_room[: length + len(borrowed)]
-        lists[length:] = borrowed
-        del borrowed
+    def lent(self, loan: Loan) -> Iterator[RowStore]:
+        """The lists at the loan's places, to be improved inside. Two rounds.
+
+        A borrowed one starts full of its owner's last key, which keeps out what the owner would. Then it goes back.
+        """
+        lists = RowStore(self.keys, loan.of(self.keys[:, -1].copy())[:, None].repeat(self.keys.shape[1], axis=1))
         yield lists
-        self.offer(*loan.back(lists[length:]))
+        self.offer(*loan.back(lists.borrowed))

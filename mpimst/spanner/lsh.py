@@ -84,7 +84,7 @@ def lsh_spanner(
     at_once = machine.budget.wave // (points.share * (_BYTES_TO_BUCKET + 16 * family.projections))
     seen = ids[:0]
     for batch in chunks(family.repetitions, 1 << max(at_once.bit_length() - 1, 0)):
-        machine.ledger.note(f"hash {batch.start + 1} of {family.repetitions}")
+        machine.ledger.advance("hashing", batch.start, family.repetitions)
         pairs = _stars(machine, points.length, ids, _slabs(points, ids, grid, family, batch, rng), scales)
         if len(seen):  # most edges come up again and again, and measuring is what costs
             pairs = pairs[seen.take(np.searchsorted(seen, pairs), mode="clip") != pairs]

@@ -17,7 +17,7 @@ from mpimst.spanner.lists import NeighbourLists
 from mpimst.spanner.tuning import Tuning
 
 NEAREST = 8  # neighbours that are kept at least
-_BYTES_FOR_A_POINT, _BYTES_FOR_A_KEY = 16, 8  # the first for its core distance and its first equal row
+_BYTES_FOR_A_KEY, _BYTES_FOR_A_CORE = 8, 16
 
 
 class Neighbourhood(NamedTuple):
@@ -30,7 +30,7 @@ def list_width(options: Options) -> int:
 
 
 def memory_held(shape: Shape, options: Options) -> int:
-    return shape.share * (_BYTES_FOR_A_POINT + _BYTES_FOR_A_KEY * list_width(options)) * options.needs_neighbours
+    return shape.share * (_BYTES_FOR_A_KEY * list_width(options) + _BYTES_FOR_A_CORE * bool(options.min_samples))
 
 
 def neighbourhood(

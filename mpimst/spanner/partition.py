@@ -1,124 +1,118 @@
-"""A tree of pivots, grown a depth at a time, that gives each point a home cell and the nearest other cells."""
+"""Growing the tree of pivots, a level at a time, until every point has a home of bounded size."""
 
-from typing import NamedTuple
+from itertools import count
 
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Bools, Floats, Ints, Records, records, select
+from mpimst.arrays import (
+    Array,
+    Ints,
+    Records,
+    Selection,
+    bounds,
+    order_by,
+    pieces,
+    records,
+    run_sizes,
+    run_starts,
+    select,
+)
 from mpimst.arrays.hashing import Rng
-from mpimst.geometry.lists_loops import NONE
+from mpimst.geometry.distances import gather
 from mpimst.geometry.points import Points
+from mpimst.geometry.quantized import Members, spanning_trees
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route
+from mpimst.mpc.shares import own_range
 from mpimst.mpc.table import reduce_by_key
-from mpimst.spanner.lists import NeighbourLists
-from mpimst.spanner.pivots import LLOYD_STEPS, MAX_CELL_SIZE, Split, child_packing, choose_pivots
-from mpimst.spanner.search import search, visit
+from mpimst.mpc.waves import Groups, loans
+from mpimst.spanner.descent import Level, descend, node_packing
+from mpimst.spanner.pivots import LLOYD_STEPS, SAMPLE_PER_PIVOT, count_children, count_depths, k_means
+from mpimst.spanner.tuning import MAX_CELL_SIZE
+
+HOME_BEAM = 4  # coarse cells in which a point looks for its home
 
 
-class Partition(NamedTuple):
-    home: Ints  # for each point
-    gap: Floats  # from each point to its home's pivot
-    near: NeighbourLists  # for each point the other cells with the nearest pivots
-    bridges: Ints  # pairs of cells that form a spanning tree over all cells
+def partition(machine: Machine, points: Points, ids: Ints, rng: Rng) -> tuple[list[Level], Ints]:
+    """The levels, and for each of the points `ids` its cell in the last. No cell has more than MAX_CELL_SIZE.
 
-
-def partition(machine: Machine, points: Points, ids: Ints, fan: int, rng: Rng) -> Partition:
-    """Cells of at most MAX_CELL_SIZE of the points `ids`, and for each point the `fan` - 1 next nearest cells.
-
-    A split that leaves most of a cell in one child is a strike. After one strike the pivots are not moved, since
-    means drift towards outliers. After two the points are dealt out at random, since no pivots can split points
-    that are all equally far apart. So the depth is logarithmic on any input.
+    Down to the depth that even splits would need, a point may cross into a neighbour's child. Below that, a split
+    that leaves most of a cell in one child is a strike. After one strike the pivots are not moved, since means drift
+    towards outliers. After two the points are dealt out at random, since no pivots can split points that are all
+    equally far apart. So the depth is logarithmic on any input.
     """
-    home, size = np.zeros(len(ids), np.int64), np.full(len(ids), HIGHEST)
-    gap, strikes = np.zeros(len(ids)), np.zeros(len(ids), np.int8)  # `gap` is the distance to the home's pivot
-    near = NeighbourLists(len(ids), fan - 1, child_packing(points))
-    bridges = _bridges(np.empty((0, 2), np.int64), np.empty((0, 2), np.int64))
-    cells = 1
-    while True:
-        open_ = np.flatnonzero(size > MAX_CELL_SIZE)
-        counted = reduce_by_key(machine, home[open_], np.ones(len(open_), np.int64), np.add)
-        strikes[open_] = np.where(counted > 0.75 * size[open_], strikes[open_] + 1, 0)
-        size[open_] = counted
-        large = size > MAX_CELL_SIZE
-        if not machine.any(large.any()):
-            return Partition(home, gap, near, np.stack([bridges["cell"], bridges["other"]], axis=1))
-        residents = records(cell=home, point=ids, size=size, lloyd=np.where(strikes, 0, LLOYD_STEPS).astype(np.int8))
-        split = choose_pivots(machine, points, select(residents, large), cells, rng.derive("pivots", cells))
-        del residents, open_, counted
-        settled = _settle(machine, points, ids, home, strikes >= 2, split, rng.derive("deal", cells))
-        _descend(machine, points, ids, home, settled, gap, near, split)
-        home = settled
-        for _ in range(2):
-            bridges = _descend_bridges(machine, points, bridges, split)
-        bridges = np.concatenate([bridges, _bridges(split.siblings, split.anchors.take(split.siblings))])
-        cells += split.anchors.length
+    levels: list[Level] = []
+    beam, strikes, mask = np.zeros((len(ids), 1), np.int64), np.zeros(len(ids), np.int8), node_packing(points).mask
+    total = int(machine.each(len(ids)).sum())
+    size, planned = np.full(len(ids), total), count_depths(np.array(total), points.d)
+    for depth in count():
+        home = beam[:, 0] & mask
+        if depth:
+            before, size = size, reduce_by_key(machine, home, np.ones(len(ids), np.int64), np.add)
+            strikes = np.where((size > 0.75 * before) & (depth > planned or depth == 1), strikes + 1, 0)
+        if not machine.any((size > MAX_CELL_SIZE).any()):
+            break
+        sample = _sample(points, ids, home, size, strikes, rng.derive("sample", depth))
+        levels.append(
+            _split(machine, points, sample, levels[-1].length) if depth else _split_root(points, sample, total)
+        )
+        beam = descend(
+            levels[-1], points.local, ids - points.start, beam, HOME_BEAM if depth + 1 < planned else 1, mask
+        )
+        if depth > 1:
+            dealt = np.flatnonzero(strikes >= 2)
+            first, children, _ = levels[-1].children.take(home[dealt]).T
+            beam[dealt, 0] = first + (rng.derive("deal", depth).uniform(ids[dealt]) * children).astype(np.int64)
+    return levels, home
 
 
-def _settle(machine: Machine, points: Points, ids: Ints, home: Ints, dealt: Bools, split: Split, rng: Rng) -> Ints:
-    """Each point's next home where the nearest pivot does not decide it, and -1 where it does."""
-    spans = split.pivots.spans_of(home)
-    settled = np.where(spans["size"] > 0, -1, home)
-    dealt = dealt & (settled < 0)
-    settled[dealt] = spans["start"][dealt] + (rng.uniform(ids[dealt]) * spans["size"][dealt]).astype(np.int64)
-    anchors = records(point=split.anchors.local, cell=split.anchors.ids())
-    anchors = Route(machine, anchors, points.owner(anchors["point"])).rows
-    settled[np.searchsorted(ids, anchors["point"])] = anchors["cell"]
-    return settled
+def _sample(points: Points, ids: Ints, home: Ints, size: Ints, strikes: Array, rng: Rng) -> Records:
+    """Of each large cell, some points for each of its `children`, with the lots that `k_means` takes."""
+    large = np.flatnonzero(size > MAX_CELL_SIZE)
+    lot = rng.uniform(ids[large]) * size[large]
+    chosen = np.flatnonzero(lot < SAMPLE_PER_PIVOT * np.minimum(size[large] // 100, 512))  # which spares the powers
+    large, lot = large[chosen], lot[chosen]
+    children, steps = count_children(size[large], points.d), np.where(strikes[large], 0, LLOYD_STEPS)
+    sample = records(cell=home[large], point=ids[large], lot=lot, children=children, steps=steps)
+    return select(sample, lot < SAMPLE_PER_PIVOT * children)
 
 
-def _descend(
-    machine: Machine,
-    points: Points,
-    ids: Ints,
-    home: Ints,
-    settled: Ints,
-    gap: Floats,
-    near: NeighbourLists,
-    split: Split,
-) -> None:
-    """Fill in `settled` and `gap` with the nearest child of each split home, and put children in `near` for parents.
-
-    The home's children come first, and then those of the nearer half of the other cells. Those lie beyond the plane
-    halfway between the two pivots, so a cell is skipped if the home's children have filled the list with nearer ones.
-    """
-    packing, fan = near.packing, near.keys.shape[1] + 1
-    filled = int(machine.each(np.count_nonzero((near.keys != NONE).any(axis=0))).max())
-    parents, home_gap = np.full((len(ids), filled), NONE), gap.copy()
-    for column in range(filled):
-        splits = split.pivots.spans_of(packing.ids(near.keys[:, column]))["size"] > 0
-        parents[splits, column], near.keys[splits, column] = near.keys[splits, column], NONE
-    near.keys.sort(axis=1)
-    for who, keys in visit(machine, points, ids, np.where(settled == home, -1, home)[:, None], split.pivots, fan):
-        settled[who] = np.where(settled[who] < 0, packing.ids(keys[:, 0]), settled[who])
-        gap[who] = packing.distances(keys[:, 0])
-        near.offer(who, keys, barred=settled)
-        del who, keys
-    if not filled:
-        return
-    reach = packing.distances(near.keys[:, -1])
-    parents.sort(axis=1)
-    parents = parents[:, : (fan + 1) // 2]
-    for column in parents.T:
-        column[:] = np.where(packing.distances(column) <= home_gap + 2 * reach, packing.ids(column), -1)
-    for who, keys in visit(machine, points, ids, parents, split.pivots, fan // 2):
-        near.offer(who, keys, barred=settled)
-        del who, keys
+def _split_root(points: Points, sample: Records, size: int) -> Level:
+    """All ranks move its pivots together."""
+    machine, alone, rows = points.machine, points.machine.alone(), points.local.take(sample["point"] - points.start, 0)
+    pivots = k_means(machine, rows, sample["lot"], int(count_children(np.array(size), points.d)), LLOYD_STEPS)
+    links = spanning_trees(Members.of(pivots))[0][slice(*own_range(machine, len(pivots) - 1))]
+    return Level(Distributed(alone, np.array([[0, len(pivots), 0]])), Distributed(alone, pivots), links, len(pivots))
 
 
-def _bridges(cells: Ints, anchors: Ints) -> Records:
-    """A bridge is a visit to one `cell` by the `point` that anchors the `other`."""
-    return records(cell=cells[:, 0], point=anchors[:, 1], other=cells[:, 1], anchor=anchors[:, 0])
+def _split(machine: Machine, points: Points, sample: Records, cells: int) -> Level:
+    """The level below one of so many `cells`. Each large one's sample goes to a rank, which moves its pivots."""
+    sample = Route.by_key(machine, sample, sample["cell"]).rows
+    sample = sample.take(order_by(sample["cell"]))
+    sizes, found = run_sizes(run_starts(sample["cell"])), [gather(Selection.of(points.local[:0]))]
+    samples = pieces(sample, sizes)
+    for jobs, loan, _ in loans(points, [Groups(sample["point"], sizes)]):
+        with loan.rows() as store:
+            for places, some in zip(pieces(loan.places, sizes[jobs]), samples, strict=False):
+                found.append(
+                    k_means(machine.alone(), store.take(places), some["lot"], *some[["children", "steps"]][0].item())
+                )
+    counts = np.array(list(map(len, found[1:])), np.int64)
+    pivots = Distributed(machine, np.concatenate(found))
+    children, first, length = _numbered(machine, cells, sample["cell"][bounds(sizes)[:-1]], counts, pivots.start)
+    links = spanning_trees(Members(Selection.of(pivots.local), pivots.ids(), counts))[0]
+    links += np.repeat(first - bounds(counts)[:-1], counts - 1)[:, None]
+    return Level(children.replicated(), pivots.replicated(), links, length)
 
 
-def _descend_bridges(machine: Machine, points: Points, bridges: Records, split: Split) -> Records:
-    """Where a bridge's first cell is split, move that end to the child nearest the other end. Then turn it round."""
-    moves = split.pivots.spans_of(bridges["cell"])["size"] > 0
-    parts = [select(bridges, ~moves)]
-    if machine.any(moves.any()):
-        for part, keys in search(machine, points, select(bridges, moves), split.pivots, 1):
-            part["cell"] = split.pivots.packing.ids(keys[:, 0])
-            part["anchor"] = split.anchors.take(part["cell"])
-            parts.append(part)
-    bridges = np.concatenate(parts)
-    return records(cell=bridges["other"], point=bridges["anchor"], other=bridges["cell"], anchor=bridges["point"])
+def _numbered(machine: Machine, cells: int, split: Ints, counts: Ints, first_row: int) -> tuple[Distributed, Ints, int]:
+    """A level's `children`, the first child of each of this rank's `split` cells, and their number. Four rounds."""
+    children = Distributed(machine, np.ones((len(range(*own_range(machine, cells))), 3), np.int64))
+    route = Route(machine, np.stack([split, counts, first_row + bounds(counts)[:-1]], axis=1), children.owner(split))
+    places = route.rows[:, 0] - children.start
+    children.local[places] = route.rows
+    ends = bounds(children.local[:, 1])
+    totals = machine.each(ends[-1])
+    children.local[:, 0] = totals[: machine.rank].sum() + ends[:-1]
+    return children, route.back(children.local[places, 0]), int(totals.sum())

@@ -1,96 +1,106 @@
-"""Choosing the pivots that split large cells."""
-
-from dataclasses import dataclass
+"""Choosing the pivots that split a cell, and an order in which near ones stand together."""
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, Records, Selection, bounds, chunks, order_by, records, run_starts, select
-from mpimst.arrays.hashing import Rng
-from mpimst.geometry.distances import gather
+from mpimst.arrays import (
+    Array,
+    Floats,
+    Ints,
+    RowStore,
+    Selection,
+    bounds,
+    chunks,
+    inverse,
+    order_by,
+    records,
+    run_sizes,
+    run_starts,
+)
+from mpimst.geometry.distances import gather, working_type
 from mpimst.geometry.distances_loops import add_rows
-from mpimst.geometry.points import Points
-from mpimst.geometry.quantized import QuantizedRows, nearest
-from mpimst.mpc.distributed import Distributed
+from mpimst.geometry.quantized import nearest
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.table import Table
-from mpimst.mpc.waves import Groups, blocks, jobs_in_waves
-from mpimst.spanner.lists import KeyPacking
-from mpimst.spanner.search import Targets
+from mpimst.mpc.route import Route
+from mpimst.spanner.tuning import CELL_SIZE
 
-CELL_SIZE = 256  # the aim
-MAX_CELL_SIZE = 3 * CELL_SIZE
-SAMPLE_PER_PIVOT = 32
-LLOYD_STEPS = 2
-
-
-@dataclass(frozen=True)
-class Split:
-    """The children of the cells that are split at one depth. A child's id is the number of its pivot's row."""
-
-    pivots: Targets
-    anchors: Distributed  # for each child, a sampled point near its pivot; it lives there, so no child is empty
-    siblings: Ints  # pairs of children: a spanning tree over the pivots of each cell
-
-
-def child_packing(points: Points) -> KeyPacking:
-    """No cell is empty, and at least every third split divides, so there are fewer than 4n cells."""
-    return KeyPacking(4 * points.length)
+SAMPLE_PER_PIVOT = 24
+LLOYD_STEPS = 3
+_LAST_FAN_OUT = 256
+_AXIS_STEPS, _SMOOTHING_STEPS = 4, 24
+_NEAR, _UNORDERED = 6, 4  # pivots: that count as near to one, and that are not worth bisecting
 
 
 def max_children(d: int) -> int:
-    """The bound on a cell's fan-out. It is lower for wide rows, since one rank holds the cell's sample."""
+    """The bound on a cell's fan-out. It is lower for wide rows, since a rank holds all the pivots of a cell."""
     return min(max(2**18 // d, 16), 512)
 
 
 def count_depths(size: Array, d: int) -> Array:
-    """How many even splits, one below the other, bring a cell down to CELL_SIZE."""
-    return np.maximum(np.ceil(np.log2(np.ceil(size / CELL_SIZE)) / np.log2(max_children(d))), 1)
+    """How many even splits, one below the other, bring a cell down to about CELL_SIZE."""
+    return np.maximum(np.ceil(np.log2(np.ceil(size / CELL_SIZE / 1.25)) / np.log2(max_children(d))), 1)
 
 
 def count_children(size: Array, d: int) -> Ints:
-    """How many ways to split a cell, so that the depths that it needs have about the same fan-out."""
-    return np.round(np.ceil(size / CELL_SIZE) ** (1 / count_depths(size, d))).astype(np.int64)
+    """How many ways to split a cell. The last depth is wide, since a row is coded anew for each group of pivots."""
+    cells, depths, most = np.ceil(size / CELL_SIZE), count_depths(size, d), max_children(d)
+    above = np.ceil((cells / min(_LAST_FAN_OUT, most)) ** (1 / np.maximum(depths - 1, 1)))
+    return np.where(depths > 1, above, cells).clip(2, most).astype(np.int64)
 
 
-def choose_pivots(machine: Machine, points: Points, residents: Records, first_child: int, rng: Rng) -> Split:
-    """Pivots for the cells of these residents: records of `cell`, `point`, the cell's `size`, and `lloyd` steps.
+def k_means(machine: Machine, rows: Array, lots: Floats, count: int, steps: int) -> Array:
+    """At most `count` centres of the ranks' `rows`, on every rank. One round, and two for each of Lloyd's steps.
 
-    Each cell sends a sample of bounded size to one rank, which moves the first few of it by Lloyd's steps.
+    They start at the rows with the least `lots`, of which about one falls in each unit. The centres are shared out,
+    and a row moves to the rank of its centre, which adds its rows in the order of their lots.
     """
-    wanted, lot = count_children(residents["size"], points.d), rng.uniform(residents["point"])
-    sample = records(cell=residents["cell"], lot=lot, point=residents["point"], wanted=wanted, lloyd=residents["lloyd"])
-    sample, sizes = blocks(machine, select(sample, lot * residents["size"] < SAMPLE_PER_PIVOT * wanted))
-    heads = sample.take(bounds(sizes)[:-1])
-    pivots = [gather(Selection.of(points.local[:0]))]
-    anchors, siblings = [np.empty(0, np.int64)], [np.empty((0, 2), np.int64)]
-    made = 0
-    for wave, jobs, _ in jobs_in_waves(machine, [Groups(points, sample["point"], sizes)], "choosing pivots"):
-        for head, ((members, rows),) in zip(heads[wave], jobs, strict=True):
-            centres, nearest_rows = _k_means(rows, head["wanted"], head["lloyd"])
-            pivots.append(centres)
-            anchors.append(members[nearest_rows])
-            siblings.append(made + QuantizedRows(Selection.of(centres)).tree()[0])
-            made += len(centres)
-    counts = np.array([len(centres) for centres in pivots[1:]], np.int64)
-    rows_of_children = Distributed(machine, np.concatenate(pivots), first_child)
-    spans = Table(machine, heads["cell"], records(start=rows_of_children.start + bounds(counts)[:-1], size=counts))
-    return Split(
-        Targets(spans, rows_of_children, child_packing(points)),
-        Distributed(machine, np.concatenate(anchors), first_child),
-        rows_of_children.start + np.concatenate(siblings),
-    )
-
-
-def _k_means(rows: Selection, count: int, steps: int) -> tuple[Array, Ints]:
-    """At most `count` centres, starting from the first rows; and for each centre a row of its own."""
-    centres = gather(rows.cut(slice(count)))
-    if not steps:
-        return centres, np.arange(len(centres))
+    early = np.flatnonzero(lots < 1.2 * count + 20)
+    seeds = machine.allgather(records(lot=lots[early], row=rows.take(early, axis=0)))
+    centres = gather(Selection.of(seeds["row"].take(order_by(seeds["lot"])[:count], axis=0)))
     for _ in range(steps):
-        chosen, distance = nearest(rows, Selection.of(centres))
-        sizes, sums = np.bincount(chosen), np.zeros(centres.shape)
-        for part in chunks(len(chosen), 2**16 // centres.shape[1]):
-            add_rows(gather(rows.cut(part)), chosen[part], sums)
-        centres = (sums[np.flatnonzero(sizes)] / sizes[sizes > 0, None]).astype(centres.dtype)
-    order = order_by(chosen, distance)
-    return centres, order[run_starts(chosen[order])]
+        chosen = nearest(rows, centres)
+        if machine.ranks > 1:
+            route = Route(machine, records(lot=lots, centre=chosen), chosen * machine.ranks // len(centres))
+            rows, lots, chosen = route.forth(rows), route.rows["lot"], route.rows["centre"]
+        order = order_by(chosen, lots)
+        centres = machine.allgather(_means(Selection(RowStore.of(rows), order), run_starts(chosen[order])))
+    return centres[_by_bisection(centres)]
+
+
+def _means(rows: Selection, starts: Array) -> Array:
+    sizes, group, like = run_sizes(starts), np.cumsum(starts) - 1, rows.store.local
+    sums = np.zeros((len(sizes), like.shape[1]))
+    for part in chunks(len(group), 2**16 // like.shape[1]):
+        add_rows(gather(rows.cut(part)), group[part], sums)
+    return (sums / sizes[:, None]).astype(working_type(like))
+
+
+def _by_bisection(rows: Array) -> Ints:
+    """Halve the rows, then each half, and so on: across their principal axis, and then so that few near ones part."""
+    order, starts = np.arange(len(rows)), np.arange(len(rows)) == 0
+    if len(rows) <= _UNORDERED:
+        return order
+    offsets = rows - rows.mean(axis=0, dtype=np.float64)
+    offsets = (offsets / (np.abs(offsets).max() or 1)).astype(np.float32)
+    gram = offsets @ offsets.T
+    squares = gram.diagonal() - 2 * gram
+    near = squares <= np.partition(squares, few := min(_NEAR, len(rows) // 4), axis=1)[:, few, None]
+    near = near.astype(np.float32) + near.T
+    while (sizes := run_sizes(starts)).max() > _UNORDERED:
+        firsts, part = bounds(sizes)[:-1], np.cumsum(starts) - 1
+        is_sibling = np.equal.outer(*[part[inverse(order)].astype(np.int16)] * 2)
+        along = _dominant(gram * is_sibling, starts.astype(np.float32), order, firsts, sizes, _AXIS_STEPS)
+        walk = near * is_sibling
+        along = _dominant(walk / walk.sum(axis=1, keepdims=True).clip(1), along, order, firsts, sizes, _SMOOTHING_STEPS)
+        order = order[np.lexsort((along, part))]
+        starts[firsts + sizes // 2] = True
+    return order
+
+
+def _dominant(matrix: Array, along: Array, order: Ints, firsts: Ints, sizes: Ints, steps: int) -> Array:
+    """Steps of the power method on `along`, which is in that `order`, about its mean in each part."""
+    places = inverse(order)
+    for _ in range(steps):
+        centred = along - (np.add.reduceat(along, firsts) / sizes.astype(np.float32)).repeat(sizes)
+        along = (matrix @ centred[places])[order]
+        along /= np.maximum.reduceat(np.abs(along), firsts).repeat(sizes) + np.float32(1e-30)
+    return along

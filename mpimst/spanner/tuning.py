@@ -4,45 +4,54 @@ from dataclasses import dataclass
 
 from mpimst.base.options import Options
 
+CELL_SIZE = 200  # the aim
+MAX_CELL_SIZE = 768
+INSIDE = 5  # neighbours that a point keeps in its own cell, at least
+
 
 @dataclass(frozen=True)
 class Tuning:
     effort: int = Options.effort
-    core_neighbours: int = 0  # that set a point's core distance
+    core_neighbours: int = 0  # that set a point's core distance, or that the result keeps
 
     @classmethod
     def of(cls, options: Options) -> "Tuning":
-        return cls(options.effort, (options.min_samples or 1) - 1)
-
-    def fan(self, d: int) -> int:
-        """The most cells that a point is searched in, its own included. In few dimensions a cell has few beside it."""
-        return min(6 * 2 ** (self.effort - 1), 64, self.effort * d + 1)
+        return cls(options.effort, max((options.min_samples or 1) - 1, options.neighbours))
 
     @property
-    def visits(self) -> float:
-        """The most cells beside its own that the average point is searched in."""
-        return 2.4 * 2 ** (self.effort - 1)
+    def least_visits(self) -> int:
+        """Cells beside its own that a point may be searched in, however easy the pilot finds the data."""
+        return round(5.5 * 2 ** (self.effort - 1))
+
+    @property
+    def most_visits(self) -> int:
+        return 16 * 2 ** (self.effort - 1)
+
+    @property
+    def beams(self) -> list[int]:
+        """The numbers of coarse cells, within which a point looks for those to visit, that the pilot chooses from."""
+        return [round(width * 2 ** ((self.effort - 2) / 2)) for width in (4, 7, 12, 24)]
+
+    @property
+    def price(self) -> float:
+        """The loss of the pilot's neighbours that one more visit for each point must save."""
+        return 0.00048 / 4 ** (self.effort - 1)
 
     def most_remote(self, dimension: float) -> float:
         """The highest remoteness of a cell that is worth a visit, where the points have this intrinsic dimension."""
-        return max(0.25, 3 / dimension) * 2 ** ((self.effort - 1) / 2)
+        return max(0.35, 5 / dimension) * 2 ** ((self.effort - 1) / 2)
 
     @property
     def neighbours(self) -> int:
-        """That a point keeps outside its own cell."""
+        """Outside its own cell, to which a point has edges."""
         return self.effort + 2
-
-    @property
-    def descents(self) -> int:
-        """How often each point's neighbours are compared with each other."""
-        return 1 if self.effort < 3 else 2
-
-    @property
-    def tolerance(self) -> float:
-        """By what part the nearest neighbours found may be too far, on average, before the spanner tries again."""
-        return 0.009 / 3 ** (self.effort - 1)
 
     @property
     def listed(self) -> int:
         """Neighbours kept for mutual reachability. Two clusters often meet by an edge just longer than their cores."""
         return 2 * self.core_neighbours + 4 if self.core_neighbours else 0
+
+    @property
+    def widths(self) -> tuple[int, int]:
+        """Of a point's lists inside its cell, and outside."""
+        return max(INSIDE, self.listed), max(self.neighbours, self.core_neighbours)

@@ -1,54 +1,129 @@
-"""Which of its near cells each point visits.
+"""Each point visits the cells with the nearest pivots, and is compared with their residents.
 
-The remoteness of a cell is (d'^2 - d^2) / (d' r), where d and d' are the point's distances to the pivots of its home
-and of that cell, and r is its longest edge in its home's tree. That is about twice the way to the wall between the
-cells, in units of r. So points near a wall visit more cells, and so do those that have a long edge to better.
+It skips a cell whose remoteness (d'^2 - d^2) / (d' r) is too high, where d and d' are its distances to the nearest
+pivot and to that cell's, and r is its reach. That is about twice the way to the wall between the cells, in units of r.
+So where the intrinsic dimension is low, only points near a wall travel, and those that have a long edge to better.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
-from mpimst.arrays import Array, Floats, Ints, chunks
-from mpimst.geometry.lists_loops import NONE
+from mpimst.arrays import Floats, Ints, Records, Selection, bounds, order_by, ranges, records, run_starts
+from mpimst.geometry.points import Points
+from mpimst.geometry.quantized import Members, compare
+from mpimst.mpc.distributed import reshared
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.table import reduce_by_key
+from mpimst.mpc.route import Route, unpermute
+from mpimst.mpc.waves import Groups, loans
+from mpimst.spanner import descent_loops as loops
+from mpimst.spanner.descent import Visits, nearest_cells, node_packing
 from mpimst.spanner.lists import NeighbourLists
+from mpimst.spanner.pilot import Pilot
+from mpimst.spanner.placement import Cells
+from mpimst.store.bookmark import Bookmark
+from mpimst.store.checkpoint import State
 
-_GRADES = 128
+ROOM_FOR_A_POINT = 120  # bytes of each point's share of the budget that its rank's visits may take, beside a wave
+STRIPES = 2**12  # a point's is its position modulo this
+_BYTES_FOR_A_VISIT = 56
+_MOST_WORK = 3 * 2**27  # visits times dimensions in a rank's wave, which is about a second
+_MOST_LOAD = 1.1  # times the mean; work that is moved takes its rows along
+_WORK_OF_A_VISIT = 100  # in pairs, beside those that it compares
 
 
-def intrinsic_dimension(machine: Machine, neighbours: NeighbourLists) -> float:
-    """From how fast the distances to each point's neighbours grow (Levina and Bickel, 2004). One round.
+def visit_cells(
+    machine: Machine,
+    points: Points,
+    cells: Cells,
+    pilot: Pilot,
+    limits: Floats,
+    outside: NeighbourLists,
+    bookmark: Bookmark,
+) -> None:
+    """Offer each point and the residents of the `pilot`'s number of cells to each other. 11 rounds for each wave.
 
-    In few dimensions a neighbour across a wall may lie straight ahead, and in many it lies nearly along the wall.
+    `limits` has, for each local row, the highest remoteness times its reach. A wave takes the points of some of the
+    STRIPES, so that its visits are spread like all of them, and so that any ranks can go on after it.
     """
-    full = neighbours.keys[:, -1] != NONE
-    logs = np.array([(keys[full] >> 40).sum() for keys in neighbours.keys.T])  # as integers, which add in any order
-    growth, count = machine.allgather(np.array([[(logs[-1] - logs).sum(), full.sum() * (len(logs) - 1)]])).sum(axis=0)
-    return max(count / max(growth * math.log(2) / 2**12, 1e-9), 1)
+    mask, home, done = node_packing(points).mask, cells.home.local, 0
+    count = pilot.visits
+    if state := bookmark.open():
+        outside.keys[:], done = reshared(machine, state.arrays.pop("keys"), len(outside.keys)), state.values["done"]
+    waves = count_waves(int(np.diff(cells.home.bounds).max()), points.share, points.d, count, machine.budget.wave)
+    stripe = (cells.home.ids() % STRIPES).astype(np.int16)
+    for first in range(done, STRIPES, step := -(-STRIPES // waves)):
+        machine.ledger.advance(f"visiting up to {count} cells", first, STRIPES)
+        with machine.unstoppable():  # it is short, and is then saved
+            places = np.flatnonzero((stripe >= first) & (stripe < first + step))
+            keys = nearest_cells(cells.levels, points.local, places, count + 1, pilot.beam, mask)
+            loops.prune(keys, home[places], limits[places], mask)
+            visits = Visits(keys, mask, cells.spans.length)
+            del keys
+            sides = _sent_out(machine, points, cells, visits, points.start + places)
+            del visits
+            _meet(points, *sides, outside)
+            del sides
+        bookmark.mark(partial(State, {"keys": outside.keys}, {"done": first + step}))
 
 
-def choose_visits(
-    machine: Machine, near: NeighbourLists, gap: Floats, reach: Floats, most_remote: float, mean: float
-) -> Ints:
-    """The cells of `near`, or -1: the least remote ones of all, up to `most_remote` and to a `mean` for each point.
+def count_waves(visitors: int, share: int, d: int, visits: int, wave: int) -> int:
+    """For a rank with so many `visitors` among its `share` of the points."""
+    return -(-visitors * (visits + 1) // min((wave + ROOM_FOR_A_POINT * share) // _BYTES_FOR_A_VISIT, _MOST_WORK // d))
 
-    `gap` is d and `reach` is r. Two rounds.
+
+def _sent_out(machine: Machine, points: Points, cells: Cells, visits: Visits, ids: Ints) -> tuple[Groups, Groups]:
+    """The visitors and the residents of this rank's jobs."""
+    order = order_by(visits.nodes)
+    start, size = cells.spans.take(visits.nodes[order]).T
+    order, start, size = order[size > 0], start[size > 0], size[size > 0]
+    members, counts = visits.of(order)
+    hosts = _hosts(machine, cells, start, counts * (size + _WORK_OF_A_VISIT))
+    runs = records(start=start, size=size, count=counts)
+    runs = machine.exchange(runs, np.bincount(hosts, minlength=machine.ranks)).rows
+    members = machine.exchange(ids, np.bincount(hosts, counts, machine.ranks).astype(np.int64), members).rows
+    return _as_jobs(runs, members, max(machine.budget.wave // (4 * points.row_bytes + 1024), 1))
+
+
+def _hosts(machine: Machine, cells: Cells, starts: Ints, work: Ints) -> Ints:
+    """For this rank's visits to each cell, the rank that does them. Three rounds.
+
+    All visits, in the order of their cells, are cut into nearly equal work. So a cell is mostly searched where it
+    lies, and a popular one on several ranks.
     """
-    grades, counts = np.empty(near.keys.shape, np.uint8), np.zeros(_GRADES + 2, np.int64)
-    for part in chunks(len(grades), 2**12):
-        grades[part] = _grades(near, part, gap[part, None], reach[part, None] * (most_remote / _GRADES))
-        counts[:-1] += np.bincount(grades[part].ravel(), minlength=_GRADES + 1)
-    counts[-1] = len(grades)
-    counts = reduce_by_key(machine, np.arange(len(counts)), counts, np.add)
-    too_remote = max(np.searchsorted(np.cumsum(counts[:_GRADES]), mean * counts[-1], side="right"), 1)
-    return np.where(grades < too_remote, near.keys & near.packing.mask, -1)
+    route = Route(machine, records(start=starts, work=work), cells.home.owner(starts))
+    order = order_by(route.rows["start"])
+    ends = bounds(route.rows["work"][order])
+    totals = machine.each(ends[-1])
+    middles = totals[: machine.rank].sum() + (ends[:-1] + ends[1:]) // 2
+    return route.back(unpermute(np.searchsorted(_cuts(totals)[1:-1], middles, side="right"), order))
 
 
-def _grades(near: NeighbourLists, part: slice, gap: Floats, step: Floats) -> Array:
-    keys = near.keys[part]
-    other = (keys & ~near.packing.mask).view(np.float64)
-    with np.errstate(all="ignore"):  # whatever is not a number is not remote
-        grades = np.fmax((other - gap) / step * (1 + gap / other), 0)
-    return np.where(keys == NONE, _GRADES, np.minimum(grades, _GRADES))
+def _cuts(loads: Ints) -> Ints:
+    """Where each rank's work begins: as near to its own cells' `loads` as leaves none more than _MOST_LOAD."""
+    own, steps = bounds(loads), np.arange(len(loads) + 1) * math.ceil(_MOST_LOAD * loads.mean())
+    pushed_on = np.maximum(np.minimum.accumulate(own - steps), own[-1] - steps[-1])
+    pushed_back = np.minimum(np.maximum.accumulate((own - steps)[::-1])[::-1], 0)
+    return steps + (pushed_on + pushed_back) // 2
+
+
+def _as_jobs(runs: Records, visitors: Ints, most: int) -> tuple[Groups, Groups]:
+    """Bring together each cell's `runs` of visitors from all ranks, and cut them into jobs of at most so many."""
+    order = order_by(runs["start"])
+    if (np.diff(order) < 0).any():
+        visitors = visitors[ranges(bounds(runs["count"])[order], runs["count"][order])]
+    runs = runs.take(order)
+    firsts = np.flatnonzero(run_starts(runs["start"]))
+    counts = np.diff(bounds(runs["count"])[np.append(firsts, len(runs))])
+    jobs = -(-counts // most)
+    runs, sizes = runs.take(firsts.repeat(jobs)), np.minimum(counts.repeat(jobs) - most * ranges(0 * jobs, jobs), most)
+    return Groups(visitors, sizes), Groups(ranges(runs["start"], runs["size"]), runs["size"])
+
+
+def _meet(points: Points, visitors: Groups, residents: Groups, outside: NeighbourLists) -> None:
+    for jobs, loan, places in loans(points, [visitors, residents], 2 * outside.row_bytes):
+        with loan.rows() as store, outside.lent(loan) as lists:
+            sides = zip(places, (visitors.cut(jobs), residents.cut(jobs)), strict=True)
+            asking, hosts = (Members(Selection(store, some), *groups, lists) for some, groups in sides)
+            compare(asking, hosts, outside.packing.mask)

@@ -23,7 +23,8 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import overlaps, own_range
 from mpimst.store.folder import CHECKPOINTS, writing
 
-FORMAT = 1
+FORMAT = 2
+_READABLE = (1, FORMAT)  # they differ only in what pipeline/states.py puts in them
 
 Restored = TypeVar("Restored")
 
@@ -39,7 +40,7 @@ class Checkpoints:
     def __init__(
         self, machine: Machine, out: Path | None = None, job: Mapping[str, Any] | None = None, resume: bool = False
     ) -> None:
-        self._machine, self._job = machine, dict(job or {})
+        self.machine, self._job = machine, dict(job or {})
         self._folder = out / CHECKPOINTS if out else None
         self._resume = resume
 
@@ -50,43 +51,62 @@ class Checkpoints:
 
     def clear(self) -> None:
         """Local."""
-        if self._folder and self._machine.rank == 0 and self._folder.exists():
+        if self._folder and self.machine.rank == 0 and self._folder.exists():
             with writing(self._folder):
                 shutil.rmtree(self._folder)
 
     def save(self, name: str, state: State) -> None:
         """A stage of two rounds, which a signal does not stop."""
-        machine, folder = self._machine, self._folder
-        if folder is None:
-            return
-        with machine.unstoppable(), machine.stage("checkpoint"):
-            (arrays, values), checksum = state, 0
-            with writing(folder):
-                folder.mkdir(exist_ok=True)
-                with _part(folder, name, machine.rank).open("wb") as file:
-                    for data in map(np.ascontiguousarray, arrays.values()):
-                        file.write(data.data)
-                        checksum = zlib.crc32(data.data, checksum)
-            parts = machine.allgather(np.array([[checksum, *map(len, arrays.values())]]))
-            if machine.rank == 0:
-                kinds = {key: [array.dtype.str, *array.shape[1:]] for key, array in arrays.items()}
-                index = {"format": FORMAT, "job": self._job, "values": values, "arrays": kinds, "parts": parts.tolist()}
-                _write_index(folder / f"{name}.json", index)
+        if self.are_kept:
+            with self.machine.unstoppable(), self.machine.stage("checkpoint"):
+                self.write(name, state)
 
     def load(self, name: str, restore: Callable[[Machine, State], Restored]) -> Restored | None:
         """What `restore` makes of an even share of each array; None if absent or damaged. A stage, unless absent."""
-        machine, folder = self._machine, self._folder
-        if folder is None or not self._resume or not machine.any((folder / f"{name}.json").exists()):
+        if not self.has(name):
             return None
-        with machine.stage("resume"):
-            index = _read_index(folder / f"{name}.json")
-            mine = range(*own_range(machine, len(index["parts"]))) if index else ()
-            whole = index and all(_checksum(_part(folder, name, part)) == index["parts"][part][0] for part in mine)
-            if machine.any(not whole) or not index:
-                machine.ledger.note(f"the checkpoint '{name}' is damaged, so its stage is redone", routine=False)
-                return None
-            machine.ledger.note(f"going on from the checkpoint '{name}'", routine=False)
-            return restore(machine, State(_read_arrays(machine, folder, name, index), index["values"]))
+        with self.machine.stage("resume"):
+            state = self.read(name)
+            fate = (
+                "going on from the checkpoint '{}'"
+                if state
+                else "the checkpoint '{}' is damaged, so its stage is redone"
+            )
+            self.machine.ledger.note(fate.format(name), routine=False)
+            return state and restore(self.machine, state)
+
+    @property
+    def are_kept(self) -> bool:
+        return self._folder is not None
+
+    def has(self, name: str) -> bool:
+        """One round, or none."""
+        return self._folder is not None and self._resume and self.machine.any((self._folder / f"{name}.json").exists())
+
+    def write(self, name: str, state: State) -> None:
+        """One round."""
+        machine, folder, (arrays, values), checksum = self.machine, self._folder, state, 0
+        assert folder is not None
+        with writing(folder):
+            folder.mkdir(exist_ok=True)
+            with _part(folder, name, machine.rank).open("wb") as file:
+                for data in map(np.ascontiguousarray, arrays.values()):
+                    file.write(data.data)
+                    checksum = zlib.crc32(data.data, checksum)
+        parts = machine.allgather(np.array([[checksum, *map(len, arrays.values())]]))
+        if machine.rank == 0:
+            kinds = {key: [array.dtype.str, *array.shape[1:]] for key, array in arrays.items()}
+            index = {"format": FORMAT, "job": self._job, "values": values, "arrays": kinds, "parts": parts.tolist()}
+            _write_index(folder / f"{name}.json", index)
+
+    def read(self, name: str) -> State | None:
+        """None if it is damaged. One round."""
+        machine, folder = self.machine, self._folder
+        assert folder is not None
+        index = _read_index(folder / f"{name}.json")
+        mine = range(*own_range(machine, len(index["parts"]))) if index else ()
+        whole = index and all(_checksum(_part(folder, name, part)) == index["parts"][part][0] for part in mine)
+        return None if machine.any(not whole) else State(_read_arrays(machine, folder, name, index), index["values"])
 
 
 def _part(folder: Path, name: str, rank: int) -> Path:
@@ -105,8 +125,8 @@ def _read_index(path: Path) -> dict[str, Any]:
     with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
         index = json.loads(path.read_bytes())
         if index.pop("checksum") == zlib.crc32(json.dumps(index).encode()):
-            if index["format"] != FORMAT:
-                raise InputError(f"{path}: has format {index['format']}, and this mpimst reads format {FORMAT}")
+            if index["format"] not in _READABLE:
+                raise InputError(f"{path}: has format {index['format']}, and this mpimst reads up to {FORMAT}")
             return index
     return {}
 

@@ -5,13 +5,25 @@ Memory: a few records for each local point, and the rows of one part.
 
 import numpy as np
 
-from mpimst.arrays import Ints, Records, RowStore, order_by, pieces, records, row_bytes, run_sizes, run_starts, select
+from mpimst.arrays import (
+    Ints,
+    Records,
+    RowStore,
+    Selection,
+    order_by,
+    pieces,
+    records,
+    row_bytes,
+    run_sizes,
+    run_starts,
+    select,
+)
 from mpimst.geometry.points import Points
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route, in_order
 from mpimst.mpc.scan import index
-from mpimst.mpc.waves import Groups, jobs_in_waves
-from mpimst.spanner.pivots import MAX_CELL_SIZE
+from mpimst.mpc.waves import Groups, loans
+from mpimst.spanner.tuning import MAX_CELL_SIZE
 from mpimst.tsp.fragments import NO_OFFERS, patch, unchanged
 from mpimst.tsp.search import BYTES_FOR_A_STOP, Effort, improve
 
@@ -25,7 +37,10 @@ class Tour:
     def __init__(self, machine: Machine, points: Points, order: Ints, partners: Ints) -> None:
         self.machine, self.points, self.partners = machine, points, partners
         self.n = int(machine.each(len(order)).sum())
-        self.stops = in_order(machine, records(point=order, unsettled=True), index(machine, len(order)), self.n)
+        self.stops = self.in_even_shares(records(point=order, unsettled=True))
+
+    def in_even_shares(self, stops: Records) -> Records:
+        return in_order(self.machine, stops, index(self.machine, len(stops)), self.n)
 
     @property
     def order(self) -> Ints:
@@ -62,15 +77,18 @@ class Tour:
         dealt = Route(machine, select(dealt, ~idle), parts[~idle] % machine.ranks).rows
         dealt = dealt.take(order_by(dealt["part"]))
         sizes, done = run_sizes(run_starts(dealt["part"])), len(stops[0])
-        groups, parts_left = [Groups(points, dealt["point"], sizes)], pieces(dealt, sizes)
-        for _, jobs, loan in jobs_in_waves(machine, groups, "parts", row_bytes(self.partners) // 2):
+        groups, parts_left = [Groups(dealt["point"], sizes)], pieces(dealt, sizes)
+        for jobs, loan, _ in loans(points, groups, row_bytes(self.partners)):
             lists = RowStore(self.partners, loan.of(self.partners))
-            for ((_, rows),) in jobs:
-                machine.heed_signals()
-                better = improve(next(parts_left), rows, lists.take(rows.places), self.n, points.is_cosine, effort)
-                better.offers["i"] += done
-                better.offers["j"] += done
-                stops.append(better.stops)
-                offers.append(better.offers)
-                gain, done = gain + better.gain, done + len(better.stops)
+            with loan.rows() as store:
+                for places in pieces(loan.places, sizes[jobs]):
+                    machine.heed_signals()
+                    rows, partners = Selection(store, places), lists.take(places).astype(np.int64)
+                    better = improve(next(parts_left), rows, partners, self.n, points.is_cosine, effort)
+                    better.offers["i"] += done
+                    better.offers["j"] += done
+                    stops.append(better.stops)
+                    offers.append(better.offers)
+                    gain, done = gain + better.gain, done + len(better.stops)
+            del lists
         return np.concatenate(stops), np.concatenate(offers), gain

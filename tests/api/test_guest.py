@@ -70,13 +70,13 @@ def test_the_first_of_two_runs_ends_first(monkeypatch, two_blas_threads):
     wanted, work, seen = mpimst.solve(SMALL, stop_after="tree").edges, run.solve, []
     began, may_go_on = (Event(), Event()), (Event(), Event())
 
-    def held_up(machine, points, options, checkpoints):
+    def held_up(machine, points, *more):
         number = int(began[0].is_set())
         held = np.ones(number * 80 * 2**20, np.uint8)  # beyond the first one's budget
         began[number].set()
         assert may_go_on[number].wait(60)
         seen.append((blas_threads(), len(held) > 0))
-        return work(machine, points, options, checkpoints)
+        return work(machine, points, *more)
 
     monkeypatch.setattr(run, "solve", held_up)
     with ThreadPoolExecutor(2) as pool:

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from mpimst.arrays import records
 from mpimst.arrays.hashing import Rng
+from mpimst.euler import forests
 from mpimst.euler.join import join
 from mpimst.euler.tour import euler_tour
 from mpimst.mpc.partitions import Partitions, merges
@@ -54,7 +55,7 @@ def test_a_child_is_rerooted_at_its_terminal_and_inserted_at_its_parents(machine
     terminal = {(1, 5): (2, 7)}
     arcs = joined(machine, {0: [1, 5]}, terminal, {1: [1, 2, 3, 2], 5: [5, 6, 7, 6]}, layout)
     assert arcs["tail"].tolist() == [1, 2, 7, 6, 5, 6, 7, 2, 3, 2]
-    assert machine.ledger.current.rounds == 16
+    assert machine.ledger.current.rounds == (16 if machine.ranks > 1 else 14)  # one rank needs no splitters
 
 
 def test_the_five_clusters_of_the_papers_overview(machine, layout):
@@ -98,7 +99,9 @@ def test_random_forests_and_partitions(machine):
     for_all(trees(), check)
 
 
-def test_random_layered_trees(machine):
+def test_random_layered_trees(machine, monkeypatch):
+    monkeypatch.setattr(forests, "MOST_WALKED", 2)
+
     def check(example):
         n, edges, _, seed = example
         random = np.random.default_rng(seed)
@@ -121,8 +124,10 @@ def test_random_layered_trees(machine):
     for_all(trees(), check)
 
 
-@pytest.mark.parametrize("way", ["join", "ranking"])
-def test_random_trees_without_layers(machine, way):
+@pytest.mark.parametrize(("way", "walked"), [("join", 1), ("join", 12), ("join", 100), ("ranking", 0)])
+def test_random_trees_without_layers(machine, monkeypatch, way, walked):
+    monkeypatch.setattr(forests, "MOST_WALKED", walked)
+
     def check(example):
         n, edges, *_ = example
         arcs = euler_tour(machine, Tree(split(records(ends=edges), "uneven")), n, way, Rng(0))

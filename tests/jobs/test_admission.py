@@ -9,12 +9,11 @@ import awkward
 import h5py
 import numpy as np
 import pytest
-from scaling import TABLE, watched_run
+from scaling import recorded_jobs, watched_run
 
 from mpimst.base.options import Options
 from mpimst.base.units import MIB
 from mpimst.jobs.admission import least_budget, least_to_verify
-from mpimst.jobs.plan import Job
 from mpimst.mpc.shares import Shape
 from tests.support import DATASETS, assert_refused, assert_valid, blobs, launch, read_result, write_shard
 
@@ -108,8 +107,8 @@ def test_cosine_cores_and_clusters_stay_within_the_budgets_that_they_name(tmp_pa
     assert np.bincount(np.load(tmp_path / "labels.npy")).min() > 3000
 
 
-def test_featureless_data_gets_the_passes_that_it_needs():
-    case = awkward.CASES["noise_24"](30_000)  # one pass leaves 1%
+def test_featureless_data_gets_the_visits_that_it_needs():
+    case = awkward.CASES["noise_24"](30_000)
     assert awkward.run_at_least_budget(case, ranks=2)[1]["mst_weight"] / case[1] <= 1.005
 
 
@@ -150,8 +149,7 @@ def test_plan():
 
 
 def test_the_cost_model_fits_the_recorded_runs():
-    for run in np.genfromtxt(TABLE, delimiter=",", names=True):
-        job = Job(Shape(int(run["n"]), int(run["d"]), 4, int(run["ranks"])), Options(polish=0))
+    for job, run in recorded_jobs():
         assert job.rounds(run["memory_budget"]) == pytest.approx(run["rounds"], rel=0.35)
         assert job.traffic(run["memory_budget"]) == pytest.approx(run["bytes"], rel=0.35)
 

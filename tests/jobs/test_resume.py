@@ -61,7 +61,7 @@ def test_a_killed_run_goes_on(source, unbroken, tmp_path, place, ranks, first):
     assert launch("run", source, "-o", tmp_path, ranks=3, program=killed_in(place)).returncode
     assert launch("run", source, "-o", tmp_path, "--resume", ranks=ranks).returncode == 0
     assert checksums(tmp_path) == unbroken
-    assert next(name for name in stages(tmp_path)[2:] if name != "resume") == first
+    assert next(name for name in stages(tmp_path)[3:] if name != "resume") == first
     assert all(path.is_file() for path in tmp_path.iterdir())
 
 
@@ -126,9 +126,12 @@ def test_a_whole_result_is_left_alone_and_a_damaged_one_is_redone(source, unbrok
     assert_valid(read_result(out), ROWS)
 
 
-def test_the_stored_neighbours_and_cores_resume(tmp_path):
-    out = shutil.copytree(ROOT / "tests/samples/checkpoints-1-cores", tmp_path / "out")
-    assert launch("run", ROOT / "tests/samples/format-1.h5", "-o", out, "--min-samples", 3, "--resume").returncode == 0
+@pytest.mark.parametrize(("sample", "options"), [("1-cores", []), ("2", ["--audit", 5, "--steps", 2])])
+def test_the_stored_neighbours_and_cores_resume(tmp_path, sample, options):
+    out = shutil.copytree(ROOT / f"tests/samples/checkpoints-{sample}", tmp_path / "out")
+    done = launch("run", ROOT / "tests/samples/format-1.h5", "-o", out, "--min-samples", 3, "--resume", *options)
+    assert done.returncode == 0, done.stderr
+    assert not {"audit", "euler tour"} & set(stages(out))
     assert "spanner" not in stages(out)
     assert read_result(out)["mst/weights"].tolist() == pytest.approx([3, 3, 5, 180**0.5])
 

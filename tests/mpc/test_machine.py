@@ -5,13 +5,17 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from mpimst.arrays import records
 from mpimst.base.errors import BudgetError, InputError
 from mpimst.base.units import MIB
 from mpimst.host.budget import Budget
+from mpimst.host.world import world
 from mpimst.mpc import machine as machine_module
+from mpimst.mpc import wire
 from tests.support import new_machine
 
 pytestmark = pytest.mark.mpi
+several_ranks = pytest.mark.skipif(world().size == 1, reason="one rank sends nothing")
 
 
 def message(sender, receiver):
@@ -32,19 +36,77 @@ def exchange_messages(machine, picked):
 
 
 @pytest.mark.parametrize("picked", [False, True])
-def test_a_round_delivers_and_is_counted(machine, picked):
+def test_a_round_delivers_and_is_counted(machine, monkeypatch, picked):
+    monkeypatch.setattr(wire, "WORTH_SHORTENING", 2**40)
     exchange_messages(machine, picked)
     ranks = range(machine.ranks)
     assert machine.ledger.current.rounds == 1
     assert machine.ledger.current.bytes == sum(message(a, b).nbytes for a in ranks for b in ranks if a != b)
 
 
+@several_ranks
+@pytest.mark.parametrize("picked", [False, True])
+def test_words_travel_shortened(machine, monkeypatch, picked):
+    monkeypatch.setattr(wire, "WORTH_SHORTENING", 0)
+    exchange_messages(machine, picked)
+    ranks = range(machine.ranks)
+    assert 0 < machine.ledger.current.bytes <= sum(message(a, b).nbytes for a in ranks for b in ranks if a != b) * 3 / 8
+
+
+def test_any_words_arrive_whole_whatever_other_ranks_send(machine, monkeypatch):
+    monkeypatch.setattr(wire, "WORTH_SHORTENING", 0)
+    edges = [
+        0,
+        -1,
+        -2,
+        2**63 - 1,
+        -(2**63),
+        *(2**bits + step for bits in range(6, 63, 8) for step in (-2, -1, 2**bits - 1)),
+    ]
+
+    def sent(rank):
+        return records(
+            short=np.arange(len(edges)) - 1, word=np.sort(edges)[:: 1 if rank % 2 else -1] >> 8 * rank, real=0.1
+        )
+
+    assert np.array_equal(
+        machine.allgather(sent(machine.rank)), np.concatenate([sent(rank) for rank in range(machine.ranks)])
+    )
+
+
+@pytest.mark.skipif(world().size < 3, reason="two ranks are neighbours anyway")
+@pytest.mark.parametrize("picked", [False, True])
+def test_short_messages_among_many_ranks_go_in_two_hops(machine, monkeypatch, picked):
+    peers, alltoallv = [], machine._alltoallv
+
+    def watch(outgoing, incoming):
+        peers.append(np.count_nonzero(outgoing[1][0]))
+        alltoallv(outgoing, incoming)
+
+    monkeypatch.setattr(machine_module, "RELAYING_RANKS", 3)
+    monkeypatch.setattr(machine_module, "SHORT_MESSAGE", 2**20)
+    monkeypatch.setattr(machine, "_alltoallv", watch)
+    exchange_messages(machine, picked)
+    assert len(peers) == machine.ledger.current.rounds == 2
+    assert max(peers) <= np.ceil(machine.ranks**0.5)
+
+
+def test_a_tally_and_a_few_numbers_travel_in_the_header(machine):
+    nothing, ranks = np.empty(0, np.int64), machine.ranks
+    assert (
+        machine.exchange(nothing, np.zeros(ranks, np.int64), tally=machine.rank + 1).tally == ranks * (ranks + 1) // 2
+    )
+    assert machine.each([machine.rank / 2, -1.5]).tolist() == [[rank / 2, -1.5] for rank in range(ranks)]
+
+
+@several_ranks
 def test_rows_too_many_to_copy_go_in_waves(machine, monkeypatch):
     monkeypatch.setattr(Budget, "wave", 5000)
     exchange_messages(machine, picked=True)
     assert machine.ledger.current.rounds > 2
 
 
+@several_ranks
 @pytest.mark.parametrize("picked", [False, True])
 def test_no_count_or_displacement_passes_the_limit_of_mpi(machine, monkeypatch, picked):
     limit, largest, alltoallv = 4000, [], machine._alltoallv

@@ -4,13 +4,13 @@ import pytest
 from mpimst.arrays import Selection, records
 from mpimst.geometry.distances import gather
 from mpimst.host.budget import Budget
-from mpimst.host.world import world
 from mpimst.mpc import scan
 from mpimst.mpc.distributed import Distributed, Loan
+from mpimst.mpc.permutation import permute
 from mpimst.mpc.route import Route
 from mpimst.mpc.sort import Sorting, least_in_group, sort
 from mpimst.mpc.table import Table, reduce_by_key
-from mpimst.mpc.waves import Groups, blocks, jobs_in_waves
+from mpimst.mpc.waves import Groups, loans
 from tests.support import rejoin, split
 
 pytestmark = pytest.mark.mpi
@@ -54,6 +54,7 @@ def test_scans(machine, layout, keys, values):
     assert np.array_equal(rejoin(scan.index_in_sets(machine, my_keys)), np.arange(len(keys)) - first)
     assert np.array_equal(rejoin(scan.set_starts(machine, my_keys)), np.arange(len(keys)) == first)
     assert np.array_equal(rejoin(scan.roll(machine, my_values)), np.roll(values, 1))
+    assert np.array_equal(rejoin(scan.roll(machine, my_values, back=True)), np.roll(values, -1))
 
 
 @pytest.mark.parametrize("below", [0, 1, 300])
@@ -121,38 +122,49 @@ def test_a_loan_moves_only_the_rows_of_others_and_can_send_them_back(machine, la
     assert len(store.borrowed) == 0
 
 
-@pytest.mark.parametrize("most", [7, 2000])
-def test_blocks_are_whole_and_do_not_depend_on_the_ranks(machine, layout, keys, values, most):
-    rows = records(key=keys, value=values)
-    found, sizes = blocks(machine, split(rows, layout), most)
-    counts = np.unique(keys, return_counts=True)[1]
-    assert np.array_equal(rejoin(found), np.sort(rows))
-    assert sizes.sum() == len(found)
-    assert rejoin(sizes).tolist() == [min(most, count - done) for count in counts for done in range(0, count, most)]
+@pytest.mark.parametrize("wave", [300, 10**6])
+def test_rows_move_to_their_positions_in_place(machine, layout, monkeypatch, wave):
+    monkeypatch.setattr(Budget, "wave", wave)
+    rows, positions = np.arange(1500, dtype=np.float16).reshape(-1, 3), np.random.default_rng(0).permutation(500)
+    table, names = Distributed(machine, split(rows, layout)), split(np.arange(500), layout)
+    permute(table, split(positions, layout), [table.local, names])
+    assert np.array_equal(rejoin(names), positions.argsort())
+    assert np.array_equal(rejoin(table.local), rows[positions.argsort()])
 
 
-@pytest.mark.parametrize("one_table", [False, True])
-def test_jobs_get_their_rows_in_waves(machine, layout, monkeypatch, one_table):
+def test_jobs_borrow_their_rows_in_waves_that_fit(machine, layout, monkeypatch):
     monkeypatch.setattr(Budget, "wave", 1000)
     rows = np.arange(500.0).reshape(-1, 5)
     table = Distributed(machine, split(rows, layout))
     sizes = np.arange(1, 12) if machine.rank != 1 else np.empty(0, np.int64)
     ids = np.arange(sizes.sum()) * 37 % 100
-    other = table if one_table else Distributed(machine, split(rows))
-    sides = Groups(table, ids, sizes), Groups(other, ids[: len(sizes)], np.ones_like(sizes))
-    waves = [
-        [[(i, gather(r)) for i, r in job] for job in jobs] for _, jobs, _ in jobs_in_waves(machine, sides, "testing")
-    ]
-    assert set(world().allgather(len(waves))) == {7}
-    jobs = [job for wave in waves for job in wave]
-    for side, groups in zip(sides, zip(*jobs, strict=True), strict=False):
-        assert [len(ids) for ids, _ in groups] == side.sizes.tolist()
-        assert np.array_equal(np.concatenate([found for _, found in groups]), rows[side.ids])
-    assert len(jobs) == len(sizes)
+    sides, found = (Groups(ids, sizes), Groups(ids[: len(sizes)], np.ones_like(sizes))), ([], [])
+    for _, loan, places in loans(table, sides):
+        with loan.rows() as store:
+            assert store.borrowed.nbytes <= 1000
+            for some, side in zip(places, found, strict=True):
+                side.append(store.take(some))
+    for side, parts in zip(sides, found, strict=True):
+        assert np.array_equal(np.concatenate(parts), rows[side.ids])
 
 
-def test_a_rank_offers_few_samples_whatever_the_number_of_ranks(machine, monkeypatch):
-    offered, allgather = [], machine.allgather
-    monkeypatch.setattr(machine, "allgather", lambda rows: offered.append(len(rows)) or allgather(rows))
-    sort(machine, records(key=np.arange(10_000)), "key")
-    assert offered == [128]
+def test_a_small_array_is_replicated_and_a_large_one_is_not(machine, layout, monkeypatch):
+    table = Distributed(machine, split(np.arange(100) * 2, layout))
+    whole, rounds = table.replicated(), machine.ledger.current.rounds
+    assert (whole.take(np.array([99, 3])).tolist(), machine.ledger.current.rounds) == ([198, 6], rounds)
+    monkeypatch.setattr(Budget, "wave", 1000)
+    assert table.replicated().machine.ranks == machine.ranks
+
+
+@pytest.mark.parametrize("pattern", ["equal", "descending", "random"])
+def test_a_sort_in_two_levels_gathers_few_samples_and_cuts_as_one_level_does(machine, monkeypatch, layout, pattern):
+    ramp = np.arange(20_000)
+    rows = split(
+        records(key={"equal": 0 * ramp, "descending": -ramp, "random": ramp * 7919 % 101}[pattern], id=ramp), layout
+    )
+    wanted, gathered, allgather = sort(machine, rows, "key"), [], machine.allgather
+    monkeypatch.setattr("mpimst.mpc.sort.ONE_LEVEL_RANKS", 1)
+    monkeypatch.setattr(machine, "allgather", lambda rows: gathered.append(found := allgather(rows)) or found)
+    assert np.array_equal(sort(machine, rows, "key"), wanted)
+    assert all(len(found) <= 2 * machine.ranks for found in gathered)
+    assert len(gathered) == (2 if machine.ranks > 1 else 0)

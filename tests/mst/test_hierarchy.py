@@ -10,13 +10,14 @@ from scipy.spatial import KDTree
 
 from mpimst.arrays import records
 from mpimst.arrays.hashing import Rng
-from mpimst.geometry.points import Points, find_duplicates
+from mpimst.geometry.points import Points
 from mpimst.geometry.quadtree import quadtree
+from mpimst.mst import shortcuts
 from mpimst.mst.compression import compress
-from mpimst.mst.graph import _with_levels, level_graphs
+from mpimst.mst.graph import level_graphs
 from mpimst.mst.hierarchy import part_1, part_2, part_3
-from mpimst.mst.levels import LOG_ALPHA, Scale, cell_level, checkpoint
-from tests.support import components, new_machine, rejoin, split
+from mpimst.mst.levels import LEVELS, LOG_ALPHA, Scale, cell_level, checkpoint
+from tests.support import components, duplicates_of, new_machine, rejoin, split, with_levels
 
 pytestmark = pytest.mark.mpi
 
@@ -49,25 +50,33 @@ def refines(fine, coarse):
 
 @pytest.fixture(scope="module", params=[1, 2, 160])
 def run(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(shortcuts, "SMALL_GRAPH", 50)  # so that the ranks do most of the work together
+        return three_parts(request.param)
+
+
+def three_parts(steps):
     """The three parts on a nearest-neighbour graph and a path, with everything that they make."""
-    machine, rows, steps, rng = new_machine(), many_scales(), request.param, Rng(3)
+    machine, rows, rng = new_machine(), many_scales(), Rng(3)
     n = len(rows)
     near = np.stack([np.repeat(np.arange(n), 4), KDTree(rows).query(rows, 5)[1][:, 1:].ravel()], axis=1)
     u, v = np.unique(np.sort(np.vstack([near, np.arange(n - 1)[:, None] + [0, 1]])), axis=0).T
     edges = split(records(u=u, v=v, length=np.linalg.norm(rows[u] - rows[v], axis=1)), "uneven")
     points = Points(machine, split(rows))
-    _, ids, cells = find_duplicates(machine, points)
+    _, ids, cells = duplicates_of(points)
     scale = Scale.spanning(machine, [edges], points.diameter)
     grids = [(level, log_side - 9) for level, log_side in scale.grids()]  # a larger beta, so that edges get cut
     cells = cells.extended(quadtree(machine, points, ids, grids, rng))
     found = SimpleNamespace(n=n, steps=steps, scale=scale, cells=labels(joined(cells), scale.top))
-    found.edges = rejoin(_with_levels(machine, edges, cells, scale))
-    graph = level_graphs(machine, [edges], cells, scale)
+    found.edges = rejoin(with_levels(machine, edges, cells, scale))
+    graph = found_graph = level_graphs(points, [edges], cells, scale)
     found.graph = np.sort(rejoin(graph.edges), order="id")
     partitions = part_1(machine, graph, cells, steps, rng)
     graph, partitions = part_2(machine, graph, partitions, steps, rng)
     tree = part_3(machine, graph, partitions, steps, rng)
     depth = tree.layers.depth
+    quick = part_2(machine, found_graph, part_1(machine, found_graph, cells, None, rng), None, rng)
+    found.quick = labels(joined(quick.partitions), scale.top), rejoin(part_3(machine, *quick, None, rng).edges["ends"])
     found.partitions = labels(joined(partitions), scale.top)
     found.tree, found.layers = rejoin(tree.edges), labels(joined(tree.layers.components), depth)[:depth]
     return found
@@ -133,6 +142,25 @@ def test_enough_steps_give_the_lightest_tree_and_few_need_stars(run):
         assert tree - set(map(tuple, ends.tolist()))
     else:
         assert tree == set(zip(*lightest.nonzero(), strict=True))
+
+
+def test_the_shortcuts_give_what_ample_steps_give(run):
+    partitions, tree = run.quick
+    same = (
+        np.array_equal(partitions, run.partitions),
+        sorted(np.sort(tree).tolist()) == sorted(np.sort(run.tree["ends"]).tolist()),
+    )
+    assert same == (shortcuts.are_ample(run.steps, run.n),) * 2
+
+
+def test_a_scattered_path_that_does_not_shrink_is_compressed(machine, monkeypatch):
+    monkeypatch.setattr(shortcuts, "SMALL_GRAPH", 5)
+    path = np.arange(machine.rank, 999, machine.ranks)[:, None] + [0, 1]
+    merged = rejoin(shortcuts.components(machine, path * LEVELS + 7, Rng(0)))
+    assert (merged["level"] == 7).all()
+    assert (merged["leader"] < merged["name"]).all()
+    assert set(merged["name"]) == set(range(1, 1000))
+    assert machine.ledger.current.rounds < 100
 
 
 @pytest.mark.parametrize("shape", ["path", "hub"])

@@ -1,15 +1,19 @@
 """Each method goes on from each of its checkpoints, written by one rank, to the same result."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 from mpi4py import MPI
 
+from mpimst.base.errors import StopError
 from mpimst.base.options import Options
 from mpimst.geometry.points import Points
 from mpimst.pipeline.outline import solve
+from mpimst.store.bookmark import Bookmark
 from mpimst.store.checkpoint import Checkpoints
 from mpimst.store.folder import CHECKPOINTS
-from tests.support import DATASETS, blobs, new_machine, once, rejoin, split
+from tests.support import DATASETS, assert_euler_tour, blobs, new_machine, once, rejoin, split
 
 pytestmark = pytest.mark.mpi
 
@@ -37,3 +41,58 @@ def test_the_same_result(machine, folder, options, rows):
         assert "spanner" not in [stage.name for stage in machine.ledger.stages]
         assert all(np.array_equal(rejoin(arrays[key]), wanted[key]) for key in DATASETS)
         assert found == pytest.approx(totals)
+
+
+@pytest.mark.parametrize("kept", ["graph", "tree", "euler-join"])
+def test_checkpoints_of_points_in_another_order_are_translated(machine, folder, monkeypatch, kept):
+    rows, options = np.vstack([blobs(900, 5), blobs(100, 5) * 1e-7, np.ones((3, 5))]), Options(min_samples=3, audit=9)
+    alone = new_machine(comm=MPI.COMM_SELF)
+    wanted = once(lambda: solve(alone, Points(alone, rows.copy()), options, Checkpoints(alone, folder))[0])
+    later = ["euler-join", "tree", "graph"]
+    once(lambda: [(folder / CHECKPOINTS / f"{name}.json").unlink() for name in later[: later.index(kept)]])
+    monkeypatch.setattr("mpimst.spanner.pivots._by_bisection", lambda pivots: np.arange(len(pivots))[::-1])
+    arrays, _ = solve(machine, Points(machine, split(rows)), options, Checkpoints(machine, folder, resume=True))
+    assert "spanner" not in [stage.name for stage in machine.ledger.stages]
+    assert np.array_equal(rejoin(arrays["mst/edges"]), wanted["mst/edges"])
+    assert_euler_tour(rejoin(arrays["euler/arcs"]), wanted["mst/edges"])
+    assert sorted(rejoin(arrays["tsp/order"])) == list(range(len(rows)))
+
+
+@pytest.mark.parametrize(
+    ("stage", "options"),
+    [
+        ("spanner", Options(stop_after="tree")),
+        ("all pairs", Options(method="exact", spanner="lsh", epsilon=0.01, stop_after="tree")),
+        ("audit", Options(audit=700, stop_after="tree")),
+        ("polish", Options(polish=2)),
+    ],
+)
+def test_a_long_stage_that_is_stopped_at_every_bookmark_still_ends_with_the_same_result(
+    folder, monkeypatch, stage, options
+):
+    rows, mark, stops = blobs(2500, 12, clusters=2), Bookmark.mark, 0
+    monkeypatch.setattr("mpimst.spanner.visits._MOST_WORK", 50_000)
+
+    def attempt(checkpoints=None):
+        machine = checkpoints.machine if checkpoints else new_machine()
+        with machine.agreed():
+            return solve(machine, Points(machine, split(rows)), options, checkpoints)
+
+    def signalled(bookmark, state):
+        nonlocal stops
+        machine = bookmark._checkpoints.machine
+        values = state().values
+        if machine.ledger.current.name == stage and values not in seen:  # each slot is just long enough to get further
+            seen.append(values)
+            machine.signals, stops = ["SIGUSR1"], stops + 1
+        assert machine.ledger.current.name != stage or values == seen[-1], "work was done again"
+        mark(bookmark, state)
+
+    wanted, found, seen = attempt(), None, []
+    monkeypatch.setattr(Bookmark, "mark", signalled)
+    while not found:
+        with suppress(StopError):
+            found = attempt(Checkpoints(new_machine(), folder, resume=True))
+    assert stops > 1
+    assert all(np.array_equal(rejoin(found[0][key]), rejoin(wanted[0][key])) for key in wanted[0])
+    assert found[1] == pytest.approx(wanted[1])

@@ -31,7 +31,7 @@ def options(request):
 def test_ranks_and_waves_change_nothing(machine, monkeypatch, options):
     rows = np.vstack([blobs(900, 36), blobs(100, 36) * 1e-3, np.ones((20, 36))]).astype(np.float32)
     alone = new_machine(comm=MPI.COMM_SELF)
-    wanted = once(lambda: solve(alone, Points(alone, rows), Options(audit=100, polish=0, **options)))
+    wanted = once(lambda: solve(alone, Points(alone, rows.copy()), Options(audit=100, polish=0, **options)))
     monkeypatch.setattr(Budget, "wave", 1_000_000)
     result = solved(machine, rows, "uneven", audit=100, **options)
     assert_valid(result, rows)
@@ -65,7 +65,8 @@ def test_the_quadtree_takes_the_same_few_rounds_at_any_size_and_follows_a_line(m
     for n in (100, 10_000):
         line = np.random.default_rng(0).permutation(n)[:, None]
         assert solved(machine, line, method="quadtree", stop_after="tree")["mst_weight"] == n - 1
-    assert [stage.rounds for stage in machine.ledger.stages if stage.name == "quadtree"] == [7, 7]
+    rounds = [stage.rounds for stage in machine.ledger.stages if stage.name == "quadtree"]
+    assert rounds == [7 if machine.ranks > 1 else 4] * 2
 
 
 def test_the_quadtree_keeps_clusters_together(machine):

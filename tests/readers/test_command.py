@@ -2,11 +2,13 @@
 
 import os
 import re
+import warnings
 
 import hdf5plugin
 import numpy as np
 import pytest
 
+import mpimst
 from tests.readers.files import hdf5, lines, npy, parquet
 from tests.support import DATASETS, assert_refused, blobs, launch, read_result, write_shard
 
@@ -68,3 +70,12 @@ def test_no_rows_a_pipe_and_an_endless_line(tmp_path):
             launch("run", tmp_path / name, "-o", tmp_path / "out", "--memory", "30M", ranks=2), 2, name, words
         )
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("ranks", [None, 2])
+def test_solve_warns_of_a_files_columns_that_it_leaves_out(tmp_path, ranks):
+    (tmp_path / "in.csv").write_text("town,x,y\nAsh,0,0\nElm,3,4\n")
+    with pytest.warns(UserWarning, match="left out column 'town'"):
+        assert mpimst.solve(tmp_path / "in.csv", ranks=ranks).weights.tolist() == [5]
+    with warnings.catch_warnings(action="error"):
+        mpimst.solve(tmp_path / "in.csv", columns="x,y")

@@ -1,17 +1,17 @@
 import numpy as np
 import pytest
-from scipy.spatial.distance import cdist
+from mpi4py import MPI
 
-from mpimst.arrays import records
 from mpimst.arrays.hashing import Rng
-from mpimst.geometry.points import Points
+from mpimst.geometry.points import Points, first_equal_rows
+from mpimst.host.budget import Budget
 from mpimst.spanner import pivots
-from mpimst.spanner.cells import INSIDE, SCOUTED, _one_pass, cells_spanner
-from mpimst.spanner.partition import partition
-from mpimst.spanner.probes import Probes
-from mpimst.spanner.tuning import Tuning
-from mpimst.spanner.visits import intrinsic_dimension
-from tests.support import blobs, components, rejoin, solved, split
+from mpimst.spanner.cells import cells_spanner
+from mpimst.spanner.pilot import fly_pilot
+from mpimst.spanner.placement import place
+from mpimst.spanner.scouts import SCOUTED
+from mpimst.spanner.tuning import MAX_CELL_SIZE, Tuning
+from tests.support import blobs, components, exact_edges, new_machine, once, rejoin, solved, split
 
 pytestmark = pytest.mark.mpi
 
@@ -30,36 +30,44 @@ def rows(request, monkeypatch):
     return CASES[request.param]()
 
 
-def test_cells_are_bounded_and_bridged_into_one_tree(machine, rows):
-    points = Points(machine, split(rows, "uneven"))
-    home, _, near, bridges = partition(machine, points, points.ids(), 4, Rng(0))
-    home, near, bridges = map(rejoin, (home, near.packing.ids(near.keys), bridges))
-    cells, sizes = np.unique(home, return_counts=True)
-    assert sizes.max() <= pivots.MAX_CELL_SIZE
-    assert np.isin(near[near >= 0], cells).all()
-    assert (near != home[:, None]).all()
-    assert len(bridges) == len(cells) - 1
-    assert np.isin(bridges, cells).all()
-    assert not components(len(cells), np.searchsorted(cells, bridges)).any()
+def placed(machine, rows):
+    points = Points(machine, rows)
+    return place(machine, points, first_equal_rows(machine, points), Rng(0))
+
+
+def test_cells_are_bounded_runs_of_positions_and_duplicates_come_last(machine, rows):
+    rows = np.vstack([rows[:50], rows])
+    points, duplicates, cells = placed(machine, split(rows, "uneven"))
+    home, input_rows = rejoin(cells.home.local), rejoin(points.input_rows.local)
+    start, size = cells.spans.take(np.arange(cells.spans.length)).T
+    assert size.max() <= MAX_CELL_SIZE
+    assert np.array_equal(home, np.repeat(np.arange(len(size)), size))
+    assert np.array_equal(start, np.cumsum(size) - size)
+    assert np.array_equal(rejoin(points.local), rows[input_rows])
+    assert input_rows[len(home) :].tolist() == list(range(50, 100))
+    assert input_rows[rejoin(duplicates.first)[len(home) :]].tolist() == list(range(50))
+
+
+def test_the_order_is_the_same_on_any_ranks_whether_or_not_the_pivots_are_replicated(machine, monkeypatch, rows):
+    wanted = once(lambda: placed(new_machine(comm=MPI.COMM_SELF), rows.copy()).points.input_rows.local)
+    monkeypatch.setattr(Budget, "wave", 10**5)
+    monkeypatch.setattr("mpimst.mpc.distributed.Distributed.replicated", lambda table: table)
+    assert np.array_equal(rejoin(placed(machine, split(rows, "uneven")).points.input_rows.local), wanted)
+
+
+def test_neighbours_are_placed_together(machine):
+    rows = np.random.default_rng(0).random((4000, 3)) @ np.random.default_rng(1).normal(size=(3, 30))
+    position = rejoin(placed(machine, split(rows)).points.input_rows.local).argsort()
+    quarters = position[once(lambda: exact_edges(rows))] // 1000
+    assert (quarters[:, 0] == quarters[:, 1]).mean() > 0.85  # and a quarter by chance
 
 
 def test_the_spanner_is_connected_and_sparse(machine, rows):
-    points = Points(machine, split(rows))
-    edges = rejoin(np.concatenate(cells_spanner(machine, points, points.ids(), Tuning(effort=1), Rng(0)).edges))
+    points, _, cells = placed(machine, split(rows))
+    edges = rejoin(np.concatenate(cells_spanner(machine, points, cells, Tuning(effort=1), Rng(0)).edges))
     assert (edges["u"] < edges["v"]).all()
-    assert len(edges) < (1 + INSIDE + Tuning(effort=1).neighbours + SCOUTED / 4) * len(rows)
+    assert len(edges) < (1 + Tuning(effort=1).neighbours + SCOUTED * 3 / 4) * len(rows)
     assert not components(len(rows), np.stack([edges["u"], edges["v"]], axis=1)).any()
-
-
-def test_probes_measure_what_is_missed(machine):
-    rows = blobs(1500, 5)
-    points = Points(machine, split(rows))
-    probes = Probes(machine, points, points.ids(), Rng(0))
-    between = cdist(rows, rows) + np.diag(np.full(len(rows), np.inf))
-    for stretch in (1.1, 1.0):
-        # Each edge is to be seen from one end only, so its other end is no point.
-        edges = split(records(u=np.arange(len(rows)), v=-1, length=stretch * between.min(axis=1)))
-        assert probes.excess(edges) == pytest.approx(stretch - 1, abs=0.008)
 
 
 @pytest.mark.parametrize(("d", "clusters"), [(2, 300), (32, 20), (64, 300)])
@@ -70,10 +78,15 @@ def test_the_edges_between_clusters_are_found(machine, d, clusters):
     assert exact <= ours <= 1.001 * exact
 
 
-@pytest.mark.parametrize("d", [2, 5])
-def test_the_intrinsic_dimension_is_not_that_of_the_rows(machine, d):
+def pilot(machine, d):
     random = np.random.default_rng(0)
-    rows = random.random((3000, d)) @ np.linalg.qr(random.normal(size=(50, d)))[0].T
-    points = Points(machine, split(rows))
-    inside = _one_pass(machine, points, points.ids(), Tuning(), Rng(0)).inside
-    assert intrinsic_dimension(machine, inside) == pytest.approx(d, rel=0.2)
+    points, _, cells = placed(
+        machine, split(random.random((12_000, d)) @ np.linalg.qr(random.normal(size=(50, d)))[0].T)
+    )
+    return fly_pilot(machine, points, cells, Tuning(), Rng(0))
+
+
+def test_the_pilot_finds_the_intrinsic_dimension_and_asks_for_more_visits_in_a_high_one(machine):
+    plane, space, noise = (pilot(machine, d) for d in (2, 5, 50))
+    assert (plane.dimension, space.dimension) == pytest.approx((2, 5), rel=0.2)
+    assert plane.visits == Tuning().least_visits < noise.visits

@@ -7,12 +7,11 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from mpimst.arrays.hashing import Rng
-from mpimst.geometry.points import Points, find_duplicates
+from mpimst.geometry.points import Points
 from mpimst.mst.candidates import grid_quadtree, lsh_edges
-from mpimst.mst.graph import _with_levels
 from mpimst.mst.levels import checkpoint
 from mpimst.spanner.lsh import Family
-from tests.support import blobs, new_machine, rejoin, split
+from tests.support import blobs, duplicates_of, new_machine, rejoin, split, with_levels
 
 pytestmark = pytest.mark.mpi
 
@@ -28,10 +27,10 @@ def spanner(rows, epsilon):
     """For each pair, its distance and the first level that has it as an edge; and each level's cells."""
     machine = new_machine()
     points = Points(machine, split(rows, "uneven"))
-    duplicates = find_duplicates(machine, points)
+    duplicates = duplicates_of(points)
     cells, scale = tree = grid_quadtree(machine, points, duplicates, Rng(0))
     batches = lsh_edges(machine, points, duplicates, tree, epsilon, Rng(0))
-    edges = rejoin(np.concatenate([_with_levels(machine, batch, cells, scale) for batch in batches]))
+    edges = rejoin(np.concatenate([with_levels(machine, batch, cells, scale) for batch in batches]))
     level = np.full((len(rows),) * 2, np.inf)
     level[edges["u"], edges["v"]] = level[edges["v"], edges["u"]] = edges["level"]
     cell = {t: cells.find(np.arange(len(rows)), checkpoint(t) + 1) for t in range(1, scale.top + 1)}

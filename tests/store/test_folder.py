@@ -11,10 +11,21 @@ import numpy as np
 import pytest
 
 from mpimst.base.errors import InputError
+from mpimst.host import locks
 from mpimst.store import result
 from mpimst.store.folder import CHECKPOINTS, WORK, Output, part_names
 from mpimst.store.manifest import manifest_of
-from tests.support import ROOT, SMALL, assert_refused, assert_valid, launch, patched, read_result, write_shard
+from tests.support import (
+    ROOT,
+    SMALL,
+    assert_refused,
+    assert_valid,
+    launch,
+    patched,
+    read_result,
+    without_flock,
+    write_shard,
+)
 
 
 @pytest.fixture
@@ -57,16 +68,16 @@ def test_a_result_with_a_damaged_manifest_can_be_replaced(small, out):
     assert set(contents(out)) == {"manifest.json", "notes.new", "part-00000.h5", "result.h5"}
 
 
-@pytest.mark.parametrize(("before_it", "name"), [("solve", CHECKPOINTS), ("view", "part-00001.h5")])
+@pytest.mark.parametrize(("before_it", "name"), [("run.solve", CHECKPOINTS), ("outline.view", "part-00001.h5")])
 def test_a_write_that_fails_midway(small, out, before_it, name):
     before = contents(out)
     limit = f"""
-step = run.{before_it}
+step = {before_it}
 def limited(*arguments):
     if world().rank == 1:
         resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
     return step(*arguments)
-run.{before_it} = limited
+{before_it} = limited
 """
     done = launch("run", small, "-o", out, "--overwrite", ranks=3, program=patched(limit))
     assert_refused(done, 2, f"{name}: cannot be written: File too large")
@@ -88,10 +99,12 @@ def test_an_output_that_cannot_take_the_result_is_found_before_the_work(small, t
 def test_a_second_job_is_refused_and_the_first_goes_on(small, tmp_path):
     pause = "solve = run.solve\nrun.solve = lambda *arguments: (input('waiting\\n'), solve(*arguments))[1]"
     command = [sys.executable, *patched(pause), "run", small, "-o", tmp_path / "out"]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as first:
+    env = os.environ | without_flock(tmp_path, 37)
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=env) as first:
         assert first.stdout.readline() == "waiting\n"
         for options in ([], ["--overwrite"]):
-            assert_refused(launch("run", small, "-o", tmp_path / "out", *options, ranks=2), 2, "another mpimst job")
+            second = launch("run", small, "-o", tmp_path / "out", *options, ranks=2, env=env)
+            assert_refused(second, 2, "another mpimst job")
         first.communicate("\n")
     assert first.returncode == 0
     assert_valid(read_result(tmp_path / "out"), SMALL)
@@ -110,6 +123,8 @@ def test_a_killed_rank_damages_nothing_and_leaves_no_lock(small, out, rank, plac
 
 def test_a_swap_that_is_cut_off_anywhere_is_undone(machine, out, tmp_path, monkeypatch):
     before, rename, arrays = contents(out), Path.rename, {"mst/edges": np.zeros((0, 2)), "mst/weights": np.zeros(0)}
+    monkeypatch.setattr(locks, "BEAT", 0.01)  # a copy's lock is watched for signs of life
+    monkeypatch.setattr(locks, "EXPIRY", 0)
     for allowed in itertools.count():
         renames, killed = itertools.count(), tmp_path / f"killed-{allowed}"
 

@@ -29,11 +29,12 @@ def test_every_sweep_leaves_one_cycle_that_is_shorter_by_what_it_says(machine, m
     rows, sweep, costs = random.random((1500, 2)), sweeps.Tour.sweep, []
 
     def checked(tour, parts, effort):
-        before = length_of(rows, rejoin(tour.order))
+        placed = rejoin(tour.points.local)
+        before = length_of(placed, rejoin(tour.order))
         gain = sweep(tour, parts, effort)
         assert np.array_equal(np.sort(rejoin(tour.order)), np.arange(len(rows)))
         assert gain >= 0
-        assert before - length_of(rows, rejoin(tour.order)) == pytest.approx(gain, abs=1e-9)
+        assert before - length_of(placed, rejoin(tour.order)) == pytest.approx(gain, abs=1e-9)
         assert np.bincount(rejoin(parts) + 1)[1:].max() <= len(rows) // 4
         return gain
 

@@ -11,7 +11,8 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from mpimst.host.compiler import vectors
 from mpimst.host.compiler.library import has_feature
-from mpimst.host.compiler.vectors import TILE_COLUMNS, TILE_ROWS, WIDTH
+from mpimst.host.compiler.products import best_way, emit_tile, splat
+from mpimst.host.compiler.vectors import WIDTH
 
 _BIT, _BYTE, _WORD, _LONG = map(ir.IntType, (1, 8, 32, 64))
 _FAST = ("contract", "nsz", "nnan")
@@ -44,9 +45,8 @@ def _lanes(element: Any) -> Any:
     return ir.VectorType(element, WIDTH)
 
 
-def _splat(builder: Any, value: Any, lanes: int = WIDTH) -> Any:
-    first = builder.insert_element(ir.VectorType(value.type, lanes)(None), value, _WORD(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_WORD, lanes)(None))
+def _splat(builder: Any, value: Any) -> Any:
+    return splat(builder, value, WIDTH)
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any, **more: Any) -> Any:
@@ -76,7 +76,16 @@ def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             builder.store(builder.load(address, align=1), slot)
         with otherwise:
             builder.store(_call(builder, "masked.load", kind, address, _WORD(1), inside, kind(None)), slot)
-    vector = builder.load(slot)
+    return _converted(builder, builder.load(slot), stored, wanted)
+
+
+@_defines(vectors.load_whole, lambda row, at, real: _Vector(real.dtype), types.Array, types.Integer, types.NumberClass)
+def _load_whole(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    vector = builder.load(_window(context, builder, signature.args[0], *values[:2])[0], align=1)
+    return _converted(builder, vector, signature.args[0].dtype, context.get_value_type(signature.return_type))
+
+
+def _converted(builder: Any, vector: Any, stored: Any, wanted: Any) -> Any:
     if stored == types.uint16:
         vector = _from_half(builder, vector)
     elif isinstance(stored, types.Integer):
@@ -96,17 +105,30 @@ def _from_half(builder: Any, bits: Any) -> Any:
 @_defines(vectors.store, lambda *_: types.none, types.Array, types.Integer, _Vector)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     address, whole, inside = _window(context, builder, signature.args[0], *values[:2])
-    vector = values[2]
-    if signature.args[0].dtype == types.int8:
-        vector = builder.trunc(builder.fptosi(vector, _lanes(_WORD)), _lanes(_BYTE))
-    elif signature.args[0].dtype == types.float32:
-        vector = builder.fptrunc(vector, _lanes(ir.FloatType()))
+    vector = _as_stored(builder, values[2], signature.args[0].dtype)
     with builder.if_else(whole, likely=True) as (then, otherwise):
         with then:
             builder.store(vector, address, align=1)
         with otherwise:
             _call(builder, "masked.store", ir.VoidType(), vector, address, _WORD(1), inside)
     return context.get_dummy_value()
+
+
+@_defines(vectors.store_whole, lambda *_: types.none, types.Array, types.Integer, _Vector)
+def _store_whole(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    address = _window(context, builder, signature.args[0], *values[:2])[0]
+    builder.store(_as_stored(builder, values[2], signature.args[0].dtype), address, align=1)
+    return context.get_dummy_value()
+
+
+def _as_stored(builder: Any, vector: Any, stored: Any) -> Any:
+    if stored == types.int8:  # clamped, for which processors have an instruction that narrows too
+        whole = builder.fptosi(vector, _lanes(_WORD))
+        whole = _call(
+            builder, "smin", whole.type, _call(builder, "smax", whole.type, whole, whole.type(-128)), whole.type(127)
+        )
+        return builder.trunc(whole, _lanes(_BYTE))
+    return builder.fptrunc(vector, _lanes(ir.FloatType())) if stored == types.float32 else vector
 
 
 def _simple(function: Any, result: Callable[..., Any], kinds: list[Any], emit: Callable[..., Any]) -> None:
@@ -164,56 +186,7 @@ def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @_defines(vectors.multiply_tile, lambda *_: types.none, *[types.Array] * 4, types.Integer, types.Integer)
 def _multiply_tile(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    arrays = [
-        context.make_array(kind)(context, builder, at) for kind, at in zip(signature.args[:4], values, strict=False)
-    ]
-    if has_feature("avx512vnni"):
-        _multiply_block(builder, arrays, values[4], values[5], TILE_ROWS, 16, _add_fours)
-    elif has_feature("avx2"):  # which has registers for a quarter of a tile
-        with cgutils.for_range(builder, _LONG(4)) as quarter:
-            row = builder.add(values[4], builder.mul(builder.and_(quarter.index, _LONG(1)), _LONG(TILE_ROWS // 2)))
-            column = builder.add(
-                values[5], builder.mul(builder.lshr(quarter.index, _LONG(1)), _LONG(TILE_COLUMNS // 2))
-            )
-            _multiply_block(builder, arrays, row, column, TILE_ROWS // 2, 8, _add_twos)
-    else:  # nothing calls this
-        _instruction(builder, "trap", ir.VoidType())
+    kinds = zip(signature.args[:4], values, strict=False)
+    arrays = [context.make_array(kind)(context, builder, array) for kind, array in kinds]
+    emit_tile(builder, arrays, values[4], values[5], best_way())
     return context.get_dummy_value()
-
-
-def _multiply_block(builder: Any, arrays: list[Any], top: Any, left: Any, height: int, lanes: int, add: Any) -> None:
-    """Two vectors of sums for each row, which stay in registers."""
-    words, panel, starts, dots = arrays
-    vector, rows = ir.VectorType(_WORD, lanes), [builder.add(top, _LONG(row)) for row in range(height)]
-
-    def at(array: Any, row: Any, column: Any, kind: Any) -> Any:
-        place = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
-        return builder.bitcast(builder.gep(array.data, [place]), kind.as_pointer())
-
-    places = [builder.add(left, _LONG(offset)) for offset in (0, lanes)]
-    in_panel = [builder.urem(place, _LONG(TILE_COLUMNS)) for place in places]
-    first = [_splat(builder, builder.load(builder.gep(starts.data, [row])), lanes) for row in rows]
-    sums = [[cgutils.alloca_once_value(builder, start) for _ in places] for start in first]
-    with cgutils.for_range(builder, builder.extract_value(panel.shape, 0)) as loop:
-        columns = [builder.load(at(panel, loop.index, place, vector), align=1) for place in in_panel]
-        for row, slots in zip(rows, sums, strict=True):
-            word = _splat(builder, builder.load(at(words, row, loop.index, _WORD), align=1), lanes)
-            for column, slot in zip(columns, slots, strict=True):
-                builder.store(add(builder, builder.load(slot), column, word), slot)
-    for row, slots in zip(rows, sums, strict=True):
-        for place, slot in zip(places, slots, strict=True):
-            builder.store(builder.load(slot), at(dots, row, place, vector), align=1)
-
-
-def _add_fours(builder: Any, sums: Any, columns: Any, word: Any) -> Any:
-    return _instruction(builder, "x86.avx512.vpdpbusd.512", sums.type, sums, columns, word)
-
-
-def _add_twos(builder: Any, sums: Any, columns: Any, word: Any) -> Any:
-    halves = [builder.bitcast(value, ir.VectorType(ir.IntType(16), 16)) for value in (columns, word)]
-    return builder.add(sums, _instruction(builder, "x86.avx2.pmadd.wd", sums.type, *halves))
-
-
-def _instruction(builder: Any, name: str, result: Any, *values: Any) -> Any:
-    kind = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}"), values)

@@ -8,22 +8,29 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mpimst.host.compiler.library import has_feature
-
 WIDTH = 16
 TILE_ROWS, TILE_COLUMNS = 8, 2 * WIDTH
 Vector: TypeAlias = Any
 
 
 def load(row: Any, at: int, real: Any) -> Vector:
-    """Elements from `at` on as the type `real`, and zeros past the row's end."""
-    values = row[at : at + WIDTH].astype(real)
+    """Elements from `at` on as the type `real`, and zeros past the row's end. uint16 stands for float16."""
+    values = (row.view(np.float16) if row.dtype == np.uint16 else row)[at : at + WIDTH].astype(real)
     return np.pad(values, (0, WIDTH - len(values)))
 
 
 def store(row: Any, at: int, vector: Vector) -> None:
     """As many elements as the row has room for."""
     row[at : at + WIDTH] = vector[: len(row) - at]
+
+
+def load_whole(row: Any, at: int, real: Any) -> Vector:
+    """`load`, from a row that is padded to whole vectors. It is quicker, since it need not look for the end."""
+    return row[at + np.arange(WIDTH)].astype(real)
+
+
+def store_whole(row: Any, at: int, vector: Vector) -> None:
+    row[at + np.arange(WIDTH)] = vector
 
 
 def spread(value: Any) -> Vector:
@@ -56,7 +63,7 @@ def at_most(a: Vector, b: Vector) -> int:
 
 
 def lowest_bit(bits: int) -> int:
-    return (bits & -bits).bit_length() - 1
+    return int(bits & -bits).bit_length() - 1
 
 
 def count_bits(bits: int) -> int:
@@ -70,9 +77,9 @@ def prefetch(row: Any) -> None:
 def multiply_tile(words: Any, panel: Any, starts: Any, dots: Any, row: int, column: int) -> None:
     """The products of TILE_ROWS rows of `words` with the columns of a `panel`, added to their `starts`.
 
-    With AVX-512 VNNI a word is four bytes, which are unsigned in the panel. With AVX2 it is two int16.
+    A word is four bytes, which are unsigned in the panel. Each outcome must fit int16, and so must the sum of any two
+    terms. Sums in between may wrap round, which lets a processor without VNNI add 16 bits at a time.
     """
-    own, other = (np.int8, np.uint8) if has_feature("avx512vnni") else (np.int16, np.int16)
-    rows, columns = slice(row, row + TILE_ROWS), np.ascontiguousarray(panel.T).view(other).T
-    products = words[rows].view(own)[:, : len(columns)].astype(int) @ columns
+    rows, columns = slice(row, row + TILE_ROWS), np.ascontiguousarray(panel.T).view(np.uint8).T
+    products = words[rows].view(np.int8)[:, : len(columns)].astype(int) @ columns
     dots[rows, column : column + TILE_COLUMNS] = starts[rows, None] + products

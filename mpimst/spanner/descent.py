@@ -1,0 +1,89 @@
+"""The tree of pivots, and finding a row's nearest cells in it. The pivots come to the rows."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mpimst.arrays import Array, Ints, RowStore, Selection, bounds, chunks, ranges, row_bytes
+from mpimst.geometry.lists_loops import NONE
+from mpimst.geometry.quantized import Members, rank
+from mpimst.mpc.distributed import Distributed
+from mpimst.mpc.waves import Groups, loans, waves
+from mpimst.spanner import descent_loops as loops
+from mpimst.spanner.lists import KeyPacking
+
+_CHUNK = 2**13  # rows, whose lists stay in the cache
+_BYTES_FOR_A_NODE = 32  # in a row's beam
+
+
+class Level(NamedTuple):
+    """All the cells at one depth, numbered so that near ones are mostly adjacent, and siblings always."""
+
+    children: Distributed  # for each cell above: its first child, their count, and the row of the first's pivot
+    pivots: Distributed  # a cell that was not split has one child, and that has none
+    links: Ints  # pairs of siblings: a spanning tree over the pivots of each split
+    length: int
+
+
+class Visits:
+    """Rows of `keys`, turned into the distinct `nodes` that they name and the rows that name each."""
+
+    def __init__(self, keys: Ints, mask: int, most_nodes: int) -> None:
+        most = min(keys.size, most_nodes)
+        slots, self.places = np.full(2 << most.bit_length(), -1, np.int32), np.empty(keys.shape, np.int32)
+        nodes, sizes = np.empty((2, most), np.int64)
+        count = loops.tally(keys, mask, slots, nodes, sizes, self.places)
+        self.nodes, self._sizes = nodes[:count], sizes[:count]
+
+    def of(self, chosen: Ints) -> Groups:
+        """The rows that name each of these places of `nodes`."""
+        starts, ends = np.full(len(self.nodes), -1), bounds(self._sizes[chosen])
+        starts[chosen], members = ends[:-1], np.empty(ends[-1], np.int64)
+        loops.list_members(self.places, starts, members)
+        return Groups(members, self._sizes[chosen])
+
+
+def node_packing(points: Distributed) -> KeyPacking:
+    """A split makes at most a child for every few of its points, and at least every third divides."""
+    return KeyPacking(4 * points.length)
+
+
+def coarse_levels(levels: Sequence[Level]) -> list[Level]:
+    """Those whose cells are mostly split again. They come first."""
+    return [level for level in levels if 2 * level.length < levels[-1].length]
+
+
+def nearest_cells(levels: Sequence[Level], rows: Array, places: Ints, count: int, width: int, mask: int) -> Ints:
+    """For each of `rows[places]`, the keys of the `count` nearest cells within its `width` nearest coarse ones."""
+    beam, coarse = np.zeros((len(places), 1), np.int64), len(coarse_levels(levels))
+    for depth, level in enumerate(levels):
+        beam = descend(level, rows, places, beam, min(width if depth < coarse else count, level.length), mask)
+    return beam
+
+
+def descend(level: Level, rows: Array, places: Ints, beam: Ints, width: int, mask: int) -> Ints:
+    """For each of `rows[places]`, the `width` nearest children of the cells in its row of `beam`.
+
+    No round if the level is replicated, and else six for each wave.
+    """
+    found = np.full((len(beam), width), NONE)
+    for part in _parts(level, len(beam), row_bytes(rows) + _BYTES_FOR_A_NODE * beam.shape[1]):
+        visits, some, lists = Visits(beam[part], mask, level.children.length), rows.take(places[part], 0), found[part]
+        first, count, row = level.children.take(visits.nodes).T
+        loops.inherit(beam[part], visits.places, np.where(count == 1, first, -1), mask, lists)
+        split = np.flatnonzero(count > 1)
+        visitors, children = visits.of(split), Groups(ranges(first[split], count[split]), count[split])
+        for jobs, loan, _ in loans(level.pivots, [Groups(ranges(row[split], children.sizes), children.sizes)]):
+            (members, sizes), targets = visitors.cut(jobs), children.cut(jobs)
+            with loan.rows() as store:
+                asking = Members(Selection(RowStore.of(some), members), members, sizes, RowStore.of(lists))
+                rank(asking, Members(Selection(store, loan.places), *targets), mask)
+    return found
+
+
+def _parts(level: Level, length: int, cost: int) -> Iterator[slice]:
+    machine = max(level.children.machine, level.pivots.machine, key=lambda machine: machine.ranks)
+    if machine.ranks == 1:
+        return chunks(length, min(machine.budget.wave // cost, _CHUNK))
+    return waves(machine, np.full(length, cost), "finding cells")

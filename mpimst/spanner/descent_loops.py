@@ -1,0 +1,58 @@
+"""Bookkeeping on rows of keys, each of which names a node of the tree of pivots."""
+
+import numpy as np
+
+from mpimst.arrays.keys_loops import slot_of
+from mpimst.geometry.lists_loops import NONE
+from mpimst.host.compiler.declare import Doubles1, Ints1, Ints2, Smalls1, Smalls2, kernel
+
+
+@kernel
+def tally(keys: Ints2, mask: int, slots: Smalls1, nodes: Ints1, sizes: Ints1, places: Smalls2) -> int:
+    """List the distinct `nodes` and how often each is named, give each key's place among them or -1, and count them."""
+    count = 0
+    for i in range(len(keys)):
+        for j in range(keys.shape[1]):
+            places[i, j] = -1
+            if keys[i, j] != NONE:
+                slot = slot_of(keys[i, j] & mask, nodes, slots)
+                if slots[slot] < 0:
+                    slots[slot], nodes[count], sizes[count] = count, keys[i, j] & mask, 0
+                    count += 1
+                places[i, j] = slots[slot]
+                sizes[slots[slot]] += 1
+    return count
+
+
+@kernel
+def list_members(places: Smalls2, starts: Ints1, members: Ints1) -> None:
+    """The rows that name each node, from its start on; but none where that is negative."""
+    for i in range(len(places)):
+        for place in places[i]:
+            if place >= 0 and starts[place] >= 0:
+                members[starts[place]] = i
+                starts[place] += 1
+
+
+@kernel
+def inherit(keys: Ints2, places: Smalls2, heirs: Ints1, mask: int, out: Ints2) -> None:
+    """Start each row of `out` with the keys of the nodes that have one child, their heir, under that one's id."""
+    for i in range(len(keys)):
+        filled = 0
+        for j in range(keys.shape[1]):
+            if places[i, j] >= 0 and heirs[places[i, j]] >= 0 and filled < out.shape[1]:
+                out[i, filled] = keys[i, j] & ~mask | heirs[places[i, j]]
+                filled += 1
+
+
+@kernel
+def prune(keys: Ints2, homes: Ints1, limits: Doubles1, mask: int) -> None:
+    """Strike each point's home, and the cells for which (d'^2 - d^2) / d' is past its limit; d is the least d'."""
+    for i in range(len(keys)):
+        least = np.int64(keys[i, 0] & ~mask).view(np.float64)
+        for j in range(keys.shape[1]):
+            if keys[i, j] != NONE:
+                distance = np.int64(keys[i, j] & ~mask).view(np.float64)
+                remote = distance > least and (distance - least) * (1 + least / distance) > limits[i]
+                if remote or keys[i, j] & mask == homes[i]:
+                    keys[i, j] = NONE
