@@ -13,6 +13,7 @@ from mpimst.readers.shards import Shards
 from mpimst.store.stored import READING_BYTES
 
 _WAVE_ROOM = 96  # bytes a point, so that waves grow with a rank's share and their number does not
+_BYTES_FOR_A_LEG = 260
 _SINGLE, _DOUBLE = 4, 8  # bytes of a unit row's coordinate
 
 
@@ -26,9 +27,10 @@ def least_budget(shape: Shape, options: Options) -> int:
 
 
 def least_to_verify(shape: Shape, metric: str = "euclidean") -> int:
-    """As much as the three parts, and so never more than the least budget of a run."""
+    """Never more than the least budget of a run. Along a tour, a rank may lend a wave more than it borrows."""
     units = shape.share * shape.d * _SINGLE * (metric == "cosine")
-    return _base(shape) + units + hierarchy.memory_need(shape, Options.steps)
+    along_a_tour = shape.share * _BYTES_FOR_A_LEG + min(LEAST_WAVE, shape.share * shape.row_bytes)
+    return _base(shape) + units + max(hierarchy.memory_need(shape, Options.steps), along_a_tour)
 
 
 def shape_of(machine: Machine, shards: Shards) -> Shape:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from itertools import product
 import sys
 from pathlib import Path
 
@@ -154,6 +155,6 @@ def test_the_cost_model_fits_the_recorded_runs():
         assert job.traffic(run["memory_budget"]) == pytest.approx(run["bytes"], rel=0.35)
 
 
-@pytest.mark.parametrize("shape", [(1, 1, 1, 1), (10**6, 1, 1, 1), (10**6, 128, 4, 16), (10**10, 384, 2, 4096)])
-def test_the_budget_of_a_run_suffices_to_verify_it(shape):
-    assert least_to_verify(Shape(*shape)) <= least_budget(Shape(*shape), Options(effort=1, stop_after="tree"))
+def test_the_budget_of_a_run_suffices_to_verify_it():
+    for shape in product((1, 100, 10**4, 3 * 10**4, 10**6, 10**10), (1, 3, 32, 384), (1, 4, 8), (1, 2, 16, 4096)):
+        assert least_to_verify(Shape(*shape)) <= least_budget(Shape(*shape), Options(effort=1, stop_after="tree"))

@@ -19,7 +19,7 @@ several_ranks = pytest.mark.skipif(world().size == 1, reason="one rank sends not
 
 
 def message(sender, receiver):
-    length = (sender * 7 + receiver * 3 + 1) % 4 * 500
+    length = (sender * 7 + receiver * 2 + 1) % 4 * 500
     return np.arange(3 * length).reshape(-1, 3) + 10**6 * sender + 10**5 * receiver
 
 
