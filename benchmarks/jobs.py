@@ -23,6 +23,11 @@ def read_points(folder: Path) -> np.ndarray:
     return np.concatenate(parts)
 
 
+def read_cities(path: Path) -> np.ndarray:
+    words = path.read_text().split("NODE_COORD_SECTION")[1].replace("EOF", "").split()
+    return np.array(words, float).reshape(-1, 3)[:, 1:].copy()
+
+
 def timed_run(source: Path, ranks: int, options: Sequence[str]) -> tuple[float, Row]:
     """The seconds from mpiexec to exit, and the manifest."""
     with tempfile.TemporaryDirectory() as out:

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from jobs import Row, timed_run, write_table
+from jobs import Row, read_cities, timed_run, write_table
 from scipy.spatial.distance import cdist
 
 MOST_FOR_PEERS = 4000
@@ -79,12 +79,8 @@ def measure(source: Path, best: float) -> Iterator[Row]:
         polishing = round(sum(stage["seconds"] for stage in manifest["stages"] if stage["name"] == "polish"), 2)
         yield row("mpimst", f"polish {level} on {ranks}", seconds, manifest["tour_length"], polishing)
     if manifest["n"] <= MOST_FOR_PEERS and source.suffix in (".npy", ".tsp"):
-        yield from (row(*found) for found in peer_rows(np.load(source) if source.suffix == ".npy" else _nodes(source)))
-
-
-def _nodes(path: Path) -> np.ndarray:
-    words = path.read_text().split("NODE_COORD_SECTION")[1].replace("EOF", "").split()
-    return np.array(words, float).reshape(-1, 3)[:, 1:]
+        points = np.load(source) if source.suffix == ".npy" else read_cities(source)
+        yield from (row(*found) for found in peer_rows(points))
 
 
 def main() -> None:

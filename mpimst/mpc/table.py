@@ -59,6 +59,9 @@ class Table:
 
     def ask(self, keys: Ints, default: ArrayLike = -1) -> tuple[Array, bool]:
         """`get`, and whether any rank had a key. If none had, it takes one round."""
+        if self.machine.ranks == 1:  # then there is no traffic to save, and no round
+            found = self.get_local(keys.ravel(), default)
+            return found.reshape(keys.shape), len(found) > 0
         distinct, inverse = unique(keys)
         route = Route.by_key(self.machine, distinct, distinct)
         return route.back(self.get_local(route.rows, default)).take(inverse, axis=0), route.total > 0

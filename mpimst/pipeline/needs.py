@@ -8,6 +8,8 @@ from collections.abc import Iterator
 
 from mpimst.base.options import Options
 from mpimst.euler import tour
+from mpimst.kdtree import spanner as kd
+from mpimst.kdtree.boxes import MOST_DIMENSIONS
 from mpimst.mpc.shares import Shape
 from mpimst.mst import audit, baselines, bottleneck, hierarchy
 from mpimst.mst.shortcuts import are_ample
@@ -25,6 +27,8 @@ def memory_need(shape: Shape, options: Options) -> int:
 def _stage_needs(shape: Shape, options: Options) -> Iterator[int]:
     if options.uses_cells or options.needs_neighbours:
         yield cells.memory_need(shape, Tuning.of(options))
+        if shape.d <= MOST_DIMENSIONS:
+            yield kd.memory_need(shape, neighbourhood.list_width(options))
     if options.method == "quadtree":
         yield baselines.embedding_need(shape)
     else:

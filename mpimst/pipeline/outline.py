@@ -10,6 +10,8 @@ from mpimst.base.options import Options
 from mpimst.euler.tour import euler_tour
 from mpimst.geometry.points import Points, first_equal_rows
 from mpimst.geometry.view import view
+from mpimst.kdtree import boxes
+from mpimst.kdtree.spanner import kd_spanner
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import roll
 from mpimst.mst.audit import audit
@@ -20,6 +22,7 @@ from mpimst.pipeline.states import StoredForms
 from mpimst.spanner.cells import cells_spanner
 from mpimst.spanner.graph import neighbour_graph
 from mpimst.spanner.neighbourhood import Neighbourhood, list_width, neighbourhood
+from mpimst.spanner.partition import partition
 from mpimst.spanner.placement import place
 from mpimst.spanner.tuning import Tuning
 from mpimst.store.checkpoint import Checkpoints
@@ -33,9 +36,12 @@ def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pendin
     """All that a run can yield. Only the stages that lead to what is asked for will run."""
     rng, tuning, listed = Rng(options.seed).derive, Tuning.of(options), list_width(options)
     equal = stage("duplicates", first_equal_rows, points)
-    points, duplicates, cells = stage("placement", place, points, equal, rng("placement"))()
+    few = boxes.suits(points)
+    divide = boxes.divide if few else partition
+    points, duplicates, cells = stage("placement", place, points, equal, rng("placement"), divide)()
     first, ids, saved = duplicates.first, duplicates.distinct, StoredForms(stage.checkpoints, points, options)
-    spanner = stage("spanner", cells_spanner, points, cells, tuning, rng("spanner"), listed, saved.visits)
+    search = (kd_spanner, points, ids) if few else (cells_spanner, points, cells, tuning)
+    spanner = stage("spanner", *search, rng("spanner"), listed, saved.visits)
     neighbours = stage("neighbours", neighbourhood, points, first, spanner.neighbours, options, saved=saved.neighbours)
     weighted = neighbours if _come_before_the_tree(options) else Pending(lambda: Neighbourhood(points, None))
     inputs = methods.Inputs(points, duplicates, spanner.edges, weighted, options, saved)

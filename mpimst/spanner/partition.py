@@ -1,6 +1,7 @@
 """Growing the tree of pivots, a level at a time, until every point has a home of bounded size."""
 
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,8 +35,14 @@ from mpimst.spanner.tuning import MAX_CELL_SIZE
 HOME_BEAM = 4  # coarse cells in which a point looks for its home
 
 
-def partition(machine: Machine, points: Points, ids: Ints, rng: Rng) -> tuple[list[Level], Ints]:
-    """The levels, and for each of the points `ids` its cell in the last. No cell has more than MAX_CELL_SIZE.
+class Division(NamedTuple):
+    levels: list[Level]  # of pivots, if the cells have such
+    cell: Ints  # of each point; near cells have near numbers
+    cells: int
+
+
+def partition(machine: Machine, points: Points, ids: Ints, rng: Rng) -> Division:
+    """Of the points `ids`, into cells of at most MAX_CELL_SIZE.
 
     Down to the depth that even splits would need, a point may cross into a neighbour's child. Below that, a split
     that leaves most of a cell in one child is a strike. After one strike the pivots are not moved, since means drift
@@ -64,7 +71,7 @@ def partition(machine: Machine, points: Points, ids: Ints, rng: Rng) -> tuple[li
             dealt = np.flatnonzero(strikes >= 2)
             first, children, _ = levels[-1].children.take(home[dealt]).T
             beam[dealt, 0] = first + (rng.derive("deal", depth).uniform(ids[dealt]) * children).astype(np.int64)
-    return levels, home
+    return Division(levels, home, levels[-1].length if levels else 1)
 
 
 def _sample(points: Points, ids: Ints, home: Ints, size: Ints, strikes: Array, rng: Rng) -> Records:

@@ -1,6 +1,7 @@
 """Moving each point, once, to where its neighbours are. From then on its position is its id."""
 
 import copy
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from mpimst.mpc.scan import index
 from mpimst.mpc.shares import own_range
 from mpimst.mpc.sort import Sorting
 from mpimst.spanner.descent import Level
-from mpimst.spanner.partition import partition
+from mpimst.spanner.partition import Division, partition
 
 
 class Cells(NamedTuple):
@@ -31,15 +32,16 @@ class Placement(NamedTuple):
     cells: Cells
 
 
-def place(machine: Machine, points: Points, first: Ints, rng: Rng) -> Placement:
+def place(
+    machine: Machine, points: Points, first: Ints, rng: Rng, divide: Callable[..., Division] = partition
+) -> Placement:
     """The points in the order of their cells, and after them those that repeat their `first` equal row.
 
     Takes the rows over. The order is the same on any ranks, and each rank keeps as many rows as it had.
     """
     rows = points.ids()
     distinct = first == rows
-    levels, cell = partition(machine, points, rows[distinct], rng)
-    count = levels[-1].length if levels else 1
+    levels, cell, count = divide(machine, points, rows[distinct], rng)
     home = np.full(len(rows), count)
     home[distinct] = cell
     del cell
