@@ -44,6 +44,18 @@ def descent(points: np.ndarray, neighbours: int) -> np.ndarray:
     return forest_of(*NNDescent(points, n_neighbors=neighbours, n_jobs=CORES).neighbor_graph)
 
 
+def pipnn_graph(points: np.ndarray) -> np.ndarray:
+    import pipnn
+
+    return forest_of(*pipnn.self_knn_graph(points, 15))
+
+
+def evoc_graph(points: np.ndarray) -> np.ndarray:
+    from evoc.knn_graph import knn_graph
+
+    return forest_of(*knn_graph(points, 15))
+
+
 def faiss_index(points: np.ndarray, kind: str, setting: str) -> np.ndarray:
     import faiss
 
@@ -72,14 +84,17 @@ def panna(points: np.ndarray) -> np.ndarray:
     return pair_forest_emst(points)[1]
 
 
-def peers(d: int) -> Iterator[tuple[str, str, Peer]]:
+def peers(points: np.ndarray) -> Iterator[tuple[str, str, Peer]]:
     for neighbours in (10, 15, 30):
         yield "pynndescent", f"{neighbours} neighbours", partial(descent, neighbours=neighbours)
     for search in (16, 48):
         yield "faiss HNSW", f"efSearch {search}", partial(faiss_index, kind="HNSW16", setting=f"efSearch={search}")
     for probes in (3, 8):
         yield "faiss IVF", f"{probes} probes", partial(faiss_index, kind="IVF{cells},Flat", setting=f"nprobe={probes}")
-    if d <= 20:  # beyond that they compare all pairs, for a quarter of an hour
+    yield "pipnn", "15 neighbours", pipnn_graph
+    if np.allclose(np.linalg.norm(points[::100].astype(float), axis=1), 1, atol=0.01):  # it knows only the cosine
+        yield "evoc", "15 neighbours", evoc_graph
+    if points.shape[1] <= 20:  # beyond that they compare all pairs, for a quarter of an hour
         yield "quitefastmst", "exact", quitefast
         yield "mlpack", "exact", dual_tree
     if importlib.util.find_spec("pypanna"):
@@ -109,7 +124,7 @@ def trials(source: Path, tiny: Path, skipped: list[str]) -> Iterator[tuple[str, 
     yield "mpimst, other", "on one rank", partial(own_trial, source, 1, "--stop-after tree")
     yield "mpimst, other", "start-up: two points", partial(own_trial, tiny, CORES, "--stop-after tree")
     points = read_points(source)
-    for tool, setting, peer in peers(points.shape[1]):
+    for tool, setting, peer in peers(points):
         if tool not in skipped and f"{tool}:{source.stem}" not in skipped:
             peer_trial(peer, points[:5000])  # to import and compile
             yield tool, setting, partial(peer_trial, peer, points)
@@ -142,7 +157,7 @@ def draw(rows: list[Row], path: Path) -> None:
             filled = [f"C{colour}" if row["pieces"] == 1 else "white" for row in own]
             axes.scatter(seconds, excess, c=filled or None, edgecolors=f"C{colour}", zorder=3)
         axes.set_title(name, parse_math=False)
-        axes.set(xlabel="seconds", xlim=(0.05, 100))
+        axes.set_xlabel("seconds")
     figure.axes[0].set_ylabel("tree ÷ exact - 1")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper", title="hollow: in pieces")
     figure.savefig(path, dpi=90)

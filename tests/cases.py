@@ -17,7 +17,7 @@ CASES = {
     "one column": random.random((900, 1)),
     "wide": random.normal(size=(60, 20_000)).astype(np.float32),
     "far from the origin": (PLAIN + 1e5).astype(np.float32),
-    "tight clusters far apart": blobs(900, 5, spread=1e9),
+    "tight clusters far apart": blobs(900, 6, spread=1e9),
     "an outlier": np.vstack([PLAIN, np.full((1, 40), 1e12)]),
     "1e100": PLAIN * 1e100,
     "1e-100": PLAIN * 1e-100,

@@ -33,7 +33,7 @@ def plan(job: Job, memory: int | None) -> str:
         "",
         "Rounds and traffic are estimates for real embeddings. Data in separate clusters sends less."
         if job.is_modelled
-        else "Rounds and traffic are modelled only for the default method and spanner, without an audit or cores.",
+        else "Rounds and traffic are modelled only for the default stages, on points of many dimensions.",
         f"Allow each rank {format_size(START_UP_SIZE)} more for Python, its libraries and MPI.",
     ]
     return "\n".join(map(str.rstrip, lines))

@@ -8,6 +8,7 @@ import numpy as np
 from mpimst.base.options import Options
 from mpimst.host.budget import MOST_WAVE, budget_for_wave, wave_size
 from mpimst.jobs.admission import committed, least_budget
+from mpimst.kdtree.boxes import MOST_DIMENSIONS
 from mpimst.mpc.shares import Shape
 from mpimst.mst.shortcuts import SMALL_GRAPH
 from mpimst.spanner.tuning import Tuning
@@ -26,9 +27,10 @@ class Job:
 
     @property
     def is_modelled(self) -> bool:
-        """Whether its stages are the default ones."""
+        """Whether its stages are the default ones, with the spanner of many dimensions."""
         names = "method", "spanner", "euler", "audit", "min_samples", "neighbours"
-        return all(getattr(self.options, name) == getattr(Options, name) for name in names)
+        default = all(getattr(self.options, name) == getattr(Options, name) for name in names)
+        return default and self.shape.d > MOST_DIMENSIONS
 
     @property
     def least_budget(self) -> int:

@@ -24,7 +24,7 @@ def suits(points: Points) -> bool:
     most, fits = 2**53 - 1 if points.local.dtype.kind in "iu" else _MOST, True
     for part in chunks(len(points.local), 2**14):
         sizes = np.abs(_as_doubles(points.local[part]))
-        fits &= bool(_LEAST <= sizes.min(where=sizes > 0, initial=1) and sizes.max() <= most)
+        fits &= bool(sizes.min(where=sizes > 0, initial=1) >= _LEAST and sizes.max() <= most)
     return not points.machine.any(not fits)
 
 

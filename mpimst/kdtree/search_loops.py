@@ -67,7 +67,7 @@ def _scan(tree: Any, start: int, point: Any, label: int, limit: float, keys: Any
 
 @helper
 def _search(tree: Any, top: int, point: Any, label: int, limit: float, keys: Any, mask: int) -> float:
-    """Offer to `keys` the points below the node `top` whose squared distance is within `limit`. Returns what is left."""
+    """Offer to `keys` the points below the node `top` within the squared `limit`. Returns that, lowered."""
     boxes, waiting, gaps, first = tree.boxes, tree.waiting, tree.gaps, len(tree.of_nodes) // 2
     waiting[0], gaps[0], count = top, _to_box(boxes, top, point, point), 1
     while count:

@@ -61,7 +61,7 @@ def _boruvka(machine: Machine, boxes: Boxes, start: int, packing: KeyPacking, rn
             found.append(_lightest(machine, names, best, packing))
             del best
             names, by_place = _merged(machine, names, by_place, found[-1], rng)
-        bookmark.mark(partial(_state, found))
+        bookmark.mark(partial(_state, found, left))
     return np.concatenate(found)
 
 
@@ -97,8 +97,9 @@ def _merged(machine: Machine, names: Ints, labels: Ints, edges: Records, rng: Rn
     return names, places[labels]
 
 
-def _state(edges: list[Records]) -> State:
-    return State({field: np.concatenate([some[field] for some in edges]) for field in ("u", "v", "length")}, {})
+def _state(edges: list[Records], joined: int) -> State:
+    columns = {field: np.concatenate([some[field] for some in edges]) for field in ("u", "v", "length")}
+    return State(columns, {"joined": joined})
 
 
 def _neighbours(machine: Machine, points: Points, boxes: Boxes, packing: KeyPacking, width: int) -> NeighbourLists:

@@ -2,8 +2,8 @@
 
 import os
 import re
-from itertools import product
 import sys
+from itertools import product
 from pathlib import Path
 
 import awkward

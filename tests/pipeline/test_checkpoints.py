@@ -45,7 +45,7 @@ def test_the_same_result(machine, folder, options, rows):
 
 @pytest.mark.parametrize("kept", ["graph", "tree", "euler-join"])
 def test_checkpoints_of_points_in_another_order_are_translated(machine, folder, monkeypatch, kept):
-    rows, options = np.vstack([blobs(900, 5), blobs(100, 5) * 1e-7, np.ones((3, 5))]), Options(min_samples=3, audit=9)
+    rows, options = np.vstack([blobs(900, 6), blobs(100, 6) * 1e-7, np.ones((3, 6))]), Options(min_samples=3, audit=9)
     alone = new_machine(comm=MPI.COMM_SELF)
     wanted = once(lambda: solve(alone, Points(alone, rows.copy()), options, Checkpoints(alone, folder))[0])
     later = ["euler-join", "tree", "graph"]
@@ -59,18 +59,19 @@ def test_checkpoints_of_points_in_another_order_are_translated(machine, folder, 
 
 
 @pytest.mark.parametrize(
-    ("stage", "options"),
+    ("stage", "d", "options"),
     [
-        ("spanner", Options(stop_after="tree")),
-        ("all pairs", Options(method="exact", spanner="lsh", epsilon=0.01, stop_after="tree")),
-        ("audit", Options(audit=700, stop_after="tree")),
-        ("polish", Options(polish=2)),
+        ("spanner", 12, Options(stop_after="tree")),
+        ("spanner", 3, Options(stop_after="tree")),
+        ("all pairs", 12, Options(method="exact", spanner="lsh", epsilon=0.01, stop_after="tree")),
+        ("audit", 12, Options(audit=700, stop_after="tree")),
+        ("polish", 12, Options(polish=2)),
     ],
 )
 def test_a_long_stage_that_is_stopped_at_every_bookmark_still_ends_with_the_same_result(
-    folder, monkeypatch, stage, options
+    folder, monkeypatch, stage, d, options
 ):
-    rows, mark, stops = blobs(2500, 12, clusters=2), Bookmark.mark, 0
+    rows, mark, stops = blobs(2500, d, clusters=2), Bookmark.mark, 0
     monkeypatch.setattr("mpimst.spanner.visits._MOST_WORK", 50_000)
 
     def attempt(checkpoints=None):

@@ -70,7 +70,7 @@ def test_the_spanner_is_connected_and_sparse(machine, rows):
     assert not components(len(rows), np.stack([edges["u"], edges["v"]], axis=1)).any()
 
 
-@pytest.mark.parametrize(("d", "clusters"), [(2, 300), (32, 20), (64, 300)])
+@pytest.mark.parametrize(("d", "clusters"), [(6, 300), (32, 20), (64, 300)])
 def test_the_edges_between_clusters_are_found(machine, d, clusters):
     """Nearly all neighbours lie within the clusters, and the weight lies between them."""
     rows = blobs(6000, d, clusters, spread=1000)
