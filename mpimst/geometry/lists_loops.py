@@ -36,11 +36,11 @@ def put(keys: Any, key: int, mask: int) -> None:
 @helper
 def insert(keys: Any, key: int) -> None:
     """`put`, quicker for long lists, where no candidate comes twice."""
-    place = len(keys) - 1
+    place, one = np.uint64(len(keys) - 1), np.uint64(1)  # unsigned, so that no index is checked for counting back
     if key < keys[place]:
-        while place and keys[place - 1] > key:
-            keys[place] = keys[place - 1]
-            place -= 1
+        while place and keys[place - one] > key:
+            keys[place] = keys[place - one]
+            place -= one
         keys[place] = key
 
 

@@ -126,21 +126,21 @@ def _distance(square: float, slack: float, lean: float, unit: float, a: Any, b: 
 
 @helper
 def _reach(keys: Any, others: int, size: int, slack: float, unit: float, mask: int, work: Any) -> float:
-    """A list's; or if it is not full, one that will fill it, from the least square in each of 32 sets of columns."""
-    if keys[-1] != NONE or len(keys) + others > min(size, 2 * WIDTH):
+    """A list's; or if it is not full, one that will fill it, from the least square in each of some sets of columns."""
+    if keys[-1] != NONE or len(keys) + others > size:
         return reach_of(keys, mask) / unit
-    squares, least = work[SQUARE], work[LEAST]
-    low = high = spread(_SINGLE(np.inf))
-    for j in range(0, size, 2 * WIDTH):
-        low, high = (
-            minimum(low, load_whole(squares, j, _SINGLE)),
-            minimum(high, load_whole(squares, j + WIDTH, _SINGLE)),
-        )
-    store_whole(least, 0, low)
-    store_whole(least, WIDTH, high)
+    squares, least, sets = work[SQUARE], work[LEAST], padded(min(3 * (len(keys) + others) // 2, size))
+    for first in range(0, sets, WIDTH):
+        low = load_whole(squares, first, _SINGLE)
+        for j in range(first + sets, size, sets):
+            low = minimum(low, load_whole(squares, j, _SINGLE))
+        store_whole(least, first, low)
     best = _SINGLE(np.inf)
-    for square in least[: 2 * WIDTH]:
-        within = count_bits(at_most(low, spread(square)) << WIDTH | at_most(high, spread(square)))
+    for square in least[:sets]:
+        within = 0
+        for first in range(0, sets, 2 * WIDTH):
+            low, high = load_whole(least, first, _SINGLE), load_whole(least, first + WIDTH, _SINGLE)
+            within += count_bits(at_most(low, spread(square)) << WIDTH | at_most(high, spread(square)))
         best = min(best, square if within >= len(keys) + others else _SINGLE(np.inf))
     return (math.sqrt(max(best, _SINGLE(0))) + slack) * 1.001
 
@@ -159,8 +159,9 @@ def compare(visitors: Side, targets: Side, ranking: int, mask: int, room: Room) 
         if not size or visitors.ends[group] == visitors.ends[group + 1]:
             continue
         unit, widest = prepare(targets, group, room)
+        per_unit = 1 / unit
         for j in range(size * listed):
-            work[REACH, j] = _offer(targets, start + j, NONE, mask) / unit * _SAFE
+            work[REACH, j] = _offer(targets, start + j, NONE, mask) * per_unit * _SAFE
         for batch in range(visitors.ends[group], visitors.ends[group + 1], len(room.dots)):
             count = min(len(room.dots), visitors.ends[group + 1] - batch)
             for place in visitors.places[batch : batch + count * listing]:
@@ -189,9 +190,9 @@ def compare(visitors: Side, targets: Side, ranking: int, mask: int, room: Room) 
                             put(keys, key_of(distance, other, mask), mask)
                         if listed and name != other:
                             held = _offer(targets, start + j, key_of(distance, name, mask), mask)
-                            work[REACH, j] = held / unit * _SAFE
-                        if listing:
-                            reach = min(reach, reach_of(keys, mask) / unit)
+                            work[REACH, j] = held * per_unit * _SAFE
+                    if listing:
+                        reach = min(reach, reach_of(keys, mask) * per_unit)
 
 
 @kernel
