@@ -12,6 +12,7 @@ the time spent waiting in it is not counted. The last line is JSON:
     path_bytes   summed over the collectives, the most that one rank sent or received
     collectives  that one rank took part in
     messages     non-empty ones that the busiest rank sent
+    stages       `work`, by stage
 
 Ranks that share a core also share its caches, so `work` and `path` are somewhat too high at many ranks.
 """
@@ -20,27 +21,38 @@ import ast
 import json
 import sys
 import time
+from collections import Counter
 
 import numpy as np
 from mpi4py import MPI
 
 import mpimst
+from mpimst.mpc.ledger import Ledger
 
 
 class Clock:
     path = work = 0.0
     sent = path_bytes = collectives = messages = 0
     resumed = 0.0
+    stage, stages = "", Counter()
 
     @classmethod
     def pause(cls) -> None:
         spent = time.thread_time() - cls.resumed
         cls.path += spent
         cls.work += spent
+        cls.stages[cls.stage] += spent
 
     @classmethod
     def resume(cls) -> None:
         cls.resumed = time.thread_time()
+
+
+def begin(ledger: Ledger, name: str, begin_stage=Ledger.begin) -> object:
+    Clock.pause()
+    Clock.stage = name
+    Clock.resume()
+    return begin_stage(ledger, name)
 
 
 def finish(request: MPI.Request, nap: float) -> None:
@@ -118,14 +130,17 @@ def main() -> None:
     world, keywords = MPI.COMM_WORLD, {k: value(v) for k, v in (word.split("=", 1) for word in sys.argv[2:])}
     mpimst.solve(np.random.default_rng(0).normal(size=(50, 8)))  # imports and linking are not counted
     finish(world.Ibarrier(), 0.01)
+    Ledger.begin = begin
     Clock.resume()
     result = mpimst.solve(sys.argv[1], comm=Timed(world), **keywords)
     Clock.pause()
     every = world.gather((Clock.path, Clock.work, Clock.sent, Clock.path_bytes, Clock.collectives, Clock.messages))
+    stages = world.reduce(Clock.stages)
     if every:
         path, work, sent, path_bytes, collectives, messages = zip(*every, strict=True)
         figures = {"path": round(max(path), 3), "work": round(sum(work), 3), "bytes": sum(sent)}
         figures |= {"path_bytes": int(max(path_bytes)), "collectives": max(collectives), "messages": int(max(messages))}
+        figures["stages"] = {name: round(seconds, 2) for name, seconds in stages.items() if name}
         told = {key: result.manifest[key] for key in ("ranks", "n", "d", "rounds", "memory_budget", "mst_weight")}
         print(json.dumps(told | figures))
 

@@ -53,7 +53,9 @@ def strong(args: argparse.Namespace) -> None:
     tool = [sys.executable, str(Path(__file__).with_name("critical_path.py")), str(args.input), "polish=0"]
     for ranks in args.ranks:
         said = subprocess.check_output(["mpiexec", "-n", str(ranks), *tool], stdin=subprocess.DEVNULL, text=True)
-        _record("strong", args.input, json.loads(said.splitlines()[-1]) | {"polish": 0})
+        row = json.loads(said.splitlines()[-1])
+        _record("strong", args.input, row | {"polish": 0})
+        print(row["stages"], flush=True)
 
 
 def measure(args: argparse.Namespace) -> None:
