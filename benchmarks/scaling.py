@@ -67,6 +67,8 @@ def measure(args: argparse.Namespace) -> None:
             memory = re.findall(r"--memory (\w+)", refusal)[0]
         seconds, resident = watched_run([*run, memory])
         row = json.loads(Path(out, "manifest.json").read_text())
+        if args.verify:
+            subprocess.run([*run[:4], "verify", out, str(args.input), "--memory", memory], check=True)
     row |= {"resident": resident, "bytes": sum(stage["bytes"] for stage in row["stages"]), "seconds": f"{seconds:.1f}"}
     _record("scaling", args.input, row)
 
@@ -140,6 +142,7 @@ def main() -> None:
         command.set_defaults(command=action)
     one_run.add_argument("--memory", required=True)
     one_run.add_argument("--polish", default="0")
+    one_run.add_argument("--verify", action="store_true", help="then check the result, within the same budget")
     commands.add_parser("fit").set_defaults(command=fit)
     args = parser.parse_args()
     args.command(args)

@@ -16,7 +16,7 @@ from mpimst.geometry.distances import as_bytes, working_type
 from mpimst.geometry.lists_loops import NONE
 from mpimst.host.compiler.vectors import TILE_COLUMNS, TILE_ROWS, WIDTH
 
-_BATCH = 2 * TILE_ROWS  # visitors that are coded and multiplied together, within the first cache
+_BATCH = 4 * TILE_ROWS  # visitors that are coded and multiplied together
 _CODE_BYTES, _PRODUCT_BYTES = 2, 4  # for a coordinate, as a code and in a panel; for a pair
 
 

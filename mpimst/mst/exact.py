@@ -4,9 +4,8 @@ A pair is light if it is nearer than the heaviest edge on the tree's path betwee
 heaviest edge of a cycle, so the tree and its light pairs hold an exact tree. The better the tree, the fewer they are.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import chain, product
 from math import isqrt
 from typing import NamedTuple
 
@@ -31,6 +30,7 @@ from mpimst.store.bookmark import NO_BOOKMARK, Bookmark
 from mpimst.store.checkpoint import State
 
 TIE = 1 - 2.0**-40  # a pair is light below this part of its bottleneck; nearer ties are within float64's rounding
+_BAND = 8  # tiles, one below the other, that share the coding of their columns
 _LONGEST_STRIPE = 16 * TILE  # so that a pair of them takes about a second
 
 
@@ -116,26 +116,35 @@ def _fetch(points: Points, history: Distributed, order: Distributed, start: int,
 
 
 def _light_pairs(a: _Stripe, b: _Stripe, same: bool) -> Iterator[Records]:
-    for rows, columns in product(chunks(len(a.ids), TILE), chunks(len(b.ids), TILE)):
-        if not same or rows.start <= columns.start:
-            yield from _light_in_tile(a.cut(rows), b.cut(columns))
+    for columns in chunks(len(b.ids), TILE):
+        for rows in chunks(columns.stop if same else len(a.ids), _BAND * TILE):
+            yield from _light_in_band(a.cut(rows), b.cut(columns))
 
 
-def _light_in_tile(a: _Stripe, b: _Stripe) -> Iterator[Records]:
-    """Sift the pairs by their codes; if that leaves many, in float32; and then in float64. Measure what is left."""
+def _light_in_band(a: _Stripe, b: _Stripe) -> Iterator[Records]:
+    """Sift the pairs by their codes. If that leaves many, halve the band; and sift a tile in float32, then float64."""
     reach = reaches(a.histories, b.histories)
     by_codes = within_by_codes(a.rows, b.rows, *reach, 32 * TILE)
-    by_floats = (possibly_within(a.rows, b.rows, *reach, dtype) for dtype in (np.float32, np.float64))
-    for sifted in chain([[by_codes]] if by_codes else [], by_floats):
-        left = [np.empty(0, np.int32)]
-        for i, j, at_least in sifted:
-            at_least = np.maximum(at_least, np.maximum(a.cores[i], b.cores[j]))
-            near = (at_least < TIE * bottlenecks(a.histories, b.histories, i, j)) & (a.ids[i] != b.ids[j])
-            left.append((i * TILE + j)[near].astype(np.int32))
-        pairs = np.concatenate(left)
-        if len(pairs) < 8 * TILE:
-            break
+    pairs = _possibly_light(a, b, [by_codes]) if by_codes else None
+    if len(a.ids) > TILE and (pairs is None or len(pairs) >= 8 * TILE):
+        for half in chunks(len(a.ids), -(-len(a.ids) // (2 * TILE)) * TILE):
+            yield from _light_in_band(a.cut(half), b)
+        return
+    if pairs is None or len(pairs) >= 8 * TILE:
+        pairs = _possibly_light(a, b, possibly_within(a.rows, b.rows, *reach, np.float32))
+    if len(pairs) >= 8 * TILE:
+        pairs = _possibly_light(a, b, possibly_within(a.rows, b.rows, *reach, np.float64))
     for part in chunks(len(pairs), 2**14):
         i, j = np.divmod(pairs[part].astype(np.int64), TILE)
         length = np.maximum(lengths_between(a.rows, b.rows, i, j), np.maximum(a.cores[i], b.cores[j]))
         yield select(edges_of(a.ids[i], b.ids[j], length), length < TIE * bottlenecks(a.histories, b.histories, i, j))
+
+
+def _possibly_light(a: _Stripe, b: _Stripe, sifted: Iterable[tuple[Ints, Ints, Floats]]) -> Array:
+    """Of pairs (i, j) with a least distance each, as i * TILE + j."""
+    left = [np.empty(0, np.int32)]
+    for i, j, at_least in sifted:
+        at_least = np.maximum(at_least, np.maximum(a.cores[i], b.cores[j]))
+        near = (at_least < TIE * bottlenecks(a.histories, b.histories, i, j)) & (a.ids[i] != b.ids[j])
+        left.append((i * TILE + j)[near].astype(np.int32))
+    return np.concatenate(left)
