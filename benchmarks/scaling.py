@@ -26,6 +26,7 @@ from mpimst.jobs.plan import Job
 from mpimst.mpc.shares import Shape
 
 DOCS = Path(__file__).parents[1] / "docs"
+CLUSTERED = "manifold"  # far-apart clusters send less than the real embeddings that the model of traffic is for
 _JOB = ("data", "n", "d", "itemsize", "polish", "ranks", "memory_budget", "rounds", "bytes")
 COLUMNS = {"strong": (*_JOB, "path", "work", "messages"), "scaling": (*_JOB, "memory_peak", "resident", "seconds")}
 
@@ -98,8 +99,9 @@ def recorded_jobs() -> list[tuple[Job, np.void]]:
 def fit(_: argparse.Namespace) -> None:
     from scipy.optimize import nnls
 
-    jobs, pairs = recorded_jobs(), {}
+    pairs = {}
     for column, terms_of in (("rounds", Job.round_terms), ("bytes", Job.traffic_terms)):
+        jobs = [(job, run) for job, run in recorded_jobs() if column == "rounds" or run["data"] != CLUSTERED]
         terms = np.array([terms_of(job, run["memory_budget"]) for job, run in jobs])
         measured = np.array([run[column] for _, run in jobs])
         weights = nnls(terms / measured[:, None], np.ones(len(jobs)))[0]  # least relative error

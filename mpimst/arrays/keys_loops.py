@@ -5,17 +5,33 @@ from typing import Any
 import numpy as np
 
 from mpimst.host.compiler.declare import Flags1, Ints1, Ints2, Smalls1, Words2, helper, kernel
+from mpimst.host.compiler.vectors import prefetch
 
 DIGIT = 11  # bits of a radix pass, at most
+_CACHED, _AHEAD = 2**18, 16  # slots, and keys
 _FEW = 24  # elements, which are sorted by insertion
+
+
+@helper
+def _first_slot(key: int, slots: Any) -> Any:
+    mixed = np.uint64(key) * np.uint64(0xD6E8FEB86659FD93)
+    mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
+    return np.int64(mixed >> np.uint64(32)) & (len(slots) - 1)
+
+
+@helper
+def _look_ahead(given: Any, i: int, keys: Any, slots: Any) -> None:
+    """Fetch a later key's slot, and what the slot of a sooner one names. Each misses the cache in a large table."""
+    if len(slots) > _CACHED and i + 2 * _AHEAD < len(given):
+        slot, place = _first_slot(given[i + 2 * _AHEAD], slots), max(slots[_first_slot(given[i + _AHEAD], slots)], 0)
+        prefetch(slots[slot : slot + 1])
+        prefetch(keys[place : place + 1])
 
 
 @helper
 def slot_of(key: int, keys: Any, slots: Any) -> Any:
     """Where a table has the key's place among `keys`, or the -1 where it would. The table's size is a power of two."""
-    mixed = np.uint64(key) * np.uint64(0xD6E8FEB86659FD93)
-    mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
-    slot = np.int64(mixed >> np.uint64(32)) & (len(slots) - 1)
+    slot = _first_slot(key, slots)
     while slots[slot] >= 0 and keys[slots[slot]] != key:
         slot = (slot + 1) & (len(slots) - 1)
     return slot
@@ -26,6 +42,7 @@ def enter(given: Ints1, slots: Smalls1, keys: Ints1, first: Ints1, places: Ints1
     """List the distinct `keys` in order of `first` appearance, give the place of each, and count them."""
     count = 0
     for i in range(len(given)):
+        _look_ahead(given, i, keys, slots)
         slot = slot_of(given[i], keys, slots)
         if slots[slot] < 0:
             slots[slot], keys[count], first[count] = count, given[i], i
@@ -37,6 +54,7 @@ def enter(given: Ints1, slots: Smalls1, keys: Ints1, first: Ints1, places: Ints1
 @kernel
 def look_up(given: Ints1, slots: Smalls1, keys: Ints1, places: Ints1) -> None:
     for i in range(len(given)):
+        _look_ahead(given, i, keys, slots)
         places[i] = slots[slot_of(given[i], keys, slots)]
 
 

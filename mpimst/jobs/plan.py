@@ -11,11 +11,11 @@ from mpimst.jobs.admission import committed, least_budget
 from mpimst.kdtree.boxes import MOST_DIMENSIONS
 from mpimst.mpc.shares import Shape
 from mpimst.mst.shortcuts import SMALL_GRAPH
-from mpimst.spanner.tuning import Tuning
+from mpimst.spanner.tuning import CELL_SIZE, Tuning
 from mpimst.spanner.visits import count_waves
 
-ROUND_WEIGHTS = (1, 1, 1, 1, 1, 1)
-TRAFFIC_WEIGHTS = (1, 1, 1, 1, 1, 1)
+ROUND_WEIGHTS = (206, 25.4, 18, 0.536, 151, 8.39)
+TRAFFIC_WEIGHTS = (1.29, 1.16, 0.162, 162, 4.51, 232)
 _BYTES_WITH_A_ROW = 100  # its id and its list, there and back
 _COPIES_IN_WAVES = 3  # of a rank's share that it borrows
 
@@ -49,18 +49,22 @@ class Job:
 
     def round_terms(self, budget: int) -> tuple[float, ...]:
         """A constant; compression steps; waves of visits; other waves; and polishing, alone and with those."""
-        shape, wave, polishes = self.shape, wave_size(budget, self._committed), self.options.polishes
-        visits, others = count_waves(shape.share, shape.share, shape.d, self._visits, wave), self._share_bytes / wave
+        shape, polishes = self.shape, self.options.polishes
+        visits, others = self._visit_waves(budget), self._share_bytes / wave_size(budget, self._committed)
         steps = math.log2(max(shape.n / SMALL_GRAPH, 1))
         return 1, steps, visits, others, polishes, polishes * others
 
     def traffic_terms(self, budget: int) -> tuple[float, ...]:
-        """Rows that are placed; copies of rows; records for each point, and more at many ranks; and polishing."""
+        """Rows that are placed; copies of rows, and more in more waves; records; and polishing's rows and records."""
         shape, polishes = self.shape, self.options.polishes
-        leaving, doublings = shape.n * (1 - 1 / shape.ranks), math.log2(shape.ranks)
-        copies = min(doublings**1.5 / 4, self._visits) * shape.n * (shape.row_bytes + _BYTES_WITH_A_ROW)
-        rows = leaving * shape.row_bytes
-        return rows, copies, leaving, leaving * min(doublings, 6), polishes * rows, polishes * leaving
+        leaving, depth = shape.n * (1 - 1 / shape.ranks), math.log2(max(shape.n / CELL_SIZE, 2))
+        copies = min(math.log2(shape.ranks) ** 1.5 * (depth / 12) ** 2, self._visits) * shape.n * shape.row_bytes
+        rows, again = leaving * shape.row_bytes, copies * math.log2(self._visit_waves(budget))
+        return rows, copies, again, leaving, polishes * rows, polishes * leaving
+
+    def _visit_waves(self, budget: int) -> int:
+        share = self.shape.share
+        return count_waves(share, share, self.shape.d, self._visits, wave_size(budget, self._committed))
 
     @property
     def _committed(self) -> int:

@@ -69,8 +69,12 @@ def visit_cells(
 
 
 def count_waves(visitors: int, share: int, d: int, visits: int, wave: int) -> int:
-    """For a rank with so many `visitors` among its `share` of the points."""
-    return -(-visitors * (visits + 1) // min((wave + ROOM_FOR_A_POINT * share) // _BYTES_FOR_A_VISIT, _MOST_WORK // d))
+    """For a rank with so many `visitors` among its `share` of the points.
+
+    Each wave codes the residents anew, so with fewer visits than that the work would grow as the square of the share.
+    """
+    fitting, brief = (wave + ROOM_FOR_A_POINT * share) // _BYTES_FOR_A_VISIT, max(_MOST_WORK // d, 3 * share)
+    return -(-visitors * (visits + 1) // min(fitting, brief))
 
 
 def _sent_out(machine: Machine, points: Points, cells: Cells, visits: Visits, ids: Ints) -> tuple[Groups, Groups]:
