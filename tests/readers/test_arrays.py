@@ -71,10 +71,11 @@ def test_truths_and_long_integers(machine):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("left", TABLES)
-def test_columns_that_are_left_out_are_named(left):
-    with pytest.warns(UserWarning, match=f"left out: {left}$") as said:
-        result = mpimst.solve(TABLES[left].iloc[split(np.arange(4))], comm=world(), stop_after="tree")
-    assert (result.manifest["mst_weight"], said[0].filename) == (18, __file__)
+def test_columns_that_are_left_out_are_named(recwarn, left):
+    own = TABLES[left].iloc[split(np.arange(4))]
+    assert mpimst.solve(own, comm=world(), stop_after="tree").manifest["mst_weight"] == 18
+    said = [(str(warning.message).split("left out: ")[-1], warning.filename) for warning in recwarn]
+    assert said == [(left, __file__)] * (len(own) > 0)
 
 
 def test_a_frame_of_numbers_is_taken_whole():
