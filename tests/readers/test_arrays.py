@@ -108,7 +108,7 @@ def test_a_frame_of_numbers_is_taken_whole():
 )
 def test_refusals(machine, points, words):
     with pytest.raises(mpimst.InputError, match=words):
-        shared(machine, points, "even")
+        shared(machine, points, "even" if machine.ranks < 4 else "uneven")  # the odd row has another beside it
 
 
 @pytest.mark.parametrize("ranks", [None, 3])
