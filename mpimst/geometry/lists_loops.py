@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mpimst.host.compiler.declare import Ints1, Ints2, helper, kernel
-from mpimst.host.compiler.vectors import prefetch
+from mpimst.host.compiler.vectors import WIDTH, load_whole, maximum, minimum, prefetch, spread, store_whole
 
 NONE = 2**63 - 1  # the key of no candidate
 
@@ -34,14 +34,11 @@ def put(keys: Any, key: int, mask: int) -> None:
 
 
 @helper
-def insert(keys: Any, key: int) -> None:
-    """`put`, quicker for long lists, where no candidate comes twice."""
-    place, one = np.uint64(len(keys) - 1), np.uint64(1)  # unsigned, so that no index is checked for counting back
-    if key < keys[place]:
-        while place and keys[place - one] > key:
-            keys[place] = keys[place - one]
-            place -= one
-        keys[place] = key
+def insert(line: Any, key: int) -> None:
+    """`put`, for long lists in which no candidate comes twice. A `line` is 0 and then whole vectors of keys."""
+    for at in range(len(line) - WIDTH, 0, -WIDTH):
+        lower = minimum(spread(key), load_whole(line, at, np.int64))
+        store_whole(line, at, maximum(lower, load_whole(line, at - 1, np.int64)))
 
 
 @kernel

@@ -42,7 +42,8 @@ def compare(visitors: Members, targets: Members, mask: int) -> None:
 
 def rank(visitors: Members, targets: Members, mask: int) -> None:
     """`compare`, for targets that the lists have not met, and with distances that may be off by about a percent."""
-    loops.compare(_side(visitors), _side(targets), True, mask, _room(targets, _BATCH))
+    asking = _side(visitors)
+    loops.compare(asking, _side(targets), True, mask, _room(targets, _BATCH, asking.lists.shape[1]))
 
 
 def nearest(rows: Array, targets: Array) -> Ints:
@@ -98,8 +99,8 @@ def _side(members: Members) -> loops.Side:
     return loops.Side(as_bytes(store), places, ids, bounds(sizes), lists.local, lists.borrowed)
 
 
-def _room(targets: Members, height: int) -> loops.Room:
-    """With `height` rows of products."""
+def _room(targets: Members, height: int, ranked: int = 0) -> loops.Room:
+    """With `height` rows of products, and for a list of so many `ranked` targets."""
     like, most = targets.rows.store.local, padded(int(targets.sizes.max(initial=1)))
     d, width, real = like.shape[1], -(-like.shape[1] // WIDTH) * WIDTH, working_type(like)
 
@@ -109,7 +110,9 @@ def _room(targets: Members, height: int) -> loops.Room:
         return Coded(_aligned(real, count, width), codes, codes.view(np.int32), np.zeros(count, np.int32), facts)
 
     panels, work = _aligned(np.int32, most // TILE_COLUMNS, -(-d // 4), TILE_COLUMNS), _aligned(np.float32, 3, most)
-    return loops.Room(coded(_BATCH), coded(most), _aligned(real, width), panels, _aligned(np.int32, height, most), work)
+    dots, line = _aligned(np.int32, height, most), _aligned(np.int64, (-(-ranked // WIDTH) + 1) * WIDTH)[WIDTH - 1 :]
+    line[:] = 0
+    return loops.Room(coded(_BATCH), coded(most), _aligned(real, width), panels, dots, work, line)
 
 
 def _aligned(dtype: type[np.number], *shape: int) -> Array:

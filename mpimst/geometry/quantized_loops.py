@@ -33,6 +33,7 @@ SQUARE, REACH, LEAST = range(3)  # the rows of `work`
 _SINGLE = np.float32
 _SAFE = 1 + 2.0**-18  # for the rounding of a reach
 _SURE = 1.05  # times a slack, for the rounding of that and of a square
+_HALVINGS = 7
 _PLACE_BITS = 2**16 - 1
 
 
@@ -54,6 +55,7 @@ class Room(NamedTuple):
     panels: Smalls3
     dots: Smalls2
     work: Singles2
+    line: Ints1  # a visitor's list in a ranking, as `insert` takes it
 
 
 @helper
@@ -130,19 +132,20 @@ def _reach(keys: Any, others: int, size: int, slack: float, unit: float, mask: i
     if keys[-1] != NONE or len(keys) + others > size:
         return reach_of(keys, mask) / unit
     squares, least, sets = work[SQUARE], work[LEAST], padded(min(3 * (len(keys) + others) // 2, size))
+    lowest, highest = spread(_SINGLE(np.inf)), spread(_SINGLE(0))
     for first in range(0, sets, WIDTH):
         low = load_whole(squares, first, _SINGLE)
         for j in range(first + sets, size, sets):
             low = minimum(low, load_whole(squares, j, _SINGLE))
         store_whole(least, first, low)
-    best = _SINGLE(np.inf)
-    for square in least[:sets]:
-        within = 0
-        for first in range(0, sets, 2 * WIDTH):
-            low, high = load_whole(least, first, _SINGLE), load_whole(least, first + WIDTH, _SINGLE)
-            within += count_bits(at_most(low, spread(square)) << WIDTH | at_most(high, spread(square)))
-        best = min(best, square if within >= len(keys) + others else _SINGLE(np.inf))
-    return (math.sqrt(max(best, _SINGLE(0))) + slack) * 1.001
+        lowest, highest = minimum(lowest, low), maximum(highest, low)
+    scant, ample = -largest(spread(_SINGLE(0)) - lowest), largest(highest)
+    for _ in range(_HALVINGS):
+        middle, within = (scant + ample) * _SINGLE(0.5), 0
+        for first in range(0, sets, WIDTH):
+            within += count_bits(at_most(load_whole(least, first, _SINGLE), spread(middle)))
+        scant, ample = (scant, middle) if within >= len(keys) + others else (middle, ample)
+    return (math.sqrt(max(ample, _SINGLE(0))) + slack) * 1.001
 
 
 @kernel
@@ -152,7 +155,7 @@ def compare(visitors: Side, targets: Side, ranking: int, mask: int, room: Room) 
     For a `ranking`, visitors have no ids and meet no target twice, and codes stand for rows that are far enough apart.
     """
     own, facts, work, lean = room.visitors.facts, room.targets.facts, room.work, _lean(4 * room.panels.shape[1])
-    lists, borrowed = visitors.lists, visitors.borrowed_lists
+    lists, borrowed, ranked = visitors.lists, visitors.borrowed_lists, room.line[1:]
     listing, listed, trust = lists.shape[1] > 0, targets.lists.shape[1] > 0, max(40 * lean, 4)
     for group in range(len(targets.ends) - 1):
         start, size = targets.ends[group], targets.ends[group + 1] - targets.ends[group]
@@ -174,6 +177,8 @@ def compare(visitors: Side, targets: Side, ranking: int, mask: int, room: Room) 
                 place, name = visitors.places[batch + i], -1 if ranking else visitors.ids[batch + i]
                 keys = lists[place] if place < len(lists) else borrowed[place - len(lists)]
                 reach = _reach(keys, 1 - ranking, size, own[SLACK, i] + widest, unit, mask, work) if listing else 0.0
+                for k in range(len(keys) * ranking):
+                    ranked[k] = keys[k]
                 for first in range(0, size, 64):
                     hits = sift(first, size, reach, own[SLACK, i], lean, facts, work)
                     while hits:
@@ -185,14 +190,16 @@ def compare(visitors: Side, targets: Side, ranking: int, mask: int, room: Room) 
                         else:
                             distance = _distance(square, slack, lean, unit, room.visitors.rows[i], room.targets.rows[j])
                         if ranking:
-                            insert(keys, key_of(distance, other, mask))
+                            insert(room.line, key_of(distance, other, mask))
                         elif listing and name != other:
                             put(keys, key_of(distance, other, mask), mask)
                         if listed and name != other:
                             held = _offer(targets, start + j, key_of(distance, name, mask), mask)
                             work[REACH, j] = held * per_unit * _SAFE
-                    if listing:
+                    if listing and not ranking:
                         reach = min(reach, reach_of(keys, mask) * per_unit)
+                for k in range(len(keys) * ranking):
+                    keys[k] = ranked[k]
 
 
 @kernel

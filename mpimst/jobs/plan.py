@@ -74,7 +74,7 @@ class Job:
     def _visits(self) -> int:
         """Halfway between the pilot's bounds."""
         tuning = Tuning.of(self.options)
-        return (tuning.least_visits + tuning.most_visits) // 2
+        return (tuning.least_visits + tuning.most_visits) // 2 + tuning.spare_visits
 
     @property
     def _share_bytes(self) -> int:

@@ -52,11 +52,9 @@ def cells_spanner(
     trees, longest = search_homes(points, cells, inside)
     edges = [trees]
     if cells.levels:
-        pilot = fly_pilot(machine, points, cells, tuning, rng.derive("pilot"))
-        reach = longest
-        if tuning.core_neighbours:
-            reach = np.maximum(longest, packing.distances(inside.keys[:, tuning.core_neighbours - 1]))
-        visit_cells(machine, points, cells, pilot, reach * tuning.most_remote(pilot.dimension), outside, bookmark)
+        reach = np.maximum(longest, packing.distances(inside.keys[:, max(tuning.core_neighbours - 1, 1)]))
+        pilot = fly_pilot(machine, points, cells, reach, tuning, rng.derive("pilot"))
+        visit_cells(machine, points, cells, pilot, outside, bookmark)
         visit_hubs(machine, points, cells.home.ids(), inside, outside)
         edges.append(np.concatenate([*scout(machine, points, cells, _leaving(machine, trees, longest, inside))]))
     neighbours = NeighbourLists(len(points.local), listed, packing) if listed else None

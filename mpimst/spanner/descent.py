@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, RowStore, Selection, bounds, chunks, ranges, row_bytes
+from mpimst.arrays import Array, Ints, RowStore, Selection, bounds, chunks, pieces, ranges, row_bytes
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.quantized import Members, rank
 from mpimst.mpc.distributed import Distributed
@@ -27,21 +27,25 @@ class Level(NamedTuple):
 
 
 class Visits:
-    """Rows of `keys`, turned into the distinct `nodes` that they name and the rows that name each."""
+    """Rows of `keys`, turned into the distinct `nodes` that they name and the rows that name each.
 
-    def __init__(self, keys: Ints, mask: int, most_nodes: int) -> None:
+    Each column is one of the `tiers`, but that the last takes all the rest.
+    """
+
+    def __init__(self, keys: Ints, mask: int, most_nodes: int, tiers: int = 1) -> None:
         most = min(keys.size, most_nodes)
         slots, self.places = np.full(2 << most.bit_length(), -1, np.int32), np.empty(keys.shape, np.int32)
-        nodes, sizes = np.empty((2, most), np.int64)
+        nodes, sizes = np.empty(most, np.int64), np.empty((most, tiers), np.int64)
         count = loops.tally(keys, mask, slots, nodes, sizes, self.places)
         self.nodes, self._sizes = nodes[:count], sizes[:count]
 
-    def of(self, chosen: Ints) -> Groups:
-        """The rows that name each of these places of `nodes`."""
-        starts, ends = np.full(len(self.nodes), -1), bounds(self._sizes[chosen])
-        starts[chosen], members = ends[:-1], np.empty(ends[-1], np.int64)
+    def of(self, chosen: Ints) -> list[Groups]:
+        """For each tier, the rows that name each of these places of `nodes` in it."""
+        sizes, starts = self._sizes[chosen].T, np.full(self._sizes.shape, -1)
+        ends = bounds(sizes.ravel())
+        starts[chosen], members = ends[:-1].reshape(sizes.shape).T, np.empty(ends[-1], np.int64)
         loops.list_members(self.places, starts, members)
-        return Groups(members, self._sizes[chosen])
+        return list(map(Groups, pieces(members, sizes.sum(axis=1)), sizes))
 
 
 def node_packing(points: Distributed) -> KeyPacking:
@@ -65,20 +69,22 @@ def nearest_cells(levels: Sequence[Level], rows: Array, places: Ints, count: int
 def descend(level: Level, rows: Array, places: Ints, beam: Ints, width: int, mask: int) -> Ints:
     """For each of `rows[places]`, the `width` nearest children of the cells in its row of `beam`.
 
-    No round if the level is replicated, and else six for each wave.
+    Those of the nearest cell come first, so that few enter its list later. No round if the level is replicated, and
+    else six for each wave.
     """
     found = np.full((len(beam), width), NONE)
     for part in _parts(level, len(beam), row_bytes(rows) + _BYTES_FOR_A_NODE * beam.shape[1]):
-        visits, some, lists = Visits(beam[part], mask, level.children.length), rows.take(places[part], 0), found[part]
+        visits = Visits(beam[part], mask, level.children.length, 1 + (width > 1))
         first, count, row = level.children.take(visits.nodes).T
-        loops.inherit(beam[part], visits.places, np.where(count == 1, first, -1), mask, lists)
+        loops.inherit(beam[part], visits.places, np.where(count == 1, first, -1), mask, found[part])
         split = np.flatnonzero(count > 1)
-        visitors, children = visits.of(split), Groups(ranges(first[split], count[split]), count[split])
+        tiers, children = visits.of(split), Groups(ranges(first[split], count[split]), count[split])
+        some, lists = RowStore.of(rows.take(places[part], 0)), RowStore.of(found[part])
         for jobs, loan, _ in loans(level.pivots, [Groups(ranges(row[split], children.sizes), children.sizes)]):
-            (members, sizes), targets = visitors.cut(jobs), children.cut(jobs)
             with loan.rows() as store:
-                asking = Members(Selection(RowStore.of(some), members), members, sizes, RowStore.of(lists))
-                rank(asking, Members(Selection(store, loan.places), *targets), mask)
+                targets = Members(Selection(store, loan.places), *children.cut(jobs))
+                for members, sizes in (tier.cut(jobs) for tier in tiers):
+                    rank(Members(Selection(some, members), members, sizes, lists), targets, mask)
     return found
 
 

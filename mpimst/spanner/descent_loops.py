@@ -8,8 +8,8 @@ from mpimst.host.compiler.declare import Doubles1, Ints1, Ints2, Smalls1, Smalls
 
 
 @kernel
-def tally(keys: Ints2, mask: int, slots: Smalls1, nodes: Ints1, sizes: Ints1, places: Smalls2) -> int:
-    """List the distinct `nodes` and how often each is named, give each key's place among them or -1, and count them."""
+def tally(keys: Ints2, mask: int, slots: Smalls1, nodes: Ints1, sizes: Ints2, places: Smalls2) -> int:
+    """List and count the distinct `nodes`, with how often a tier names each. Give each key its place there, or -1."""
     count = 0
     for i in range(len(keys)):
         for j in range(keys.shape[1]):
@@ -20,18 +20,19 @@ def tally(keys: Ints2, mask: int, slots: Smalls1, nodes: Ints1, sizes: Ints1, pl
                     slots[slot], nodes[count], sizes[count] = count, keys[i, j] & mask, 0
                     count += 1
                 places[i, j] = slots[slot]
-                sizes[slots[slot]] += 1
+                sizes[slots[slot], min(j, sizes.shape[1] - 1)] += 1
     return count
 
 
 @kernel
-def list_members(places: Smalls2, starts: Ints1, members: Ints1) -> None:
+def list_members(places: Smalls2, starts: Ints2, members: Ints1) -> None:
     """The rows that name each node, from its start on; but none where that is negative."""
     for i in range(len(places)):
-        for place in places[i]:
-            if place >= 0 and starts[place] >= 0:
-                members[starts[place]] = i
-                starts[place] += 1
+        for j, place in enumerate(places[i]):
+            tier = min(j, starts.shape[1] - 1)
+            if place >= 0 and starts[place, tier] >= 0:
+                members[starts[place, tier]] = i
+                starts[place, tier] += 1
 
 
 @kernel
@@ -46,13 +47,13 @@ def inherit(keys: Ints2, places: Smalls2, heirs: Ints1, mask: int, out: Ints2) -
 
 
 @kernel
-def prune(keys: Ints2, homes: Ints1, limits: Doubles1, mask: int) -> None:
-    """Strike each point's home, and the cells for which (d'^2 - d^2) / d' is past its limit; d is the least d'."""
+def prune(keys: Ints2, homes: Ints1, reach: Doubles1, fractions: Doubles1, mask: int) -> None:
+    """Strike each point's home, and each j-th cell whose (d'^2 - d^2) / d' is past `fractions[j]` of its reach."""
     for i in range(len(keys)):
         least = np.int64(keys[i, 0] & ~mask).view(np.float64)
         for j in range(keys.shape[1]):
             if keys[i, j] != NONE:
                 distance = np.int64(keys[i, j] & ~mask).view(np.float64)
-                remote = distance > least and (distance - least) * (1 + least / distance) > limits[i]
+                remote = distance > least and (distance - least) * (1 + least / distance) > fractions[j] * reach[i]
                 if remote or keys[i, j] & mask == homes[i]:
                     keys[i, j] = NONE

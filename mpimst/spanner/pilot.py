@@ -17,16 +17,20 @@ from mpimst.spanner.descent import coarse_levels, nearest_cells, node_packing
 from mpimst.spanner.lists import KeyPacking, NeighbourLists
 from mpimst.spanner.pivots import max_children
 from mpimst.spanner.placement import Cells
+from mpimst.spanner.prospects import Prospects
 from mpimst.spanner.tuning import Tuning
 
 NEAREST = 8  # of a probe's neighbours, whose loss is counted
+_SHARE = 0.72  # of evenly dealt visits, which find as much if they go to the best prospects
+_SLIMMEST = 1.6  # over the square of those visits: the chance below which none pays
+_CHANCES = 128  # that are tried
 _UNIT = 2**20  # sums are of integers, which add in any order
 
 
 class Pilot(NamedTuple):
-    visits: int
+    visits: int  # at most, for a point
     beam: int
-    dimension: float  # intrinsic
+    prospects: Prospects
 
 
 def count_probes(d: int) -> int:
@@ -34,8 +38,8 @@ def count_probes(d: int) -> int:
     return min(256, max_children(d))
 
 
-def fly_pilot(machine: Machine, points: Points, cells: Cells, tuning: Tuning, rng: Rng) -> Pilot:
-    """As much work as pays, by the probes' loss. Nine rounds, as a rule.
+def fly_pilot(machine: Machine, points: Points, cells: Cells, reach: Floats, tuning: Tuning, rng: Rng) -> Pilot:
+    """As much work as pays, by the probes' loss. Eleven rounds, as a rule.
 
     A probe that misses its j-th neighbour loses j times the gap to the next. Each of those stands for the gap after
     the nearest, which is what a miss costs the tree, and all together are far less noisy than the nearest alone.
@@ -54,7 +58,22 @@ def fly_pilot(machine: Machine, points: Points, cells: Cells, tuning: Tuning, rn
     means = reduce_by_key(machine, np.arange(len(sums)), sums, np.add) / (_UNIT * NEAREST * max(probes.length, 1))
     left = means[:-1].reshape(len(beams), -1)[:, :0:-1].cumsum(axis=1)[:, ::-1]  # by beam and visits
     dimension = max(1 / max(means[-1], 1 / points.d), 1)  # by Levina and Bickel's estimate (2004)
-    return Pilot(*_cheapest(left, beams, tuning), dimension)
+    even, beam = _cheapest(left, beams, tuning)
+    pilot = Pilot(even + tuning.spare_visits, beam, Prospects(cells.home.local, reach, dimension, _SLIMMEST / even**2))
+    return _rationed(points, cells, probes, pilot, _SHARE * even)
+
+
+def _rationed(points: Points, cells: Cells, probes: Distributed, pilot: Pilot, mean: float) -> Pilot:
+    """With its least chance raised until the probes make no more than this `mean` of visits."""
+    places, mask = probes.local - points.start, node_packing(points).mask
+    keys = nearest_cells(cells.levels, points.local, places, pilot.visits + 1, pilot.beam, mask)
+    chances, made = np.geomspace(pilot.prospects.least_chance, 1 / mean, _CHANCES), np.empty(_CHANCES, np.int64)
+    for step, chance in enumerate(chances):
+        pilot.prospects._replace(least_chance=chance).strike(left := keys.copy(), places, mask)
+        made[step] = np.count_nonzero(left != NONE)
+    made = reduce_by_key(points.machine, np.arange(_CHANCES), made, np.add)
+    chance = chances[np.count_nonzero(made[:-1] > mean * probes.length)]
+    return pilot._replace(prospects=pilot.prospects._replace(least_chance=chance))
 
 
 def _cheapest(losses: Floats, beams: list[int], tuning: Tuning) -> tuple[int, int]:

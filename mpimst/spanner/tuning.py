@@ -28,6 +28,11 @@ class Tuning:
         return 16 * 2 ** (self.effort - 1)
 
     @property
+    def spare_visits(self) -> int:
+        """That a point with good prospects may make beyond the pilot's number."""
+        return self.least_visits // 2
+
+    @property
     def beams(self) -> list[int]:
         """The numbers of coarse cells, within which a point looks for those to visit, that the pilot chooses from."""
         return [round(width * 2 ** ((self.effort - 2) / 2)) for width in (4, 7, 12, 24)]
@@ -36,10 +41,6 @@ class Tuning:
     def price(self) -> float:
         """The loss of the pilot's neighbours that one more visit for each point must save."""
         return 0.00048 / 4 ** (self.effort - 1)
-
-    def most_remote(self, dimension: float) -> float:
-        """The highest remoteness of a cell that is worth a visit, where the points have this intrinsic dimension."""
-        return max(0.35, 5 / dimension) * 2 ** ((self.effort - 1) / 2)
 
     @property
     def neighbours(self) -> int:

@@ -1,23 +1,17 @@
-"""Each point visits the cells with the nearest pivots, and is compared with their residents.
-
-It skips a cell whose remoteness (d'^2 - d^2) / (d' r) is too high, where d and d' are its distances to the nearest
-pivot and to that cell's, and r is its reach. That is about twice the way to the wall between the cells, in units of r.
-So where the intrinsic dimension is low, only points near a wall travel, and those that have a long edge to better.
-"""
+"""Each point visits the cells with the best prospects, and is compared with their residents."""
 
 import math
 from functools import partial
 
 import numpy as np
 
-from mpimst.arrays import Floats, Ints, Records, Selection, bounds, order_by, ranges, records, run_starts
+from mpimst.arrays import Ints, Records, Selection, bounds, order_by, ranges, records, run_starts
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, compare
 from mpimst.mpc.distributed import reshared
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.route import Route, unpermute
 from mpimst.mpc.waves import Groups, loans
-from mpimst.spanner import descent_loops as loops
 from mpimst.spanner.descent import Visits, nearest_cells, node_packing
 from mpimst.spanner.lists import NeighbourLists
 from mpimst.spanner.pilot import Pilot
@@ -38,17 +32,15 @@ def visit_cells(
     points: Points,
     cells: Cells,
     pilot: Pilot,
-    limits: Floats,
     outside: NeighbourLists,
     bookmark: Bookmark,
 ) -> None:
-    """Offer each point and the residents of the `pilot`'s number of cells to each other. 11 rounds for each wave.
+    """Offer each point and the residents of the cells that it visits to each other. 11 rounds for each wave.
 
-    `limits` has, for each local row, the highest remoteness times its reach. A wave takes the points of some of the
-    STRIPES, so that its visits are spread like all of them, and so that any ranks can go on after it.
+    A wave takes the points of some of the STRIPES, so that its visits are spread like all of them, and so that any
+    ranks can go on after it.
     """
-    mask, home, done = node_packing(points).mask, cells.home.local, 0
-    count = pilot.visits
+    mask, count, done = node_packing(points).mask, pilot.visits, 0
     if state := bookmark.open():
         outside.keys[:], done = reshared(machine, state.arrays.pop("keys"), len(outside.keys)), state.values["done"]
     waves = count_waves(int(np.diff(cells.home.bounds).max()), points.share, points.d, count, machine.budget.wave)
@@ -58,7 +50,7 @@ def visit_cells(
         with machine.unstoppable():  # it is short, and is then saved
             places = np.flatnonzero((stripe >= first) & (stripe < first + step))
             keys = nearest_cells(cells.levels, points.local, places, count + 1, pilot.beam, mask)
-            loops.prune(keys, home[places], limits[places], mask)
+            pilot.prospects.strike(keys, places, mask)
             visits = Visits(keys, mask, cells.spans.length)
             del keys
             sides = _sent_out(machine, points, cells, visits, points.start + places)
@@ -82,7 +74,7 @@ def _sent_out(machine: Machine, points: Points, cells: Cells, visits: Visits, id
     order = order_by(visits.nodes)
     start, size = cells.spans.take(visits.nodes[order]).T
     order, start, size = order[size > 0], start[size > 0], size[size > 0]
-    members, counts = visits.of(order)
+    [(members, counts)] = visits.of(order)
     hosts = _hosts(machine, cells, start, counts * (size + _WORK_OF_A_VISIT))
     runs = records(start=start, size=size, count=counts)
     runs = machine.exchange(runs, np.bincount(hosts, minlength=machine.ranks)).rows

@@ -3,12 +3,14 @@ import pytest
 from mpi4py import MPI
 
 from mpimst.arrays.hashing import Rng
+from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points, first_equal_rows
 from mpimst.host.budget import Budget
 from mpimst.spanner import pivots
 from mpimst.spanner.cells import cells_spanner
 from mpimst.spanner.pilot import fly_pilot
 from mpimst.spanner.placement import place
+from mpimst.spanner.prospects import Prospects
 from mpimst.spanner.scouts import SCOUTED
 from mpimst.spanner.tuning import MAX_CELL_SIZE, Tuning
 from tests.support import blobs, components, exact_edges, new_machine, once, rejoin, solved, split
@@ -83,10 +85,22 @@ def pilot(machine, d):
     points, _, cells = placed(
         machine, split(random.random((12_000, d)) @ np.linalg.qr(random.normal(size=(50, d)))[0].T)
     )
-    return fly_pilot(machine, points, cells, Tuning(), Rng(0))
+    return fly_pilot(machine, points, cells, np.ones(len(points.local)), Tuning(), Rng(0))
 
 
 def test_the_pilot_finds_the_intrinsic_dimension_and_asks_for_more_visits_in_a_high_one(machine):
     plane, space, noise = (pilot(machine, d) for d in (2, 5, 50))
-    assert (plane.dimension, space.dimension) == pytest.approx((2, 5), rel=0.2)
-    assert plane.visits == Tuning().least_visits < noise.visits
+    assert (plane.prospects.dimension, space.prospects.dimension) == pytest.approx((2, 5), rel=0.2)
+    assert plane.visits == Tuning().least_visits + Tuning().spare_visits < noise.visits
+
+
+@pytest.mark.parametrize(
+    ("reach", "least_chance", "visited"),
+    [(0.01, 0.1, []), (0.2, 0.1, [1]), (1, 0.1, [1, 2]), (100, 0.1, [1, 2, 3]), (100, 0.3, [1, 2])],
+)
+def test_a_point_visits_more_cells_the_longer_its_reach_but_never_its_home(reach, least_chance, visited):
+    """Its chances are exp(-0.9 w / reach) / j, where w is 0.19, 0.83 and 2.67 for cells 1, 2 and 3."""
+    mask = 2**8 - 1
+    keys = np.array([[1, 1.1, 1.5, 3]]).view(np.int64) & ~mask | np.arange(4)
+    Prospects(np.array([0]), np.array([reach], float), 2, least_chance).strike(keys, np.array([0]), mask)
+    assert (keys[keys != NONE] & mask).tolist() == visited

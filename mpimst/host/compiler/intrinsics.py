@@ -86,6 +86,8 @@ def _load_whole(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _converted(builder: Any, vector: Any, stored: Any, wanted: Any) -> Any:
+    if vector.type == wanted:
+        return vector
     if stored == types.uint16:
         vector = _from_half(builder, vector)
     elif isinstance(stored, types.Integer):
@@ -140,7 +142,11 @@ def _same(a: Any, b: Any) -> Any:
 
 
 def _choose(test: str) -> Callable[..., Any]:
-    return lambda builder, a, b: builder.select(builder.fcmp_ordered(test, a, b), a, b)
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        compare = builder.icmp_signed if a.type.element == _LONG else builder.fcmp_ordered
+        return builder.select(compare(test, a, b), a, b)
+
+    return emit
 
 
 _TWO = [_Vector, _Vector]
@@ -150,7 +156,7 @@ _simple(operator.mul, _same, _TWO, lambda builder, a, b: builder.fmul(a, b, flag
 _simple(abs, lambda a: a, [_Vector], lambda builder, a: _call(builder, "fabs", a.type, a))
 _simple(vectors.maximum, _same, _TWO, _choose(">"))
 _simple(vectors.minimum, _same, _TWO, _choose("<"))
-_simple(vectors.spread, _Vector, [types.Float], _splat)
+_simple(vectors.spread, _Vector, [types.Number], _splat)
 _simple(vectors.rounded, lambda a: a, [_Vector], lambda builder, a: _call(builder, "rint", a.type, a))
 _simple(
     vectors.total,

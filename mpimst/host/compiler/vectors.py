@@ -1,7 +1,7 @@
 """Vectors of WIDTH floats for kernels, where the compiler's own vectorising leaves too much on the table.
 
 The bodies here say in NumPy what each operation means. Compiled, a kernel gets the instructions of `intrinsics`
-in their place, and so does arithmetic on vectors.
+in their place, and so does arithmetic on vectors. Vectors of int64 have only loads, stores, `minimum` and `maximum`.
 """
 
 from typing import Any, TypeAlias
