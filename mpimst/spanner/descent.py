@@ -60,36 +60,44 @@ def coarse_levels(levels: Sequence[Level]) -> list[Level]:
 
 def nearest_cells(levels: Sequence[Level], rows: Array, places: Ints, count: int, width: int, mask: int) -> Ints:
     """For each of `rows[places]`, the keys of the `count` nearest cells within its `width` nearest coarse ones."""
-    beam, coarse = np.zeros((len(places), 1), np.int64), len(coarse_levels(levels))
-    for depth, level in enumerate(levels):
-        beam = descend(level, rows, places, beam, min(width if depth < coarse else count, level.length), mask)
-    return beam
+    coarse = len(coarse_levels(levels))
+    steps = [(level, min(width if depth < coarse else count, level.length)) for depth, level in enumerate(levels)]
+    return descend(steps, rows, places, np.zeros((len(places), 1), np.int64), mask)
 
 
-def descend(level: Level, rows: Array, places: Ints, beam: Ints, width: int, mask: int) -> Ints:
-    """For each of `rows[places]`, the `width` nearest children of the cells in its row of `beam`.
+def descend(steps: Sequence[tuple[Level, int]], rows: Array, places: Ints, beam: Ints, mask: int) -> Ints:
+    """For each of `rows[places]`, its `beam` of cells after each step to so many nearest children in a level.
 
-    Those of the nearest cell come first, so that few enter its list later. No round if the level is replicated, and
-    else six for each wave.
+    No round for a level that is replicated, and else six for each wave.
     """
-    found = np.full((len(beam), width), NONE)
-    for part in _parts(level, len(beam), row_bytes(rows) + _BYTES_FOR_A_NODE * beam.shape[1]):
-        visits = Visits(beam[part], mask, level.children.length, 1 + (width > 1))
-        first, count, row = level.children.take(visits.nodes).T
-        loops.inherit(beam[part], visits.places, np.where(count == 1, first, -1), mask, found[part])
-        split = np.flatnonzero(count > 1)
-        tiers, children = visits.of(split), Groups(ranges(first[split], count[split]), count[split])
-        some, lists = RowStore.of(rows.take(places[part], 0)), RowStore.of(found[part])
-        for jobs, loan, _ in loans(level.pivots, [Groups(ranges(row[split], children.sizes), children.sizes)]):
-            with loan.rows() as store:
-                targets = Members(Selection(store, loan.places), *children.cut(jobs))
-                for members, sizes in (tier.cut(jobs) for tier in tiers):
-                    rank(Members(Selection(some, members), members, sizes, lists), targets, mask)
+    levels, widths = zip(*steps, strict=True)
+    found = np.empty((len(beam), widths[-1]), np.int64)
+    for part in _parts(levels, len(beam), row_bytes(rows) + _BYTES_FOR_A_NODE * max(beam.shape[1], *widths)):
+        some, keys = RowStore.of(rows.take(places[part], 0)), beam[part]
+        for level, width in steps:
+            keys = _nearest_children(level, some, keys, width, mask)
+        found[part] = keys
     return found
 
 
-def _parts(level: Level, length: int, cost: int) -> Iterator[slice]:
-    machine = max(level.children.machine, level.pivots.machine, key=lambda machine: machine.ranks)
+def _nearest_children(level: Level, rows: RowStore, beam: Ints, width: int, mask: int) -> Ints:
+    """Those of the nearest cell are ranked first, so that few enter a list later."""
+    found, visits = np.full((len(beam), width), NONE), Visits(beam, mask, level.children.length, 1 + (width > 1))
+    first, count, row = level.children.take(visits.nodes).T
+    loops.inherit(beam, visits.places, np.where(count == 1, first, -1), mask, found)
+    split = np.flatnonzero(count > 1)
+    tiers, children = visits.of(split), Groups(ranges(first[split], count[split]), count[split])
+    for jobs, loan, _ in loans(level.pivots, [Groups(ranges(row[split], children.sizes), children.sizes)]):
+        with loan.rows() as store:
+            targets = Members(Selection(store, loan.places), *children.cut(jobs))
+            for members, sizes in (tier.cut(jobs) for tier in tiers):
+                rank(Members(Selection(rows, members), members, sizes, RowStore.of(found)), targets, mask)
+    return found
+
+
+def _parts(levels: Sequence[Level], length: int, cost: int) -> Iterator[slice]:
+    machines = (table.machine for level in levels for table in (level.children, level.pivots))
+    machine = max(machines, key=lambda machine: machine.ranks)
     if machine.ranks == 1:
         return chunks(length, min(machine.budget.wave // cost, _CHUNK))
     return waves(machine, np.full(length, cost), "finding cells")

@@ -64,9 +64,8 @@ def partition(machine: Machine, points: Points, ids: Ints, rng: Rng) -> Division
         levels.append(
             _split(machine, points, sample, levels[-1].length) if depth else _split_root(points, sample, total)
         )
-        beam = descend(
-            levels[-1], points.local, ids - points.start, beam, HOME_BEAM if depth + 1 < planned else 1, mask
-        )
+        step = levels[-1], HOME_BEAM if depth + 1 < planned else 1
+        beam = descend([step], points.local, ids - points.start, beam, mask)
         if depth > 1:
             dealt = np.flatnonzero(strikes >= 2)
             first, children, _ = levels[-1].children.take(home[dealt]).T

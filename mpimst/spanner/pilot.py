@@ -58,7 +58,7 @@ def fly_pilot(machine: Machine, points: Points, cells: Cells, reach: Floats, tun
     means = reduce_by_key(machine, np.arange(len(sums)), sums, np.add) / (_UNIT * NEAREST * max(probes.length, 1))
     left = means[:-1].reshape(len(beams), -1)[:, :0:-1].cumsum(axis=1)[:, ::-1]  # by beam and visits
     dimension = max(1 / max(means[-1], 1 / points.d), 1)  # by Levina and Bickel's estimate (2004)
-    even, beam = _cheapest(left, beams, tuning)
+    even, beam = _cheapest(left, beams, tuning, tuning.price(points.d))
     pilot = Pilot(even + tuning.spare_visits, beam, Prospects(cells.home.local, reach, dimension, _SLIMMEST / even**2))
     return _rationed(points, cells, probes, pilot, _SHARE * even)
 
@@ -76,14 +76,14 @@ def _rationed(points: Points, cells: Cells, probes: Distributed, pilot: Pilot, m
     return pilot._replace(prospects=pilot.prospects._replace(least_chance=chance))
 
 
-def _cheapest(losses: Floats, beams: list[int], tuning: Tuning) -> tuple[int, int]:
+def _cheapest(losses: Floats, beams: list[int], tuning: Tuning, price: float) -> tuple[int, int]:
     """The visits and the beam with the least loss and price together. One more of either takes about as long.
 
     Loss falls about as one over the visits. That curve is fitted, since single values are noisy.
     """
     counts = np.arange(tuning.least_visits, tuning.most_visits + 1)
     at_one_visit = (losses[:, counts] * counts).mean(axis=1, keepdims=True)
-    costs = at_one_visit / counts + tuning.price * np.add.outer(beams, counts)
+    costs = at_one_visit / counts + price * np.add.outer(beams, counts)
     beam, chosen = divmod(int(costs.argmin()), len(counts))
     return int(counts[chosen]), beams[beam]
 

@@ -27,6 +27,7 @@ SAMPLE_PER_PIVOT = 24
 LLOYD_STEPS = 3
 _LAST_FAN_OUT = 256
 _AXIS_STEPS, _SMOOTHING_STEPS = 4, 24
+_WHOLE = 2**11  # the largest factor in a product
 _NEAR, _UNORDERED = 6, 4  # pivots: that count as near to one, and that are not worth bisecting
 
 
@@ -75,12 +76,15 @@ def _means(rows: Selection, starts: Array) -> Array:
 
 
 def _by_bisection(rows: Array) -> Ints:
-    """Halve the rows, then each half, and so on: across their principal axis, and then so that few near ones part."""
+    """Halve the rows, then each half, and so on: across their principal axis, and then so that few near ones part.
+
+    Every rank does this for the root. So products are of whole numbers, which every BLAS and processor adds alike.
+    """
     order, starts = np.arange(len(rows)), np.arange(len(rows)) == 0
     if len(rows) <= _UNORDERED:
         return order
     offsets = rows - rows.mean(axis=0, dtype=np.float64)
-    offsets = (offsets / (np.abs(offsets).max() or 1)).astype(np.float32)
+    offsets = np.rint(offsets / (np.abs(offsets).max() or 1) * _WHOLE)
     gram = offsets @ offsets.T
     squares = gram.diagonal() - 2 * gram
     near = squares <= np.partition(squares, few := min(_NEAR, len(rows) // 4), axis=1)[:, few, None]
@@ -88,19 +92,19 @@ def _by_bisection(rows: Array) -> Ints:
     while (sizes := run_sizes(starts)).max() > _UNORDERED:
         firsts, part = bounds(sizes)[:-1], np.cumsum(starts) - 1
         is_sibling = np.equal.outer(*[part[inverse(order)].astype(np.int16)] * 2)
-        along = _dominant(gram * is_sibling, starts.astype(np.float32), order, firsts, sizes, _AXIS_STEPS)
+        along = _dominant(gram * is_sibling, 1, starts * float(_WHOLE), order, sizes, _AXIS_STEPS)
         walk = near * is_sibling
-        along = _dominant(walk / walk.sum(axis=1, keepdims=True).clip(1), along, order, firsts, sizes, _SMOOTHING_STEPS)
+        along = _dominant(walk, walk.sum(axis=1).clip(1), along, order, sizes, _SMOOTHING_STEPS)
         order = order[np.lexsort((along, part))]
         starts[firsts + sizes // 2] = True
     return order
 
 
-def _dominant(matrix: Array, along: Array, order: Ints, firsts: Ints, sizes: Ints, steps: int) -> Array:
+def _dominant(matrix: Array, divisors: Array | int, along: Array, order: Ints, sizes: Ints, steps: int) -> Array:
     """Steps of the power method on `along`, which is in that `order`, about its mean in each part."""
-    places = inverse(order)
+    places, firsts = inverse(order), bounds(sizes)[:-1]
     for _ in range(steps):
-        centred = along - (np.add.reduceat(along, firsts) / sizes.astype(np.float32)).repeat(sizes)
-        along = (matrix @ centred[places])[order]
-        along /= np.maximum.reduceat(np.abs(along), firsts).repeat(sizes) + np.float32(1e-30)
+        centred = (along - (np.add.reduceat(along, firsts) // sizes).repeat(sizes)).astype(matrix.dtype)
+        along = (matrix @ centred[places] / divisors)[order]
+        along = np.rint(along * (_WHOLE / (np.maximum.reduceat(np.abs(along), firsts) + 1e-30)).repeat(sizes))
     return along

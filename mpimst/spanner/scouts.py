@@ -102,5 +102,5 @@ def _leaves(points: Points, cells: Cells, scouts: Records) -> Ints:
         rows = points.take(scouts["point"][above])
         for depth, level in enumerate(cells.levels[1:], 1):
             going = np.flatnonzero(scouts["depth"][above] <= depth)
-            leaves[above[going]] = descend(level, rows, going, leaves[above[going], None], 1, mask)[:, 0] & mask
+            leaves[above[going]] = descend([(level, 1)], rows, going, leaves[above[going], None], mask)[:, 0] & mask
     return leaves

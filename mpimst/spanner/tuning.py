@@ -37,10 +37,12 @@ class Tuning:
         """The numbers of coarse cells, within which a point looks for those to visit, that the pilot chooses from."""
         return [round(width * 2 ** ((self.effort - 2) / 2)) for width in (4, 7, 12, 24)]
 
-    @property
-    def price(self) -> float:
-        """The loss of the pilot's neighbours that one more visit for each point must save."""
-        return 0.00048 / 4 ** (self.effort - 1)
+    def price(self, d: int) -> float:
+        """The loss of the pilot's neighbours that one more visit for each point must save.
+
+        It follows a visit's share of the job's time. That is less for short rows, since most stages take no less.
+        """
+        return 0.001 * (d + 64) / (d + 400) / 4 ** (self.effort - 1)
 
     @property
     def neighbours(self) -> int:

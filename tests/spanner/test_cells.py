@@ -57,6 +57,13 @@ def test_the_order_is_the_same_on_any_ranks_whether_or_not_the_pivots_are_replic
     assert np.array_equal(rejoin(placed(machine, split(rows, "uneven")).points.input_rows.local), wanted)
 
 
+def test_pivots_are_ordered_alike_however_their_products_are_added():
+    """Ranks on different processors each order the root's. Here it is the columns that come in another order."""
+    for count in range(200, 500, 50):
+        rows = np.random.default_rng(count).normal(size=(count, 256)).astype(np.float32)
+        assert np.array_equal(pivots._by_bisection(rows), pivots._by_bisection(rows[:, ::-1].copy()))
+
+
 def test_neighbours_are_placed_together(machine):
     rows = np.random.default_rng(0).random((4000, 3)) @ np.random.default_rng(1).normal(size=(3, 30))
     position = rejoin(placed(machine, split(rows)).points.input_rows.local).argsort()
