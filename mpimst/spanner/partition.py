@@ -52,7 +52,7 @@ def partition(machine: Machine, points: Points, ids: Ints, rng: Rng) -> Division
     levels: list[Level] = []
     beam, strikes, mask = np.zeros((len(ids), 1), np.int64), np.zeros(len(ids), np.int8), node_packing(points).mask
     total = int(machine.each(len(ids)).sum())
-    size, planned = np.full(len(ids), total), count_depths(np.array(total), points.d)
+    size, planned = np.full(len(ids), total), count_depths(total, points.d)
     for depth in count():
         home = beam[:, 0] & mask
         if depth:
@@ -60,7 +60,7 @@ def partition(machine: Machine, points: Points, ids: Ints, rng: Rng) -> Division
             strikes = np.where((size > 0.75 * before) & (depth > planned or depth == 1), strikes + 1, 0)
         if not machine.any((size > MAX_CELL_SIZE).any()):
             break
-        sample = _sample(points, ids, home, size, strikes, rng.derive("sample", depth))
+        sample = _sample(points, ids, home, size, strikes, planned - depth, rng.derive("sample", depth))
         levels.append(
             _split(machine, points, sample, levels[-1].length) if depth else _split_root(points, sample, total)
         )
@@ -73,13 +73,13 @@ def partition(machine: Machine, points: Points, ids: Ints, rng: Rng) -> Division
     return Division(levels, home, levels[-1].length if levels else 1)
 
 
-def _sample(points: Points, ids: Ints, home: Ints, size: Ints, strikes: Array, rng: Rng) -> Records:
+def _sample(points: Points, ids: Ints, home: Ints, size: Ints, strikes: Array, depths: int, rng: Rng) -> Records:
     """Of each large cell, some points for each of its `children`, with the lots that `k_means` takes."""
     large = np.flatnonzero(size > MAX_CELL_SIZE)
     lot = rng.uniform(ids[large]) * size[large]
     chosen = np.flatnonzero(lot < SAMPLE_PER_PIVOT * np.minimum(size[large] // 100, 512))  # which spares the powers
     large, lot = large[chosen], lot[chosen]
-    children, steps = count_children(size[large], points.d), np.where(strikes[large], 0, LLOYD_STEPS)
+    children, steps = count_children(size[large], points.d, depths), np.where(strikes[large], 0, LLOYD_STEPS)
     sample = records(cell=home[large], point=ids[large], lot=lot, children=children, steps=steps)
     return select(sample, lot < SAMPLE_PER_PIVOT * children)
 
@@ -87,7 +87,8 @@ def _sample(points: Points, ids: Ints, home: Ints, size: Ints, strikes: Array, r
 def _split_root(points: Points, sample: Records, size: int) -> Level:
     """All ranks move its pivots together."""
     machine, alone, rows = points.machine, points.machine.alone(), points.local.take(sample["point"] - points.start, 0)
-    pivots = k_means(machine, rows, sample["lot"], int(count_children(np.array(size), points.d)), LLOYD_STEPS)
+    children = int(count_children(np.array(size), points.d, count_depths(size, points.d)))
+    pivots = k_means(machine, rows, sample["lot"], children, LLOYD_STEPS)
     links = spanning_trees(Members.of(pivots))[0][slice(*own_range(machine, len(pivots) - 1))]
     return Level(Distributed(alone, np.array([[0, len(pivots), 0]])), Distributed(alone, pivots), links, len(pivots))
 

@@ -21,6 +21,7 @@ from mpimst.spanner.prospects import Prospects
 from mpimst.spanner.tuning import Tuning
 
 NEAREST = 8  # of a probe's neighbours, whose loss is counted
+_PRICE_OF_A_BEAM = 0.5  # a coarse cell takes as long as a visit, but the fit shows only half of what it saves
 _SHARE = 0.72  # of evenly dealt visits, which find as much if they go to the best prospects
 _SLIMMEST = 1.6  # over the square of those visits: the chance below which none pays
 _CHANCES = 128  # that are tried
@@ -77,13 +78,13 @@ def _rationed(points: Points, cells: Cells, probes: Distributed, pilot: Pilot, m
 
 
 def _cheapest(losses: Floats, beams: list[int], tuning: Tuning, price: float) -> tuple[int, int]:
-    """The visits and the beam with the least loss and price together. One more of either takes about as long.
+    """The visits and the beam with the least loss and price together.
 
     Loss falls about as one over the visits. That curve is fitted, since single values are noisy.
     """
     counts = np.arange(tuning.least_visits, tuning.most_visits + 1)
     at_one_visit = (losses[:, counts] * counts).mean(axis=1, keepdims=True)
-    costs = at_one_visit / counts + price * np.add.outer(beams, counts)
+    costs = at_one_visit / counts + price * np.add.outer(_PRICE_OF_A_BEAM * np.array(beams), counts)
     beam, chosen = divmod(int(costs.argmin()), len(counts))
     return int(counts[chosen]), beams[beam]
 

@@ -1,5 +1,7 @@
 """Choosing the pivots that split a cell, and an order in which near ones stand together."""
 
+import math
+
 import numpy as np
 
 from mpimst.arrays import (
@@ -36,16 +38,21 @@ def max_children(d: int) -> int:
     return min(max(2**18 // d, 16), 512)
 
 
-def count_depths(size: Array, d: int) -> Array:
+def count_depths(size: int, d: int) -> int:
     """How many even splits, one below the other, bring a cell down to about CELL_SIZE."""
-    return np.maximum(np.ceil(np.log2(np.ceil(size / CELL_SIZE / 1.25)) / np.log2(max_children(d))), 1)
+    return max(math.ceil(math.log2(max(math.ceil(size / CELL_SIZE / 1.25), 1)) / math.log2(max_children(d))), 1)
 
 
-def count_children(size: Array, d: int) -> Ints:
-    """How many ways to split a cell. The last depth is wide, since a row is coded anew for each group of pivots."""
-    cells, depths, most = np.ceil(size / CELL_SIZE), count_depths(size, d), max_children(d)
-    above = np.ceil((cells / min(_LAST_FAN_OUT, most)) ** (1 / np.maximum(depths - 1, 1)))
-    return np.where(depths > 1, above, cells).clip(2, most).astype(np.int64)
+def count_children(size: Array, d: int, depths: int) -> Ints:
+    """How many ways to split a cell, with `depths` to go. The last is wide, as a row is coded anew for each split.
+
+    All cells of a level have the same `depths`, however uneven they are. The pivot of a large cell is far from its
+    points, and would lose against those of small cells in a ranking.
+    """
+    cells, most = np.ceil(size / CELL_SIZE), max_children(d)
+    if depths > 1:
+        cells = np.ceil((cells / min(_LAST_FAN_OUT, most)) ** (1 / (depths - 1)))
+    return cells.clip(2, most).astype(np.int64)
 
 
 def k_means(machine: Machine, rows: Array, lots: Floats, count: int, steps: int) -> Array:
