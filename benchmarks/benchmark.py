@@ -3,7 +3,8 @@
 
 mpimst is timed from mpiexec to exit. A peer is timed warm, with its points in memory, up to the end of SciPy's tree.
 The contenders take turns, so that a slow spell of the machine falls on all. Each reports its best of --repeat, but
-one that takes over PATIENCE seconds runs once. Writes benchmark.csv and benchmark.png.
+one that takes over PATIENCE seconds runs once, and the SLOW ones skip a LARGE set.
+Writes benchmark.csv and benchmark.png.
 """
 
 import argparse
@@ -16,7 +17,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-CORES, PATIENCE = 2, 12
+CORES, PATIENCE, LARGE = 2, 12, 500_000
+SLOW = ["effort 4", "effort 5", "30 neighbours", "faiss HNSW", "faiss IVF", "pipnn", "pypanna"]
 os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), str(CORES)))
 
 import h5py  # noqa: E402
@@ -87,10 +89,8 @@ def panna(points: np.ndarray) -> np.ndarray:
 def peers(points: np.ndarray) -> Iterator[tuple[str, str, Peer]]:
     for neighbours in (10, 15, 30):
         yield "pynndescent", f"{neighbours} neighbours", partial(descent, neighbours=neighbours)
-    for search in (16, 48):
-        yield "faiss HNSW", f"efSearch {search}", partial(faiss_index, kind="HNSW16", setting=f"efSearch={search}")
-    for probes in (3, 8):
-        yield "faiss IVF", f"{probes} probes", partial(faiss_index, kind="IVF{cells},Flat", setting=f"nprobe={probes}")
+    yield "faiss HNSW", "efSearch 16", partial(faiss_index, kind="HNSW16", setting="efSearch=16")
+    yield "faiss IVF", "8 probes", partial(faiss_index, kind="IVF{cells},Flat", setting="nprobe=8")
     yield "pipnn", "15 neighbours", pipnn_graph
     if np.allclose(np.linalg.norm(points[::100].astype(float), axis=1), 1, atol=0.01):  # it knows only the cosine
         yield "evoc", "15 neighbours", evoc_graph
@@ -117,22 +117,23 @@ def own_trial(source: Path, ranks: int, options: str) -> tuple[float, float, int
     return seconds, manifest["mst_weight"], 1
 
 
-def trials(source: Path, tiny: Path, skipped: list[str]) -> Iterator[tuple[str, str, Trial]]:
+def trials(source: Path, points: np.ndarray, tiny: Path) -> Iterator[tuple[str, str, Trial]]:
     for effort in range(1, 6):
         yield "mpimst", f"effort {effort}", partial(own_trial, source, CORES, f"--stop-after tree --effort {effort}")
+    for tool, setting, peer in peers(points):
+        yield tool, setting, partial(peer_trial, peer, points)
     yield "mpimst, other", "with both tours", partial(own_trial, source, CORES, "--polish 0")
     yield "mpimst, other", "on one rank", partial(own_trial, source, 1, "--stop-after tree")
     yield "mpimst, other", "start-up: two points", partial(own_trial, tiny, CORES, "--stop-after tree")
-    points = read_points(source)
-    for tool, setting, peer in peers(points):
-        if tool not in skipped and f"{tool}:{source.stem}" not in skipped:
-            peer_trial(peer, points[:5000])  # to import and compile
-            yield tool, setting, partial(peer_trial, peer, points)
 
 
 def measure(source: Path, exact: float, tiny: Path, args: argparse.Namespace) -> Iterator[Row]:
-    contenders, best = list(trials(source, tiny, args.skip)), {}
-    contenders = [trial for trial in contenders if not {trial[1], f"{trial[1]}:{source.stem}"} & set(args.skip)]
+    points, best = read_points(source), {}
+    skipped = {name.removesuffix(f":{source.stem}") for name in args.skip + SLOW * (len(points) > LARGE)}
+    contenders = [trial for trial in trials(source, points, tiny) if skipped.isdisjoint(trial[:2])]
+    for tool, setting, peer in peers(points):
+        if skipped.isdisjoint((tool, setting)):
+            peer_trial(peer, points[:5000])  # to import and compile
     for _ in range(args.repeat):
         for tool, setting, trial in contenders:
             if (before := best.get((tool, setting))) is None or before[0] <= PATIENCE:
