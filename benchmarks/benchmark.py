@@ -4,11 +4,12 @@
 mpimst is timed from mpiexec to exit. A peer is timed warm, with its points in memory, up to the end of SciPy's tree.
 The contenders take turns, so that a slow spell of the machine falls on all. Each reports its best of --repeat, but
 one that takes over PATIENCE seconds runs once, and the SLOW ones skip a LARGE set.
-Writes benchmark.csv and benchmark.png.
+Writes benchmark.csv and benchmark.png after each set. Sets that are not run keep their recorded rows.
 """
 
 import argparse
 import compileall
+import csv
 import importlib.util
 import os
 import tempfile
@@ -23,7 +24,7 @@ os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUM
 
 import h5py  # noqa: E402
 import numpy as np  # noqa: E402
-from jobs import Row, read_points, timed_run, write_table  # noqa: E402
+from jobs import Row, as_text, read_points, timed_run, write_table  # noqa: E402
 from scipy.sparse import coo_matrix  # noqa: E402
 from scipy.sparse.csgraph import minimum_spanning_tree  # noqa: E402
 
@@ -153,9 +154,10 @@ def draw(rows: list[Row], path: Path) -> None:
         for colour, tool in enumerate(tool for tool in tools if "other" not in tool):
             own = [row for row in rows if (row["data"], row["tool"]) == (name, tool)]
             # A graph in pieces has no tree. It is drawn hollow, and at the top if it weighs less than the exact one.
-            seconds, excess = [row["seconds"] for row in own], [max((row["ratio"] or 1.1) - 1, 5e-6) for row in own]
+            seconds = [float(row["seconds"]) for row in own]
+            excess = [max(float(row["ratio"] or 1.1) - 1, 5e-6) for row in own]
             axes.loglog(seconds, excess, c=f"C{colour}", label=tool)
-            filled = [f"C{colour}" if row["pieces"] == 1 else "white" for row in own]
+            filled = [f"C{colour}" if int(row["pieces"]) == 1 else "white" for row in own]
             axes.scatter(seconds, excess, c=filled or None, edgecolors=f"C{colour}", zorder=3)
         axes.set_title(name, parse_math=False)
         axes.set_xlabel("seconds")
@@ -171,7 +173,9 @@ def main() -> None:
     parser.add_argument("--skip", nargs="+", default=[], metavar="PEER_OR_SETTING[:DATA]")
     parser.add_argument("--repeat", type=int, default=3)
     parser.add_argument("--folder", type=Path, default=Path(__file__).parents[1] / "docs")
-    args, rows = parser.parse_args(), []
+    args = parser.parse_args()
+    record = args.folder / "benchmark.csv"
+    rows = list(csv.DictReader(record.read_text().splitlines())) if record.exists() else []
     compileall.compile_dir(Path(mpimst.__file__).parent, quiet=2)  # as pip does, but for an editable install
     with tempfile.TemporaryDirectory() as tiny:
         with h5py.File(Path(tiny, "points.h5"), "w") as file:
@@ -179,11 +183,12 @@ def main() -> None:
         own_trial(Path(tiny), 1, "")  # to compile the kernels
         for place, source in enumerate(args.inputs):
             exact = args.exact[place:][:1] or [own_trial(source, CORES, "--method exact --stop-after tree")[1]]
+            rows = [row for row in rows if row["data"] != as_text(source.stem)]
             for row in measure(source, exact[0], Path(tiny), args):
                 print(*row.values(), sep=" | ", flush=True)
                 rows.append(row)
-    write_table(args.folder / "benchmark.csv", rows)
-    draw(rows, args.folder / "benchmark.png")
+            write_table(record, rows)
+            draw(rows, args.folder / "benchmark.png")
 
 
 if __name__ == "__main__":
