@@ -42,10 +42,19 @@ signalled=
 trap 'signalled=1; kill -USR1 $! 2> /dev/null' USR1 TERM
 
 # --ranks becomes the launcher of the MPI library in use, which spreads over the allocation and ends with any rank.
-mpimst run --ranks "$ranks" "$@" &
+summary=$(mktemp) || exit
+trap 'rm -f "$summary"' EXIT
+mpimst run --ranks "$ranks" "$@" > "$summary" &
 while kill -0 $! 2> /dev/null; do wait $!; done  # a trap cuts a wait short
 wait $!
 code=$?
+cat "$summary"
+
+# Open MPI's launcher may exit with 0 after it has lost a host. A run that has finished prints its summary.
+if [ "$code" = 0 ] && ! grep -q '^tree weight' "$summary"; then
+  echo "mpimst: error: the launcher ended before the run did. Submit it again with --resume" >&2
+  code=1
+fi
 
 # A signal in the first moments ends a launcher before the ranks can answer it.
 case $code in 0 | 2 | 3) ;; *) [ -z "$signalled" ] || code=75 ;; esac

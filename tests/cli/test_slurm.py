@@ -79,7 +79,7 @@ def test_a_signalled_job_requeues_itself_and_finishes(ask, stalled, small, tmp_p
 def test_a_task_of_an_array_requeues_only_itself(ask, small, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(STALL)
     options = "--parsable", "--array=0-1", f"--output={tmp_path}/log-%a", f"--export=ALL,PYTHONPATH={tmp_path}:{ROOT}"
-    script = (ROOT / "slurm/mpimst.sbatch").read_text().replace('"$@" &', '"$@" -o "out-$SLURM_ARRAY_TASK_ID" &')
+    script = (ROOT / "slurm/mpimst.sbatch").read_text().replace('"$@" >', '"$@" -o "out-$SLURM_ARRAY_TASK_ID" >')
     (tmp_path / "script").write_text(script)
     array, logs = ask("sbatch", *options, "-n2", f"--chdir={tmp_path}", tmp_path / "script", small), tmp_path.glob
     wait_for(lambda: sum("stalled" in log.read_text() for log in logs("log-*")) == 2, f"the tasks; see {tmp_path}")
@@ -99,6 +99,15 @@ def test_two_whole_nodes_run_a_rank_on_each_core_in_its_own_memory(ask, small, t
     result = read_result(tmp_path / "out")
     assert_valid(result, SMALL)
     assert (result["ranks"], result["memory_budget"]) == (sum(slurm.CORES.values()), 450 * MIB - START_UP_SIZE)
+
+
+def test_a_launcher_that_exits_with_0_before_the_end_fails_the_job(ask, small, tmp_path):
+    (tmp_path / "mpimst").symlink_to("/bin/true")
+    options = "--parsable", "--ntasks=2", f"--output={tmp_path}/log", f"--export=ALL,PATH={tmp_path}:{slurm.PATH}"
+    job = ask("sbatch", *options, ROOT / "slurm/mpimst.sbatch", small, "-o", tmp_path / "out")
+    wait_for(lambda: state(ask, job) in ("COMPLETED", "FAILED"), f"the job; see {tmp_path}")
+    assert state(ask, job) == "FAILED"
+    assert "the launcher ended before the run did" in (tmp_path / "log").read_text()
 
 
 def test_a_cancelled_job_stays_cancelled(ask, stalled):

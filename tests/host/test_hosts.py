@@ -72,11 +72,13 @@ def test_a_lost_host_ends_the_job_and_the_rest_resume(three, points, of_one_rank
     job = three.start([1, 2, 3], *run, program=patched(ENDLESS), env=SILENCE)
     assert any("stalled" in line for line in job.stderr)
     getattr(three, fault)(lost)
-    assert job.wait(40)
+    code = job.wait(40)
     three.kill(lost)  # Open MPI's daemon is still there
     said = "".join(job.communicate(timeout=20))
+    assert "tree weight" not in said  # by which the batch script knows, since Open MPI's launcher may exit with 0 here
+    assert code or "PRTE has lost communication with a remote daemon" in said
     silent = rf"mpimst: error: the host at {hosts.NETWORK}.\d has not answered .* --resume"
-    assert re.search(silent if fault == "cut_off" else "(?i)error|failed", said), said
+    assert re.search(silent if fault == "cut_off" else "(?i)error|failed|lost communication", said), said
     rest = sorted({1, 2, 3} - {lost})
     wait_for(lambda: not any(map(three.processes, rest)), "the other hosts' ranks to end", 20)
     done = three.run(rest, *run, "--resume")
