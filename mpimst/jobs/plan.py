@@ -14,8 +14,8 @@ from mpimst.mst.shortcuts import SMALL_GRAPH
 from mpimst.spanner.tuning import CELL_SIZE, Tuning
 from mpimst.spanner.visits import count_waves
 
-ROUND_WEIGHTS = (206, 25.4, 18, 0.536, 151, 8.39)
-TRAFFIC_WEIGHTS = (1.29, 1.16, 0.162, 162, 4.51, 232)
+ROUND_WEIGHTS = (211, 25.6, 15.2, 0.349, 152, 7.82)
+TRAFFIC_WEIGHTS = (1.26, 1.13, 0.116, 213, 4.65, 202)
 _BYTES_WITH_A_ROW = 100  # its id and its list, there and back
 _COPIES_IN_WAVES = 3  # of a rank's share that it borrows
 
