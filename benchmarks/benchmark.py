@@ -9,7 +9,6 @@ Writes benchmark.csv and benchmark.png after each set. Sets that are not run kee
 
 import argparse
 import compileall
-import csv
 import importlib.util
 import os
 import tempfile
@@ -24,7 +23,7 @@ os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUM
 
 import h5py  # noqa: E402
 import numpy as np  # noqa: E402
-from jobs import Row, as_text, read_points, timed_run, write_table  # noqa: E402
+from jobs import Row, as_text, read_points, read_table, timed_run, write_table  # noqa: E402
 from scipy.sparse import coo_matrix  # noqa: E402
 from scipy.sparse.csgraph import minimum_spanning_tree  # noqa: E402
 
@@ -175,7 +174,7 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, default=Path(__file__).parents[1] / "docs")
     args = parser.parse_args()
     record = args.folder / "benchmark.csv"
-    rows = list(csv.DictReader(record.read_text().splitlines())) if record.exists() else []
+    rows = read_table(record)
     compileall.compile_dir(Path(mpimst.__file__).parent, quiet=2)  # as pip does, but for an editable install
     with tempfile.TemporaryDirectory() as tiny:
         with h5py.File(Path(tiny, "points.h5"), "w") as file:

@@ -37,6 +37,11 @@ def timed_run(source: Path, ranks: int, options: Sequence[str]) -> tuple[float, 
         return time.perf_counter() - began, json.loads(Path(out, "manifest.json").read_text())
 
 
+def read_table(path: Path) -> list[Row]:
+    """The rows that `write_table` left there, if any, with every value as text."""
+    return list(csv.DictReader(path.read_text().splitlines())) if path.exists() else []
+
+
 def write_table(path: Path, rows: list[Row]) -> None:
     with path.open("w", newline="") as file:
         writer = csv.DictWriter(file, rows[0], lineterminator="\n")

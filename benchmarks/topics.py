@@ -5,7 +5,6 @@ Each set is an HDF5 file with the datasets `points` and `topic`. Methods that ar
 """
 
 import argparse
-import csv
 import subprocess
 import sys
 import tempfile
@@ -14,7 +13,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from jobs import write_table
+from jobs import read_table, write_table
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_mutual_info_score, pairwise_distances_argmin
 from sklearn.preprocessing import normalize
@@ -112,8 +111,7 @@ def main():
     parser.add_argument("--record", type=Path, default=Path(__file__).parents[1] / "docs/topics.csv")
     args = parser.parse_args()
     sets = [(path, metric) for metric in ("cosine", "euclidean") for path in getattr(args, metric)]
-    recorded = csv.DictReader(args.record.read_text().splitlines()) if args.record.exists() else []
-    rows = {(row["method"], row["set"]): row for row in recorded}
+    rows = {(row["method"], row["set"]): row for row in read_table(args.record)}
     for method in {"mpimst": OURS, "peers": PEERS, "table": {}, None: OURS | PEERS}[args.only]:
         if method in PEERS:  # so that its compiling is not timed
             PEERS[method](np.random.default_rng(0).normal(size=(WARM_UP_ROWS, 8)).astype(np.float32), 5)
