@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Array, Floats, Ints, chunks, records
+from mpimst.arrays import Array, Bools, Floats, Ints, chunks, records
 from mpimst.arrays.hashing import fingerprint, scramble
 from mpimst.base.options import Options
 from mpimst.geometry.cosine import chords, unit_rows
@@ -112,16 +112,19 @@ def _as_unsigned(table: Table) -> Array:
     return table.values.astype(np.uint64)
 
 
-def aligned_blocks(points: Points, columns: int = 1) -> Iterator[tuple[slice, slice, Floats]]:
+def aligned_blocks(
+    points: Points, columns: int = 1, wanted: Bools | None = None
+) -> Iterator[tuple[slice, slice, Floats]]:
     """This rank's rows in float64 blocks for a product of so many `columns`: which rows, where in the block, and it.
 
-    A row's place in its block follows from its id, so the product rounds it the same way on any rank.
+    A row's place in its block follows from its id, so the product rounds it the same way on any rank. A block without
+    a `wanted` row is left out.
     """
     length, size = len(points.local), max(_CHUNK // max(points.d, columns), 1)
     for start in range(-(points.start % size), length, size):
         part = slice(max(start, 0), min(start + size, length))
         inside = slice(part.start - start, part.stop - start)
-        if part.start < part.stop:
+        if part.start < part.stop and (wanted is None or wanted[part].any()):
             block = np.empty((size, points.d))
             block[inside] = widen(points.local[part])
             block[: inside.start] = block[inside.stop :] = block[inside.start]
@@ -135,7 +138,8 @@ def row_fingerprints(points: Points) -> Ints:
         rows = points.local[part]
         if rows.dtype.kind == "f":  # -0.0 is the sign bit alone, and equals 0.0
             rows = rows.view(f"i{rows.itemsize}")
-            rows = rows * (rows != np.iinfo(rows.dtype).min)
+            if rows.min() == (minus_zero := np.iinfo(rows.dtype).min):
+                rows = rows * (rows != minus_zero)
         fingerprints[part] = fingerprint(rows)
     return fingerprints
 

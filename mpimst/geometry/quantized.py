@@ -60,6 +60,11 @@ def scan(visitors: Members, targets: Members, mask: int) -> Ints:
     return keys
 
 
+def introduce(groups: Members, kinds: Ints, mask: int) -> None:
+    """Offer the members of each small group to each other's lists, where their `kinds` differ."""
+    loops.introduce(_side(groups), kinds, mask, _room(groups, _BATCH))
+
+
 def within_by_codes(
     a: Array, b: Array, a_reach: Floats, b_reach: Floats, most: int
 ) -> tuple[Ints, Ints, Floats] | None:

@@ -257,6 +257,23 @@ def scan(visitors: Side, targets: Side, mask: int, room: Room, keys: Ints1) -> N
 
 
 @kernel
+def introduce(groups: Side, kinds: Ints1, mask: int, room: Room) -> None:
+    """Offer the members of each small group to each other's lists, but not those of one kind. It makes no codes."""
+    rows, lists, borrowed = room.targets.rows, groups.lists, groups.borrowed_lists
+    for group in range(len(groups.ends) - 1):
+        start, stop = groups.ends[group], groups.ends[group + 1]
+        for place in groups.places[stop : 2 * stop - start]:
+            prefetch(lists[place] if place < len(lists) else borrowed[place - len(lists)])
+        fetch(groups.rows, groups.places, start, stop, rows)
+        for i in range(start, stop):
+            for j in range(start, i):
+                if kinds[i] != kinds[j]:
+                    distance = _measured(rows[i - start], rows[j - start])
+                    _offer(groups, i, key_of(distance, groups.ids[j], mask), mask)
+                    _offer(groups, j, key_of(distance, groups.ids[i], mask), mask)
+
+
+@kernel
 def within(a: Side, b: Side, reaches: Doubles1, room: Room, pairs: Ints2, least: Doubles1) -> int:
     """List every pair that is nearer than the reach of one of its rows, whatever the codes' errors, and a few more.
 

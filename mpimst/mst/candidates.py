@@ -4,15 +4,18 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
-from mpimst.arrays import Records, drain, records
+import numpy as np
+
+from mpimst.arrays import Bools, Records, drain, records, select, unique
 from mpimst.arrays.hashing import Rng
 from mpimst.geometry.grid import Grid
 from mpimst.geometry.points import Duplicates, Points
 from mpimst.geometry.quadtree import quadtree
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions
+from mpimst.mpc.route import Route
 from mpimst.mst.graph import Graph, level_graphs, one_level
-from mpimst.mst.levels import Scale
+from mpimst.mst.levels import LOG_ALPHA, Scale
 from mpimst.spanner.lsh import Family, lsh_spanner
 from mpimst.spanner.neighbourhood import Neighbourhood, reweighed
 
@@ -30,8 +33,18 @@ class Candidates(NamedTuple):
 def spanning_quadtree(
     machine: Machine, points: Points, duplicates: Duplicates, edges: list[Records], rng: Rng
 ) -> Quadtree:
-    """From the shortest of the `edges` up."""
-    return _quadtree(machine, points, duplicates, Scale.spanning(machine, edges, points.diameter), rng)
+    """From the shortest of the `edges` up, which must connect the points.
+
+    The top checkpoint's graph is then connected without stars, and no grid cuts its edges. So only the ends of edges
+    below it need cells.
+    """
+    scale = Scale.spanning(machine, edges, points.diameter)
+    short = [select(batch, scale.level(batch["length"]) <= scale.top - LOG_ALPHA) for batch in edges]
+    ends = unique(np.concatenate([batch[end] for batch in short for end in "uv"]))[0]
+    del short
+    wanted = np.zeros(len(points.local), bool)
+    wanted[Route(machine, ends, points.owner(ends)).rows - points.start] = True
+    return _quadtree(machine, points, duplicates, scale, rng, wanted)
 
 
 def grid_quadtree(machine: Machine, points: Points, duplicates: Duplicates, rng: Rng) -> Quadtree:
@@ -40,8 +53,10 @@ def grid_quadtree(machine: Machine, points: Points, duplicates: Duplicates, rng:
     return _quadtree(machine, points, duplicates, scale, rng)
 
 
-def _quadtree(machine: Machine, points: Points, duplicates: Duplicates, scale: Scale, rng: Rng) -> Quadtree:
-    merged = quadtree(machine, points, duplicates.distinct, scale.grids(), rng.derive("quadtree"))
+def _quadtree(
+    machine: Machine, points: Points, duplicates: Duplicates, scale: Scale, rng: Rng, wanted: Bools | None = None
+) -> Quadtree:
+    merged = quadtree(machine, points, duplicates.distinct, scale.grids(), rng.derive("quadtree"), wanted)
     return Quadtree(duplicates.equal_rows.extended(merged), scale)
 
 

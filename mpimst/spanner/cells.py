@@ -15,6 +15,7 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
 from mpimst.spanner.home import search_homes
 from mpimst.spanner.hubs import visit_hubs
+from mpimst.spanner.introductions import introduce_neighbours
 from mpimst.spanner.lists import KeyPacking, NeighbourLists, edges_of
 from mpimst.spanner.pilot import NEAREST, count_probes, fly_pilot
 from mpimst.spanner.pivots import SAMPLE_PER_PIVOT, max_children
@@ -54,7 +55,11 @@ def cells_spanner(
     if cells.levels:
         reach = np.maximum(longest, packing.distances(inside.keys[:, max(tuning.core_neighbours - 1, 1)]))
         pilot = fly_pilot(machine, points, cells, reach, tuning, rng.derive("pilot"))
+        if pilot.introduces and outside.keys.shape[1] < tuning.introduced:
+            outside = NeighbourLists(len(points.local), tuning.introduced, packing)
         visit_cells(machine, points, cells, pilot, outside, bookmark)
+        if pilot.introduces:
+            introduce_neighbours(machine, points, cells.home.local, outside, tuning.introduced)
         visit_hubs(machine, points, cells.home.ids(), inside, outside)
         edges.append(np.concatenate([*scout(machine, points, cells, _leaving(machine, trees, longest, inside))]))
     neighbours = NeighbourLists(len(points.local), listed, packing) if listed else None

@@ -32,7 +32,7 @@ from mpimst.spanner.descent import Level, descend, node_packing
 from mpimst.spanner.pivots import LLOYD_STEPS, SAMPLE_PER_PIVOT, count_children, count_depths, k_means
 from mpimst.spanner.tuning import MAX_CELL_SIZE
 
-HOME_BEAM = 4  # coarse cells in which a point looks for its home
+HOME_BEAM = 2  # coarse cells in which a point looks for its home
 
 
 class Division(NamedTuple):

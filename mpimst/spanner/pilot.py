@@ -32,6 +32,7 @@ class Pilot(NamedTuple):
     visits: int  # at most, for a point
     beam: int
     prospects: Prospects
+    introduces: bool  # the neighbours that the visits have found
 
 
 def count_probes(d: int) -> int:
@@ -60,8 +61,12 @@ def fly_pilot(machine: Machine, points: Points, cells: Cells, reach: Floats, tun
     left = means[:-1].reshape(len(beams), -1)[:, :0:-1].cumsum(axis=1)[:, ::-1]  # by beam and visits
     dimension = max(1 / max(means[-1], 1 / points.d), 1)  # by Levina and Bickel's estimate (2004)
     even, beam = _cheapest(left, beams, tuning, tuning.price(points.d))
-    pilot = Pilot(even + tuning.spare_visits, beam, Prospects(cells.home.local, reach, dimension, _SLIMMEST / even**2))
-    return _rationed(points, cells, probes, pilot, _SHARE * even)
+    if introduces := even == most:  # then half the visits and the introductions find more, and sooner
+        even //= 2
+    prospects = Prospects(cells.home.local, reach, dimension, _SLIMMEST / even**2)
+    return _rationed(
+        points, cells, probes, Pilot(even + tuning.spare_visits, beam, prospects, introduces), _SHARE * even
+    )
 
 
 def _rationed(points: Points, cells: Cells, probes: Distributed, pilot: Pilot, mean: float) -> Pilot:

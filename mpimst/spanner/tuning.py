@@ -47,7 +47,12 @@ class Tuning:
     @property
     def neighbours(self) -> int:
         """Outside its own cell, to which a point has edges."""
-        return self.effort + 2
+        return self.effort + 1
+
+    @property
+    def introduced(self) -> int:
+        """Of the neighbours outside its cell, those that a point introduces to each other, if it does."""
+        return 2 * self.effort + 4
 
     @property
     def listed(self) -> int:
@@ -57,4 +62,4 @@ class Tuning:
     @property
     def widths(self) -> tuple[int, int]:
         """Of a point's lists inside its cell, and outside."""
-        return max(INSIDE, self.listed), max(self.neighbours, self.core_neighbours)
+        return max(INSIDE, self.listed), max(self.neighbours + 1, self.core_neighbours)

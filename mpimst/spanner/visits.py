@@ -42,7 +42,10 @@ def visit_cells(
     """
     mask, count, done = node_packing(points).mask, pilot.visits, 0
     if state := bookmark.open():
-        outside.keys[:], done = reshared(machine, state.arrays.pop("keys"), len(outside.keys)), state.values["done"]
+        outside.absorb(
+            NeighbourLists.of(reshared(machine, state.arrays.pop("keys"), len(outside.keys)), outside.packing)
+        )
+        done = state.values["done"]
     waves = count_waves(int(np.diff(cells.home.bounds).max()), points.share, points.d, count, machine.budget.wave)
     stripe = (cells.home.ids() % STRIPES).astype(np.int16)
     for first in range(done, STRIPES, step := -(-STRIPES // waves)):
