@@ -26,7 +26,7 @@ from mpimst.mpc.route import Route
 from mpimst.spanner.tuning import CELL_SIZE
 
 SAMPLE_PER_PIVOT = 24
-LLOYD_STEPS = 3
+LLOYD_STEPS = 4
 _LAST_FAN_OUT = 256
 _AXIS_STEPS, _SMOOTHING_STEPS = 4, 24
 _WHOLE = 2**11  # the largest factor in a product

@@ -42,7 +42,7 @@ class Tuning:
 
         It follows a visit's share of the job's time. That is less for short rows, since most stages take no less.
         """
-        return 0.001 * (d + 64) / (d + 400) / 4 ** (self.effort - 1)
+        return 0.0017 * (d + 48) / (d + 480) / 4 ** (self.effort - 1)
 
     @property
     def neighbours(self) -> int:
@@ -62,4 +62,4 @@ class Tuning:
     @property
     def widths(self) -> tuple[int, int]:
         """Of a point's lists inside its cell, and outside."""
-        return max(INSIDE, self.listed), max(self.neighbours + 1, self.core_neighbours)
+        return max(INSIDE, self.listed), max(self.neighbours, self.core_neighbours)

@@ -23,7 +23,7 @@ ROOM_FOR_A_POINT = 120  # bytes of each point's share of the budget that its ran
 STRIPES = 2**12  # a point's is its position modulo this
 _BYTES_FOR_A_VISIT = 56
 _MOST_WORK = 3 * 2**27  # visits times dimensions in a rank's wave, which is about a second
-_MOST_LOAD = 1.1  # times the mean; work that is moved takes its rows along
+_MOST_LOAD = 1.03  # times the mean; work that is moved takes its rows along
 _WORK_OF_A_VISIT = 100  # in pairs, beside those that it compares
 
 
