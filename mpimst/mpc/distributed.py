@@ -31,6 +31,10 @@ class Distributed:
     def owner(self, ids: Ints) -> Ints:
         return np.searchsorted(self.bounds, ids, side="right") - 1
 
+    def localized(self, ids: Ints) -> tuple[Ints, Ints]:
+        """The distinct ones of other ranks, in order; and the place of each id, among the local rows and then those."""
+        return (ids[:0], ids - self.start) if self.machine.ranks == 1 else localized(ids, self.own)
+
     def take(self, ids: Ints) -> Array:
         """Two rounds."""
         if self.machine.ranks == 1:
@@ -72,10 +76,10 @@ class _Request:
 
 
 class Loan(_Request):
-    """The rows that `ids` name, of which only those of other ranks move. `places` finds them in a RowStore."""
+    """Rows of which only those of other ranks move, from `table.localized`. `places` finds them in a RowStore."""
 
-    def __init__(self, table: Distributed, ids: Ints) -> None:
-        distinct, self.places = (ids[:0], ids - table.start) if table.machine.ranks == 1 else localized(ids, table.own)
+    def __init__(self, table: Distributed, distinct: Ints, places: Ints) -> None:
+        self.places = places
         super().__init__(table, distinct)
 
     @contextmanager

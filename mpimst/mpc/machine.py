@@ -59,13 +59,16 @@ class Machine:
         self._comm, self._is_embedded = comm, is_embedded
         self.rank, self.ranks = comm.rank, comm.size
         self.budget = budget
-        self.ledger = ledger or Ledger()
+        self.ledger = self._ledger_of_run = ledger or Ledger()
         self.signals: Sequence[str] = ()  # the names of those that have asked this rank to stop
 
     def alone(self) -> "Machine":
-        """This rank as a machine of its own, for work on what it holds whole. Its rounds cost and count nothing."""
+        """This rank as a machine of its own, for work on what it holds whole. Its rounds cost and count nothing.
+
+        They heed no signal either, which waits for the next real round.
+        """
         other = copy.copy(self)
-        other.rank, other.ranks, other.ledger = 0, 1, Ledger()
+        other.rank, other.ranks, other.ledger, other.signals = 0, 1, Ledger(), ()
         return other
 
     def exchange(self, source: Array, counts: Ints, picks: Ints | None = None, tally: int = 0) -> Delivery:
@@ -128,7 +131,7 @@ class Machine:
             self.signals = signals
 
     def refusal(self, need: str, enough: int) -> BudgetError:
-        return too_small(f"stage '{self.ledger.current.name}' {need}", self.budget.limit, enough)
+        return too_small(f"stage '{self._ledger_of_run.current.name}' {need}", self.budget.limit, enough)
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:

@@ -1,12 +1,12 @@
 """Cutting work into waves, which fit the budget."""
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Ints, bounds, localized, pieces
+from mpimst.arrays import Ints, bounds, pieces
 from mpimst.mpc.distributed import Distributed, Loan
 from mpimst.mpc.machine import Machine
 
@@ -44,26 +44,31 @@ def loans(table: Distributed, sides: Sequence[Groups], more_bytes: int = 0) -> I
 
     A wave borrows one copy of each row, and the caller may borrow `more_bytes` with it. One round, and one a wave.
     """
-    most = table.machine.budget.wave // (table.row_bytes + more_bytes + _BYTES_TO_BORROW)
-    parts = list(_fitting(table, sides, slice(0, len(sides[0].sizes)), max(most, 1)))
+    most = max(table.machine.budget.wave // (table.row_bytes + more_bytes + _BYTES_TO_BORROW), 1)
+    jobs = slice(0, len(sides[0].sizes))
+    whole = [table.localized(_ids(sides, jobs))]  # as a rule it fits one wave, which then takes it from here
+    parts = list(_fitting(table, sides, jobs, len(whole[0][0]), most))
+    if parts != [jobs]:
+        whole.clear()
     for part in parts + [slice(0, 0)] * (table.machine.each(len(parts)).max() - len(parts)):
-        ids = [side.cut(part).ids for side in sides]
-        loan = Loan(table, np.concatenate(ids))
-        yield part, loan, list(pieces(loan.places, np.array(list(map(len, ids)))))
+        loan = Loan(table, *(whole.pop() if whole else table.localized(_ids(sides, part))))
+        yield part, loan, list(pieces(loan.places, np.array([side.sizes[part].sum() for side in sides])))
         del loan
 
 
-def _fitting(table: Distributed, sides: Sequence[Groups], jobs: slice, most: int) -> Iterator[slice]:
-    """Runs of jobs that borrow at most so many rows, or single jobs."""
-    count, borrowed = (
-        jobs.stop - jobs.start,
-        min(table.length - len(table.local), sum(s.sizes[jobs].sum() for s in sides)),
-    )
-    if borrowed > most and count > 1:
-        borrowed = len(localized(np.concatenate([side.cut(jobs).ids for side in sides]), table.own)[0])
+def _ids(sides: Sequence[Groups], jobs: slice) -> Ints:
+    return np.concatenate([side.cut(jobs).ids for side in sides])
+
+
+def _fitting(table: Distributed, sides: Sequence[Groups], jobs: slice, borrowed: int, most: int) -> Iterator[slice]:
+    """Of `jobs` that borrow so many rows, runs that borrow at `most` so many, or single jobs."""
+    count = jobs.stop - jobs.start
     if borrowed > most and count > 1:
         parts = min(borrowed // most + 1, count)
-        for start, stop in pairwise(jobs.start + count * part // parts for part in range(parts + 1)):
-            yield from _fitting(table, sides, slice(start, stop), most)
+        for part in starmap(slice, pairwise(jobs.start + count * part // parts for part in range(parts + 1))):
+            ids = _ids(sides, part)
+            borrowed = len(ids) if len(ids) <= most else len(table.localized(ids)[0])
+            del ids
+            yield from _fitting(table, sides, part, borrowed, most)
     elif count:
         yield jobs

@@ -20,10 +20,10 @@ def widths_of(source: Array, picks: Ints | None) -> int:
     return loops.find_widths(_words(source), np.arange(count) if picks is None else picks)
 
 
-def size_on_wire(widths: Ints | int, size: int) -> Ints:
+def size_on_wire(widths: Ints | int, size: int) -> Ints | int:
     """Of a row of `size` bytes."""
     pairs = (widths & 0x0F0F0F0F0F0F0F0F) + (widths >> 4 & 0x0F0F0F0F0F0F0F0F)
-    return np.where(widths, pairs % 255, size)  # the sum of the digits
+    return pairs % 255 + size * (widths == 0)  # the first is the sum of the digits
 
 
 def outbox(source: Array, picks: Ints | None, widths: int, size: int) -> Array:

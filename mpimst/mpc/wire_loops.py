@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mpimst.host.compiler.declare import Bytes2, Ints1, Ints2, helper, kernel
+from mpimst.host.compiler.vectors import load_word, store_word
 
 MOST_COLUMNS = 15
 _ONE, _TOP = np.uint64(1), np.uint64(63)
@@ -39,7 +40,7 @@ def shorten(words: Ints2, picks: Ints1, widths: int, out: Bytes2) -> None:
     at, data = 0, out[0]
     for row in picks:
         for column in range(words.shape[1]):
-            data[at : at + 8].view(np.uint64)[0] = _turned(words[row, column])
+            store_word(data, at, _turned(words[row, column]))
             at += widths >> 4 * column & 15
 
 
@@ -59,7 +60,7 @@ def lengthen(words: Ints2, same: Bytes2, starts: Ints1, counts: Ints1, widths: I
                 for column in range(words.shape[1] - 1, -1, -1):
                     width = widths[sender] >> 4 * column & 15
                     at -= width
-                    bits = data[at : at + 8].view(np.uint64)[0] & ~np.uint64(0) >> np.uint64(64 - 8 * width)
+                    bits = load_word(data, at) & ~np.uint64(0) >> np.uint64(64 - 8 * width)
                     rows[row, column] = np.int64((bits >> _ONE | bits << _TOP) - _ONE)
 
 

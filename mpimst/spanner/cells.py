@@ -17,7 +17,7 @@ from mpimst.spanner.home import search_homes
 from mpimst.spanner.hubs import visit_hubs
 from mpimst.spanner.introductions import introduce_neighbours
 from mpimst.spanner.lists import KeyPacking, NeighbourLists, edges_of
-from mpimst.spanner.pilot import NEAREST, count_probes, fly_pilot
+from mpimst.spanner.pilot import NEAREST, Pilot, count_probes, fly_pilot
 from mpimst.spanner.pivots import SAMPLE_PER_PIVOT, max_children
 from mpimst.spanner.placement import Cells
 from mpimst.spanner.scouts import scout
@@ -49,24 +49,35 @@ def cells_spanner(
     Memory: a few edges and neighbours for each local point, and a wave of visits.
     """
     packing = KeyPacking(points.length)
-    inside, outside = (NeighbourLists(len(points.local), width, packing) for width in tuning.widths)
+    inside = NeighbourLists(len(points.local), tuning.widths[0], packing)
     trees, longest = search_homes(points, cells, inside)
     edges = [trees]
     if cells.levels:
         reach = np.maximum(longest, packing.distances(inside.keys[:, max(tuning.core_neighbours - 1, 1)]))
         pilot = fly_pilot(machine, points, cells, reach, tuning, rng.derive("pilot"))
-        if pilot.introduces and outside.keys.shape[1] < tuning.introduced:
-            outside = NeighbourLists(len(points.local), tuning.introduced, packing)
-        visit_cells(machine, points, cells, pilot, outside, bookmark)
-        if pilot.introduces:
-            introduce_neighbours(machine, points, cells.home.local, outside, tuning.introduced)
+        outside = _found_outside(machine, points, cells, pilot, tuning, bookmark)
         visit_hubs(machine, points, cells.home.ids(), inside, outside)
         edges.append(np.concatenate([*scout(machine, points, cells, _leaving(machine, trees, longest, inside))]))
+    else:
+        outside = NeighbourLists(len(points.local), tuning.widths[1], packing)
     neighbours = NeighbourLists(len(points.local), listed, packing) if listed else None
     if neighbours:
         neighbours.absorb(inside, outside)
     del inside, trees
     return Spanner([*edges, *islice(edges_to(points, outside), tuning.neighbours)], neighbours)
+
+
+def _found_outside(
+    machine: Machine, points: Points, cells: Cells, pilot: Pilot, tuning: Tuning, bookmark: Bookmark
+) -> NeighbourLists:
+    """Each local row's nearest in other cells than its home."""
+    width = tuning.widths[1]
+    met = NeighbourLists(len(points.local), max(width, tuning.introduced * pilot.introduces), KeyPacking(points.length))
+    visit_cells(machine, points, cells, pilot, met, bookmark)
+    if pilot.introduces:
+        met, named = met.nearest(width), met.nearest(tuning.introduced)
+        introduce_neighbours(machine, points, cells.home, named, met)
+    return met
 
 
 def _leaving(machine: Machine, trees: Records, longest: Floats, inside: NeighbourLists) -> Ints:
@@ -95,7 +106,7 @@ def memory_need(shape: Shape, tuning: Tuning) -> int:
         + pivots * (d + pivots) * _BYTES_TO_ORDER
         + room_need(min(n, MAX_CELL_SIZE), d, itemsize)
     )
-    lists = _BYTES_FOR_A_KEY * (sum(tuning.widths) + tuning.neighbours) * (shape.share + min(n, MAX_CELL_SIZE))
+    lists = _BYTES_FOR_A_KEY * (sum(tuning.widths) + tuning.introduced) * (shape.share + min(n, MAX_CELL_SIZE))
     return (
         shape.share * d * max(itemsize, 4) * 2 // CELL_SIZE
         + lists

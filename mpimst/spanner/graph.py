@@ -78,7 +78,7 @@ def neighbour_graph(machine: Machine, points: Points, first: Ints, found: Neighb
 def distances_to(machine: Machine, points: Points, ids: Ints, others: Ints) -> Floats:
     """From each of `ids` to its row of `others`, in the metric. The caller keeps them to one wave."""
     ends = np.stack([ids.repeat(others.shape[1]), others.ravel()], axis=1)
-    loan = Loan(points, ends.ravel())
+    loan = Loan(points, *points.localized(ends.ravel()))
     with loan.rows() as store:
         found = lengths(store, loan.places)
     if points.is_cosine:

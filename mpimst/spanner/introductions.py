@@ -6,34 +6,59 @@ much as doubling its visits would.
 
 import numpy as np
 
-from mpimst.arrays import Ints, Selection
+from mpimst.arrays import Ints, RowStore, Selection
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, introduce
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import even_waves
 from mpimst.mpc.waves import Groups, loans
 from mpimst.spanner.lists import NeighbourLists
+from mpimst.spanner.visits import ROOM_FOR_A_POINT
 
 CIRCLE = 24  # neighbours that a point introduces, at most
 _BYTES_FOR_A_MEMBER = 48
 
 
-def introduce_neighbours(machine: Machine, points: Points, home: Ints, outside: NeighbourLists, named: int) -> None:
-    """A point's circle is the first `named` of its list, and the nearest of those who name it so.
+def introduce_neighbours(
+    machine: Machine, points: Points, home: Distributed, named: NeighbourLists, outside: NeighbourLists
+) -> None:
+    """Offer the members of each point's circle to each other's `outside` lists, unless they share a home.
 
-    Two rounds, and eight for each wave.
+    A circle is those that its point has `named`, and the nearest of those who name it. If all do not fit in the room
+    of the visits, the points take turns. Three rounds for each turn, and eight for each wave.
     """
-    circles, mask = NeighbourLists(len(home), CIRCLE, outside.packing), outside.packing.mask
-    circles.keys[:, :named] = outside.keys[: len(home), :named]
-    waves = list(even_waves(machine, len(home), 2 * named * _BYTES_FOR_A_MEMBER))
-    for wave in waves:
-        circles.answer(points, wave, outside.keys[wave, :named])
-    for wave in waves:
-        is_member = circles.keys[wave] != NONE
-        members = Groups(circles.keys[wave][is_member] & mask, np.count_nonzero(is_member, axis=1))
-        for jobs, loan, _ in loans(points, [members], 2 * outside.row_bytes):
-            homes = np.append(home, np.full(len(points.local) - len(home), -1))
-            homes = np.append(homes, loan.of(home))[loan.places]
-            with loan.rows() as store, outside.lent(loan) as lists:
-                introduce(Members(Selection(store, loan.places), *members.cut(jobs), lists), homes, mask)
+    turns = -(-points.share * 8 * CIRCLE // (machine.budget.wave + ROOM_FOR_A_POINT * points.share))
+    homes = np.append(home.local, np.full(len(points.local) - len(home.local), -1))  # duplicates have none
+    for turn in range(turns):
+        circles = _circles(machine, home.ids(), named, turn, turns)
+        for wave in even_waves(machine, len(circles), 2 * named.keys.shape[1] * _BYTES_FOR_A_MEMBER):
+            is_member = circles[wave] != NONE
+            members = Groups(circles[wave][is_member] & named.packing.mask, np.count_nonzero(is_member, axis=1))
+            _meet(points, members, homes, outside)
+        del circles
+
+
+def _circles(machine: Machine, ids: Ints, named: NeighbourLists, turn: int, turns: int) -> Ints:
+    """The keys of their members, for those of the local `ids` whose turn it is."""
+    hosts = Distributed(machine, np.flatnonzero(ids % turns == turn))  # so a host's position is its id over `turns`
+    circles, mask, width = (
+        NeighbourLists(len(hosts.local), CIRCLE, named.packing),
+        named.packing.mask,
+        named.keys.shape[1],
+    )
+    circles.keys[:, :width] = named.keys[hosts.local]
+    for wave in even_waves(machine, len(ids), 2 * width * _BYTES_FOR_A_MEMBER):
+        keys = named.keys[wave]
+        host, due = np.divmod(keys & mask, turns)
+        is_due = (keys != NONE) & (due == turn)
+        circles.send(hosts, host[is_due], (keys & ~mask | ids[wave, None])[is_due])
+    return circles.keys
+
+
+def _meet(points: Points, members: Groups, homes: Ints, outside: NeighbourLists) -> None:
+    for jobs, loan, _ in loans(points, [members], 2 * outside.row_bytes):
+        kinds = RowStore(homes, loan.of(homes)).take(loan.places)
+        with loan.rows() as store, outside.lent(loan) as lists:
+            introduce(Members(Selection(store, loan.places), *members.cut(jobs), lists), kinds, outside.packing.mask)

@@ -47,6 +47,10 @@ class NeighbourLists:
         lists.keys = keys
         return lists
 
+    def nearest(self, width: int) -> "NeighbourLists":
+        """A copy of the first so many of each list."""
+        return self.of(self.keys[:, :width].copy(), self.packing)
+
     def offer(self, points: Ints, keys: Ints, barred: Ints | None = None) -> None:
         """Offer each row of `keys` to the point at the same place in `points`, less that point's id in `barred`."""
         if barred is not None:

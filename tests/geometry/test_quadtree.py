@@ -6,7 +6,8 @@ from mpimst.arrays.hashing import Rng
 from mpimst.geometry.points import Points
 from mpimst.geometry.quadtree import SKETCH_DIMENSIONS, quadtree, sketch_matrix
 from mpimst.mpc.partitions import Partitions
-from tests.support import duplicates_of, rejoin, split
+from mpimst.mst import candidates
+from tests.support import duplicates_of, rejoin, solved, split
 
 pytestmark = pytest.mark.mpi
 
@@ -35,6 +36,24 @@ def test_a_grid_finer_than_float64_can_resolve_merges_nothing(machine):
     rows = np.zeros((50, 40))
     rows[:, 0], rows[:, 1] = 1e12, np.arange(50) * 1e-10  # the sketch of every row is the same
     assert cells_of(machine, rows, [-40])[0].tolist() == list(range(50))
+
+
+def test_cells_for_the_ends_of_short_edges_alone_give_the_tree_of_cells_for_all(machine, monkeypatch):
+    random = np.random.default_rng(0)
+    rows = random.normal(size=(900, 8))
+    rows[:600] = rows[:30].repeat(20, axis=0) + random.normal(size=(600, 8)) * 10.0 ** random.integers(
+        -13, -3, (600, 1)
+    )
+    shares = []
+
+    def for_all(machine, points, ids, grids, rng, wanted):
+        shares.append(rejoin(wanted).mean())
+        return quadtree(machine, points, ids, grids, rng)
+
+    edges = solved(machine, rows, stop_after="tree")["mst/edges"]
+    monkeypatch.setattr(candidates, "quadtree", for_all)
+    assert np.array_equal(solved(machine, rows, stop_after="tree")["mst/edges"], edges)
+    assert 0.2 < shares[0] < 0.7
 
 
 def test_the_sketch_keeps_distances_roughly():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mpimst.arrays import records
-from mpimst.base.errors import BudgetError, InputError
+from mpimst.base.errors import BudgetError, InputError, StopError
 from mpimst.base.units import MIB
 from mpimst.host.budget import Budget
 from mpimst.host.world import world
@@ -136,6 +136,16 @@ def test_a_round_past_the_budget_is_refused_on_every_rank_before_it_is_allocated
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 4 * MIB
+
+
+def test_a_rank_alone_names_the_stage_of_the_run_and_leaves_a_signal_to_the_next_real_round():
+    machine = new_machine(32 * MIB)
+    with pytest.raises(BudgetError, match="stage 'part 3'"), machine.agreed(), machine.stage("part 3"):
+        machine.alone().reserve(64 * MIB)
+    machine.signals = ["SIGTERM"]
+    machine.alone().barrier()
+    with pytest.raises(StopError):
+        machine.barrier()
 
 
 @pytest.mark.parametrize("rounds_after", [0, 3])

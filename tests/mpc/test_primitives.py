@@ -113,7 +113,7 @@ def test_spread(machine, layout):
 def test_a_loan_moves_only_the_rows_of_others_and_can_send_them_back(machine, layout):
     table = Distributed(machine, split(np.arange(100.0)[:, None], layout))
     ids = np.random.default_rng(machine.rank).integers(100, size=60)
-    loan = Loan(table, ids)
+    loan = Loan(table, *table.localized(ids))
     with loan.rows() as store:
         assert np.array_equal(gather(Selection(store, loan.places))[:, 0], ids)
         assert store.borrowed[:, 0].tolist() == sorted(set(ids) - set(table.ids()))

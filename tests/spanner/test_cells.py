@@ -99,6 +99,15 @@ def test_the_pilot_finds_the_intrinsic_dimension_and_asks_for_more_visits_in_a_h
     plane, space, noise = (pilot(machine, d) for d in (2, 5, 50))
     assert (plane.prospects.dimension, space.prospects.dimension) == pytest.approx((2, 5), rel=0.2)
     assert plane.visits == Tuning().least_visits + Tuning().spare_visits < noise.visits
+    assert not plane.introduces
+
+
+def test_where_no_number_of_visits_is_too_dear_introductions_lighten_the_tree(machine, monkeypatch):
+    monkeypatch.setattr(Tuning, "price", lambda tuning, d: 0)
+    rows = np.random.default_rng(0).normal(size=(12_000, 20))
+    introduced = solved(machine, rows, effort=1, stop_after="tree")["mst_weight"]
+    monkeypatch.setattr("mpimst.spanner.cells.introduce_neighbours", lambda *_: None)
+    assert introduced < 0.998 * solved(machine, rows, effort=1, stop_after="tree")["mst_weight"]
 
 
 @pytest.mark.parametrize(

@@ -180,6 +180,22 @@ _simple(vectors.lowest_bit, lambda a: a, [types.Integer], lambda builder, a: bui
 _simple(vectors.count_bits, lambda a: a, [types.Integer], lambda builder, a: builder.ctpop(a))
 
 
+def _word_at(context: Any, builder: Any, kind: Any, data: Any, at: Any) -> Any:
+    start = context.make_array(kind)(context, builder, data).data
+    return builder.bitcast(builder.gep(start, [at]), _LONG.as_pointer())
+
+
+@_defines(vectors.load_word, lambda *_: types.uint64, types.Array, types.Integer)
+def _load_word(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_word_at(context, builder, signature.args[0], *values), align=1)
+
+
+@_defines(vectors.store_word, lambda *_: types.none, types.Array, types.Integer, types.Integer)
+def _store_word(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    builder.store(values[2], _word_at(context, builder, signature.args[0], *values[:2]), align=1)
+    return context.get_dummy_value()
+
+
 @_defines(vectors.prefetch, lambda row: types.none, types.Array)
 def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, values[0])

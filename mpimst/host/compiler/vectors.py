@@ -70,6 +70,15 @@ def count_bits(bits: int) -> int:
     return bits.bit_count()
 
 
+def load_word(data: Any, at: int) -> Any:
+    """The eight bytes from `at` on, as one unsigned word."""
+    return data[at : at + 8].view(np.uint64)[0]
+
+
+def store_word(data: Any, at: int, word: Any) -> None:
+    data[at : at + 8].view(np.uint64)[0] = word
+
+
 def prefetch(row: Any) -> None:
     """A hint that the row will be read soon."""
 
