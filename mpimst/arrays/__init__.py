@@ -161,19 +161,23 @@ def unique(keys: Ints) -> tuple[Ints, Ints]:
 
 def sorted_unique(keys: Ints) -> tuple[Ints, Ints]:
     """`unique`, with the keys in order."""
-    distinct, places = unique(keys)
-    order = order_by(distinct)
-    return distinct[order], inverse(order)[places]
+    return localized(keys, range(0))
 
 
 def localized(ids: Ints, own: range) -> tuple[Ints, Ints]:
-    """The distinct ids outside `own`, in order; and the place of each id, among `own` and then among those."""
-    places = ids - own.start
-    away = np.flatnonzero(places.view(np.uint64) >= len(own))
-    distinct, among = sorted_unique(ids.ravel()[away])
-    among += len(own)
-    places.ravel()[away] = among
-    return distinct, places
+    """The distinct ids outside `own`, in order; and the place of each id, among `own` and then among those.
+
+    Those ids are hashed in blocks of 64, with a bit for each. Neighbours have near ids, so the table fits the cache.
+    """
+    flat, places = np.ascontiguousarray(ids).ravel(), np.empty(ids.size, np.int64)
+    most = min(len(flat), (int(flat.max(initial=0)) >> 6) - (int(flat.min(initial=0)) >> 6) + 1)
+    slots, (blocks, bits) = np.full(2 << most.bit_length(), -1, np.int32), np.empty((2, most), np.int64)
+    count = loops.mark_others(flat, own.start, len(own), slots, blocks, bits, places)
+    order, firsts = order_by(blocks[:count]), np.empty(count, np.int64)
+    ends = bounds(np.bitwise_count(bits[order].view(np.uint64)))
+    distinct, firsts[order] = np.empty(ends[-1], np.int64), ends[:-1]
+    loops.number_others(flat, len(own), firsts, bits, places, distinct)
+    return distinct, places.reshape(ids.shape)
 
 
 def inverse(order: Ints) -> Ints:

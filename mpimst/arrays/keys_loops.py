@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mpimst.host.compiler.declare import Flags1, Ints1, Ints2, Smalls1, Words2, helper, kernel
-from mpimst.host.compiler.vectors import prefetch
+from mpimst.host.compiler.vectors import count_bits, prefetch
 
 DIGIT = 11  # bits of a radix pass, at most
 _CACHED, _AHEAD = 2**18, 16  # slots, and keys
@@ -56,6 +56,34 @@ def look_up(given: Ints1, slots: Smalls1, keys: Ints1, places: Ints1) -> None:
     for i in range(len(given)):
         _look_ahead(given, i, keys, slots)
         places[i] = slots[slot_of(given[i], keys, slots)]
+
+
+@kernel
+def mark_others(ids: Ints1, start: int, size: int, slots: Smalls1, blocks: Ints1, bits: Ints1, places: Ints1) -> int:
+    """Place each of the `size` ids from `start` on. Any other sets a bit of its block, and gets ~ that block's place.
+
+    Returns the number of `blocks`.
+    """
+    count = 0
+    for i in range(len(ids)):
+        places[i] = ids[i] - start
+        if not 0 <= places[i] < size:
+            slot = slot_of(ids[i] >> 6, blocks, slots)
+            if slots[slot] < 0:
+                slots[slot], blocks[count], bits[count] = count, ids[i] >> 6, 0
+                count += 1
+            bits[slots[slot]] |= 1 << (ids[i] & 63)
+            places[i] = ~slots[slot]
+    return count
+
+
+@kernel
+def number_others(ids: Ints1, size: int, firsts: Ints1, bits: Ints1, places: Ints1, distinct: Ints1) -> None:
+    """After `mark_others`, given the number in `distinct` of each block's first id."""
+    for i in range(len(ids)):
+        if places[i] < 0:
+            number = firsts[~places[i]] + count_bits(bits[~places[i]] & ~(-1 << (ids[i] & 63)))
+            places[i], distinct[number] = size + number, ids[i]
 
 
 @kernel

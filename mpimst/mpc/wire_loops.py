@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mpimst.host.compiler.declare import Bytes2, Ints1, Ints2, helper, kernel
-from mpimst.host.compiler.vectors import load_word, store_word
+from mpimst.host.compiler.vectors import load_word, prefetch, store_word
 
 MOST_COLUMNS = 15
 _ONE, _TOP = np.uint64(1), np.uint64(63)
@@ -70,6 +70,7 @@ def permute(rows: Bytes2, places: Ints1) -> None:
     for i in range(len(rows)):
         while places[i] != i:
             other = places[i]
+            prefetch(rows[places[other]])
             here, there = rows[i], rows[other]
             for k in range(len(here)):
                 here[k], there[k] = there[k], here[k]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mpimst.arrays import Index, order_by, ranges, sorted_unique
+from mpimst.arrays import Index, localized, order_by, ranges, sorted_unique
 from mpimst.arrays.hashing import Rng, fingerprint
 from mpimst.base.units import GIB, MIB, memory_option, parse_size
 
@@ -30,6 +30,14 @@ def test_unique(length):
     keys = KEYS["short"][:length].astype(np.int64)
     for ours, theirs in zip(sorted_unique(keys), np.unique(keys, return_inverse=True), strict=True):
         assert np.array_equal(ours, theirs)
+
+
+@pytest.mark.parametrize("spread", [1, 200, 10**5, 2**62])
+def test_localized_ids_are_found_among_the_own_and_then_the_distinct_others(spread):
+    ids, own = random.integers(-spread, spread, (N // 2, 2)), range(30, 170)
+    others, places = localized(ids, own)
+    assert np.array_equal(others, np.setdiff1d(ids, own))
+    assert np.array_equal(np.append(own, others)[places], ids)
 
 
 @pytest.mark.parametrize("length", [0, 1, 2, 23, 24, 25, 26, 63, 64, 65, 1000])
