@@ -61,7 +61,8 @@ def fly_pilot(machine: Machine, points: Points, cells: Cells, reach: Floats, tun
     left = means[:-1].reshape(len(beams), -1)[:, :0:-1].cumsum(axis=1)[:, ::-1]  # by beam and visits
     dimension = max(1 / max(means[-1], 1 / points.d), 1)  # by Levina and Bickel's estimate (2004)
     even, beam = _cheapest(left, beams, tuning, tuning.price(points.d))
-    if introduces := even == most:  # then half the visits and the introductions find more, and sooner
+    introduces = even == most or tuning.core_neighbours > 1  # the visits are priced by the nearest neighbour alone
+    if even == most:  # then half the visits and the introductions find more, and sooner
         even //= 2
     prospects = Prospects(cells.home.local, reach, dimension, _SLIMMEST / even**2)
     return _rationed(
