@@ -23,8 +23,8 @@ def first_tours(machine: Machine, ends: Ints, layer: Array, layers: Layers) -> S
     return Start(forest_tours(machine, ends, layer, layers), layer.astype(np.int32), undo)
 
 
-def positions_by_joins(machine: Machine, start: Start) -> Ints:
-    """For each edge, the positions on an Euler tour of the arcs that leave its two ends. log2(layers) joins.
+def positions_by_joins(machine: Machine, start: Start) -> tuple[Ints, Ints]:
+    """For each edge its two ends, and the positions on an Euler tour of the arcs that leave them. log2(layers) joins.
 
     Before join r the layers stand in blocks of 2^r, and each block has the tours of its own edges over the
     components below it. A join takes each odd block's tours as outer, and those of the block below as inner.
@@ -46,7 +46,7 @@ def positions_by_joins(machine: Machine, start: Start) -> Ints:
         del outer, inner
         edges["tour"] >>= bits
         edges["ends"] >>= bits
-    return edges["at"].copy()
+    return edges["ends"].copy(), edges["at"].copy()
 
 
 def _in_odd_block(layer: Array, r: int) -> Array:

@@ -7,11 +7,14 @@ its tour starts, so of an edge's two arcs the earlier goes down.
 
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Bools, Ints, Records, records
+from mpimst.arrays import Bools, Ints, Records, records
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import prefix_sum, prefix_sum_in_sets
+from mpimst.mpc.shares import even_waves
 from mpimst.mpc.sort import Sorting
-from mpimst.mpc.table import reduce_by_key
+from mpimst.mpc.table import Table, reduce_by_key
+
+_BYTES_TO_ASK = 96  # for an outer edge, within the three waves that may be held
 
 
 def join(machine: Machine, outer: Records, terminals: Ints, inner: Records) -> None:
@@ -19,7 +22,7 @@ def join(machine: Machine, outer: Records, terminals: Ints, inner: Records) -> N
 
     `terminals` holds the two nodes that each outer edge really joins. An inner tour is named after its cluster, and a
     cluster of one node has none. A joined tour takes the outer tour's name; a cluster on no outer tour keeps its own.
-    Sixteen rounds. Memory: linear in the local edges.
+    Eighteen rounds, as a rule. Memory: linear in the local edges.
     """
     upside_down = outer["at"][:, :1] > outer["at"][:, 1:]
     clusters, at = _turned(outer["ends"], upside_down), _turned(outer["at"], upside_down)  # the parent's end first
@@ -28,16 +31,17 @@ def join(machine: Machine, outer: Records, terminals: Ints, inner: Records) -> N
     del walk.rows, at
 
     # Subtree sizes: the arcs of the joined tour that lie between an outer edge's two.
-    before = _sums_before(machine, walk, 1 + lengths, np.ones_like(lengths))
-    below = before[:, 1] - before[:, 0] - 1
+    below = np.diff(_sums_before(machine, walk, 1 + lengths, np.ones_like(lengths)))[:, 0] - 1
+    del lengths
     offsets = _insert_children(machine, inner, clusters, slots, below)
-    del slots, lengths
+    del slots
 
     # A cluster's start is the sum of these shifts from the root: each is added going down and taken off coming up.
     shift = offsets[:, 0] + below + 1 - offsets[:, 1]
     starts = _sums_before(machine, walk, shift, -shift)
-    del walk, before, below, shift
+    del walk, below, shift
     outer["at"], outer["ends"] = _turned(starts + offsets, upside_down), terminals
+    del offsets
     _move_inner_tours(machine, inner, clusters, starts, outer["tour"])
 
 
@@ -46,14 +50,15 @@ def _turned(pairs: Ints, turn: Bools) -> Ints:
 
 
 def _measure_inner_tours(machine: Machine, inner: Records, terminals: Ints, clusters: Ints) -> tuple[Ints, Ints]:
-    """Where each terminal first appears on its inner tour, and the arcs of each cluster's tour. Two rounds."""
-    at = inner["at"]
-    keys = np.concatenate([2 * terminals.ravel(), 2 * clusters + 1, 2 * inner["ends"].ravel(), 2 * inner["tour"] + 1])
-    asking = np.full(3 * len(clusters), HIGHEST)
-    values = np.concatenate([asking, at.ravel(), -1 - np.maximum(at[:, 0], at[:, 1])])
-    found = reduce_by_key(machine, keys, values, np.minimum)[: len(asking)]
-    found = np.where(found == HIGHEST, 0, found)
-    return found[: terminals.size].reshape(-1, 2), -found[terminals.size :]
+    """Where each terminal first appears on its inner tour, and the arcs of each cluster's tour. Four rounds."""
+    keys = np.append(2 * inner["ends"], 2 * inner["tour"] + 1)
+    table = Table(machine, keys, np.append(inner["at"], -1 - np.maximum(*inner["at"].T)), np.minimum)
+    del keys
+    slots, lengths = np.empty_like(terminals), np.empty_like(clusters)
+    for wave in even_waves(machine, len(clusters), _BYTES_TO_ASK):
+        found = table.get(np.column_stack([2 * terminals[wave], 2 * clusters[wave] + 1]), 0)
+        slots[wave], lengths[wave] = found[:, :2], -found[:, 2]
+    return slots, lengths
 
 
 def _sums_before(machine: Machine, walk: Sorting, down: Ints, up: Ints) -> Ints:

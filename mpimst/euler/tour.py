@@ -14,7 +14,7 @@ from mpimst.mpc.scan import roll
 from mpimst.mpc.shares import Shape
 from mpimst.mst.layers import Tree
 
-_BYTES_FOR_A_POINT, _MORE_AT_MANY_RANKS = 285, 100  # the second from three ranks on, where fewer keys are combined
+_BYTES_FOR_A_POINT, _MORE_AT_MANY_RANKS = 294, 100  # the second from three ranks on, where fewer keys are combined
 _BYTES_TO_WALK = 100  # an edge
 _MORE_OTHERWISE = 400  # with list ranking, or the many layers of few steps
 
@@ -23,14 +23,14 @@ def euler_tour(machine: Machine, tree: Tree, n: int, way: str, rng: Rng) -> Ints
     """A closed walk over `n` points that takes each edge once each way, as pairs of points."""
     edges, layers = tree.edges, tree.layers
     if way == "ranking":
-        at = positions_by_ranking(machine, edges["ends"])
+        ends, at = edges["ends"], positions_by_ranking(machine, edges["ends"])
     else:
         if layers is None:
             edges, layers = find_layers(machine, edges["ends"], rng)
         start = [first_tours(machine, edges["ends"], edges["layer"], layers)]
-        del layers
-        at = positions_by_joins(machine, start.pop())  # which is then the only holder
-    tails = in_order(machine, edges["ends"].ravel(), at.ravel(), 2 * (n - 1))
+        del edges, layers
+        ends, at = positions_by_joins(machine, start.pop())  # which is then the only holder
+    tails = in_order(machine, ends.ravel(), at.ravel(), 2 * (n - 1))
     return np.stack([tails, roll(machine, tails, back=True)], axis=1)
 
 

@@ -55,7 +55,7 @@ def test_a_child_is_rerooted_at_its_terminal_and_inserted_at_its_parents(machine
     terminal = {(1, 5): (2, 7)}
     arcs = joined(machine, {0: [1, 5]}, terminal, {1: [1, 2, 3, 2], 5: [5, 6, 7, 6]}, layout)
     assert arcs["tail"].tolist() == [1, 2, 7, 6, 5, 6, 7, 2, 3, 2]
-    assert machine.ledger.current.rounds == (16 if machine.ranks > 1 else 14)  # one rank needs no splitters
+    assert machine.ledger.current.rounds == (18 if machine.ranks > 1 else 14)  # one rank needs no splitters
 
 
 def test_the_five_clusters_of_the_papers_overview(machine, layout):

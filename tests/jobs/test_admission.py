@@ -68,7 +68,7 @@ sys.exit(cli.main())
 
 @pytest.mark.parametrize("name", awkward.SKEWED)
 def test_skew_stays_within_the_least_budget_and_near_the_exact_tree(name):
-    case = awkward.SKEWED[name]({"repeated": 100_000, "line": 200_000}.get(name, 40_000))
+    case = awkward.SKEWED[name]({"repeated": 1_000_000, "line": 200_000}.get(name, 40_000))
     _, manifest = awkward.run_at_least_budget(case, ranks=2)
     assert 1 - 1e-6 <= manifest["mst_weight"] / case[1] <= 1.002
     assert 0 < manifest["memory_peak"] <= manifest["memory_budget"]
