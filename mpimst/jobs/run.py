@@ -13,6 +13,7 @@ from mpimst.geometry.points import Points, points_of
 from mpimst.host.compiler.library import expect
 from mpimst.jobs.admission import admit, least_budget, shape_of
 from mpimst.jobs.resume import job_of, take_over
+from mpimst.kdtree.boxes import MOST_DIMENSIONS
 from mpimst.mpc.machine import Machine
 from mpimst.pipeline.outline import solve
 from mpimst.readers.memory import share_rows, survey_arrays
@@ -63,6 +64,13 @@ def run(
     return manifest, arrays
 
 
+def _unneeded_kernels(d: int, options: Options) -> list[str]:
+    """By folder, module or name. One that is called after all is compiled then."""
+    needs = {"cluster": False, "tsp": options.reaches("tour"), "within": options.method == "exact" or options.audit}
+    needs |= dict.fromkeys(["kdtree", "plane_loops"], d <= MOST_DIMENSIONS)
+    return [name for name, is_needed in needs.items() if not is_needed]
+
+
 def _read(machine: Machine, source: list[Path] | Rows, options: Options) -> tuple[Points, Ints | None, dict[str, str]]:
     """The points, their node numbers if a tour needs those, and on rank 0 what was taken and what was left out."""
     shards = survey(machine, source, options) if isinstance(source, list) else survey_arrays(machine, source, options)
@@ -71,7 +79,7 @@ def _read(machine: Machine, source: list[Path] | Rows, options: Options) -> tupl
     if shards.n <= options.neighbours:
         raise InputError(f"--neighbours is {options.neighbours}, and a point has only {shards.n - 1} others")
     admit(machine, shards, least_budget(shape_of(machine, shards), options))
-    expect(shards.dtype, unneeded=["cluster"] if options.reaches("tour") else ["cluster", "tsp"])
+    expect(shards.dtype, _unneeded_kernels(shards.d, options))
     nodes = None
     if options.reaches("tour"):
         require_plain_tour(machine, shards)

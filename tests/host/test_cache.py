@@ -106,7 +106,7 @@ def test_ranks_share_one_build_for_a_plain_processor_without_flock(tmp_path):
     first, second = (launch(*run, ranks=4, env=environment) for _ in range(2))
     assert (first.stderr.count("compiling"), second.stderr.count("compiling")) == (1, 0), first.stderr
     assert "every run" not in first.stderr
-    assert not list(tmp_path.glob("mpimst/*.u1-*"))
+    assert not [path for unused in ("*.u1-*", "kdtree.*", "*.within.*") for path in tmp_path.glob(f"mpimst/{unused}")]
     result = read_result(tmp_path / "out")
     assert_valid(result, rows)
     assert result["mst_weight"] <= 1.002 * exact_weights(rows).sum()

@@ -30,7 +30,7 @@ class Process:
     sources: dict[str, bytes] = field(default_factory=dict)  # for each symbol, their digest when it was declared
     addresses: dict[str, int] = field(default_factory=dict)
     types: set[str] = field(default_factory=set)  # the variants that the latest run is expected to call
-    unneeded: Collection[str] = ()  # and the package's folders that it is not
+    unneeded: Collection[str] = ()  # and the folders, modules and kernels that it is not
     cores: set[int] = field(default_factory=set)  # those of the job's ranks on this node
     is_quiet: bool = False
     has_builder: bool = True  # until it fails
@@ -47,7 +47,7 @@ def register(symbols: Iterable[str], source: Path) -> None:
 
 
 def expect(stored: np.dtype[Any], unneeded: Collection[str]) -> None:
-    """If a kernel has to be compiled, so are all that points of this type call, but those in `unneeded` folders."""
+    """If a kernel has to be compiled, so are all that points of this type call, but the `unneeded` ones."""
     process.types = {stored.str[1:], "f4" if np.can_cast(stored, np.float32) else "f8"}
     process.unneeded = unneeded
 
@@ -157,8 +157,8 @@ def _likely_with(symbol: str) -> list[str]:
 
     def is_likely(other: str) -> bool:
         its_module, _, its_variant = other.rsplit(".", 2)
-        folders = its_module.split(".")
-        is_expected = bool(process.types) and folders[0] == "mpimst" and folders[1] not in process.unneeded
+        package, *names = other.split(".")
+        is_expected = bool(process.types) and package == "mpimst" and set(names).isdisjoint(process.unneeded)
         return its_variant in ("", variant, *process.types) and (its_module == module or is_expected)
 
     return list(filter(is_likely, list(process.sources)))
