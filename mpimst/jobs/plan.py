@@ -14,8 +14,8 @@ from mpimst.mst.shortcuts import SMALL_GRAPH
 from mpimst.spanner.tuning import CELL_SIZE, Tuning
 from mpimst.spanner.visits import count_waves
 
-ROUND_WEIGHTS = (211, 25.6, 15.2, 0.349, 152, 7.82)
-TRAFFIC_WEIGHTS = (1.26, 1.13, 0.116, 213, 4.65, 202)
+ROUND_WEIGHTS = (234, 22.8, 7.41, 10.5, 142, 7.97)
+TRAFFIC_WEIGHTS = (1.34, 0.976, 0.203, 307, 4.57)
 _BYTES_WITH_A_ROW = 100  # its id and its list, there and back
 _COPIES_IN_WAVES = 3  # of a rank's share that it borrows
 
@@ -48,19 +48,23 @@ class Job:
         return round(np.dot(TRAFFIC_WEIGHTS, self.traffic_terms(budget)))
 
     def round_terms(self, budget: int) -> tuple[float, ...]:
-        """A constant; compression steps; waves of visits; other waves; and polishing, alone and with those."""
-        shape, polishes = self.shape, self.options.polishes
-        visits, others = self._visit_waves(budget), self._share_bytes / wave_size(budget, self._committed)
-        steps = math.log2(max(shape.n / SMALL_GRAPH, 1))
-        return 1, steps, visits, others, polishes, polishes * others
+        """A constant; compression steps; waves of visits, and of their rows; and polishing, with its waves."""
+        shape, polishes, wave = self.shape, self.options.polishes, wave_size(budget, self._committed)
+        steps, loans = math.log2(max(shape.n / SMALL_GRAPH, 1)), self._copies / shape.ranks / wave
+        return 1, steps, self._visit_waves(budget), loans, polishes, polishes * self._share_bytes / wave
 
     def traffic_terms(self, budget: int) -> tuple[float, ...]:
-        """Rows that are placed; copies of rows, and more in more waves; records; and polishing's rows and records."""
+        """Rows that are placed; copies of rows, and more in more waves; records; and polishing's rows."""
         shape, polishes = self.shape, self.options.polishes
-        leaving, depth = shape.n * (1 - 1 / shape.ranks), math.log2(max(shape.n / CELL_SIZE, 2))
-        copies = min(math.log2(shape.ranks) ** 1.5 * (depth / 12) ** 2, self._visits) * shape.n * shape.row_bytes
-        rows, again = leaving * shape.row_bytes, copies * math.log2(self._visit_waves(budget))
-        return rows, copies, again, leaving, polishes * rows, polishes * leaving
+        leaving = shape.n * (1 - 1 / shape.ranks)
+        rows, again = leaving * shape.row_bytes, self._copies * math.log2(self._visit_waves(budget))
+        return rows, self._copies, again, leaving, polishes * rows
+
+    @property
+    def _copies(self) -> float:
+        """Bytes of the rows that visit other ranks."""
+        shape, depth = self.shape, math.log2(max(self.shape.n / CELL_SIZE, 2))
+        return min(math.log2(shape.ranks) ** 1.5 * (depth / 12) ** 2, self._visits) * shape.n * shape.row_bytes
 
     def _visit_waves(self, budget: int) -> int:
         share = self.shape.share
