@@ -1,4 +1,4 @@
-"""Noticing a host that no longer answers, on the TCP connections that MPI has to it. Linux only.
+"""Noticing a host that has gone silent, on the TCP connections that MPI has to it. Linux only.
 
 MPI would wait for such a host for ever, and a time limit cannot tell it from a rank with much to do. But a host's
 kernel answers TCP's probes however busy its ranks are.

@@ -43,17 +43,12 @@ def introduce_neighbours(
 def _circles(machine: Machine, ids: Ints, named: NeighbourLists, turn: int, turns: int) -> Ints:
     """The keys of their members, for those of the local `ids` whose turn it is."""
     hosts = Distributed(machine, np.flatnonzero(ids % turns == turn))  # so a host's position is its id over `turns`
-    circles, mask, width = (
-        NeighbourLists(len(hosts.local), CIRCLE, named.packing),
-        named.packing.mask,
-        named.keys.shape[1],
-    )
+    circles, width = NeighbourLists(len(hosts.local), CIRCLE, named.packing), named.keys.shape[1]
     circles.keys[:, :width] = named.keys[hosts.local]
     for wave in even_waves(machine, len(ids), 2 * width * _BYTES_FOR_A_MEMBER):
-        keys = named.keys[wave]
-        host, due = np.divmod(keys & mask, turns)
-        is_due = (keys != NONE) & (due == turn)
-        circles.send(hosts, host[is_due], (keys & ~mask | ids[wave, None])[is_due])
+        host, keys = named.packing.turned(named.keys[wave], ids[wave])
+        is_due = host % turns == turn
+        circles.send(hosts, host[is_due] // turns, keys[is_due])
     return circles.keys
 
 

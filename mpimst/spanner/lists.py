@@ -33,6 +33,11 @@ class KeyPacking:
     def distances(self, keys: Ints) -> Floats:
         return np.where(keys == NONE, np.inf, (keys & ~self.mask).view(np.float64))
 
+    def turned(self, keys: Ints, owners: Ints) -> tuple[Ints, Ints]:
+        """Every candidate in rows of `keys`, and the key that its row's owner would have in that candidate's list."""
+        found = keys != NONE
+        return keys[found] & self.mask, (keys & ~self.mask | owners[:, None])[found]
+
 
 class NeighbourLists:
     """For each of `length` points, the `keys` of the `width` nearest candidates so far, whatever order they came in."""
@@ -74,8 +79,7 @@ class NeighbourLists:
 
     def answer(self, table: Distributed, rows: slice, keys: Ints) -> None:
         """Offer these local rows to the candidates that their `keys` name. One round."""
-        found, mask = keys != NONE, self.packing.mask
-        self.send(table, keys[found] & mask, (keys & ~mask | table.ids()[rows, None])[found])
+        self.send(table, *self.packing.turned(keys, table.ids()[rows]))
 
     @contextmanager
     def lent(self, loan: Loan) -> Iterator[RowStore]:

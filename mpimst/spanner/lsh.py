@@ -1,6 +1,6 @@
 """The paper's spanner: for each level t, a star on every bucket of a Euclidean locality-sensitive hash.
 
-Two points within t of each other in one quadtree cell are joined by at most two edges, each no longer than
+Two points within t of each other in one quadtree cell are joined by at most two edges, each of length at most
 `stretch` * t. At one level, that fails for some pair with probability at most 1/n.
 """
 

@@ -95,7 +95,7 @@ def _split_root(points: Points, sample: Records, size: int) -> Level:
 
 def _split(machine: Machine, points: Points, sample: Records, cells: int) -> Level:
     """The level below one of so many `cells`. Each large one's sample goes to a rank, which moves its pivots."""
-    sample = Route(machine, sample, sample["cell"] % machine.ranks).rows
+    sample = Route(machine, sample, sample["cell"] % machine.ranks).rows  # a hash would deal so few unevenly
     sample = sample.take(order_by(sample["cell"]))
     sizes, found = run_sizes(run_starts(sample["cell"])), [gather(Selection.of(points.local[:0]))]
     samples = pieces(sample, sizes)

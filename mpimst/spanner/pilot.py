@@ -65,9 +65,8 @@ def fly_pilot(machine: Machine, points: Points, cells: Cells, reach: Floats, tun
     if even == most:  # then half the visits and the introductions find more, and sooner
         even //= 2
     prospects = Prospects(cells.home.local, reach, dimension, _SLIMMEST / even**2)
-    return _rationed(
-        points, cells, probes, Pilot(even + tuning.spare_visits, beam, prospects, introduces), _SHARE * even
-    )
+    pilot = Pilot(even + tuning.spare_visits, beam, prospects, introduces)
+    return _rationed(points, cells, probes, pilot, _SHARE * even)
 
 
 def _rationed(points: Points, cells: Cells, probes: Distributed, pilot: Pilot, mean: float) -> Pilot:
