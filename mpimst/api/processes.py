@@ -35,11 +35,26 @@ def in_new_processes(
             _require_room(source, ranks, memory or fair_share(ranks), options)
             source = [_saved(source, Path(work, "points.npy"))]
         folder = out or Path(work, "out")
-        values = asdict(options) | {"ranks": ranks, "memory": memory, "out": folder.absolute()}
-        arguments = [f"{flag(name)}={value}" for name, value in values.items() if value is not None]
-        arguments += ["--overwrite"] * bool(overwrite) + ["--resume"] * bool(resume)
-        _run([*(str(path.absolute()) for path in source), *arguments], quiet)
+        values = asdict(options) | {
+            "ranks": ranks,
+            "memory": memory,
+            "out": folder.absolute(),
+            "overwrite": bool(overwrite),
+            "resume": bool(resume),
+        }
+        _run([str(path.absolute()) for path in source] + _as_flags(values), quiet)
         return load(folder)
+
+
+def _as_flags(values: dict[str, object]) -> list[str]:
+    """The command line's spelling: True is a bare flag, and False and None are left out."""
+    flags = []
+    for name, value in values.items():
+        if value is True:
+            flags.append(flag(name))
+        elif value is not None and value is not False:
+            flags.append(f"{flag(name)}={value}")
+    return flags
 
 
 def _require_room(rows: Rows, ranks: int, limit: int, options: Options) -> None:
