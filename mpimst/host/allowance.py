@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mpimst.base.units import KIB, MIB
-from mpimst.host import slurm
+from mpimst.host import cgroups, slurm
 from mpimst.host.identity import machine_name
 
 START_UP_SIZE = 130 * MIB  # Python, NumPy, HDF5, LLVM and MPI, before any work
@@ -46,13 +46,7 @@ def _available(root: Path) -> int:
 
 def _cgroups(root: Path) -> Iterator[tuple[int, int]]:
     """The inode and the memory limit of this process's cgroup and of each one above it, in version 1 or 2."""
-    with suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, name = line.split(":", 2)
-            if controllers and "memory" not in controllers.split(","):
-                continue
-            mount, file = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-            group = Path(name.lstrip("/"))
-            for folder in (root / "sys/fs/cgroup" / mount / above for above in (group, *group.parents)):
-                with suppress(OSError, ValueError):  # absent, or "max"
-                    yield folder.stat().st_ino, int((folder / file).read_text())
+    for folder in cgroups.folders("memory", root):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                yield folder.stat().st_ino, int((folder / name).read_text())
