@@ -147,7 +147,11 @@ def _machine_options(command: argparse.ArgumentParser) -> None:
 def _declared_options(command: argparse.ArgumentParser, names: Iterable[str], unset: str = "") -> None:
     """`Options` checks their values, in the same words for the command line and for Python."""
     for name in names:
-        declared, default = DECLARED[name], getattr(Options, name)
+        declared = DECLARED[name]
+        default = getattr(Options, name)
+        if isinstance(default, bool):
+            command.add_argument(flag(name), action="store_true", help=declared.help)
+            continue
         is_number = isinstance(declared.values, Whole | Between)
         command.add_argument(
             flag(name),
