@@ -35,5 +35,6 @@ def plan(job: Job, memory: int | None) -> str:
         if job.is_modelled
         else "Rounds and traffic are modelled only for the default stages, on points of many dimensions.",
         f"Allow each rank {format_size(START_UP_SIZE)} more for Python, its libraries and MPI.",
+        "Files with large pages or chunks, as DuckDB's Parquet, may need more; the run then says so at once.",
     ]
     return "\n".join(map(str.rstrip, lines))

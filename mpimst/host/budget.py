@@ -95,9 +95,10 @@ class Budget:
             self._outer_limits = None
 
     @contextmanager
-    def suspended(self) -> Iterator[None]:
-        """Inside, a tiny budget counts as a modest one: enough to find out what the run would need."""
-        limit, self.limit = self.limit, max(self.limit, self._uncounted + 64 * MIB)
+    def suspended(self, room: int = 64 * MIB) -> Iterator[None]:
+        """Inside, a tiny budget has at least `room` bytes: enough to find out what the run would need."""
+        limit = self.limit
+        self.limit = max(limit, self._uncounted + room)
         self._tell_kernel(self.limit)
         try:
             yield
