@@ -150,12 +150,12 @@ def _declared_options(command: argparse.ArgumentParser, names: Iterable[str], un
         declared = DECLARED[name]
         default = getattr(Options, name)
         if isinstance(default, bool):
-            command.add_argument(flag(name), action="store_true", help=declared.help)
+            command.add_argument(flag(name), action="store_true", default=argparse.SUPPRESS, help=declared.help)
             continue
         is_number = isinstance(declared.values, Whole | Between)
         command.add_argument(
             flag(name),
-            default=default,
+            default=argparse.SUPPRESS,  # so that `Options` can tell what the user chose
             type=_parsed(int if isinstance(declared.values, Whole) else float) if is_number else str,
             metavar=declared.metavar or "|".join(map(str, declared.values)),
             help=f"{declared.help} (default: {(unset or declared.unset) if default is None else default})",
