@@ -8,7 +8,8 @@ from collections.abc import Sequence
 
 from mpimst.base.errors import MpimstError
 from mpimst.cli.arguments import ranks_to_start
-from mpimst.host.launch import is_launched, join, launch, speaks_for_all
+from mpimst.host.environment import may_start_ranks
+from mpimst.host.launch import join, launch, speaks_for_all
 
 _THREADS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
@@ -20,7 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.disable()  # the imports make many objects and no garbage
     caught: list[str] = []
     try:
-        if (ranks := ranks_to_start(arguments)) > 1 and not is_launched():
+        ranks = ranks_to_start(arguments)
+        if ranks > 1 and may_start_ranks():
             launch(ranks, arguments)
         _catch_signals(arguments, caught)
         join(from_any_thread=False)

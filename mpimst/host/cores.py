@@ -6,16 +6,18 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from mpimst.host import cgroups
+from mpimst.host import cgroups, slurm
 
 
 def usable_cores(root: Path = Path("/")) -> int:
-    """The cores that affinity and the cgroup's quotas allow; at least 1.
+    """The cores that affinity, the cgroup's quotas and SLURM allow; at least 1.
 
     As in joblib, a hardware thread counts as a core, and a quota of 1.5 cores allows 2.
     """
     limits = [_cores_by_affinity()]
     limits += [math.ceil(quota) for quota in _quotas(root)]
+    if allocated := slurm.cpus_on_node():
+        limits.append(allocated)
     return max(min(limits), 1)
 
 

@@ -1,4 +1,4 @@
-"""Starting ranks with the launcher of the MPI library that mpi4py loads, and noticing another's."""
+"""Starting MPI in this process, and starting ranks with the launcher of the MPI library that mpi4py loads."""
 
 import importlib
 import os
@@ -12,41 +12,24 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from mpimst.base.errors import InputError, MpimstError
-from mpimst.host import terminal
+from mpimst.host import environment, terminal
 
-# Not SLURM_NTASKS, which a lone process in a batch script sees too.
-_LAUNCHERS = {
-    "OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_RANK",
-    "PMI_SIZE": "PMI_RANK",
-    "SLURM_STEP_NUM_TASKS": "SLURM_PROCID",
-}
-_NAMES = ("mpiexec", "mpirun", "mpiexec.mpich", "mpiexec.openmpi")
-_SIGNATURES = {"Open MPI": "Open MPI|OpenRTE", "Intel MPI": "Intel"}  # in `--version`; the rest descend from MPICH
-_OWN_LAUNCH = "_MPIMST_LAUNCHED"
-
-
-def launched() -> tuple[int, int]:
-    """This process's number and how many were started, as the launcher says."""
-    for size, rank in _LAUNCHERS.items():
-        with suppress(KeyError, ValueError):
-            return int(os.environ.get(rank, 0)), int(os.environ[size])
-    return 0, 1
+_LAUNCHER_NAMES = ("mpiexec", "mpirun", "mpiexec.mpich", "mpiexec.openmpi")
+# What a library's launcher prints for `--version`. All other libraries descend from MPICH, whose launcher is Hydra.
+_SIGNATURES = {"Open MPI": "Open MPI|OpenRTE", "Intel MPI": "Intel"}
 
 
 def speaks_for_all() -> bool:
     """Of processes that MPI does not join, the first. The rest wait a little: their end could cut its words off."""
-    if launched()[0]:
-        time.sleep(1)
-    return not launched()[0]
-
-
-def is_launched() -> bool:
-    """One task of srun's is most often an interactive shell, from which ranks can still be started."""
-    return _OWN_LAUNCH in os.environ or launched()[1] > 1 or "PMI_SIZE" in os.environ or "PMIX_RANK" in os.environ
+    if environment.launched().rank == 0:
+        return True
+    time.sleep(1)
+    return False
 
 
 def wrong_launcher(library: str) -> InputError:
-    count, protocol = launched()[1], "pmix" if library == "Open MPI" else "pmi2"
+    count = environment.launched().size
+    protocol = "pmix" if library == "Open MPI" else "pmi2"
     return InputError(
         f"the launcher started {count} processes, but {library} sees each one alone. Start mpimst without one and with "
         f"--ranks {count}, or use the mpiexec that came with {library}, or srun --mpi={protocol}"
@@ -54,7 +37,7 @@ def wrong_launcher(library: str) -> InputError:
 
 
 def join(from_any_thread: bool = True) -> None:
-    """Start MPI in this process. Under Open MPI's launcher MPICH would abort, with words that name no remedy.
+    """Start MPI in this process, unless it has started.
 
     Some libraries and networks refuse calls from any thread, or are slower for allowing them.
     """
@@ -62,19 +45,28 @@ def join(from_any_thread: bool = True) -> None:
 
     if not from_any_thread:
         mpi4py.rc(thread_level="funneled")
-    if "OMPI_COMM_WORLD_SIZE" not in os.environ or "mpi4py.MPI" in sys.modules:
-        _mpi()
-    elif (library := _unstarted_mpi().get_vendor()[0]) in ("MPICH", "MVAPICH", "Intel MPI"):
-        raise wrong_launcher(library)
+    if "mpi4py.MPI" in sys.modules:
+        _mpi()  # waits, if another thread is still importing it
+    elif "OMPI_COMM_WORLD_SIZE" in os.environ:
+        # Under Open MPI's launcher MPICH would abort, with words that name no remedy. So look before starting.
+        mpi = _unstarted_mpi()
+        library, _ = mpi.get_vendor()
+        if library in ("MPICH", "MVAPICH", "Intel MPI"):
+            raise wrong_launcher(library)
+        mpi.Init_thread(mpi.THREAD_MULTIPLE if from_any_thread else mpi.THREAD_FUNNELED)
     else:
-        _mpi().Init_thread(_mpi().THREAD_MULTIPLE if from_any_thread else _mpi().THREAD_FUNNELED)
+        with environment.without_unusable_launcher():
+            _mpi()
 
 
 def launch(ranks: int, arguments: Sequence[str]) -> NoReturn:
     """Become the launcher of `ranks` copies of this command. MPI must not have been loaded."""
-    launcher = _launcher(_unstarted_mpi().get_vendor()[0])
-    command = [*launcher, "-n", str(ranks), sys.executable, "-P", "-m", "mpimst", *arguments]
-    os.execve(command[0], command, os.environ | {_OWN_LAUNCH: "1", terminal.PASSED_ON: str(terminal.columns())})
+    library, _ = _unstarted_mpi().get_vendor()
+    command = [*_launcher(library, ranks), "-n", str(ranks), sys.executable, "-P", "-m", "mpimst", *arguments]
+    variables = environment.for_new_job()
+    variables[environment.OWN_LAUNCH] = "1"
+    variables[terminal.PASSED_ON] = str(terminal.columns())
+    os.execve(command[0], command, variables)
 
 
 def _unstarted_mpi() -> Any:
@@ -92,24 +84,46 @@ def _mpi() -> Any:
         raise MpimstError(f"MPI cannot be loaded ({str(error).splitlines()[0]}). {advice}") from error
 
 
-def _launcher(library: str) -> list[str]:
-    import subprocess
+def _launcher(library: str, ranks: int) -> list[str]:
+    """The launcher's path and options."""
+    is_confined = environment.is_confined_to_node()
+    mpiexec = _mpiexec_of(library)
+    if mpiexec and library == "Open MPI":
+        return [mpiexec, "--oversubscribe", "--bind-to", "none"]
+    if mpiexec and is_confined:
+        return [mpiexec, "-launcher", "fork", "-hosts", "localhost"]
+    if mpiexec:
+        return [mpiexec]
 
+    problem = f"--ranks finds no mpiexec of {library}. Put the one that came with it on the PATH"
+    srun = shutil.which("srun")
+    if srun and is_confined:
+        raise InputError(f"{problem}, or leave this job step and run: srun -n {ranks} mpimst ..., without --ranks")
+    if srun and "SLURM_JOB_ID" in os.environ:  # as on a Cray, which has no other launcher
+        return [srun, "--kill-on-bad-exit=1"]
+    raise InputError(problem)
+
+
+def _mpiexec_of(library: str) -> str | None:
+    import subprocess  # here, to spare every rank the import
+
+    signature = _SIGNATURES.get(library, "HYDRA")
     for path in _candidates():
         with suppress(OSError, subprocess.TimeoutExpired):
-            said = subprocess.run([path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=20)
-            if re.search(_SIGNATURES.get(library, "HYDRA"), (said.stdout + said.stderr).decode(errors="replace")):
-                return [path, "--oversubscribe", "--bind-to", "none"] if library == "Open MPI" else [path]
-    if "SLURM_JOB_ID" in os.environ and (srun := shutil.which("srun")):  # as on a Cray, which has no other
-        return [srun, "--kill-on-bad-exit=1"]
-    raise InputError(f"--ranks finds no mpiexec of {library}. Put the one that came with it on the PATH")
+            version = subprocess.run([path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=20)
+            if re.search(signature, (version.stdout + version.stderr).decode(errors="replace")):
+                return path
+    return None
 
 
 def _candidates() -> Iterator[str]:
-    """Those beside the library itself come first."""
-    folders = [str(Path(sys.executable).parent), *os.get_exec_path()]
+    """Launchers of any library. Those installed with the loaded one come first, then Python's, then the PATH's."""
+    folders = []
     with suppress(OSError):
-        libraries = re.findall(rb" (/.*)/libmpi(?:ch)?\.so", Path("/proc/self/maps").read_bytes())
-        folders = [str(Path(os.fsdecode(folder)).parent / "bin") for folder in libraries] + folders
-    found = (shutil.which(name, path=folder) for folder in dict.fromkeys(folders) for name in _NAMES)
-    return filter(None, found)
+        for lib_folder in re.findall(rb" (/.*)/libmpi(?:ch)?\.so", Path("/proc/self/maps").read_bytes()):
+            folders.append(str(Path(os.fsdecode(lib_folder)).parent / "bin"))
+    folders += [str(Path(sys.executable).parent), *os.get_exec_path()]
+    for folder in dict.fromkeys(folders):  # each once, in order
+        for name in _LAUNCHER_NAMES:
+            if path := shutil.which(name, path=folder):
+                yield path

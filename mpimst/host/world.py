@@ -10,7 +10,8 @@ from mpi4py import MPI
 
 from mpimst.base.errors import InputError
 from mpimst.host import peers
-from mpimst.host.launch import launched, wrong_launcher
+from mpimst.host.environment import launched
+from mpimst.host.launch import wrong_launcher
 
 Communicator: TypeAlias = MPI.Intracomm
 
@@ -24,7 +25,7 @@ def world() -> MPI.Intracomm:
 
 def check_launcher(wanted: int | None) -> None:
     """Another MPI library's launcher starts separate one-rank jobs, which would all write the same result."""
-    if world().size == 1 < launched()[1]:
+    if world().size == 1 and launched().size > 1:
         raise wrong_launcher(MPI.get_vendor()[0])
     if wanted not in (None, world().size):
         raise InputError(f"--ranks is {wanted}, but the launcher started {world().size}. Use only one of the two")

@@ -31,6 +31,7 @@ def version_1(folder, quota):
 )
 def test_the_tightest_quota_of_the_cgroups_counts(tmp_path, monkeypatch, cgroup, files, cores):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
+    monkeypatch.delenv("SLURM_CPUS_ON_NODE", raising=False)
     contents = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
     if cgroup:
         contents["proc/self/cgroup"] = cgroup
@@ -38,6 +39,12 @@ def test_the_tightest_quota_of_the_cgroups_counts(tmp_path, monkeypatch, cgroup,
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     assert usable_cores(tmp_path) == cores
+
+
+def test_slurms_allocation_counts_where_nothing_enforces_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "4")
+    assert usable_cores(tmp_path) == 4
 
 
 def test_affinity_counts():
