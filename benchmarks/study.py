@@ -66,7 +66,6 @@ def rounds(embeddings: Path, images: Path) -> Iterator[Row]:
             yield {
                 "data": data,
                 "n": n,
-                "hierarchy": rounds_in(default, "part"),
                 "hierarchy_fixed": rounds_in(fixed, "part"),
                 "boruvka": rounds_in(baseline, "boruvka"),
                 "join": rounds_in(default, "euler"),
@@ -137,7 +136,8 @@ def draw() -> None:
         for axes, (ours, baseline) in zip(column, (("hierarchy", "boruvka"), ("join", "ranking")), strict=True):
             labels = {ours: ours, f"{ours}_fixed": f"{ours}, --steps {FIXED_STEPS}", baseline: baseline}
             for key, label in labels.items():
-                axes.semilogx(runs["n"], runs[key], "o-", label=label)
+                if key in runs.dtype.names:  # without a limit on steps there is no hierarchy, only Borůvka
+                    axes.semilogx(runs["n"], runs[key], "o-", label=label)
             axes.set(title=data, xlabel="points", ylabel="rounds")
             axes.update_datalim([(SIZES[0], 0)])
             slope, start = np.polyfit(np.log10(runs["n"]), runs[baseline], 1)

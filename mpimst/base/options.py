@@ -59,7 +59,8 @@ class Options:
         "hierarchy",
         "tree",
         ("hierarchy", "boruvka", "quadtree", "exact"),  # each is a function in pipeline/methods.py
-        "the paper's algorithm, its two baselines, or the exact tree",
+        "hierarchy takes the spanner's minimum spanning tree, as boruvka does, and runs the paper's three parts only "
+        "with a small --steps or --spanner lsh; quadtree is a tree embedding; exact compares all pairs",
     )
     spanner: str = _option(
         "cells", "tree", ("cells", "lsh"), "where the candidate edges come from; lsh has the paper's guarantee"
@@ -76,7 +77,14 @@ class Options:
     seed: int = _option(0, "tree", Whole(0), "all randomness", "N", planned=False)
     effort: int = _option(2, "tree", Whole(1, 5), "1 is the quickest, 5 gives the lightest tree", "N")
     # The analysis needs (3/4)^steps * alpha^4 to be small, and alpha is 2^16.
-    steps: int = _option(160, "tree", Whole(1), "leader-compression steps in a phase, at most", "H", planned=False)
+    steps: int = _option(
+        160,
+        "tree",
+        Whole(1),
+        "leader-compression steps in a phase, at most; from about 100 on, no phase is cut short",
+        "H",
+        planned=False,
+    )
     stop_after: str = _option("tour", "result", STOPS, "the last stage", planned=False)
     polish: int = _option(
         1, "result", Whole(0, 5), "0 keeps the paper's shortcut tour; up to 5, more buys a shorter one", "N"

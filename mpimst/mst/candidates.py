@@ -70,6 +70,14 @@ def graph_of(machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates
     return _one_graph(machine, neighbours, duplicates, drain(edges))
 
 
+def graph_of_distinct(
+    machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, edges: list[Records]
+) -> Candidates:
+    """`graph_of` without the edges to duplicates, which need no search. Empties `edges`."""
+    graph = one_level(neighbours.points, reweighed(drain(edges), neighbours))
+    return Candidates(graph, duplicates.equal_rows)
+
+
 def levels_of_lsh(
     machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, tree: Quadtree, epsilon: float, rng: Rng
 ) -> Candidates:

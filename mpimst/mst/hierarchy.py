@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Array, Records, records, select
+from mpimst.arrays import Array, Ints, Records, records, select
 from mpimst.arrays.hashing import Rng
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions, merges
@@ -96,13 +96,30 @@ def part_3(machine: Machine, graph: Graph, partitions: Partitions, steps: int | 
     """
     edges = graph.edges
     if steps is None:
-        ends = graph.ends_of_edge.take(lightest_edges(machine, edges["id"], edges["level"], edges["ends"], rng))
-        stars = _stars(partitions, partitions.levels == 0)
-        return Tree(records(ends=np.concatenate([ends, np.stack([stars["name"], stars["leader"]], axis=1)])))
+        chosen = lightest_edges(machine, edges["id"], edges["level"], edges["ends"], rng)
+        return _with_duplicates(graph.ends_of_edge.take(chosen), partitions)
     done = compress(machine, edges["id"], edges["level"], edges["ends"], steps, rng)
     left = np.ones(len(partitions.names), bool)
     left[partitions.places(Route.by_key(machine, done.merged["name"], done.merged["name"]).rows)] = False
     return layered(machine, graph.ends_of_edge, done, _stars(partitions, left))
+
+
+def spanning_forest(machine: Machine, graph: Graph, partitions: Partitions, rng: Rng) -> Tree:
+    """The graph's minimum spanning forest by Borůvka's steps, and an edge to each duplicate. O(log n) rounds.
+
+    This is Part 3 with all edges in one level and no limit on its steps. Only level 0 of `partitions` is read.
+    """
+    edges = graph.edges
+    one_level = np.zeros(len(edges), np.int16)  # a graph from a checkpoint may have several; its ids order them all
+    chosen = lightest_edges(machine, edges["id"], one_level, edges["ends"], rng)
+    return _with_duplicates(graph.ends_of_edge.take(chosen), partitions)
+
+
+def _with_duplicates(ends: Ints, partitions: Partitions) -> Tree:
+    """The tree of these edges, and of one from each duplicate to the first row that equals it."""
+    stars = _stars(partitions, partitions.levels == 0)
+    to_duplicates = np.stack([stars["name"], stars["leader"]], axis=1)
+    return Tree(records(ends=np.concatenate([ends, to_duplicates])))
 
 
 def _stars(partitions: Partitions, left: Array) -> Records:

@@ -9,6 +9,7 @@ from mpimst.geometry.points import Duplicates, Points
 from mpimst.mst import baselines
 from mpimst.mst.candidates import (
     graph_of,
+    graph_of_distinct,
     graph_of_lsh,
     grid_quadtree,
     levels_of,
@@ -16,7 +17,7 @@ from mpimst.mst.candidates import (
     spanning_quadtree,
 )
 from mpimst.mst.exact import exact_tree
-from mpimst.mst.hierarchy import part_1, part_2, part_3
+from mpimst.mst.hierarchy import part_1, part_2, part_3, spanning_forest
 from mpimst.mst.layers import Tree
 from mpimst.mst.shortcuts import are_ample
 from mpimst.pipeline.stages import Pending, Stages
@@ -34,9 +35,29 @@ class Inputs(NamedTuple):
 
 
 def hierarchy(stage: Stages, inputs: Inputs) -> Pending[Tree]:
-    """The paper's algorithm."""
+    """The paper's three parts; or, by default, the minimum spanning forest of the `cells` spanner.
+
+    The quadtree and Parts 1 and 2 exist to bound what a limit on the steps can cost, and the `lsh` spanner is built in
+    the quadtree's cells. With neither, they only do harm: an edge that a wall cuts loses its place to a heavier one.
+    """
+    options = inputs.options
+    if not are_ample(options.steps, inputs.points.length):
+        return _three_parts(stage, inputs, options.steps)
+    if options.uses_cells:
+        return _spanning_forest(stage, inputs)
+    return _three_parts(stage, inputs, steps=None)
+
+
+def _spanning_forest(stage: Stages, inputs: Inputs) -> Pending[Tree]:
+    _, duplicates, edges, neighbours, options, stored = inputs
+    whole = stage("graph", graph_of_distinct, neighbours, duplicates, edges, saved=stored.graph)
+    return stage("boruvka", spanning_forest, whole.graph, whole.cells, Rng(options.seed).derive("boruvka"))
+
+
+def _three_parts(stage: Stages, inputs: Inputs, steps: int | None) -> Pending[Tree]:
+    """`steps` limits each phase. With None the phases run to their end, by the shortcuts of mst/shortcuts.py."""
     points, duplicates, edges, neighbours, options, stored = inputs
-    rng, steps = Rng(options.seed), None if are_ample(options.steps, points.length) else options.steps
+    rng = Rng(options.seed)
     if options.uses_cells:
         cells = stage("quadtree", spanning_quadtree, points, duplicates, edges, rng)
         levels = stage("levels", levels_of, neighbours, edges, cells, saved=stored.graph)
@@ -67,7 +88,8 @@ def quadtree(stage: Stages, inputs: Inputs) -> Pending[Tree]:
 
 
 def exact(stage: Stages, inputs: Inputs) -> Pending[Tree]:
-    approximate, rng = boruvka(stage, inputs), Rng(inputs.options.seed).derive("exact")
+    approximate = boruvka(stage, inputs)
+    rng = Rng(inputs.options.seed).derive("exact")
     return stage(
         "all pairs",
         exact_tree,

@@ -50,9 +50,9 @@ def test_cells_for_the_ends_of_short_edges_alone_give_the_tree_of_cells_for_all(
         shares.append(rejoin(wanted).mean())
         return quadtree(machine, points, ids, grids, rng)
 
-    edges = solved(machine, rows, stop_after="tree")["mst/edges"]
+    edges = solved(machine, rows, stop_after="tree", steps=40)["mst/edges"]
     monkeypatch.setattr(candidates, "quadtree", for_all)
-    assert np.array_equal(solved(machine, rows, stop_after="tree")["mst/edges"], edges)
+    assert np.array_equal(solved(machine, rows, stop_after="tree", steps=40)["mst/edges"], edges)
     assert 0.2 < shares[0] < 0.7
 
 

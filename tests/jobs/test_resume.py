@@ -52,7 +52,7 @@ def stages(out):
     ("place", "ranks", "first"),
     [
         ("outline.cells_spanner", 2, "spanner"),
-        pytest.param("methods.part_3", 4, "part 1", marks=pytest.mark.each_mpi),
+        pytest.param("methods.spanning_forest", 4, "boruvka", marks=pytest.mark.each_mpi),
         ("outline.euler_tour", None, "euler tour"),
         ("run.result.write_aside", 2, "tsp tour"),
     ],
@@ -73,13 +73,13 @@ def stall(machine, *_):
     machine.ledger.note("stalled", routine=False)
     while True:
         machine.barrier()
-methods.part_2 = stall
+methods.spanning_forest = stall
 """
     command = command_line("run", source, "-o", tmp_path, ranks=ranks, program=patched(stall))
     with subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as job:
         assert any("stalled" in line for line in job.stderr)
         job.send_signal(stop)
-        assert job.stderr.read().count(f"stopped by {stop.name} in stage 'part 2'") == 1
+        assert job.stderr.read().count(f"stopped by {stop.name} in stage 'boruvka'") == 1
     assert job.returncode == 75
     assert launch("run", source, "-o", tmp_path, "--resume").returncode == 0
     assert checksums(tmp_path) == unbroken

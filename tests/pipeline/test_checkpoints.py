@@ -43,6 +43,19 @@ def test_the_same_result(machine, folder, options, rows):
         assert found == pytest.approx(totals)
 
 
+def test_the_default_goes_on_from_a_graph_of_many_levels(machine, folder):
+    """Earlier releases saved that for the default, as a run with few steps still does."""
+    alone = new_machine(comm=MPI.COMM_SELF)
+    options = Options(steps=40, stop_after="tree")
+    wanted = once(lambda: solve(alone, Points(alone, ROWS.copy()), options, Checkpoints(alone, folder))[0])
+    once(lambda: (folder / CHECKPOINTS / "tree.json").unlink(missing_ok=True))
+    checkpoints = Checkpoints(machine, folder, resume=True)
+    arrays, _ = solve(machine, Points(machine, split(ROWS)), Options(stop_after="tree"), checkpoints)
+    assert "spanner" not in [stage.name for stage in machine.ledger.stages]
+    assert checkpoints.read("graph").values["top"] >= 32
+    assert np.array_equal(rejoin(arrays["mst/edges"]), wanted["mst/edges"])
+
+
 @pytest.mark.parametrize("kept", ["graph", "tree", "euler-join"])
 def test_checkpoints_of_points_in_another_order_are_translated(machine, folder, monkeypatch, kept):
     rows, options = np.vstack([blobs(900, 6), blobs(100, 6) * 1e-7, np.ones((3, 6))]), Options(min_samples=3, audit=9)

@@ -56,9 +56,34 @@ def test_snapping_takes_any_magnitude(machine, variant, case):
     assert result["mst_weight"] < 2.5 * exact_weights(rows).sum()
 
 
-def test_boruvka_and_the_hierarchy_find_the_same_tree(machine):
-    rows = CASES["clusters"]
-    assert np.array_equal(solved(machine, rows, method="boruvka")["mst/edges"], solved(machine, rows)["mst/edges"])
+def stages_of(rows, **options):
+    """The result, and the rounds of each stage."""
+    machine = new_machine()
+    result = solved(machine, rows, stop_after="tree", **options)
+    return result, {stage.name: stage.rounds for stage in machine.ledger.stages}
+
+
+def test_boruvka_and_the_three_parts_find_the_defaults_tree_and_the_default_runs_none_of_those():
+    rows = np.vstack([CASES["clusters"], CASES["clusters"][:9]])
+    default, default_rounds = stages_of(rows)
+    boruvka, boruvka_rounds = stages_of(rows, method="boruvka")
+    parts, parts_rounds = stages_of(rows, steps=40)
+    assert np.array_equal(default["mst/edges"], boruvka["mst/edges"])
+    assert np.array_equal(default["mst/edges"], parts["mst/edges"])
+    assert list(default_rounds) == ["duplicates", "placement", "spanner", "graph", "boruvka", "weights", "input rows"]
+    assert sum(default_rounds.values()) <= sum(boruvka_rounds.values())
+    assert {"quadtree", "part 1", "part 2", "part 3"} < set(parts_rounds)
+
+
+@pytest.mark.parametrize("d", [2, 8])
+def test_the_default_is_exact_in_a_tight_cluster_across_a_wall_of_the_quadtree(machine, d):
+    """The three parts put the cut edges off to a later level, and take heavier ones."""
+    wall = {2: 0.6153989647816711, 8: 0.4807979295633422}[d]
+    cluster = np.random.default_rng(1).uniform(-1, 1, (200, d)) * 2.0**-18 + [wall, *[0.5] * (d - 1)]
+    rows = np.vstack([np.zeros(d), np.ones(d), cluster])
+    exact = exact_weights(rows)
+    np.testing.assert_allclose(solved(machine, rows, stop_after="tree")["mst/weights"], exact, rtol=1e-12)
+    assert solved(machine, rows, stop_after="tree", steps=40)["mst/weights"][:-2].sum() > 1.001 * exact[:-2].sum()
 
 
 def test_the_quadtree_takes_the_same_few_rounds_at_any_size_and_follows_a_line(machine):
