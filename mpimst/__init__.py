@@ -12,7 +12,7 @@ from mpimst.base.errors import BudgetError, InputError, MpimstError
 __version__ = "0.1.0"
 __all__ = ["BudgetError", "InputError", "MpimstError", "Result", "__version__", "load", "solve"]
 # The estimators are public too. They are not in `__all__`, since `import *` must work without scikit-learn.
-_HOMES = {
+_MODULE_OF = {
     "Result": "result",
     "load": "result",
     "solve": "solve",
@@ -28,9 +28,9 @@ if TYPE_CHECKING:
 else:  # nothing here may import NumPy: the command line has to set the BLAS threads first
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES:
+        if name not in _MODULE_OF:
             raise AttributeError(f"module 'mpimst' has no attribute {name!r}")
-        return getattr(import_module(f"mpimst.api.{_HOMES[name]}"), name)
+        return getattr(import_module(f"mpimst.api.{_MODULE_OF[name]}"), name)
 
     def __dir__() -> list[str]:
         return __all__

@@ -1,4 +1,4 @@
-"""A machine inside someone else's program."""
+"""Running inside the caller's process, on its communicator or alone."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,8 +15,13 @@ if TYPE_CHECKING:
 
 @contextmanager
 def embedded(comm: "Communicator | None", memory: int | str | None, quiet: bool, *alike: object) -> Iterator["Machine"]:
-    """On `comm`, or on this process alone. Each rank must pass the same `alike`. Leaves the process as it was."""
+    """A machine on `comm`, or on this process alone, with a budget of `memory`.
+
+    It is an error unless every rank passes the same values for `alike`. Afterwards the process's BLAS threads are as
+    they were.
+    """
     join()
+    # Importing these starts MPI, which `join` must do first, and which `import mpimst` must not do at all.
     from mpimst.host.guests import guests
     from mpimst.mpc.start import borrowed, require_alike, set_budget
 

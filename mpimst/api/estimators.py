@@ -1,89 +1,254 @@
-"""The two clusterings as scikit-learn estimators. Only this module needs scikit-learn."""
+"""The two clusterings as scikit-learn estimators. Only they need scikit-learn.
 
-import os
+Users keep fitted estimators in pickles, so this module's name and the names of their fitted attributes stay.
+"""
+
+import warnings
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
 from mpimst.api.embedded import embedded
 from mpimst.api.result import Result
-from mpimst.api.solve import solve
+from mpimst.api.solve import PointsLike, solve
+from mpimst.arrays import Array, Floats, Ints, chunks
 from mpimst.base.errors import InputError
 from mpimst.base.options import Options, whole_number
+from mpimst.host.cores import usable_cores
+from mpimst.readers.objects import BLOCK, Rows, require_measurable
+from mpimst.readers.rows import as_rows
+from mpimst.readers.source import held_as
 
 try:
     from sklearn.base import BaseEstimator, ClusterMixin
-    from sklearn.neighbors import NearestNeighbors
-    from sklearn.utils import check_random_state
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils import check_array, check_random_state
+    from sklearn.utils.validation import check_is_fitted
+
+    from mpimst.api.nearest import NearestRows
 except ImportError as error:
     raise ImportError("mpimst's estimators need scikit-learn 1.6 or later. Run: pip install scikit-learn") from error
 
-_TYPES = [np.float64, np.float32]
-_PREDICTED_AT_ONCE = 2**20  # pairs of neighbours
-_Labels = NDArray[np.int64]
+# A new row is a copy of its nearest fitted row if it lies within this part of the distance to the farthest neighbour
+# that is consulted. Rounding to float16 moves an embedding by far less, and a different record lies far outside.
+_COPY_WITHIN = 0.1
+_MOST_SAMPLES = 1000  # the limit of the option `min_samples`
 
 
 class _BadValue(InputError, ValueError):
     """scikit-learn's users catch the second."""
 
 
+@contextmanager
+def _as_value_errors() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise _BadValue(str(error)) from None
+
+
 class _Clusterer(ClusterMixin, BaseEstimator):  # type: ignore[misc]
+    """What both estimators share. A subclass clusters the rows, and labels a new row from its nearest fitted ones."""
+
     metric: str
     n_jobs: int | None
     random_state: Any
-    labels_: _Labels
-    probabilities_: NDArray[np.float64]
+    labels_: Ints
+    probabilities_: Floats
 
-    def fit(self, X: ArrayLike, y: object = None) -> Self:
-        """Cluster the rows of X, which are kept for `predict`."""
-        rows = validate_data(self, X, dtype=_TYPES, ensure_min_samples=2)
-        try:
-            self._consulted = self._cluster(rows)
-        except InputError as error:
-            raise _BadValue(str(error)) from None
-        self._rows = rows
+    _rows: Array  # the model's own copy of the fitted rows
+    _consulted: int  # how many of them `_assign` takes for a new row
+    _columns: tuple[Hashable, ...] | None = None  # those of the fitted frame; the oldest pickles lack this
+
+    def fit(self, X: PointsLike, y: object = None) -> Self:
+        """Cluster the rows of X, and keep a copy of them for `predict`.
+
+        Parameters
+        ----------
+        X : array, frame, column of vectors or sparse matrix of shape (n, d)
+            Taken by the rules of `mpimst.solve`, with the same warnings about a frame's columns.
+        y : ignored
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import mpimst
+        >>> mpimst.HDBSCAN(min_cluster_size=2).fit([[0], [1], [20], [21]]).labels_
+        array([0, 0, 1, 1])
+        """
+        with _as_value_errors():
+            rows = _rows_of(X)
+            if len(rows) < 2:
+                raise InputError(f"X has {len(rows)} sample(s), and clustering takes 2 or more")
+            self._consulted = self._cluster(replace(rows, warning=""))
+            self._rows = _dense_copy(rows)  # not before the run, which refuses what cannot be held
+        self.n_features_in_ = rows.shape[1]
+        self._remember_columns(rows)
+        if rows.warning:
+            warnings.warn(rows.warning, stacklevel=2)
         return self
 
-    def predict(self, X: ArrayLike) -> _Labels:
-        """The cluster of each row, from its nearest fitted rows. A row that equals a fitted one gets its label."""
+    def predict(self, X: PointsLike) -> Ints:
+        """The cluster of each row of X, from its nearest fitted rows.
+
+        A copy of a fitted row gets that row's label, even if it was rounded or, under the cosine, scaled.
+
+        Parameters
+        ----------
+        X : array, frame, column of vectors or sparse matrix of shape (m, d)
+            If a frame was fitted, a frame gives the columns of the same names, and its others are ignored.
+
+        Returns
+        -------
+        ndarray of int64, shape (m,)
+
+        Examples
+        --------
+        >>> import mpimst
+        >>> model = mpimst.HDBSCAN(min_cluster_size=2).fit([[0], [1], [20], [21]])
+        >>> model.predict([[0.4], [22], [500]])
+        array([ 0,  1, -1])
+        """
         check_is_fitted(self, "labels_")
-        rows = validate_data(self, X, dtype=_TYPES, reset=False)
-        search = NearestNeighbors(n_neighbors=self._consulted, metric=self.metric, n_jobs=self.n_jobs).fit(self._rows)
-        labels, step = np.empty(len(rows), np.int64), _PREDICTED_AT_ONCE // self._consulted
-        for start in range(0, len(rows), step):
-            some = rows[start : start + step]
-            distances, nearest = search.kneighbors(some)
-            known = (some == self._rows[nearest[:, 0]]).all(axis=1)
-            labels[start : start + step] = np.where(
-                known, self.labels_[nearest[:, 0]], self._assign(distances, nearest)
-            )
+        with _as_value_errors():
+            rows = _rows_of(X, self._fitted_columns())
+            self._require_fitted_shape(rows)
+            search = NearestRows(self._rows, self._consulted, self.metric, self._cores())
+            labels = np.empty(len(rows), np.int64)
+            for batch in chunks(len(rows), search.batch_size):
+                queries = rows[batch]
+                require_measurable(queries, batch.start, self.metric)
+                nearest, distances = search.of(queries)
+                # Without this a copy would count its original as one more neighbour, and might be labelled otherwise.
+                is_copy = distances[:, 0] <= _COPY_WITHIN * distances[:, -1]
+                labels[batch] = np.where(is_copy, self.labels_[nearest[:, 0]], self._assign(distances, nearest))
+        if rows.warning:
+            warnings.warn(rows.warning, stacklevel=2)
+        if hasattr(self, "feature_names_in_") and not _has_feature_names(rows):
+            message = f"X does not have valid feature names, but {type(self).__name__} was fitted with feature names"
+            warnings.warn(message, stacklevel=2)
         return labels
 
-    def _cluster(self, rows: NDArray[Any]) -> int:
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _cluster(self, rows: Rows) -> int:
         """Set the fitted attributes, and return how many neighbours `_assign` takes."""
         raise NotImplementedError
 
-    def _assign(self, distances: NDArray[Any], nearest: _Labels) -> _Labels:
+    def _assign(self, distances: Floats, nearest: Ints) -> Ints:
+        """A label for each new row, given its `Neighbours`."""
         raise NotImplementedError
 
-    def _solve(self, rows: NDArray[Any], **options: Any) -> Result:
-        seed, jobs = self.random_state, 1 if self.n_jobs is None else self.n_jobs
-        if not isinstance(seed, Integral):
-            seed = Options.seed if seed is None else check_random_state(seed).randint(2**31 - 1)
-        if isinstance(jobs, Integral) and int(jobs) < 0:
-            jobs = max((os.cpu_count() or 1) + 1 + int(jobs), 1)
-        ranks = jobs if whole_number("n_jobs", jobs, 1) > 1 else None
-        return solve(rows, ranks=ranks, metric=self.metric, seed=seed, stop_after="tree", **options)
+    def _solve(self, rows: Rows, **options: Any) -> Result:
+        cores = self._cores()
+        ranks = cores if cores > 1 else None
+        return solve(rows, ranks=ranks, metric=self.metric, seed=self._seed(), stop_after="tree", **options)
+
+    def _seed(self) -> Any:
+        if self.random_state is None:
+            return Options.seed
+        if isinstance(self.random_state, Integral):
+            return self.random_state
+        return check_random_state(self.random_state).randint(2**31 - 1)
+
+    def _cores(self) -> int:
+        """As in scikit-learn, -1 is all that this process may use, -2 is all but one, and so on."""
+        if self.n_jobs is None:
+            return 1
+        if not isinstance(self.n_jobs, Integral) or isinstance(self.n_jobs, bool) or not self.n_jobs:
+            raise InputError(f"n_jobs is {self.n_jobs!r}, and must be None or a whole number other than 0")
+        jobs = int(self.n_jobs)
+        return jobs if jobs > 0 else max(usable_cores() + 1 + jobs, 1)
+
+    def _remember_columns(self, rows: Rows) -> None:
+        vars(self).pop("feature_names_in_", None)  # of an earlier fit
+        if _has_feature_names(rows):
+            self.feature_names_in_ = np.array(rows.columns, object)
+        # A frame that was taken whole and has only numbered columns is a plain matrix.
+        is_named = rows.is_choice or any(isinstance(name, str) for name in rows.columns)
+        self._columns = rows.columns if is_named else None
+
+    def _fitted_columns(self) -> tuple[Hashable, ...] | None:
+        """The names by which `predict` finds a frame's coordinates, or None if it cannot go by names."""
+        names = self._columns or tuple(getattr(self, "feature_names_in_", ()))
+        return names if names and len(set(names)) == len(names) else None
+
+    def _require_fitted_shape(self, rows: Rows) -> None:
+        if not len(rows):
+            raise InputError("X has no rows")
+        if rows.shape[1] != self.n_features_in_:
+            raise InputError(
+                f"X has {rows.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{self.n_features_in_} features as input"
+            )
+
+
+def _rows_of(points: PointsLike, columns: tuple[Hashable, ...] | None = None) -> Rows:
+    try:
+        return as_rows(points, columns)
+    except InputError:
+        # What is wrong with a plain array is said in scikit-learn's words and types, which its tools look for.
+        if isinstance(points, np.ndarray) and (points.dtype != object or points.ndim == 2):
+            check_array(points, input_name="X")
+        raise
+
+
+def _has_feature_names(rows: Rows) -> bool:
+    """In scikit-learn's sense: a string for each coordinate."""
+    return len(rows.columns) == rows.shape[1] and all(isinstance(name, str) for name in rows.columns)
+
+
+def _dense_copy(rows: Rows) -> Array:
+    copy = np.empty(rows.shape, held_as(rows.dtype))
+    for part in chunks(len(rows), BLOCK // rows.shape[1]):
+        copy[part] = rows[part]
+    return copy
 
 
 class AverageLinkage(_Clusterer):
-    """Average linkage on the graph of each row's `n_neighbors` nearest. Every row gets a label.
+    """Average linkage on the graph of each row's nearest neighbours. Every row gets a label.
 
-    Without `n_clusters` it chooses their number. `metric` is "euclidean" or "cosine", and `n_jobs` counts ranks.
-    `probabilities_` is the part of each row's links, by weight, that stay in its cluster.
+    Parameters
+    ----------
+    n_clusters : int, optional
+        How many clusters to find. By default it chooses their number.
+    n_neighbors : int, default 15
+        The neighbours of each row in the graph, and the fitted rows that vote in `predict`. At most 1,000.
+    metric : {"euclidean", "cosine"}, default "euclidean"
+    n_jobs : int, optional
+        The ranks that find the neighbours. -1 is one for each core that this process may use, and -2 is one fewer.
+    random_state : int or RandomState, optional
+        None is the seed 0, so a fit can always be repeated.
+
+    Attributes
+    ----------
+    labels_ : ndarray of int64, shape (n,)
+        The clusters are numbered in the order of their first rows.
+    n_clusters_ : int
+    probabilities_ : ndarray of float64, shape (n,)
+        The part of each row's links, by weight, that stay in its cluster.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str, shape (d,)
+        Only if the coordinates were a frame's columns of numbers, with strings for names.
+
+    Examples
+    --------
+    >>> import mpimst
+    >>> rows = [[0, 0], [0, 1], [1, 0], [9, 9], [9, 8], [8, 9]]
+    >>> model = mpimst.AverageLinkage(n_clusters=2, n_neighbors=2).fit(rows)
+    >>> model.labels_
+    array([0, 0, 0, 1, 1, 1])
+    >>> model.predict([[7, 7]])
+    array([1])
     """
 
     def __init__(
@@ -95,10 +260,13 @@ class AverageLinkage(_Clusterer):
         n_jobs: int | None = None,
         random_state: Any = None,
     ) -> None:
-        self.n_clusters, self.n_neighbors, self.metric = n_clusters, n_neighbors, metric
-        self.n_jobs, self.random_state = n_jobs, random_state
+        self.n_clusters = n_clusters
+        self.n_neighbors = n_neighbors
+        self.metric = metric
+        self.n_jobs = n_jobs
+        self.random_state = random_state
 
-    def _cluster(self, rows: NDArray[Any]) -> int:
+    def _cluster(self, rows: Rows) -> int:
         k = None if self.n_clusters is None else whole_number("n_clusters", self.n_clusters, 1, len(rows))
         width = min(whole_number("n_neighbors", self.n_neighbors, 1), len(rows) - 1)
         result = self._solve(rows, neighbours=width)
@@ -113,18 +281,53 @@ class AverageLinkage(_Clusterer):
         self.n_clusters_ = int(self.labels_.max()) + 1
         return width
 
-    def _assign(self, distances: NDArray[Any], nearest: _Labels) -> _Labels:
-        """The label that the links favour, each of weight 1 / sqrt(rank)."""
+    def _assign(self, distances: Floats, nearest: Ints) -> Ints:
+        """The neighbours vote, the r-th nearest with a weight of 1 / sqrt(r). The nearer wins a tie."""
         labels = self.labels_[nearest]
-        votes = sum((labels == column[:, None]) / np.sqrt(rank) for rank, column in enumerate(labels.T, 1))
-        return labels[np.arange(len(labels)), np.argmax(votes, axis=1)]
+        votes = np.zeros(labels.shape)  # for the label of each neighbour
+        for position in range(labels.shape[1]):
+            votes += (labels == labels[:, [position]]) / np.sqrt(position + 1)
+        return labels[np.arange(len(labels)), votes.argmax(axis=1)]
 
 
 class HDBSCAN(_Clusterer):
-    """HDBSCAN by excess of mass, with scikit-learn's parameters and meanings. Noise has the label -1.
+    """HDBSCAN by excess of mass, with scikit-learn's parameters and meanings.
 
-    `metric` is "euclidean" or "cosine", and `n_jobs` counts ranks.
+    Parameters
+    ----------
+    min_cluster_size : int, default 5
+        The fewest rows that make a cluster.
+    min_samples : int, optional
+        A row's core distance is that to its `min_samples`-th nearest row, counting itself. At most 1,000. The default
+        is `min_cluster_size`, or 1,000 if that is larger. Time and memory grow with it, so with a large
+        `min_cluster_size` it pays to set it, to 10 or 20 say.
+    metric : {"euclidean", "cosine"}, default "euclidean"
+    n_jobs : int, optional
+        The ranks that find the tree. -1 is one for each core that this process may use, and -2 is one fewer.
+    random_state : int or RandomState, optional
+        None is the seed 0, so a fit can always be repeated.
+
+    Attributes
+    ----------
+    labels_ : ndarray of int64, shape (n,)
+        The clusters are numbered in the order of their first rows, and noise is -1.
+    probabilities_ : ndarray of float64, shape (n,)
+        How firmly each row belongs to its cluster, from 0 to 1, as in scikit-learn.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str, shape (d,)
+        Only if the coordinates were a frame's columns of numbers, with strings for names.
+
+    Examples
+    --------
+    >>> import mpimst
+    >>> rows = [[0, 0], [0, 1], [1, 0], [9, 9], [9, 8], [8, 9], [50, -50]]
+    >>> mpimst.HDBSCAN(min_cluster_size=3).fit_predict(rows)
+    array([ 0,  0,  0,  1,  1,  1, -1])
     """
+
+    _samples: int  # `min_samples`, with its default filled in
+    _levels: Floats  # for each fitted row, the weight at which it leaves its cluster
+    _births: Floats  # and the weight below which that cluster stands apart; 0 for noise
 
     def __init__(
         self,
@@ -135,24 +338,37 @@ class HDBSCAN(_Clusterer):
         n_jobs: int | None = None,
         random_state: Any = None,
     ) -> None:
-        self.min_cluster_size, self.min_samples, self.metric = min_cluster_size, min_samples, metric
-        self.n_jobs, self.random_state = n_jobs, random_state
+        self.min_cluster_size = min_cluster_size
+        self.min_samples = min_samples
+        self.metric = metric
+        self.n_jobs = n_jobs
+        self.random_state = random_state
 
-    def _cluster(self, rows: NDArray[Any]) -> int:
-        least = whole_number("min_cluster_size", self.min_cluster_size, 2)
-        self._samples = least if self.min_samples is None else self.min_samples
-        result = self._solve(rows, min_samples=self._samples)
+    def _cluster(self, rows: Rows) -> int:
+        least_size = whole_number("min_cluster_size", self.min_cluster_size, 2)
+        if self.min_samples is None:
+            samples = min(least_size, _MOST_SAMPLES)
+        else:
+            samples = whole_number("min_samples", self.min_samples, 1, _MOST_SAMPLES)
+        result = self._solve(rows, min_samples=samples)
         with embedded(None, None, True) as machine, machine.agreed(), machine.stage("cluster"):
             from mpimst.cluster.dense import dense_clusters
 
-            found = dense_clusters(machine, len(rows), result.edges, result.weights, min(least, len(rows) + 1))
-        self.labels_, self.probabilities_, self._levels, self._births = found
-        return min(2 * self._samples, len(rows))
+            found = dense_clusters(machine, len(rows), result.edges, result.weights, min(least_size, len(rows) + 1))
+        self.labels_ = found.labels
+        self.probabilities_ = found.strengths
+        self._samples = samples
+        self._levels = found.levels
+        self._births = found.births
+        return min(2 * samples, len(rows))
 
-    def _assign(self, distances: NDArray[Any], nearest: _Labels) -> _Labels:
-        """A row joins the neighbour that it reaches first, of those reached below their cluster's birth."""
-        cores = distances[:, [self._samples - 2]] if self._samples > 1 else 0  # a row counts itself
-        reach = np.maximum(np.maximum(distances, cores), self._levels[nearest])
-        reach[reach >= self._births[nearest]] = np.inf
-        joined = nearest[np.arange(len(nearest)), reach.argmin(axis=1)]
-        return np.where(np.isfinite(reach.min(axis=1)), self.labels_[joined], -1)
+    def _assign(self, distances: Floats, nearest: Ints) -> Ints:
+        """A row joins the neighbour of least mutual reachability, among those whose cluster stands apart by then."""
+        weights = distances * distances / 2 if self.metric == "cosine" else distances  # 1 - cos, from the chord
+        reachability = np.maximum(weights, self._levels[nearest])
+        if self._samples > 1:
+            core_distances = weights[:, [self._samples - 2]]  # the row itself is the first of its samples
+            reachability = np.maximum(reachability, core_distances)
+        reachability[reachability >= self._births[nearest]] = np.inf
+        joined = nearest[np.arange(len(nearest)), reachability.argmin(axis=1)]
+        return np.where(np.isfinite(reachability.min(axis=1)), self.labels_[joined], -1)

@@ -19,6 +19,9 @@ from mpimst.base.units import format_size
 from mpimst.host.allowance import fair_share
 from mpimst.readers.objects import BLOCK, Rows
 
+_PROGRESS = re.compile(r"\[ *[\d.]+ s\]")  # such a line begins with the time, as in "[  1.5 s]"
+_FAILURE = re.compile(r"^mpimst: (?:error: (?P<error>.*)|(?P<stop>stopped .*))", re.MULTILINE)
+
 
 def in_new_processes(
     source: list[Path] | Rows,
@@ -30,6 +33,7 @@ def in_new_processes(
     quiet: bool,
     options: Options,
 ) -> Result:
+    """Run `mpimst run --ranks` and load what it wrote. Rows in memory reach it through a temporary file."""
     with tempfile.TemporaryDirectory(prefix="mpimst-") as work:
         if isinstance(source, Rows):
             _require_room(source, ranks, memory or fair_share(ranks), options)
@@ -58,8 +62,9 @@ def _as_flags(values: dict[str, object]) -> list[str]:
 
 
 def _require_room(rows: Rows, ranks: int, limit: int, options: Options) -> None:
-    """Before the disk is filled with a dense copy of what cannot be run."""
-    (n, d), itemsize = rows.shape, min(rows.dtype.itemsize, 8)
+    """Refuse what cannot be run, before the disk is filled with a dense copy of it."""
+    n, d = rows.shape
+    itemsize = min(rows.dtype.itemsize, 8)  # long doubles are held as float64
     if n * d * itemsize > ranks * limit:
         from mpimst.jobs.admission import least_budget
         from mpimst.mpc.shares import Shape
@@ -69,6 +74,7 @@ def _require_room(rows: Rows, ranks: int, limit: int, options: Options) -> None:
 
 
 def _saved(rows: Rows, path: Path) -> Path:
+    """Write a .npy file a block at a time."""
     header = {"descr": rows.dtype.str, "fortran_order": False, "shape": tuple(map(int, rows.shape))}
     try:
         with path.open("wb") as file:
@@ -81,7 +87,9 @@ def _saved(rows: Rows, path: Path) -> Path:
 
 
 def _run(arguments: list[str], quiet: bool) -> None:
-    command, said = [sys.executable, "-P", "-m", "mpimst", "run", *arguments], []
+    """Run the command, pass on its progress, and raise its failure as the error that its exit code stands for."""
+    command = [sys.executable, "-P", "-m", "mpimst", "run", *arguments]
+    messages = []
     streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
     # With the environment as Python knows it: MPI, if it has started here, has added its own settings to the real one.
     with subprocess.Popen(command, env=os.environ, text=True, errors="replace", **streams) as job:
@@ -89,14 +97,20 @@ def _run(arguments: list[str], quiet: bool) -> None:
             for line in job.stderr or ():
                 if line.startswith("mpimst: compiling"):  # the reason for a wait, however quiet the run
                     print(line, end="", file=sys.stderr)
-                elif not re.match(r"\[ *[\d.]+ s\]", line):
-                    said.append(line)
+                elif not _PROGRESS.match(line):
+                    messages.append(line)
                 elif not quiet:
                     print(line, end="", file=sys.stderr)
         except BaseException:
             job.terminate()
             raise
     if job.returncode:
-        ours = re.search(r"^mpimst: (?:error: (.*)|(stopped .*))", "".join(said), re.MULTILINE)
-        message = ours[1] or ours[2] if ours else f"the ranks ended with code {job.returncode}\n{''.join(said)}"
-        raise BY_EXIT_CODE.get(job.returncode, MpimstError)(message)
+        raise _failure(job.returncode, "".join(messages))
+
+
+def _failure(exit_code: int, stderr: str) -> MpimstError:
+    error_type = BY_EXIT_CODE.get(exit_code, MpimstError)
+    reported = _FAILURE.search(stderr)
+    if reported:
+        return error_type(reported["error"] or reported["stop"])
+    return error_type(f"the ranks ended with code {exit_code}\n{stderr}")

@@ -18,41 +18,91 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """What `solve` and `load` return. Ids are row numbers of the input.
+    """A tree and its tours, as `solve` and `load` return them. Points are named by their rows in the input.
 
     From `solve(..., comm=comm)`, each array is this rank's share: joined in rank order, they give the whole.
     `labels` and `linkage` are then collective.
+
+    Attributes
+    ----------
+    edges : ndarray of int64, shape (n - 1, 2)
+        The tree's edges u < v, sorted by (weight, u, v).
+    weights : ndarray of float64, shape (n - 1,)
+    euler : ndarray of int64, shape (2n - 2, 2), or None
+        A closed walk that takes each edge once each way. None if the run stopped before it.
+    tour : ndarray of int64, shape (n,), or None
+        A short cycle that has each row once. None if the run stopped before it.
+    neighbours : (indices, distances), both of shape (n, K), or None
+        Each row's nearest other rows, nearest first. None unless the run had `neighbours=K`.
+    manifest : dict
+        The run's options, its totals such as "mst_weight", and the time and memory of each stage.
+
+    Examples
+    --------
+    >>> import mpimst
+    >>> result = mpimst.solve([[0], [1], [5], [7]], neighbours=1)
+    >>> result
+    <mpimst.Result: 4 x 1 points, tree weight 7>
+    >>> indices, distances = result.neighbours
+    >>> indices.tolist()
+    [[1], [0], [3], [2]]
     """
 
     edges: NDArray[np.int64]
-    """(n - 1, 2): the tree's edges u < v, sorted by (weight, u, v)."""
     weights: NDArray[np.float64]
     euler: NDArray[np.int64] | None
-    """(2n - 2, 2): a closed walk that takes each edge once each way. None if the run stopped before it."""
     tour: NDArray[np.int64] | None
-    """(n,): each row once. None if the run stopped before it."""
     neighbours: tuple[NDArray[np.int64], NDArray[np.float64]] | None
-    """Two of (n, K): each row's nearest other rows, nearest first, and their distances. None unless asked for."""
     manifest: dict[str, Any]
 
     _comm: "Communicator | None"
     _memory: int | str | None
-    _own_rows: int | None  # that this rank passed
+    _own_rows: int | None  # how many this rank passed; None if the points came from files
 
     def __repr__(self) -> str:
         return "<mpimst.Result: {n:,} x {d:,} points, tree weight {mst_weight:.10g}>".format_map(self.manifest)
 
     def to_sparse(self) -> "csr_array":
-        """An n x n SciPy array with one entry for each of `edges`, above the diagonal. Zero weights are entries too."""
+        """The tree as a sparse matrix, for `scipy.sparse.csgraph`. Needs SciPy.
+
+        Returns
+        -------
+        scipy.sparse.csr_array of shape (n, n)
+            One entry for each of `edges`, above the diagonal. Weights of 0 are stored entries too.
+
+        Examples
+        --------
+        >>> import mpimst
+        >>> mpimst.solve([[0], [1], [5]]).to_sparse().toarray()
+        array([[0., 1., 0.],
+               [0., 0., 4.],
+               [0., 0., 0.]])
+        """
         try:
             from scipy.sparse import csr_array
         except ImportError as error:
             raise MpimstError("to_sparse needs SciPy. Run: pip install scipy") from error
         n = self.manifest["n"]
-        return csr_array((self.weights, tuple(self.edges.T.astype(np.int32 if n < 2**31 else np.int64))), (n, n))
+        index_type = np.int32 if n < 2**31 else np.int64  # much of csgraph takes only 32 bits
+        rows, columns = self.edges.T.astype(index_type)
+        return csr_array((self.weights, (rows, columns)), shape=(n, n))
 
     def linkage(self) -> NDArray[np.float64]:
-        """SciPy's single-linkage matrix. It needs all edges on one rank: rank 0 gets it, and the others no rows."""
+        """The single-linkage matrix, for `scipy.cluster.hierarchy`.
+
+        Returns
+        -------
+        ndarray of float64, shape (n - 1, 4)
+            For each merge its two clusters, its height and its size. It needs all edges on one rank, so under a
+            communicator rank 0 gets it, and the others get no rows.
+
+        Examples
+        --------
+        >>> import mpimst
+        >>> mpimst.solve([[0], [1], [5]]).linkage()
+        array([[0., 1., 1., 2.],
+               [2., 3., 4., 3.]])
+        """
         with embedded(self._comm, self._memory, True, "linkage") as machine, machine.agreed(), machine.stage("linkage"):
             from mpimst.cluster.linkage import linkage
 
@@ -66,13 +116,38 @@ class Result:
         min_cluster_size: int | None = None,
         linkage: str = "single",
     ) -> NDArray[np.int64]:
-        """A cluster for each row, or under a communicator for each that this rank passed. Numbered as their rows come.
+        """A cluster for each row.
 
-        `linkage="average"` clusters the `neighbours`, into `k` clusters or a number that it chooses. Otherwise give one
-        of three: `k` cuts the tree's k - 1 heaviest edges, `distance` cuts all that weigh more, and `min_cluster_size`
-        gives HDBSCAN's clusters, with -1 for noise.
+        Single linkage takes exactly one of `k`, `distance` and `min_cluster_size`.
+
+        Parameters
+        ----------
+        k : int, optional
+            The number of clusters. Single linkage cuts the tree's k - 1 heaviest edges. Average linkage chooses a
+            number itself if none is given.
+        distance : float, optional
+            Cut every edge of the tree that weighs more.
+        min_cluster_size : int, optional
+            With single linkage, find HDBSCAN's clusters of at least so many rows, and label noise -1.
+        linkage : {"single", "average"}, default "single"
+            Average linkage is the one for topics. It clusters the `neighbours`, so the run must have kept them.
+
+        Returns
+        -------
+        ndarray of int64, shape (n,)
+            The clusters are numbered in the order of their first rows. Under a communicator, a rank gets the labels
+            of the rows that it passed, or of an even share of those in the files.
+
+        Examples
+        --------
+        >>> import mpimst
+        >>> result = mpimst.solve([[0], [1], [5], [7], [30]])
+        >>> result.labels(k=2)
+        array([0, 0, 0, 0, 1])
+        >>> result.labels(distance=3)
+        array([0, 0, 1, 1, 2])
         """
-        asked = list(map(str, (k, distance, min_cluster_size, linkage)))
+        asked = [str(argument) for argument in (k, distance, min_cluster_size, linkage)]  # alike on all ranks
         with embedded(self._comm, self._memory, True, asked) as machine, machine.agreed(), machine.stage("cluster"):
             from mpimst.cluster.labels import Cut, labels
             from mpimst.mpc.distributed import reshared
@@ -80,7 +155,8 @@ class Result:
             cut = Cut(k, distance, min_cluster_size, linkage)
             cut.check(self.manifest)
             held: dict[str, Any] = {EDGES: self.edges, WEIGHTS: self.weights, ARCS: self.euler}
-            held |= zip((INDICES, DISTANCES), self.neighbours or (), strict=False)
+            if self.neighbours is not None:
+                held[INDICES], held[DISTANCES] = self.neighbours
             found = labels(machine, self.manifest, held.__getitem__, cut)
             return found if self._own_rows is None else reshared(machine, found, self._own_rows)
 
@@ -92,14 +168,45 @@ def result_of(
     memory: int | str | None = None,
     own_rows: int | None = None,
 ) -> Result:
+    """A result from a manifest and its datasets. The rest is what `labels` and `linkage` need to run as `solve` did."""
     result = Result()
-    result.edges, result.weights, result.manifest = arrays[EDGES], arrays[WEIGHTS], manifest
-    result.euler, result.tour = arrays.get(ARCS), arrays.get(ORDER)
+    result.manifest = manifest
+    result.edges = arrays[EDGES]
+    result.weights = arrays[WEIGHTS]
+    result.euler = arrays.get(ARCS)
+    result.tour = arrays.get(ORDER)
     result.neighbours = (arrays[INDICES], arrays[DISTANCES]) if INDICES in arrays else None
-    result._comm, result._memory, result._own_rows = comm, memory, own_rows
+    result._comm = comm
+    result._memory = memory
+    result._own_rows = own_rows
     return result
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
-    """The whole result in a folder. Raises InputError unless its parts match its manifest."""
-    return result_of(*read_whole(Path(folder)))
+    """Read a whole result folder into memory. It does not start MPI.
+
+    Parameters
+    ----------
+    folder : path
+        Written by `mpimst run -o` or by `solve(..., out=)`.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    InputError
+        If the folder holds no result, or a dataset's length, type or checksum is not the manifest's.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import mpimst
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     written = mpimst.solve([[0, 0], [3, 4]], out=folder)
+    ...     mpimst.load(folder).weights
+    array([5.])
+    """
+    manifest, arrays = read_whole(Path(folder))
+    return result_of(manifest, arrays)

@@ -4,8 +4,9 @@ import inspect
 import os
 import warnings
 from collections.abc import Sequence
+from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 from numpy.typing import ArrayLike
 
@@ -13,22 +14,29 @@ from mpimst.api.embedded import embedded, in_bytes
 from mpimst.api.processes import in_new_processes
 from mpimst.api.result import Result, result_of
 from mpimst.base.errors import InputError
-from mpimst.base.options import DECLARED, Options, whole_number
+from mpimst.base.options import DECLARED, READING, Options
+from mpimst.host.cores import usable_cores
 from mpimst.readers.objects import Rows
-from mpimst.readers.rows import as_rows
+from mpimst.readers.rows import as_rows, load_libraries
 
 if TYPE_CHECKING:
     from mpimst.host.world import Communicator
-
-Pathname = str | os.PathLike[str]
 
 
 class _Sparse(Protocol):
     def tocsr(self) -> Any: ...
 
 
+class _ArrowStream(Protocol):
+    def __arrow_c_stream__(self) -> Any: ...
+
+
+Pathname: TypeAlias = str | os.PathLike[str]
+PointsLike: TypeAlias = ArrayLike | _Sparse | _ArrowStream | Rows
+
+
 def solve(
-    points: ArrayLike | _Sparse | Pathname | Sequence[Pathname],
+    points: PointsLike | Pathname | Sequence[Pathname],
     *,
     comm: "Communicator | None" = None,
     ranks: int | None = None,
@@ -37,23 +45,82 @@ def solve(
     resume: bool = False,
     memory: int | str | None = None,
     quiet: bool = True,
+    neighbors: int | None = None,
     **options: Any,
 ) -> Result:
-    """The tree and the tours of an (n, d) array, a frame or a sparse matrix, or of the points in files or folders.
+    """Find the minimum spanning tree of some points, its Euler tour, and a travelling-salesman tour.
 
-    It runs in this process alone; or on every rank of `comm`, each with its own rows or the same paths; or in
-    `ranks` new processes. With `out` it also writes a result folder. The other keywords are the options of
-    `mpimst run`. Raises MpimstError, on every rank of `comm` alike.
+    It runs in this process alone, unless `comm` or `ranks` is given.
+
+    Parameters
+    ----------
+    points : array, frame, column of vectors, sparse matrix, path, or list of paths
+        n points in d dimensions. A frame may be pandas', Polars', or any other with the Arrow stream interface. If it
+        holds only numbers it is taken whole. Otherwise it gives its one column of vectors, or else its columns of
+        numbers but for ids and labels. A path names a file or a folder, as for `mpimst run`.
+    comm : mpi4py.MPI.Intracomm, optional
+        Run on every rank of this communicator. Each passes its own rows, or all pass the same paths.
+    ranks : int, optional
+        Run in so many new processes. -1 is one for each core that this process may use.
+    out : path, optional
+        Also write a result folder, with checkpoints on the way.
+    overwrite : bool, default False
+        Replace a result that is in `out` already.
+    resume : bool, default False
+        Go on from the checkpoints in `out`.
+    memory : int or str, optional
+        Each rank's budget, in bytes or as in "2G". The default is a fair share of the node.
+    quiet : bool, default True
+        False prints progress to stderr.
+    neighbors : int, optional
+        Another spelling of the option `neighbours`.
+    **options
+        The options of `mpimst run`, with underscores for hyphens. The usual ones are `metric` ("euclidean" or
+        "cosine"), `neighbours` (how many to keep for each row), `stop_after` ("tree", "euler" or "tour"), `effort`
+        (1 to 5) and `seed`.
+
+    Returns
+    -------
+    Result
+        Under `comm`, this rank's share of it.
+
+    Raises
+    ------
+    InputError
+        If the points, an argument or `out` cannot be used. Under `comm`, every error is raised on all ranks alike.
+    BudgetError
+        If `memory` is too small. The message names a budget that works.
+
+    Warns
+    -----
+    UserWarning
+        If columns were left out, or one that is named like an id was taken as a coordinate.
+
+    Examples
+    --------
+    >>> import mpimst
+    >>> result = mpimst.solve([[0, 0], [3, 4], [0, -1]])
+    >>> result.edges.tolist()
+    [[0, 2], [0, 1]]
+    >>> result.weights.tolist()
+    [1.0, 5.0]
     """
-    for name in options.keys() - DECLARED.keys():
-        raise TypeError(f"solve() got an unexpected keyword argument {name!r}")
+    unknown = sorted(options.keys() - DECLARED.keys())
+    if unknown:
+        raise TypeError(f"solve() got an unexpected keyword argument {unknown[0]!r}")
+
     if ranks is not None and comm is None:
-        ranks, chosen, folder = whole_number("ranks", ranks, 1), Options(**options), _folder(out, overwrite, resume)
-        source = _paths(points) or as_rows(points, chosen)
-        result = in_new_processes(source, ranks, folder, overwrite, resume, in_bytes(memory), quiet, chosen)
-        _warn_of(source, result.manifest)
+        count = _count_of_ranks(ranks)
+        chosen = _options(options, neighbors)
+        folder = _folder(out, overwrite, resume)
+        source = _source(points, chosen)
+        result = in_new_processes(source, count, folder, overwrite, resume, in_bytes(memory), quiet, chosen)
+        _warn_of_columns(source, result.manifest)
         return result
+
+    load_libraries(points)  # before the budget begins to count
     with embedded(comm, memory, quiet) as machine:
+        # These need MPI, which `embedded` has started.
         from mpimst.jobs.run import run
         from mpimst.mpc.start import require_alike
         from mpimst.store.stored import Stored
@@ -61,31 +128,46 @@ def solve(
         with machine.agreed():
             if ranks is not None:
                 raise InputError("ranks starts new processes, so it does not go with comm")
-            chosen, folder = Options(**options), _folder(out, overwrite, resume)
-            source = _paths(points) or as_rows(points, chosen)
-            require_alike(machine, (chosen, folder, overwrite, resume, isinstance(source, list) and source))
+            chosen = _options(options, neighbors)
+            folder = _folder(out, overwrite, resume)
+            source = _source(points, chosen)
+            paths = source if isinstance(source, list) else None
+            require_alike(machine, (chosen, folder, overwrite, resume, paths))
         manifest, arrays = run(machine, source, folder, chosen, overwrite, resume)
-        if folder and not arrays:
+        if folder and not arrays:  # a resumed run found the whole result in the folder
             with machine.agreed():
                 stored = Stored(machine, folder)
                 arrays = {key: stored.checked(key) for key in stored.layouts}
-    _warn_of(source, manifest)
-    return result_of(manifest, arrays, comm, memory, None if isinstance(source, list) else len(source))
+    _warn_of_columns(source, manifest)
+    own_rows = len(source) if isinstance(source, Rows) else None
+    return result_of(manifest, arrays, comm, memory, own_rows)
 
 
 def _with_options(signature: inspect.Signature) -> inspect.Signature:
-    """So that `help` and a notebook's completion list each option with its default."""
+    """So that `help` and a notebook's completion list each option with its default, in place of `**options`."""
+    named = [parameter for parameter in signature.parameters.values() if parameter.kind != parameter.VAR_KEYWORD]
     options = [option.replace(kind=option.KEYWORD_ONLY) for option in inspect.signature(Options).parameters.values()]
-    return signature.replace(parameters=[*list(signature.parameters.values())[:-1], *options])
+    return signature.replace(parameters=named + options)
 
 
 solve.__signature__ = _with_options(inspect.signature(solve))  # type: ignore[attr-defined]
 
 
-def _paths(points: Any) -> list[Path]:
-    """Empty for an array."""
-    given = points if isinstance(points, list | tuple) else [points]
-    return [Path(path) for path in given] if all(isinstance(path, str | os.PathLike) for path in given) else []
+def _count_of_ranks(ranks: object) -> int:
+    if isinstance(ranks, Integral) and not isinstance(ranks, bool):
+        if int(ranks) == -1:
+            return usable_cores()
+        if int(ranks) >= 1:
+            return int(ranks)
+    raise InputError(f"ranks is {ranks!r}, and must be a whole number of 1 or more, or -1 for all usable cores")
+
+
+def _options(given: dict[str, Any], neighbors: int | None) -> Options:
+    if neighbors is None:
+        return Options(**given)
+    if "neighbours" in given:
+        raise InputError("neighbors and neighbours are two spellings of one option. Give only one")
+    return Options(**given, neighbours=neighbors)
 
 
 def _folder(out: Pathname | None, overwrite: bool, resume: bool) -> Path | None:
@@ -94,8 +176,18 @@ def _folder(out: Pathname | None, overwrite: bool, resume: bool) -> Path | None:
     return None if out is None else Path(out)
 
 
-def _warn_of(source: list[Path] | Rows, manifest: dict[str, Any]) -> None:
-    """After the last round, since a warning may be raised as an error, and on some ranks only."""
+def _source(points: Any, options: Options) -> list[Path] | Rows:
+    items = points if isinstance(points, list | tuple) else [points]
+    if items and all(isinstance(item, str | os.PathLike) for item in items):
+        return [Path(item) for item in items]
+    for name in READING:
+        if getattr(options, name) is not None:
+            raise InputError(f"{name} is for files, and the points are an array")
+    return as_rows(points)
+
+
+def _warn_of_columns(source: list[Path] | Rows, manifest: dict[str, Any]) -> None:
+    """Only after the last round, since a warning may be raised as an error, and on some ranks only."""
     if isinstance(source, Rows) and source.warning:
         warnings.warn(source.warning, stacklevel=3)
     elif "left_out" in manifest:

@@ -4,19 +4,49 @@ from mpimst.base.units import format_size, memory_option
 
 
 class MpimstError(Exception):
-    """A failure with a known cause, which the message names."""
+    """A failure with a known cause, which the message names. It is the base of mpimst's other errors.
+
+    Examples
+    --------
+    >>> import mpimst
+    >>> try:
+    ...     mpimst.solve([])
+    ... except mpimst.MpimstError as error:
+    ...     print(error)
+    the points have no rows
+    """
 
     exit_code = 1
 
 
 class InputError(MpimstError):
-    """Bad arguments, a bad input file, or an output folder that cannot be used."""
+    """Bad arguments or points, a bad input file, or a result folder that cannot be used.
+
+    Examples
+    --------
+    >>> import mpimst
+    >>> try:
+    ...     mpimst.solve([[0, 0], [1, float("nan")]])
+    ... except mpimst.InputError as error:
+    ...     print(error)
+    the points' row 1, column 1 is NaN
+    """
 
     exit_code = 2
 
 
 class BudgetError(MpimstError):
-    """The memory budget is too small."""
+    """The memory budget is too small. The message names one that works.
+
+    Examples
+    --------
+    >>> import mpimst
+    >>> try:
+    ...     mpimst.solve([[0, 0], [3, 4]], memory="1M")
+    ... except mpimst.BudgetError as error:
+    ...     print(error)  # doctest: +ELLIPSIS
+    stage ... needs ..., and the budget is 1.0 MiB. Use --memory ...
+    """
 
     exit_code = 3
 
@@ -32,5 +62,7 @@ BY_EXIT_CODE = {error.exit_code: error for error in (MpimstError, InputError, Bu
 
 def too_small(need: str, limit: int, enough: int, divisible: bool = True) -> BudgetError:
     """The refusal of a budget of `limit`, which names one of `enough`. `need` says what needs how much."""
-    remedy = memory_option(enough) + ", or more ranks" * divisible
+    remedy = memory_option(enough)
+    if divisible:
+        remedy += ", or more ranks"
     return BudgetError(f"{need}, and the budget is {format_size(limit)}. Use {remedy}")

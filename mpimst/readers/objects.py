@@ -1,6 +1,6 @@
 """Rows that become a plain array only a block at a time, and Python's objects as such rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Integral, Real
@@ -10,19 +10,26 @@ import numpy as np
 
 from mpimst.arrays import Array, chunks
 from mpimst.base.errors import InputError
-from mpimst.readers.source import too_fine
+from mpimst.readers.source import first_unusable, first_zero, too_fine
 
-BLOCK = 2**17  # values
-_EXACT_BELOW = 2.0**53  # float64 holds every smaller integer
+BLOCK = 2**17  # values that are converted at once
+EXACT_BELOW = 2.0**53  # float64 holds every smaller integer
 
 
 @dataclass(frozen=True)
 class Rows:
+    """Points in the caller's memory. A slice of rows gives an array of `dtype`, which may be a view of the caller's."""
+
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
-    block: Callable[[slice], Array]  # in any type that converts to `dtype`
-    names: tuple[str, ...] = ()  # of the columns that were chosen, if there was a choice
-    warning: str = ""
+    block: Callable[[slice], Array]  # of a slice that is not empty, in any type that converts to `dtype`
+    columns: tuple[Hashable, ...] = ()  # the names of the frame's columns that hold the coordinates
+    is_choice: bool = False  # whether they were picked from the frame, which was not simply taken whole
+    warning: str = ""  # for the user, about the columns
+
+    @classmethod
+    def of(cls, array: Array) -> "Rows":
+        return cls(array.shape, array.dtype, array.__getitem__)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -30,7 +37,19 @@ class Rows:
     def __getitem__(self, part: slice) -> Array:
         if not range(len(self))[part]:
             return np.empty((0, *self.shape[1:]), self.dtype)
-        return exactly(self.block(part), self.dtype, "the points")
+        return cast_exactly(self.block(part), self.dtype, "the points")
+
+
+def require_measurable(block: Array, first_row: int, metric: str) -> None:
+    """Refuse a row that has no distance to others. The block begins at the input's `first_row`."""
+    unusable = first_unusable(block)
+    if unusable:
+        row, column, fault = unusable
+        raise InputError(f"the points' row {first_row + row}, column {column} is {fault}")
+    zero = first_zero(block) if metric == "cosine" else None
+    if zero:
+        row, fault = zero
+        raise InputError(f"the points' row {first_row + row} is {fault}")
 
 
 def real_type(dtype: np.dtype[Any]) -> np.dtype[Any] | None:
@@ -40,11 +59,11 @@ def real_type(dtype: np.dtype[Any]) -> np.dtype[Any] | None:
     return dtype if dtype.kind in "biuf" else None
 
 
-def exactly(values: Array, dtype: np.dtype[Any], owner: str) -> Array:
-    """In a type that other values share. No integer may be rounded."""
+def cast_exactly(values: Array, dtype: np.dtype[Any], owner: str) -> Array:
+    """`values` as `dtype`, unless that would round an integer. `owner` is how the message refers to them."""
     converted = values.astype(dtype, copy=False)
     if dtype.kind == "f" and values.dtype.kind in "iuO" and values.itemsize == 8:
-        for value in values[np.abs(converted, dtype=np.float64) >= _EXACT_BELOW].tolist():
+        for value in values[np.abs(converted, dtype=np.float64) >= EXACT_BELOW].tolist():
             if isinstance(value, Integral) and int(float(value)) != int(value):
                 raise InputError(f"{owner}: a value is {too_fine(int(value))}")
     return converted
@@ -57,9 +76,9 @@ def is_number(cell: object) -> bool:
 
 
 def object_rows(cells: Array, owner: str) -> Rows:
-    """Of a 2-D array of numbers, or of a 1-D array of vectors."""
+    """The rows of an array of objects: 2-D with a number in each cell, or 1-D with a vector in each."""
     if cells.ndim == 2 and cells.shape[1] == 1 and len(cells) and np.iterable(cells[0, 0]):
-        cells = cells[:, 0]
+        cells = cells[:, 0]  # a single column of vectors
     if not cells.size:
         return Rows(cells.shape, np.dtype(np.float64), cells.__getitem__)
     d = len(_vector(cells[0], owner, 0))
@@ -67,42 +86,50 @@ def object_rows(cells: Array, owner: str) -> Rows:
     def block(part: slice) -> Array:
         return _stacked(cells[part], d, owner, range(len(cells))[part])
 
+    # Any cell may need a wider type than those before it, so all are converted once just to learn the type.
     types = {block(part).dtype for part in chunks(len(cells), BLOCK // max(d, 1))}
     return Rows((len(cells), d), np.result_type(*types), block)
 
 
-def _stacked(cells: Array, d: int, owner: str, numbers: range) -> Array:
+def _stacked(cells: Array, d: int, owner: str, input_rows: range) -> Array:
     """NumPy does the work. Only a block that it cannot take for sure is examined row by row."""
     try:
         values = np.array(cells.tolist())
     except (TypeError, ValueError):
         values = cells
-    if (dtype := real_type(values.dtype)) is not None and values.shape == (len(cells), d):
+    dtype = real_type(values.dtype)
+    if dtype is not None and values.shape == (len(cells), d):
         values = values.astype(dtype, copy=False)
-        if dtype.kind != "f" or dtype.itemsize < 8 or not (np.abs(values) >= _EXACT_BELOW).any():
+        may_have_rounded = dtype.kind == "f" and dtype.itemsize >= 8 and (np.abs(values) >= EXACT_BELOW).any()
+        if not may_have_rounded:
             return values
-    vectors = [_vector(cell, owner, number) for cell, number in zip(cells, numbers, strict=True)]
-    for vector, number in zip(vectors, numbers, strict=True):
+
+    vectors = [_vector(cell, owner, row) for cell, row in zip(cells, input_rows, strict=True)]
+    for vector, row in zip(vectors, input_rows, strict=True):
         if len(vector) != d:
-            raise InputError(f"{owner}: row {number} has {len(vector):,} numbers, but row 0 has {d:,}")
+            raise InputError(f"{owner}: row {row} has {len(vector):,} numbers, but row 0 has {d:,}")
     dtype = np.result_type(*{vector.dtype for vector in vectors})
-    return np.array([exactly(vector, dtype, owner) for vector in vectors])
+    return np.array([cast_exactly(vector, dtype, owner) for vector in vectors])
 
 
 def _vector(cell: Any, owner: str, row: int) -> Array:
+    """One cell as a 1-D array of real numbers. A list of one vector will do."""
     values = np.asarray(cell, object if isinstance(cell, list | tuple) else None)
     if values.dtype == object and values.shape == (1,) and isinstance(values[0], np.ndarray):
         values = values[0]
-    if not values.ndim or values.size != values.shape[-1]:  # a list of one list will do
+    if not values.ndim or values.size != values.shape[-1]:
         raise InputError(f"{owner}: row {row} is {cell!r:.60}, not a vector of real numbers")
     values = values.reshape(-1)
-    if (dtype := real_type(values.dtype)) is not None:
+    dtype = real_type(values.dtype)
+    if dtype is not None:
         return values.astype(dtype, copy=False)
+
     for column, value in enumerate(values):
         if not is_number(value):
             raise InputError(f"{owner}: row {row}, column {column} is {value!r:.60}, and such are not real numbers")
     try:
-        whole = all(isinstance(value, Integral) and abs(int(value)) < 2**63 for value in values)
-        return values.astype(np.int64) if whole else exactly(values, np.dtype(np.float64), owner)
+        if all(isinstance(value, Integral) and abs(int(value)) < 2**63 for value in values):
+            return values.astype(np.int64)
+        return cast_exactly(values, np.dtype(np.float64), owner)
     except OverflowError as error:
         raise InputError(f"{owner}: row {row} has a number that is too large") from error

@@ -1,33 +1,77 @@
-"""What a user passes as an array of points. Nothing here needs MPI."""
+"""From what a user passes in Python to rows. `solve`, `fit` and `predict` all come through here. No MPI is needed."""
 
 import sys
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from mpimst.base.errors import InputError
-from mpimst.base.options import READING, Options
-from mpimst.readers.frames import frame_rows
+from mpimst.readers.arrow.library import arrow
+from mpimst.readers.frames.choice import frame_rows
+from mpimst.readers.frames.frame import Frame
+from mpimst.readers.frames.from_arrow import exports_arrow, from_arrow
+from mpimst.readers.frames.from_numpy import numpy_frame
+from mpimst.readers.frames.from_pandas import pandas_frame
 from mpimst.readers.objects import Rows, object_rows, real_type
 from mpimst.readers.source import MOST_COLUMNS
 
 
-def as_rows(points: Any, options: Options) -> Rows:
-    """Local. Neither pandas nor SciPy is imported here: whoever has their objects has done that."""
-    pandas, sparse = sys.modules.get("pandas"), sys.modules.get("scipy.sparse")
-    for name in (name for name in READING if getattr(options, name) is not None):
-        raise InputError(f"{name} is for files, and the points are an array")
-    if pandas and isinstance(points, pandas.DataFrame):
-        rows = frame_rows(points)
-    elif sparse and sparse.issparse(points):
-        by_rows = cache(points.tocsr)  # not before the run is admitted
-        rows = Rows(points.shape, _type_of(points, points.dtype), lambda part: by_rows()[part].toarray())
-    else:
-        rows = _array_rows(points)
-    if len(rows.shape) != 2 or not (len(rows) > 0) <= rows.shape[1] <= MOST_COLUMNS:
+def as_rows(points: Any, columns: Sequence[Hashable] | None = None) -> Rows:
+    """The (n, d) rows of an array, a frame, a column of vectors or a sparse matrix.
+
+    Of a frame, they come from the named `columns` if those are given. A stream is read only once, so a caller that
+    needs the points again passes on the result.
+    """
+    found = _recognised(points)
+    rows = frame_rows(found, columns) if isinstance(found, Frame) else found
+    fewest_columns = 1 if rows.shape and len(rows) else 0  # a rank may have no rows, and then need not know d
+    if len(rows.shape) != 2 or not fewest_columns <= rows.shape[1] <= MOST_COLUMNS:
         raise InputError(f"the points have shape {rows.shape}, and must be (n, d), with d from 1 to {MOST_COLUMNS:,}")
     return rows
+
+
+def load_libraries(points: object) -> None:
+    """Import what `as_rows` will need for these points, so that a caller can keep that out of its memory budget."""
+    if exports_arrow(points) and not _is_from_pandas(points):
+        with suppress(ImportError):
+            arrow()
+
+
+def _is_from_pandas(points: object) -> bool:
+    pandas = sys.modules.get("pandas")  # whoever has its objects has imported it
+    return pandas is not None and isinstance(points, pandas.DataFrame | pandas.Series)
+
+
+def _recognised(points: Any) -> Frame | Rows:
+    if isinstance(points, Rows):
+        return points
+    if _is_from_pandas(points):
+        return pandas_frame(points) if points.ndim == 2 else _array_rows(points)
+    sparse = sys.modules.get("scipy.sparse")
+    if sparse and sparse.issparse(points):
+        return _sparse_rows(points)
+    if exports_arrow(points):
+        found = from_arrow(points)
+        if found is not None:
+            return found
+        if hasattr(type(points), "get_column"):  # a Polars frame, which can do without pyarrow
+            return numpy_frame(points)
+        if not hasattr(points, "__array__"):
+            raise InputError(
+                f"the points ({type(points).__name__}) are no table or column of vectors that pyarrow can read. "
+                "If it is not installed, run: pip install pyarrow"
+            )
+    elif hasattr(type(points), "collect"):
+        raise InputError(f"the points ({type(points).__name__}) are a query that has not been run. Pass its collect()")
+    return _array_rows(points)
+
+
+def _sparse_rows(matrix: Any) -> Rows:
+    as_csr = cache(matrix.tocsr)  # this may copy, so it waits until the run has been admitted
+    return Rows(matrix.shape, _required_real_type(matrix, matrix.dtype), lambda part: as_csr()[part].toarray())
 
 
 def _array_rows(points: Any) -> Rows:
@@ -41,10 +85,11 @@ def _array_rows(points: Any) -> Rows:
         array = np.empty((0, 1))
     if array.dtype == object and array.ndim in (1, 2):
         return object_rows(array, "the points")
-    return Rows(array.shape, _type_of(points, array.dtype), array.__getitem__)
+    return Rows(array.shape, _required_real_type(points, array.dtype), array.__getitem__)
 
 
-def _type_of(points: Any, dtype: np.dtype[Any]) -> np.dtype[Any]:
-    if (found := real_type(dtype)) is None:
+def _required_real_type(points: Any, dtype: np.dtype[Any]) -> np.dtype[Any]:
+    real = real_type(dtype)
+    if real is None:
         raise InputError(f"the points ({type(points).__name__}) hold {dtype}, not real numbers")
-    return found
+    return real

@@ -1,5 +1,6 @@
 """The Python interface, with no launcher."""
 
+import doctest
 import importlib.util
 import inspect
 import json
@@ -39,6 +40,27 @@ def test_arrays_paths_and_new_processes_agree_with_the_command(small, tmp_path):
         mpimst.solve(small, ranks=2, memory="1M")
 
 
+@pytest.mark.parametrize("name", [*sorted(set(mpimst.__all__) - {"__version__"}), "AverageLinkage", "HDBSCAN"])
+def test_all_that_is_public_has_an_example_that_runs(name):
+    public = getattr(mpimst, name)
+    members = [member for key, member in inspect.getmembers(public, inspect.isfunction) if not key.startswith("_")]
+    for item in [public, *(member for member in members if member.__module__.startswith("mpimst"))]:
+        examples = doctest.DocTestParser().get_doctest(item.__doc__, {}, item.__qualname__, None, None)
+        outcome = doctest.DocTestRunner(verbose=False).run(examples)
+        assert outcome.attempted, f"{item.__qualname__} has no example"
+        assert not outcome.failed
+
+
+def test_neighbors_is_another_spelling():
+    result = mpimst.solve([[0], [1], [5]], neighbors=2, stop_after="tree")
+    assert result.neighbours[0].tolist() == [[1, 2], [0, 2], [1, 0]]
+
+
+def test_ranks_of_minus_one_are_the_usable_cores(monkeypatch):
+    monkeypatch.setattr("mpimst.api.solve.usable_cores", lambda: 3)
+    assert mpimst.solve(SMALL, ranks=-1, stop_after="tree").manifest["ranks"] == 3
+
+
 def test_the_callers_array_is_left_alone():
     rows = np.array([[5, 2**62], [1, 2**62 + 3]])
     assert mpimst.solve(rows).weights.tolist() == [5]
@@ -66,6 +88,9 @@ def test_the_sparse_array_keeps_edges_of_no_length():
         (SMALL, {"min_samples": 201}, "only 200 points"),
         (SMALL, {"columns": "0-1"}, "is for files"),
         (SMALL, {"resume": True}, "need out"),
+        (SMALL, {"neighbours": 3, "neighbors": 3}, "only one"),
+        (SMALL, {"ranks": 0}, "ranks is 0"),
+        (SMALL, {"ranks": -2}, "or -1 for all"),
         (SMALL, {"comm": 2}, "intracommunicator"),
         ("nowhere.h5", {}, "nowhere.h5"),
     ],

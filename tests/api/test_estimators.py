@@ -6,6 +6,7 @@ from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score
 from sklearn.utils.estimator_checks import check_estimator
 
 import mpimst
+from mpimst.api import estimators
 from tests.support import SMALL, blobs
 
 
@@ -38,6 +39,36 @@ def test_jobs_change_no_label():
     assert np.array_equal(alone, shared)
 
 
-def test_a_bad_parameter_is_a_value_error():
-    with pytest.raises(ValueError, match="n_clusters is 0"):
-        mpimst.AverageLinkage(0).fit(SMALL)
+@pytest.mark.parametrize(("jobs", "ranks"), [(-1, 6), (-2, 5), (-6, None), (-9, None), (3, 3), (None, None)])
+def test_negative_jobs_count_the_usable_cores(monkeypatch, jobs, ranks):
+    asked = []
+
+    def solve_alone(rows, ranks, **options):
+        asked.append(ranks)
+        return mpimst.solve(rows, **options)
+
+    monkeypatch.setattr(estimators, "usable_cores", lambda: 6)
+    monkeypatch.setattr(estimators, "solve", solve_alone)
+    mpimst.HDBSCAN(n_jobs=jobs).fit(SMALL)
+    assert asked == [ranks]
+
+
+def test_a_least_size_beyond_the_limit_on_min_samples():
+    groups = np.arange(2400) % 2
+    rows = np.tile(np.random.default_rng(0).normal(size=(100, 2)), (24, 1)) + 50 * groups[:, None]
+    model = mpimst.HDBSCAN(min_cluster_size=1100).fit(rows)
+    assert np.array_equal(model.labels_, groups)
+    assert model.predict([[0, 0], [50, 50], [500, 0]]).tolist() == [0, 1, -1]
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "words"),
+    [
+        ("AverageLinkage", {"n_clusters": 0}, "n_clusters is 0"),
+        ("AverageLinkage", {"n_jobs": 0}, "n_jobs is 0"),
+        ("HDBSCAN", {"min_samples": 1001}, "min_samples is 1001"),
+    ],
+)
+def test_a_bad_parameter_is_a_value_error(name, parameters, words):
+    with pytest.raises(ValueError, match=words):
+        getattr(mpimst, name)(**parameters).fit(SMALL)

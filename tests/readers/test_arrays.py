@@ -4,6 +4,7 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pytest
 from ml_dtypes import bfloat16, float8_e5m2
@@ -34,6 +35,8 @@ PLAIN = {
     "series of bfloat16": pd.Series(list(ROWS.astype(bfloat16))),
     "arrow series": ARROW_LISTS,
     "one column of vectors": VECTORS.to_frame(),
+    "arrow table": pa.Table.from_batches(pa.table(FRAME).to_batches(max_chunksize=1)),
+    "polars frame": pl.DataFrame({"id": [5, 60, 7, 8], "v": ROWS.astype("f4"), "text": WORDS}),
     "bfloat16": ROWS.astype(bfloat16),
     "float8": ROWS.astype(float8_e5m2),
     "csr": sparse.csr_matrix(ROWS),
@@ -50,7 +53,8 @@ TABLES = {
 def shared(machine, points, layout):
     places = split(np.arange(points.shape[0]), layout)
     with machine.agreed():
-        rows = as_rows(getattr(points, "iloc", points)[places], Options())
+        own = points.take(places) if isinstance(points, pa.Table) else getattr(points, "iloc", points)[places]
+        rows = as_rows(own)
         share = share_rows(machine, rows, survey_arrays(machine, rows, Options()))
     return rejoin(share)
 
