@@ -170,9 +170,10 @@ class _Clusterer(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         return jobs if jobs > 0 else max(usable_cores() + 1 + jobs, 1)
 
     def _remember_columns(self, rows: Rows) -> None:
-        vars(self).pop("feature_names_in_", None)  # of an earlier fit
         if _has_feature_names(rows):
             self.feature_names_in_ = np.array(rows.columns, object)
+        elif hasattr(self, "feature_names_in_"):  # from an earlier fit
+            del self.feature_names_in_
         # A frame that was taken whole and has only numbered columns is a plain matrix.
         is_named = rows.is_choice or any(isinstance(name, str) for name in rows.columns)
         self._columns = rows.columns if is_named else None

@@ -1,6 +1,5 @@
 """A run in new processes: through the command line, and a temporary folder."""
 
-import os
 import re
 import subprocess
 import sys
@@ -17,6 +16,7 @@ from mpimst.base.errors import BY_EXIT_CODE, InputError, MpimstError, too_small
 from mpimst.base.options import Options, flag
 from mpimst.base.units import format_size
 from mpimst.host.allowance import fair_share
+from mpimst.host.environment import for_new_job
 from mpimst.readers.objects import BLOCK, Rows
 
 _PROGRESS = re.compile(r"\[ *[\d.]+ s\]")  # such a line begins with the time, as in "[  1.5 s]"
@@ -91,8 +91,8 @@ def _run(arguments: list[str], quiet: bool) -> None:
     command = [sys.executable, "-P", "-m", "mpimst", "run", *arguments]
     messages = []
     streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
-    # With the environment as Python knows it: MPI, if it has started here, has added its own settings to the real one.
-    with subprocess.Popen(command, env=os.environ, text=True, errors="replace", **streams) as job:
+    # The new ranks must see nothing of an MPI job that this process belongs to, or they would try to join it.
+    with subprocess.Popen(command, env=for_new_job(), text=True, errors="replace", **streams) as job:
         try:
             for line in job.stderr or ():
                 if line.startswith("mpimst: compiling"):  # the reason for a wait, however quiet the run
