@@ -22,18 +22,34 @@ restarts=${SLURM_RESTART_COUNT:-0}
 job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
 job=${job:-$SLURM_JOB_ID}
 
-# Without --ntasks there is a rank for each core. SLURM offers a task for each hardware thread, in the form 8(x2),4.
+# SLURM's CPUs are hardware threads: all those of a core, or under --hint=nomultithread or --threads-per-core fewer.
+threads=$(($(sinfo --noheader --exact --nodes "$SLURMD_NODENAME" --format '%c / (%X * %Y)' | head -n 1)))
+[ "${SLURM_THREADS_PER_CORE:-$threads}" -ge "$threads" ] || threads=$SLURM_THREADS_PER_CORE
+[ "$threads" -gt 0 ] || threads=1
+
+# Count a rank for each core, or for each --cpus-per-task. The nodes' CPUs come in the form 8(x2),4.
+all_ranks=0
+places=
+for group in ${SLURM_JOB_CPUS_PER_NODE//,/ }; do
+  read -r cpus nodes <<< "${group//[(x)]/ }"
+  if [ "${SLURM_CPUS_PER_TASK:-1}" -gt 1 ]; then
+    on_node=$((cpus / SLURM_CPUS_PER_TASK))
+  else
+    on_node=$(((cpus + threads - 1) / threads))
+  fi
+  all_ranks=$((all_ranks + on_node * ${nodes:-1}))
+  places+=,$on_node${nodes:+(x$nodes)}
+done
+
+# That many run, unless --ntasks says otherwise. But with either option for threads, sbatch may make up an --ntasks
+# of its own: the nodes times the threads of one core.
 ranks=${SLURM_NTASKS:-0}
+made_up=$((SLURM_JOB_NUM_NODES * ${SLURM_THREADS_PER_CORE:-0}))
+if [ "$ranks" = "$made_up" ] && [ "$ranks" -lt "$all_ranks" ] && [ -z "${SLURM_NTASKS_PER_NODE:-}" ]; then
+  ranks=0
+fi
 if [ "$ranks" = 0 ]; then
-  threads=$(($(sinfo --noheader --exact --nodes "$SLURMD_NODENAME" --format '%c / (%X * %Y)' | head -n 1)))
-  [ "$threads" -gt 0 ] && [ "${SLURM_CPUS_PER_TASK:-1}" = 1 ] || threads=1
-  places=
-  for group in ${SLURM_TASKS_PER_NODE//,/ }; do
-    read -r tasks nodes <<< "${group//[(x)]/ }"
-    tasks=$(((tasks + threads - 1) / threads))
-    ranks=$((ranks + tasks * ${nodes:-1}))
-    places+=,$tasks${nodes:+(x$nodes)}
-  done
+  ranks=$all_ranks
   export SLURM_TASKS_PER_NODE=${places#,}  # from which the launcher places them
 fi
 
