@@ -5,26 +5,30 @@ from collections.abc import Mapping
 from typing import Any
 
 from mpimst.base.units import format_size
+from mpimst.kdtree.boxes import MOST_DIMENSIONS
 from mpimst.mst.audit import CONFIDENCE
+from mpimst.mst.shortcuts import are_ample
 
 
 def headlines(manifest: Mapping[str, Any]) -> dict[str, str]:
-    weight, length, shortcut = manifest["mst_weight"], manifest["tour_length"], manifest.get("shortcut_length")
-    lines = {"input": str(manifest["input"])} if "input" in manifest else {}
+    """The text of each line by its label. Manifests of earlier versions lack some entries."""
+    lines = {}
+    if "input" in manifest:
+        lines["input"] = str(manifest["input"])
     lines["points"] = f"{manifest['n']:,} x {manifest['d']:,}"
-    if manifest["metric"] != "euclidean" or manifest["min_samples"]:
-        reach = f", by mutual reachability with {manifest['min_samples']} samples" if manifest["min_samples"] else ""
-        lines["weights"] = f"{manifest['metric']}{reach}"
+    lines["method"] = _method(manifest)
+    if manifest["min_samples"]:
+        lines["weights"] = f"{manifest['metric']}, by mutual reachability with {manifest['min_samples']} samples"
+    elif manifest["metric"] != "euclidean":
+        lines["weights"] = manifest["metric"]
     if manifest.get("neighbours"):
         lines["neighbours"] = f"{manifest['neighbours']} for each row"
     lines["ranks"] = f"{manifest['ranks']:,}, each with a budget of {format_size(manifest['memory_budget'])}"
-    lines["tree weight"] = f"{weight:.10g}"
+    lines["tree weight"] = f"{manifest['mst_weight']:.10g}"
     if "ratio_bound" in manifest:
         lines["audit"] = _verdict(manifest["ratio_bound"], manifest["audit"], manifest["n"])
-    if length is not None:
-        weight *= not manifest["min_samples"]  # the tour is in plain distances, so the ratio would mean nothing
-        before = f"; {shortcut / weight:.3f} before polishing" if weight and shortcut not in (None, length) else ""
-        lines["tour length"] = f"{length:.10g}" + (f" ({length / weight:.3f} times the tree{before})" if weight else "")
+    if manifest["tour_length"] is not None:
+        lines["tour length"] = _tour_length(manifest)
     return lines
 
 
@@ -33,10 +37,49 @@ def stages_and_total(manifest: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [*manifest["stages"], {"name": "total", "memory_peak": manifest["memory_peak"], **total}]
 
 
+def _method(manifest: Mapping[str, Any]) -> str:
+    """The option that chose it, and what that ran."""
+    method = manifest["method"]
+    if manifest.get("paper"):
+        return "the paper's algorithm, as its theorem states it (--paper)"
+    if method == "exact":
+        return "exact: the minimum spanning tree over all pairs"
+    if method == "quadtree":
+        return "quadtree: the tree embedding of a randomly shifted quadtree"
+
+    is_lsh = manifest["spanner"] == "lsh"
+    if is_lsh:
+        graph = "the LSH 2-hop spanners"
+    elif manifest["d"] <= MOST_DIMENSIONS:
+        graph = "the edges that a k-d tree finds"
+    else:
+        graph = "an IVF neighbour graph"
+    if method == "hierarchy" and not are_ample(manifest["steps"], manifest["n"]):
+        return f"hierarchy: the paper's three parts on {graph}, with --steps {manifest['steps']}"
+    if method == "hierarchy" and is_lsh:
+        return f"hierarchy: the paper's three parts on {graph}, each run to its end"
+    return f"{method}: the minimum spanning tree of {graph}"
+
+
+def _tour_length(manifest: Mapping[str, Any]) -> str:
+    length = manifest["tour_length"]
+    weight = manifest["mst_weight"]
+    # The tour is in plain distances, so its ratio to a tree of mutual reachability would mean nothing.
+    if manifest["min_samples"] or not weight:
+        return f"{length:.10g}"
+    ratios = f"{length / weight:.3f} times the tree"
+    unpolished = manifest.get("shortcut_length")
+    if unpolished not in (None, length):
+        ratios += f"; {unpolished / weight:.3f} before polishing"
+    return f"{length:.10g} ({ratios})"
+
+
 def _verdict(bound: float | None, samples: int, n: int) -> str:
     if bound is None:
         return f"{min(samples, n):,} sampled points support no bound: take more, or the tree is far from exact"
     basis = "for certain: every point was examined"
     if samples < n:
         basis = f"with {CONFIDENCE:.0%} confidence, from {samples:,} sampled points"
-    return f"at most {math.ceil(round(bound * 1e4, 6)) / 1e4:.4f} times the exact tree, {basis}"
+    # Up to four places, so that it stays a bound. `round` keeps a last bit of error from adding 0.0001.
+    rounded_up = math.ceil(round(bound * 1e4, 6)) / 1e4
+    return f"at most {rounded_up:.4f} times the exact tree, {basis}"

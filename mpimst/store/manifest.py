@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from mpimst.arrays import Array, chunks
+from mpimst.arrays import Array, chunks, row_bytes
 from mpimst.arrays.hashing import scramble
 from mpimst.base.errors import InputError
 from mpimst.base.options import STOPS
+from mpimst.base.units import MIB
 from mpimst.host.hdf5 import open_file
 
 FORMAT = 1
@@ -20,6 +21,7 @@ TOKENS = "[0-9a-f]" * 14  # the names of jobs' folders in WORK
 EDGES, WEIGHTS, ARCS, ORDER, VIEW = "mst/edges", "mst/weights", "euler/arcs", "tsp/order", "view/xy"
 NODES, INDICES, DISTANCES = "tsp/nodes", "graph/indices", "graph/distances"
 _OPTIONAL = VIEW, NODES  # a result holds them if it has their checksums
+_BLOCK_BYTES = 4 * MIB  # read at once, where no dataset is kept
 
 
 @contextmanager
@@ -100,6 +102,29 @@ def sum_of_hashes(words: Array, first: int = 0) -> np.uint64:
     """Their part of a checksum, if they stand from the place `first` on."""
     hashed = (words[part] ^ scramble(first + np.arange(part.start, part.stop)) for part in chunks(len(words), 2**16))
     return np.array([scramble(some).sum() for some in hashed], np.uint64).sum()
+
+
+def require_intact(folder: Path, manifest: Mapping[str, Any]) -> None:
+    """Check every part against the manifest's types, lengths and checksums, in one pass and in little memory."""
+    paths = [folder / name for name in manifest["parts"]]
+    for key, (length, like) in layouts(manifest).items():
+        require_length(folder, key, sum(length_of(path, key, like) for path in paths), length)
+        require_length(folder / WHOLE, key, length_of(folder / WHOLE, key, like), length)
+        total = 0
+        words_before = 0
+        for block in _blocks(paths, key, like):
+            words = words_of(block)
+            total = (total + int(sum_of_hashes(words, words_before))) % 2**64
+            words_before += len(words)
+        require_checksum(folder, key, f"{total:016x}", manifest["checksums"][key])
+
+
+def _blocks(paths: list[Path], key: str, like: Array) -> Iterator[Array]:
+    for path in paths:
+        with open_file(path) as file:
+            dataset = file[key]
+            for rows in chunks(len(dataset), _BLOCK_BYTES // row_bytes(like)):
+                yield dataset[rows]
 
 
 def read_whole(folder: Path) -> tuple[dict[str, Any], dict[str, Array]]:
