@@ -27,8 +27,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         _catch_signals(arguments, caught)
         join(from_any_thread=False)
     except MpimstError as error:
-        return _fail(str(error), error.exit_code)
-    _catch_signals(arguments, caught)  # MPICH has taken USR1 for itself
+        if speaks_for_all():  # MPI has not started, so every process meets this error alone
+            print(f"mpimst: error: {error}", file=sys.stderr)
+        return error.exit_code
+    _catch_signals(arguments, caught)  # again, since MPICH has taken USR1 for itself
     from mpimst.cli.commands import dispatch
 
     gc.freeze()
@@ -37,13 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _catch_signals(arguments: list[str], caught: list[str]) -> None:
-    """A run stops at its next round. Other commands have nothing to lose."""
-    for stop in (signal.SIGUSR1, signal.SIGTERM) if arguments[:1] == ["run"] else ():
+    """Have their names added to `caught`, so that a run stops at its next round."""
+    if arguments[:1] != ["run"]:  # other commands have nothing to lose
+        return
+    for stop in (signal.SIGUSR1, signal.SIGTERM):
         signal.signal(stop, lambda number, _: caught.append(signal.Signals(number).name))
-
-
-def _fail(message: str, exit_code: int) -> int:
-    """For an error that every process meets alone."""
-    if speaks_for_all():
-        print(f"mpimst: error: {message}", file=sys.stderr)
-    return exit_code

@@ -21,8 +21,13 @@ from mpimst.base.options import (
     whole_number,
 )
 from mpimst.base.units import parse_size
+from mpimst.host.cores import usable_cores
 
-_TYPES = ["bool", "float16", "float32", "float64", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))]
+ALL_CORES = -1  # as the value of --ranks
+
+_MOST_RANKS = 2**30
+_TYPES = ["bool", "float16", "float32", "float64"]
+_TYPES += ["int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -35,14 +40,14 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="mpimst",
         description="Minimum spanning tree, Euler tour and travelling-salesman tour of high-dimensional points. "
-        "Start it under mpiexec or srun, or alone as one rank.",
+        "Start it with --ranks, under mpiexec or srun, or alone as one rank.",
         allow_abbrev=False,
     )
     top.add_argument("--version", action="version", version=f"mpimst {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose, add_options in (
         ("run", "compute the tree and the tours of the points in files", _run_options),
-        ("info", "print a result's summary and its table of stages", _result_argument),
+        ("info", "check a result's files, and print its summary and its table of stages", _result_argument),
         ("verify", "recheck a result against its input, in parallel and within the budget", _verify_options),
         ("plan", "print the memory, rounds and traffic that a run will take", _plan_options),
         ("cluster", "write a cluster's number for each row", _cluster_options),
@@ -57,10 +62,16 @@ def parser() -> argparse.ArgumentParser:
 def ranks_to_start(arguments: list[str]) -> int:
     """What --ranks asks for. A mistake in the arguments is left for the one rank that then starts to report."""
     asked = any(argument.split("=")[0] == "--ranks" for argument in arguments)
-    if asked and arguments[0] != "plan" and not {"-h", "--help"} & set(arguments):
+    wants_help = "-h" in arguments or "--help" in arguments
+    if asked and not wants_help and arguments[0] != "plan":  # there it describes a later run
         with suppress(InputError):
-            return parser().parse_args(arguments).ranks or 1
+            # After "--" it was a file's name, perhaps in a command that has no such option.
+            return count_of_ranks(getattr(parser().parse_args(arguments), "ranks", None) or 1)
     return 1
+
+
+def count_of_ranks(ranks: int) -> int:
+    return usable_cores() if ranks == ALL_CORES else ranks
 
 
 def _run_options(command: argparse.ArgumentParser) -> None:
@@ -99,7 +110,7 @@ def _cluster_options(command: argparse.ArgumentParser) -> None:
 
 def _export_options(command: argparse.ArgumentParser) -> None:
     _result_argument(command)
-    command.add_argument("what", choices=("tree", "linkage", "tour", "neighbours"))
+    command.add_argument("what", type=_british, choices=("tree", "linkage", "tour", "neighbours"))
     _file_options(command, ".npy, .csv or .h5, or for the tour TSPLIB's .tour")
 
 
@@ -118,7 +129,7 @@ def _plan_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--points", metavar="N", type=_integer("--points", 1, 2**50), required=True, help="rows of the input")
     add("--dims", metavar="D", type=_integer("--dims", 1, 2**30), required=True, help="columns of the input")
-    add("--ranks", metavar="P", type=_integer("--ranks", 1, 2**30), required=True, help="ranks of the run")
+    add("--ranks", metavar="P", type=_ranks, required=True, help="ranks of the run; -1 is one for each usable core")
     add("--dtype", metavar="TYPE", choices=_TYPES, default="float32", help="as stored (default: %(default)s)")
     add("--memory", metavar="SIZE", type=_size, help="one more budget to plan for")
     _declared_options(command, (name for name in (*OF_TREE, *OF_RESULT) if DECLARED[name].planned))
@@ -135,31 +146,41 @@ def _input_options(command: argparse.ArgumentParser, unset: str = "") -> None:
 def _machine_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--memory", metavar="SIZE", type=_size, help="budget of each rank, such as 64M or 2G (default: a fair share)")
-    add(
-        "--ranks",
-        metavar="N",
-        type=_integer("--ranks", 1, 2**30),
-        help="start N ranks, with the MPI library's own launcher",
-    )
+    purpose = "start N ranks, with the MPI library's own launcher; -1 starts one for each usable core"
+    add("--ranks", metavar="N", type=_ranks, help=purpose)
     add("--quiet", action="store_true", help="print no progress")
 
 
 def _declared_options(command: argparse.ArgumentParser, names: Iterable[str], unset: str = "") -> None:
-    """`Options` checks their values, in the same words for the command line and for Python."""
+    """`Options` checks their values, in the same words for the command line and for Python.
+
+    One that is not typed is left out of the parsed arguments, so that `Options` can tell a choice from a default.
+    `unset` says what a default of None means, where that is not what it means in a run.
+    """
     for name in names:
         declared = DECLARED[name]
         default = getattr(Options, name)
+        spellings = dict.fromkeys([flag(name), _american(flag(name))])
         if isinstance(default, bool):
-            command.add_argument(flag(name), action="store_true", default=argparse.SUPPRESS, help=declared.help)
+            command.add_argument(*spellings, action="store_true", default=argparse.SUPPRESS, help=declared.help)
             continue
-        is_number = isinstance(declared.values, Whole | Between)
+        if default is None:
+            default = unset or declared.unset
         command.add_argument(
-            flag(name),
-            default=argparse.SUPPRESS,  # so that `Options` can tell what the user chose
-            type=_parsed(int if isinstance(declared.values, Whole) else float) if is_number else str,
+            *spellings,
+            default=argparse.SUPPRESS,
+            type=_parser_of(declared.values),
             metavar=declared.metavar or "|".join(map(str, declared.values)),
-            help=f"{declared.help} (default: {(unset or declared.unset) if default is None else default})",
+            help=f"{declared.help} (default: {default})",
         )
+
+
+def _parser_of(values: object) -> Callable[[str], object]:
+    if isinstance(values, Whole):
+        return _parsed(int)
+    if isinstance(values, Between):
+        return _parsed(float)
+    return str
 
 
 def _parsed(number: Callable[[str], float]) -> Callable[[str], object]:
@@ -171,6 +192,22 @@ def _parsed(number: Callable[[str], float]) -> Callable[[str], object]:
         return text
 
     return parse
+
+
+def _american(text: str) -> str:
+    return text.replace("neighbour", "neighbor")
+
+
+def _british(text: str) -> str:
+    return text.replace("neighbor", "neighbour")
+
+
+def _ranks(text: str) -> int:
+    value = _parsed(int)(text)
+    if isinstance(value, int) and (value == ALL_CORES or 1 <= value <= _MOST_RANKS):
+        return value
+    wanted = f"a whole number from 1 to {_MOST_RANKS:,}, or {ALL_CORES} for one on each usable core"
+    raise InputError(f"--ranks is {value!r}, and must be {wanted}")
 
 
 def _size(text: str) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from mpimst.base.errors import InputError, MpimstError, StopError, too_small
 from mpimst.base.options import DECLARED, Options
 from mpimst.base.units import format_size
-from mpimst.cli.arguments import parser
+from mpimst.cli.arguments import ALL_CORES, count_of_ranks, parser
 from mpimst.cli.display import plan, summary
 from mpimst.cluster.labels import Cut
 from mpimst.host.launch import speaks_for_all
@@ -25,7 +25,7 @@ from mpimst.jobs.verify import verify
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
 from mpimst.mpc.start import owned
-from mpimst.store.manifest import manifest_of
+from mpimst.store.manifest import manifest_of, require_intact
 
 
 def dispatch(argv: Sequence[str], signals: Sequence[str]) -> int:
@@ -39,7 +39,8 @@ def dispatch(argv: Sequence[str], signals: Sequence[str]) -> int:
             print(_COMMANDS[args.command](args), flush=True)
     except MpimstError as error:
         if speaks and (world().size > 1 or speaks_for_all()):
-            print(f"mpimst: {'' if isinstance(error, StopError) else 'error: '}{error}", file=sys.stderr, flush=True)
+            prefix = "mpimst:" if isinstance(error, StopError) else "mpimst: error:"
+            print(f"{prefix} {error}", file=sys.stderr, flush=True)
         return error.exit_code
     except BrokenPipeError:  # the reader has seen enough
         sys.stdout = io.StringIO()
@@ -53,7 +54,8 @@ def dispatch(argv: Sequence[str], signals: Sequence[str]) -> int:
 
 def _machine(args: argparse.Namespace) -> Machine:
     """The machine of a command that has the process to itself."""
-    check_launcher(args.ranks)
+    # Under a launcher, the usable cores are those that it has put ranks on.
+    check_launcher(None if args.ranks == ALL_CORES else args.ranks)
     machine = owned(args.memory, args.quiet)
     machine.signals = args.signals
     return machine
@@ -65,11 +67,14 @@ def _options(args: argparse.Namespace) -> Options:
 
 def _run(args: argparse.Namespace) -> str:
     options = _options(args)
-    return summary(run(_machine(args), args.inputs, args.out, options, args.overwrite, args.resume)[0])
+    manifest, _ = run(_machine(args), args.inputs, args.out, options, args.overwrite, args.resume)
+    return summary(manifest)
 
 
 def _info(args: argparse.Namespace) -> str:
     with manifest_of(args.out) as manifest:
+        if world().rank == 0:  # the others would only read it all again, and the launcher passes on any rank's failure
+            require_intact(args.out, manifest)
         return summary(manifest)
 
 
@@ -81,7 +86,8 @@ def _verify(args: argparse.Namespace) -> str:
 
 
 def _plan(args: argparse.Namespace) -> str:
-    job = Job(Shape(args.points, args.dims, np.dtype(args.dtype).itemsize, args.ranks), _options(args))
+    shape = Shape(args.points, args.dims, np.dtype(args.dtype).itemsize, count_of_ranks(args.ranks))
+    job = Job(shape, _options(args))
     if args.memory and args.memory < job.least_budget:
         raise too_small(f"the run would need {format_size(job.least_budget)}", args.memory, job.least_budget)
     return plan(job, args.memory)

@@ -13,13 +13,16 @@ def summary(manifest: Mapping[str, Any]) -> str:
     lines = [f"{name:<13}{text}" for name, text in headlines(manifest).items()]
     lines += ["", f"{'stage':<12}{'rounds':>8}{'traffic':>12}{'peak memory':>14}{'time':>11}"]
     for stage in stages_and_total(manifest):
-        traffic, peak = format_size(stage["bytes"]), format_size(stage["memory_peak"])
+        traffic = format_size(stage["bytes"])
+        peak = format_size(stage["memory_peak"])
         lines.append(f"{stage['name']:<12}{stage['rounds']:>8,}{traffic:>12}{peak:>14}{stage['seconds']:>9.2f} s")
     return "\n".join(lines)
 
 
 def plan(job: Job, memory: int | None) -> str:
-    budgets = {"least": job.least_budget, "comfortable": job.comfortable_budget} | ({"given": memory} if memory else {})
+    budgets = {"least": job.least_budget, "comfortable": job.comfortable_budget}
+    if memory:
+        budgets["given"] = memory
     lines = [
         f"points  {job.shape.n:,} x {job.shape.d:,}, {format_size(job.shape.n * job.shape.row_bytes)} in all",
         f"ranks   {job.shape.ranks:,}",
@@ -29,12 +32,13 @@ def plan(job: Job, memory: int | None) -> str:
     for name, budget in budgets.items():
         costs = f"{job.rounds(budget):>8,}{format_size(job.traffic(budget)):>12}" if job.is_modelled else ""
         lines.append(f"{name:<13}{memory_option(budget):<18}{costs}")
+    lines.append("")
+    if job.is_modelled:
+        lines.append("Rounds and traffic are estimates for real embeddings. Data in separate clusters sends less.")
+    else:
+        lines.append("Rounds and traffic are modelled only for the default stages, on points of many dimensions.")
     lines += [
-        "",
-        "Rounds and traffic are estimates for real embeddings. Data in separate clusters sends less."
-        if job.is_modelled
-        else "Rounds and traffic are modelled only for the default stages, on points of many dimensions.",
         f"Allow each rank {format_size(START_UP_SIZE)} more for Python, its libraries and MPI.",
         "Files with large pages or chunks, as DuckDB's Parquet, may need more; the run then says so at once.",
     ]
-    return "\n".join(map(str.rstrip, lines))
+    return "\n".join(line.rstrip() for line in lines)

@@ -17,6 +17,8 @@ from tests.support import DATASETS, ROOT, SMALL, assert_valid, launch, read_resu
 
 pytestmark = [pytest.mark.slurm, pytest.mark.skipif(bool(slurm.obstacle()), reason=str(slurm.obstacle()))]
 
+SCRIPT = ROOT / "slurm/mpimst.sbatch"
+
 # Python runs this in every rank. A job's first try waits in part 2, with a round now and then, until it is stopped.
 STALL = """
 import os, sys, time
@@ -43,7 +45,7 @@ def stalled(ask, small, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(STALL)
     log = tmp_path / "log"
     options = "--parsable", "--nodes=1", "--ntasks=3", f"--output={log}", f"--export=ALL,PYTHONPATH={tmp_path}:{ROOT}"
-    job = ask("sbatch", *options, ROOT / "slurm/mpimst.sbatch", small, "-o", tmp_path / "the out")
+    job = ask("sbatch", *options, SCRIPT, small, "-o", tmp_path / "the out")
     wait_for(lambda: log.exists() and log.read_text().count("stalled") == 3, f"the job to start; see {log}")
     return job, log
 
@@ -79,7 +81,7 @@ def test_a_signalled_job_requeues_itself_and_finishes(ask, stalled, small, tmp_p
 def test_a_task_of_an_array_requeues_only_itself(ask, small, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(STALL)
     options = "--parsable", "--array=0-1", f"--output={tmp_path}/log-%a", f"--export=ALL,PYTHONPATH={tmp_path}:{ROOT}"
-    script = (ROOT / "slurm/mpimst.sbatch").read_text().replace('"$@" >', '"$@" -o "out-$SLURM_ARRAY_TASK_ID" >')
+    script = SCRIPT.read_text().replace('"$@" >', '"$@" -o "out-$SLURM_ARRAY_TASK_ID" >')
     (tmp_path / "script").write_text(script)
     array, logs = ask("sbatch", *options, "-n2", f"--chdir={tmp_path}", tmp_path / "script", small), tmp_path.glob
     wait_for(lambda: sum("stalled" in log.read_text() for log in logs("log-*")) == 2, f"the tasks; see {tmp_path}")
@@ -93,7 +95,7 @@ def test_a_task_of_an_array_requeues_only_itself(ask, small, tmp_path):
 @pytest.mark.each_mpi
 def test_two_whole_nodes_run_a_rank_on_each_core_in_its_own_memory(ask, small, tmp_path):
     options = "--parsable", "--nodes=2", "--exclusive", "--mem-per-cpu=250M", f"--output={tmp_path}/log"
-    job = ask("sbatch", *options, ROOT / "slurm/mpimst.sbatch", small, "-o", tmp_path / "out")
+    job = ask("sbatch", *options, SCRIPT, small, "-o", tmp_path / "out")
     wait_for(lambda: state(ask, job) in ("COMPLETED", "FAILED"), f"the job; see {tmp_path}")
     assert state(ask, job) == "COMPLETED", (tmp_path / "log").read_text()
     result = read_result(tmp_path / "out")
@@ -101,10 +103,58 @@ def test_two_whole_nodes_run_a_rank_on_each_core_in_its_own_memory(ask, small, t
     assert (result["ranks"], result["memory_budget"]) == (sum(slurm.CORES.values()), 450 * MIB - START_UP_SIZE)
 
 
+@pytest.mark.parametrize(
+    ("options", "ranks", "places"),
+    [
+        ("--nodes=1-2 --hint=nomultithread", 5, "1,4"),
+        ("--nodes=2 --hint=nomultithread", 5, "1,4"),
+        ("--nodes=2 --threads-per-core=2", 5, "1,4"),
+        ("--nodelist=host2 --hint=nomultithread --cpus-per-task=2", 2, "2"),
+        ("--nodelist=host2 --hint=nomultithread --ntasks=3", 3, "3"),
+        ("--nodes=2 --hint=nomultithread --ntasks-per-node=1", 2, "1(x2)"),
+    ],
+)
+def test_whole_nodes_get_a_rank_on_each_core_whatever_slurm_counts(ask, tmp_path, options, ranks, places):
+    (tmp_path / "mpimst").write_text('#!/bin/sh\necho "tree weight: $2 $3 $SLURM_TASKS_PER_NODE"\n')
+    (tmp_path / "mpimst").chmod(0o755)
+    log = tmp_path / "log"
+    stand_in = f"--export=ALL,PATH={tmp_path}:{slurm.PATH}"
+    job = ask("sbatch", "--parsable", "--exclusive", *options.split(), f"--output={log}", stand_in, SCRIPT)
+    wait_for(lambda: state(ask, job) in ("COMPLETED", "FAILED"), f"the job; see {log}")
+    assert log.read_text() == f"tree weight: --ranks {ranks} {places}\n"
+
+
+@pytest.mark.each_mpi
+@pytest.mark.parametrize("protocol", ["none", "pmi2"])
+def test_one_task_of_srun_starts_ranks_on_its_own_cores(ask, small, tmp_path, protocol):
+    task = "--ntasks=1", "--cpus-per-task=4"
+    srun = "salloc", "--time=1", "--mem=900M", *task, "srun", *task, f"--mpi={protocol}"
+    ask(*srun, "mpimst", "run", small, "-o", tmp_path / "out", "--ranks", 2)
+    result = read_result(tmp_path / "out")
+    assert_valid(result, SMALL)
+    assert (result["ranks"], result["memory_budget"]) == (2, 405 * MIB - START_UP_SIZE)
+
+
+def test_the_shell_of_a_step_of_several_tasks_starts_ranks(ask, small, tmp_path):
+    typed = f"mpimst run {small} -o {tmp_path}/out --ranks 2; exit\n"
+    srun = ["srun", "--time=1", "--nodes=1", "--ntasks=2", "--mpi=pmi2", "--pty", "bash", "--norc"]
+    (tmp_path / "keys").write_text(typed)
+    ask("python", "-c", f"import os, pty; os.dup2(os.open('{tmp_path}/keys', os.O_RDONLY), 0); pty.spawn({srun})")
+    assert read_result(tmp_path / "out")["ranks"] == 2
+
+
+def test_a_script_that_was_submitted_from_a_step_still_spreads_over_its_nodes(ask, small, tmp_path):
+    sbatch = "sbatch", "--parsable", "--nodes=2", "--ntasks=2", "--mem=900M", f"--output={tmp_path}/log"
+    job = ask("srun", "--ntasks=1", "--mpi=pmi2", *sbatch, SCRIPT, small, "-o", tmp_path / "out")
+    wait_for(lambda: state(ask, job) in ("COMPLETED", "FAILED"), f"the job; see {tmp_path}")
+    result = read_result(tmp_path / "out")
+    assert (result["ranks"], result["memory_budget"]) == (2, 810 * MIB - START_UP_SIZE)  # each has a node's memory
+
+
 def test_a_launcher_that_exits_with_0_before_the_end_fails_the_job(ask, small, tmp_path):
     (tmp_path / "mpimst").symlink_to("/bin/true")
     options = "--parsable", "--ntasks=2", f"--output={tmp_path}/log", f"--export=ALL,PATH={tmp_path}:{slurm.PATH}"
-    job = ask("sbatch", *options, ROOT / "slurm/mpimst.sbatch", small, "-o", tmp_path / "out")
+    job = ask("sbatch", *options, SCRIPT, small, "-o", tmp_path / "out")
     wait_for(lambda: state(ask, job) in ("COMPLETED", "FAILED"), f"the job; see {tmp_path}")
     assert state(ask, job) == "FAILED"
     assert "the launcher ended before the run did" in (tmp_path / "log").read_text()
