@@ -9,6 +9,8 @@ from mpimst.base.errors import InputError
 
 STOPS = ("tree", "euler", "tour")
 LINKAGES = ("single", "average")
+# What --paper sets. Under --min-samples the tree would also take edges from the `cells` spanner's neighbours.
+_OF_PAPER = {"method": "hierarchy", "spanner": "lsh", "euler": "join", "polish": 0, "min_samples": None}
 
 
 class Whole(NamedTuple):
@@ -34,8 +36,10 @@ def _option(default: Any, *declaration: Any, **more: Any) -> Any:
     return field(default=default, metadata={"declaration": Declaration(*declaration, **more)})
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Options:
+    """Takes any of its fields by keyword. Pass only what the user chose: `paper` changes the defaults of the rest."""
+
     dataset: str | None = _option(
         None,
         "reading",
@@ -55,12 +59,19 @@ class Options:
     header: str | None = _option(
         None, "reading", ("yes", "no"), "whether a text file names its columns", unset="as it looks"
     )
+    paper: bool = _option(
+        False,
+        "tree",
+        (),
+        "run the algorithm as the paper's theorem states it: LSH spanners, the quadtree, Parts 1 to 3 within --steps, "
+        "the Euler tour joins on their levels, and no polishing",
+    )
     method: str = _option(
         "hierarchy",
         "tree",
         ("hierarchy", "boruvka", "quadtree", "exact"),  # each is a function in pipeline/methods.py
         "hierarchy takes the spanner's minimum spanning tree, as boruvka does, and runs the paper's three parts only "
-        "with a small --steps or --spanner lsh; quadtree is a tree embedding; exact compares all pairs",
+        "with --paper, a small --steps or --spanner lsh; quadtree is a tree embedding; exact compares all pairs",
     )
     spanner: str = _option(
         "cells", "tree", ("cells", "lsh"), "where the candidate edges come from; lsh has the paper's guarantee"
@@ -95,13 +106,15 @@ class Options:
     )
     neighbours: int = _option(0, "tree", Whole(0, 1000), "keep each row's K nearest, as average linkage needs", "K")
 
-    def __post_init__(self) -> None:
-        for name, declaration in DECLARED.items():
-            value = getattr(self, name)
-            if value is not None or getattr(Options, name) is not None:
-                object.__setattr__(self, name, _checked(flag(name), value, declaration.values))
+    def __init__(self, **given: Any) -> None:
+        chosen = {name: _checked_option(name, value) for name, value in given.items()}
+        if chosen.get("paper"):
+            _require_the_papers(chosen)
+            chosen |= _OF_PAPER
+        for name in DECLARED:
+            object.__setattr__(self, name, chosen.get(name, getattr(Options, name)))
         if self.epsilon != Options.epsilon and self.spanner != "lsh":
-            raise InputError("--epsilon needs --spanner lsh; the cells spanner takes --effort")
+            raise InputError("--epsilon needs --spanner lsh or --paper; the cells spanner takes --effort")
 
     @property
     def uses_cells(self) -> bool:
@@ -136,6 +149,30 @@ def whole_number(name: str, value: object, low: int, high: int | None = None) ->
         wanted = f"of {low} or more" if high is None else f"from {low} to {high:,}"
         raise InputError(f"{name} is {value!r}, and must be a whole number {wanted}")
     return int(value)
+
+
+def _require_the_papers(chosen: Mapping[str, Any]) -> None:
+    """Refuse a choice that would swap out a part of the theorem's algorithm, or that it would ignore."""
+    for name, papers in _OF_PAPER.items():
+        if chosen.get(name, papers) != papers:
+            implied = "finds the tree of plain distances" if papers is None else f"means {flag(name)} {papers}"
+            raise InputError(f"{flag(name)} {chosen[name]} contradicts --paper, which {implied}. Leave one of them out")
+    # With --neighbours, the cells spanner runs beside the paper's to find those, and the effort is its own.
+    if chosen.get("effort", Options.effort) != Options.effort and not chosen.get("neighbours"):
+        raise InputError(f"--effort {chosen['effort']} contradicts --paper, whose spanner takes --epsilon instead")
+
+
+def _checked_option(name: str, value: object) -> object:
+    if name not in DECLARED:
+        raise TypeError(f"Options() got an unexpected keyword argument {name!r}")
+    default = getattr(Options, name)
+    if value is None and default is None:
+        return None
+    if isinstance(default, bool):
+        if value not in (True, False):  # NumPy's booleans are equal to these
+            raise InputError(f"{flag(name)} is {value!r}, and must be True or False")
+        return bool(value)
+    return _checked(flag(name), value, DECLARED[name].values)
 
 
 def _checked(name: str, value: object, values: Whole | Between | tuple[str, ...]) -> object:

@@ -39,10 +39,12 @@ def take_over(
     manifest, fault = _matching_manifest(out, {**job} | {name: getattr(options, name) for name in OF_RESULT})
     numbering = None if nodes is None else checksum(machine, nodes)
     if manifest and manifest["checksums"].get(NODES) != numbering:
-        manifest, fault = {}, "its result was made with other node numbers"
+        manifest = {}
+        fault = "its result was made with other node numbers"
     # A job with checkpoints beside another's result was started with --overwrite.
-    for cause in [] if overwrite else foreign or ([fault] if fault and not saved else []):
-        raise InputError(f"{out}: cannot be resumed, since {cause}. Choose another folder, or use --overwrite")
+    causes = [fault] if fault and not saved else foreign
+    if causes and not overwrite:
+        raise InputError(f"{out}: cannot be resumed, since {causes[0]}. Choose another folder, or use --overwrite")
     whole = not machine.any(not manifest) and is_intact(machine, out, manifest)
     if foreign or whole:
         checkpoints.clear()
@@ -64,8 +66,12 @@ def _matching_manifest(out: Path, job: Mapping[str, Any]) -> tuple[dict[str, Any
 
 def _change(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
     old = asdict(Options()) | dict(old)  # an option that the old job did not know had its default
-    for name in (name for name in new if old.get(name) != new[name]):
-        if name in _OF_INPUT:
-            return "from other points"
-        return f"with {flag(name)} {old.get(name)}, not {new[name]}"
-    return None
+    changed = [name for name in new if old.get(name) != new[name]]
+    if not changed:
+        return None
+    name = changed[0]
+    if name in _OF_INPUT:
+        return "from other points"
+    if isinstance(new[name], bool):
+        return f"without {flag(name)}" if new[name] else f"with {flag(name)}"
+    return f"with {flag(name)} {old.get(name)}, not {new[name]}"

@@ -41,7 +41,7 @@ def hierarchy(stage: Stages, inputs: Inputs) -> Pending[Tree]:
     the quadtree's cells. With neither, they only do harm: an edge that a wall cuts loses its place to a heavier one.
     """
     options = inputs.options
-    if not are_ample(options.steps, inputs.points.length):
+    if options.paper or not are_ample(options.steps, inputs.points.length):
         return _three_parts(stage, inputs, options.steps)
     if options.uses_cells:
         return _spanning_forest(stage, inputs)

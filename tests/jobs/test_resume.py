@@ -108,6 +108,7 @@ def test_another_jobs_checkpoints_are_refused_and_kept(source, stopped, tmp_path
     other = write_shard(tmp_path / "other.h5", changed)
     assert_refused(launch("run", source, "-o", out), 2, "unfinished run", "--resume")
     assert_refused(launch("run", source, "-o", out, "--resume", "--seed", 1, ranks=2), 2, "with --seed 0, not 1")
+    assert_refused(launch("run", source, "-o", out, "--resume", "--paper"), 2, "were made without --paper")
     assert_refused(launch("run", other, "-o", out, "--resume"), 2, "made from other points")
     assert len(list((out / CHECKPOINTS).iterdir())) == 12
     assert launch("run", other, "-o", out, "--resume", "--overwrite", ranks=2).returncode == 0

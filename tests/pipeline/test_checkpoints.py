@@ -25,11 +25,12 @@ ROWS = np.vstack([blobs(200, 5), blobs(100, 5) * 1e-7, np.ones((3, 5))])
     [
         (Options(steps=2, audit=20, min_samples=4, polish=0), ROWS),
         (Options(spanner="lsh", epsilon=0.01, polish=0), ROWS),
+        (Options(paper=True, epsilon=0.01), ROWS),
         (Options(method="exact", euler="ranking", polish=0), ROWS),
         (Options(method="quadtree", polish=0), ROWS),
         (Options(), ROWS[:1]),
     ],
-    ids=["few steps, cores and an audit", "lsh", "exact", "quadtree", "one point"],
+    ids=["few steps, cores and an audit", "lsh", "paper", "exact", "quadtree", "one point"],
 )
 def test_the_same_result(machine, folder, options, rows):
     alone = new_machine(comm=MPI.COMM_SELF)

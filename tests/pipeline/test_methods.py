@@ -19,6 +19,7 @@ VARIANTS = {
     "exact": {"method": "exact"},
     "lsh": {"spanner": "lsh", "epsilon": 0.02},
     "boruvka on lsh": {"method": "boruvka", "spanner": "lsh", "epsilon": 0.02},
+    "paper": {"paper": True, "epsilon": 0.02},
     "ranking": {"euler": "ranking"},
 }
 
