@@ -28,9 +28,10 @@ def test_other_numbers_of_ranks_are_refused(ranks):
 
 
 @pytest.mark.each_mpi
-def test_a_launchers_only_task_can_start_ranks(small):
-    done = launch(small, ranks=1, program=("-c", SOLVE))
-    assert done.stdout == "2\n", done.stderr
+@pytest.mark.parametrize("tasks", [1, 2])
+def test_each_task_of_a_launcher_can_start_ranks_of_its_own(small, tasks):
+    done = launch(small, ranks=tasks, program=("-c", SOLVE))
+    assert (done.returncode, done.stdout.count("2")) == (0, tasks), done.stderr
 
 
 def test_a_launchers_only_task_can_run_one_command_after_another():

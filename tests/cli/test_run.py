@@ -154,7 +154,7 @@ from mpimst import cli
 from mpimst.pipeline import methods
 from mpimst.host.world import world
 if world().rank == 1:
-    methods.part_2 = lambda *arguments: {fault}
+    methods.spanning_forest = lambda *arguments: {fault}
 sys.exit(cli.main())
 """
     done = launch("run", small, "-o", out, ranks=3, program=("-c", program))

@@ -19,7 +19,7 @@ pytestmark = [pytest.mark.slurm, pytest.mark.skipif(bool(slurm.obstacle()), reas
 
 SCRIPT = ROOT / "slurm/mpimst.sbatch"
 
-# Python runs this in every rank. A job's first try waits in part 2, with a round now and then, until it is stopped.
+# Python runs this in every rank. A job's first try waits in the tree, with a round now and then, until it is stopped.
 STALL = """
 import os, sys, time
 if "-m" in sys.orig_argv and "mpimst" in sys.orig_argv and "SLURM_RESTART_COUNT" not in os.environ:
@@ -29,7 +29,7 @@ if "-m" in sys.orig_argv and "mpimst" in sys.orig_argv and "SLURM_RESTART_COUNT"
         while True:
             time.sleep(0.05)
             machine.barrier()
-    methods.part_2 = stall
+    methods.spanning_forest = stall
 """
 
 
@@ -72,7 +72,7 @@ def test_a_signalled_job_requeues_itself_and_finishes(ask, stalled, small, tmp_p
     job, log = stalled
     ask("scancel", "--batch", "--signal=USR1", job)
     wait_for(lambda: state(ask, job) == "COMPLETED", f"the second try; see {log}")
-    assert re.search("(?s)stopped by SIGUSR1 in stage 'part 2'.*going on from the checkpoint 'graph'", log.read_text())
+    assert re.search("(?s)stopped by SIGUSR1 in stage 'boruvka'.*going on from the checkpoint 'graph'", log.read_text())
     launch("run", small, "-o", tmp_path / "unbroken", ranks=3)
     resumed, unbroken = read_result(tmp_path / "the out"), read_result(tmp_path / "unbroken")
     assert all(np.array_equal(resumed[key], unbroken[key]) for key in DATASETS)
