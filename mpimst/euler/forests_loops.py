@@ -1,17 +1,32 @@
-"""Walking round the trees of a forest. Arc 2e + k leaves end k of edge e."""
+"""Walking round the trees of a forest on one rank. Arc 2e + k leaves end k of edge e, so `arc ^ 1` is its reverse."""
 
 from mpimst.host.compiler.declare import Ints1, kernel
 
 
 @kernel
-def walk(tails: Ints1, last: Ints1, beside: Ints1, at: Ints1) -> None:
-    """The position of each arc on its tree's tour, which starts with that tree's first. `last` and `at` start as -1."""
-    for arc in range(len(tails)):
-        before = arc if last[tails[arc]] < 0 else last[tails[arc]]
-        beside[arc] = arc if before == arc else beside[before]
-        beside[before] = last[tails[arc]] = arc
-    for first in range(len(tails)):
-        arc, position = first, 0
-        while at[arc] < 0:
-            at[arc] = position
-            arc, position = beside[arc ^ 1], position + 1
+def walk_forest(tail: Ints1, latest_arc: Ints1, next_around: Ints1, position: Ints1) -> None:
+    """Find the position of each arc on the Euler tour of its tree, which starts at that tree's lowest arc.
+
+    tail: by arc, the node that it leaves.
+    latest_arc: by node, scratch that starts as -1.
+    next_around: by arc, scratch.
+    position: by arc, the result. It starts as -1.
+    """
+    # Link the arcs that leave each node into a ring, in rising order.
+    for arc in range(len(tail)):
+        previous = latest_arc[tail[arc]]
+        if previous < 0:
+            next_around[arc] = arc
+        else:
+            next_around[arc] = next_around[previous]
+            next_around[previous] = arc
+        latest_arc[tail[arc]] = arc
+
+    # The tour leaves a node by the arc that follows, in that node's ring, the reverse of the arc by which it came.
+    for start in range(len(tail)):
+        arc = start
+        steps = 0
+        while position[arc] < 0:
+            position[arc] = steps
+            steps += 1
+            arc = next_around[arc ^ 1]

@@ -1,4 +1,4 @@
-"""The join's baseline: the Euler tour as a linked list, ranked by pointer jumping."""
+"""The join's baseline: the Euler tour as a linked list of arcs, ranked by pointer jumping (Tarjan and Vishkin)."""
 
 import numpy as np
 
@@ -9,26 +9,40 @@ from mpimst.mpc.scan import index
 from mpimst.mpc.sort import Sorting
 from mpimst.mpc.table import reduce_by_key
 
-_END = -1
+_END = -1  # of the list
 
 
 def positions_by_ranking(machine: Machine, ends: Ints) -> Ints:
-    """For each edge, the positions on an Euler tour of the arcs that leave its two `ends`.
+    """By local edge, the positions on an Euler tour of the arcs that leave its two `ends`.
 
     2 log2(2n) + 9 rounds. Memory: linear in the local edges.
     """
-    arcs = Sorting(machine, records(tail=ends.ravel(), head=ends[:, ::-1].ravel()), "tail", "head")
-    place = index(machine, len(arcs.rows))
-    first, minus_last = reduce_by_key(machine, arcs.rows["tail"], place[:, None] * [1, -1], np.minimum).T
-    del arcs.rows
-    # An arc is followed by the one that comes after its reverse, round the node that it enters.
-    beside = arcs.back(np.where(place == -minus_last, first, place + 1))
-    successor = arcs.forth(beside.reshape(-1, 2)[:, ::-1].ravel())
-    links = Distributed(machine, records(to=np.where(successor == 0, _END, successor), left=1))
-    del place, first, minus_last, beside, successor
+    # An arc's id is its index in this order, so the arcs that leave a node have consecutive ids.
+    by_tail = Sorting(machine, records(tail=ends.ravel(), head=ends[:, ::-1].ravel()), "tail", "head")
+    next_around = _next_around_tail(machine, by_tail.rows["tail"])
+    del by_tail.rows
+
+    # An arc is followed by the next one round its head, after its own reverse. The two arcs meet at their edge.
+    next_by_edge = by_tail.back(next_around).reshape(-1, 2)
+    successor = by_tail.forth(next_by_edge[:, ::-1].ravel())
+    del next_around, next_by_edge
+
+    # Cut the cycle before arc 0. `distance` counts the arcs from this one up to `next`, or to the end.
+    links = Distributed(machine, records(next=np.where(successor == 0, _END, successor), distance=1))
+    del successor
     for _ in range(max(links.length - 1, 0).bit_length()):
-        going = np.flatnonzero(links.local["to"] != _END)
-        ahead = links.take(links.local["to"][going])
-        ahead["left"] += links.local["left"][going]
-        links.local.put(going, ahead)
-    return arcs.back(links.length - links.local["left"]).reshape(-1, 2)
+        unfinished = np.flatnonzero(links.local["next"] != _END)
+        jumped = links.take(links.local["next"][unfinished])
+        jumped["distance"] += links.local["distance"][unfinished]
+        links.local.put(unfinished, jumped)
+    return by_tail.back(links.length - links.local["distance"]).reshape(-1, 2)
+
+
+def _next_around_tail(machine: Machine, tails: Ints) -> Ints:
+    """For arcs in order of their tails, the id of the next that leaves the same node, cyclically. Three rounds."""
+    arc = index(machine, len(tails))
+    # One reduction finds both of a node's extremes: its greatest id is minus the least of the negated ids.
+    least = reduce_by_key(machine, tails, np.stack([arc, -arc], axis=1), np.minimum)
+    first = least[:, 0]
+    last = -least[:, 1]
+    return np.where(arc == last, first, arc + 1)

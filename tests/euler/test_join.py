@@ -1,3 +1,6 @@
+"""The Euler tour join, and the Euler tours of whole trees."""
+
+import re
 from random import Random
 
 import numpy as np
@@ -7,9 +10,11 @@ from hypothesis import strategies as st
 from mpimst.arrays import records
 from mpimst.arrays.hashing import Rng
 from mpimst.euler import forests
+from mpimst.euler import join as join_module
 from mpimst.euler.join import join
 from mpimst.euler.tour import euler_tour
 from mpimst.mpc.partitions import Partitions, merges
+from mpimst.mpc.scan import prefix_sum_in_sets
 from mpimst.mst.layers import Layers, Tree
 from tests.support import assert_euler_tour, components, for_all, rejoin, split
 
@@ -18,11 +23,12 @@ pytestmark = pytest.mark.mpi
 
 def edges_of(walks):
     """Edges from {name of a tour: the nodes of its closed walk}."""
-    at = {}
+    rows = []
     for name, nodes in walks.items():
-        at |= {(name, *arc): place for place, arc in enumerate(zip(nodes, nodes[1:] + nodes[:1], strict=True))}
-    rows = np.array([(t, a, b, at[t, a, b], at[t, b, a]) for t, a, b in at if a < b], np.int64).reshape(-1, 5)
-    return records(tour=rows[:, 0], ends=rows[:, 1:3], at=rows[:, 3:])
+        arcs = list(zip(nodes, nodes[1:] + nodes[:1], strict=True))
+        rows += [(name, a, b, arcs.index((a, b)), arcs.index((b, a))) for a, b in arcs if a < b]
+    rows = np.array(rows, np.int64).reshape(-1, 5)
+    return records(tour=rows[:, 0], ends=rows[:, 1:3], position=rows[:, 3:])
 
 
 def walk_of(edges, random):
@@ -41,14 +47,41 @@ def walk_of(edges, random):
 
 def joined(machine, outer, terminal, inner, layout="even"):
     """The arcs of the joined tours, in order."""
-    outer, inner = split(edges_of(outer), layout), split(edges_of(inner))
+    outer = split(edges_of(outer), layout)
+    inner = split(edges_of(inner))
     terminals = np.array([terminal[a, b] for a, b in outer["ends"].tolist()], np.int64).reshape(-1, 2)
     join(machine, outer, terminals, inner)
     edges = rejoin(np.concatenate([outer, inner]))
-    tour, ends = np.repeat(edges["tour"], 2), edges["ends"]
-    arcs = np.sort(records(tour=tour, at=edges["at"].ravel(), tail=ends.ravel(), head=ends[:, ::-1].ravel()))
-    assert np.array_equal(arcs["at"], np.arange(len(arcs)) - np.searchsorted(arcs["tour"], arcs["tour"]))
+    tails = edges["ends"].ravel()
+    heads = edges["ends"][:, ::-1].ravel()
+    arcs = np.sort(records(tour=edges["tour"].repeat(2), position=edges["position"].ravel(), tail=tails, head=heads))
+    assert np.array_equal(arcs["position"], np.arange(len(arcs)) - np.searchsorted(arcs["tour"], arcs["tour"]))
     return arcs
+
+
+def test_the_example_in_the_modules_docstring(machine, layout, monkeypatch):
+    text = join_module.__doc__
+    name = {"A": 0, "B": 1, "C": 2}
+    inner_tours = re.findall(r"cluster (\w):.*inner tour ([\d ]+)", text)
+    inner = {name[cluster]: list(map(int, nodes.split())) for cluster, nodes in inner_tours if nodes.strip()}
+    outer = {0: [name[cluster] for cluster in re.search(r"outer tour ([ABC ]+)\n", text)[1].split()]}
+    table = np.array(re.findall(r"(?m)^ *[ABC] +(\d)>(\d) +(\S+) +(\S+) +(\S+) +(\S+)$", text), int)
+    tail, head, span, offset, origin, position = table.T
+    seen = {}
+
+    def watched(machine, clusters, spans):
+        seen["span"] = spans
+        seen["offset"] = prefix_sum_in_sets(machine, clusters, spans)
+        return seen["offset"]
+
+    monkeypatch.setattr(join_module, "prefix_sum_in_sets", watched)
+    arcs = joined(machine, outer, {(0, 1): (2, 7), (1, 2): (6, 9)}, inner, layout)
+    assert np.array_equal(rejoin(seen["span"]), span)
+    assert np.array_equal(rejoin(seen["offset"]), offset)
+    assert np.array_equal(origin + offset, position)
+    assert np.array_equal(arcs["tail"][position], tail)
+    assert np.array_equal(arcs["head"][position], head)
+    assert f"The joined tour is {' '.join(map(str, arcs['tail']))}." in text
 
 
 def test_a_child_is_rerooted_at_its_terminal_and_inserted_at_its_parents(machine, layout):
@@ -70,8 +103,10 @@ def test_the_five_clusters_of_the_papers_overview(machine, layout):
 @st.composite
 def trees(draw):
     """A tree with shuffled names, a kind from 0 to 9 for each edge, and a seeded source of further choices."""
-    n, random = draw(st.integers(2, 60)), draw(st.randoms(use_true_random=False))
-    names, reach = draw(st.permutations(range(n))), draw(st.sampled_from([1, 3, 60]))
+    n = draw(st.integers(2, 60))
+    random = draw(st.randoms(use_true_random=False))
+    names = draw(st.permutations(range(n)))
+    reach = draw(st.sampled_from([1, 3, 60]))  # how far back a node's parent may be: 1 gives a path
     edges = [(names[i], names[draw(st.integers(max(i - reach, 0), i - 1))]) for i in range(1, n)]
     kinds = draw(st.lists(st.integers(0, 9), min_size=n - 1, max_size=n - 1))
     return n, np.array(edges), np.array(kinds), random.getrandbits(32)
@@ -81,8 +116,10 @@ def test_random_forests_and_partitions(machine):
     def check(example):
         n, edges, kinds, seed = example
         random = Random(seed)
-        inside, between = edges[kinds < 5], edges[(kinds >= 5) & (kinds < 9)]  # the rest are cut, to give many trees
-        cluster, tree = components(n, inside), components(n, edges[kinds < 9])
+        inside = edges[kinds < 5]
+        between = edges[(kinds >= 5) & (kinds < 9)]  # the rest are cut, to give many trees
+        cluster = components(n, inside)
+        tree = components(n, edges[kinds < 9])
         inner = {c: walk_of(inside[cluster[inside[:, 0]] == c].tolist(), random) for c in set(cluster[inside[:, 0]])}
         outer = {
             t: walk_of(cluster[between[tree[between[:, 0]] == t]].tolist(), random) for t in set(tree[between[:, 0]])
@@ -105,7 +142,9 @@ def test_random_layered_trees(machine, monkeypatch):
     def check(example):
         n, edges, _, seed = example
         random = np.random.default_rng(seed)
-        layer, merged, layers = np.full(n - 1, -1, np.int32), [], 0
+        layer = np.full(n - 1, -1, np.int32)
+        merged = []
+        layers = 0
         while (layer < 0).any():  # each layer is some stars, and perhaps none
             below = components(n, edges[layer >= 0])
             leads = random.random(n) < 0.5
