@@ -1,34 +1,60 @@
-"""The edges that local search may bring into the tour."""
+"""The candidate edges: those that local search may add to the tour."""
 
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Array, Records, chunks
+from mpimst.arrays import HIGHEST, Array, Ints, Records, chunks
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.waves import waves
-from mpimst.spanner.lists import NeighbourLists
+from mpimst.spanner.lists import KeyPacking, NeighbourLists
 from mpimst.spanner.neighbourhood import NEAREST
 
-_MUTUAL = 2  # more places, for points that have it as theirs
-_BRANCHES = 2  # its heaviest edges in the tree, which are those that leave a cluster
+_REVERSE_NEIGHBOURS = 2  # more columns, for points that have this one among their nearest
+_TREE_EDGES = 2  # a point's heaviest in the tree, which are those that leave its cluster
+_ROWS_AT_ONCE = 2**12  # keeps the temporary arrays small
+
+# To send a point to one of its neighbours. tests/tsp/test_memory.py checks it against the measured peak.
+BYTES_PER_REVERSE_EDGE = 96
 
 
 def candidates(machine: Machine, points: Points, neighbours: NeighbourLists, edges: Records) -> Array:
-    """Distinct ids for each local row, or -1. `edges` are the weighed tree's."""
-    packing, known = neighbours.packing, neighbours.keys[:, :NEAREST]
-    near, branches = (NeighbourLists(len(known), width, packing) for width in (NEAREST + _MUTUAL, _BRANCHES))
-    near.keys[:, :NEAREST] = known
-    for wave in waves(machine, np.full(len(known), NEAREST * 96), "candidates"):
-        near.answer(points, wave, known[wave])
-    heaviest_first = (HIGHEST - 1 - packing.mask - edges["weight"].view(np.int64)) & ~packing.mask
-    for end, other in (edges["ends"].T, edges["ends"].T[::-1]):
-        branches.send(points, end.copy(), heaviest_first | other)
-    keys = np.hstack([near.keys, branches.keys])
-    del near, branches
-    for part in chunks(len(keys), 2**12):
-        ids = keys[part] & packing.mask
-        repeats = (ids[:, -_BRANCHES:, None] == ids[:, None, :-_BRANCHES]).any(axis=2)
-        keys[part, -_BRANCHES:][repeats] = NONE
-        keys[part] = packing.ids(keys[part])
+    """By local row, the distinct ids of its candidates, or -1: first its neighbours, nearest first, then tree edges.
+
+    edges: this rank's share of the tree, with `ends` and `weight`.
+
+    Three rounds, and one for each wave. Memory: linear in the local rows.
+    """
+    packing = neighbours.packing
+    keys = np.hstack(
+        [_with_reverse_neighbours(machine, points, neighbours), _heaviest_tree_edges(points, edges, packing)]
+    )
+    for chunk in chunks(len(keys), _ROWS_AT_ONCE):
+        ids = keys[chunk] & packing.mask
+        tree_ids = ids[:, -_TREE_EDGES:]
+        neighbour_ids = ids[:, :-_TREE_EDGES]
+        is_repeat = (tree_ids[:, :, None] == neighbour_ids[:, None, :]).any(axis=2)
+        keys[chunk, -_TREE_EDGES:][is_repeat] = NONE
+        keys[chunk] = packing.ids(keys[chunk])  # in place, to save a second array
     return keys.astype(np.int32) if points.length < 2**31 else keys
+
+
+def _with_reverse_neighbours(machine: Machine, points: Points, neighbours: NeighbourLists) -> Ints:
+    """By local row, the packed (distance, id) keys of the nearest among its neighbours and its reverse neighbours."""
+    nearest = neighbours.keys[:, :NEAREST]
+    lists = NeighbourLists(len(nearest), NEAREST + _REVERSE_NEIGHBOURS, neighbours.packing)
+    lists.keys[:, :NEAREST] = nearest
+    for wave in waves(machine, np.full(len(nearest), NEAREST * BYTES_PER_REVERSE_EDGE), "candidates"):
+        lists.answer(points, wave, nearest[wave])
+    return lists.keys
+
+
+def _heaviest_tree_edges(points: Points, edges: Records, packing: KeyPacking) -> Ints:
+    """By local row, keys whose ids are the other ends of its heaviest tree edges."""
+    lists = NeighbourLists(len(points.local), _TREE_EDGES, packing)
+    # A list keeps its least keys. So the weights' bits count down, from below the key NONE of an empty entry.
+    heaviest_first = (HIGHEST - 1 - packing.mask - edges["weight"].view(np.int64)) & ~packing.mask
+    u, v = edges["ends"].T
+    lists.send(points, u.copy(), heaviest_first | v)
+    lists.send(points, v.copy(), heaviest_first | u)
+    return lists.keys

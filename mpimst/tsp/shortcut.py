@@ -12,27 +12,35 @@ from mpimst.mpc.table import reduce_by_key
 
 
 class Order(NamedTuple):
-    stops: Ints
-    length: float
+    stops: Ints  # this rank's piece of the tour: the point id of each city
+    length: float  # of the whole tour
 
 
 def shortcut_tour(machine: Machine, points: Points, arcs: Ints) -> Order:
-    stops = shortcut(machine, points, arcs)
-    return Order(stops, tour_length(machine, points, stops))
+    """The tour that skips each point that the Euler tour has visited before.
+
+    By the triangle inequality it is at most twice the tree's weight. `arcs` is this rank's piece of the Euler tour, as
+    (tail, head) pairs of point ids. Three rounds, and those of `tour_length`. Memory: linear in the local arcs.
+    """
+    order = _first_appearances(machine, points, arcs)
+    return Order(order, tour_length(machine, points, order))
 
 
-def shortcut(machine: Machine, points: Points, arcs: Ints) -> Ints:
-    """Each point once. By the triangle inequality the tour is at most twice the tree. Three rounds."""
-    if points.length == 1:
+def _first_appearances(machine: Machine, points: Points, arcs: Ints) -> Ints:
+    if points.length == 1:  # its Euler tour has no arc
         return points.ids()
+    tails = arcs[:, 0]
     position = index(machine, len(arcs))
-    return arcs[reduce_by_key(machine, arcs[:, 0], position, np.minimum) == position, 0]
+    first_position = reduce_by_key(machine, tails, position, np.minimum)
+    return tails[position == first_position]
 
 
-def leg_lengths(machine: Machine, points: Points, order: Ints) -> Floats:
-    """To each stop from the one before it."""
+def tour_edge_lengths(machine: Machine, points: Points, order: Ints) -> Floats:
+    """For each city of this rank's piece of the tour, its distance from the city before it."""
     return edge_lengths(machine, points, np.stack([roll(machine, order), order], axis=1))
 
 
 def tour_length(machine: Machine, points: Points, order: Ints) -> float:
-    return float(machine.each(points.costs(leg_lengths(machine, points, order)).sum()).sum())
+    """The length of the whole tour in the metric of the run, on every rank."""
+    local_length = points.costs(tour_edge_lengths(machine, points, order)).sum()
+    return float(machine.each(local_length).sum())

@@ -1,7 +1,4 @@
-"""A sweep: deal the tour into parts, improve all parts at once, and link them up again.
-
-Memory: a few records for each local point, and the rows of one part.
-"""
+"""A sweep of local search: divide the tour into parts, search all parts at once, and link them up again."""
 
 import numpy as np
 
@@ -24,71 +21,115 @@ from mpimst.mpc.route import Route, in_order
 from mpimst.mpc.scan import index
 from mpimst.mpc.waves import Groups, loans
 from mpimst.spanner.tuning import MAX_CELL_SIZE
-from mpimst.tsp.fragments import NO_OFFERS, patch, unchanged
-from mpimst.tsp.search import BYTES_FOR_A_STOP, Effort, improve
+from mpimst.tsp.fragments import as_fragments
+from mpimst.tsp.patching import NO_PATCHES, patch_cycles
+from mpimst.tsp.search import BYTES_PER_CITY, Effort, Searched, search_part
 
-IDLE = -1  # the part of a stop that stays as it is
-_TINY = 256  # stops of a tour that would lose by being split, since no part can move the edges between parts
+NO_PART = -1  # for a city that a sweep leaves as it is
+
+# A part of so many cities always fits: the least budget has room for the rows of the spanner's largest IVF list.
+ALWAYS_FITS = MAX_CELL_SIZE
+
+# For each point of a rank's share: memory that the least budget holds for the Euler tour, and that a sweep leaves
+# free for its part. tests/tsp/test_memory.py checks it against the measured peak.
+SPARE_BYTES_PER_POINT = 100
+
+# A tour of up to so many cities is searched whole. A split would cost it much, as the edges between parts stay.
+_TINY_TOUR = 256
 
 
-class Tour:
-    """`n` stops in even shares, and for each local row its candidate `partners`."""
+class DistributedTour:
+    """A tour of `n` cities, of which each rank holds an even share of consecutive positions.
 
-    def __init__(self, machine: Machine, points: Points, order: Ints, partners: Ints) -> None:
-        self.machine, self.points, self.partners = machine, points, partners
+    cities: by local position, the `point` id and whether the city is `active`.
+    candidates: by local row of `points`, the point ids of its candidates, or -1.
+    """
+
+    def __init__(self, machine: Machine, points: Points, order: Ints, candidates: Ints) -> None:
+        """`order` is this rank's piece of the tour, of any length, as point ids. All cities start active."""
+        self.machine = machine
+        self.points = points
+        self.candidates = candidates
         self.n = int(machine.each(len(order)).sum())
-        self.stops = self.in_even_shares(records(point=order, unsettled=True))
+        self.cities = self.in_even_shares(records(point=order, active=True))
 
-    def in_even_shares(self, stops: Records) -> Records:
-        return in_order(self.machine, stops, index(self.machine, len(stops)), self.n)
+    def in_even_shares(self, cities: Records) -> Records:
+        return in_order(self.machine, cities, index(self.machine, len(cities)), self.n)
 
     @property
     def order(self) -> Ints:
-        return self.stops["point"]
+        return self.cities["point"]
 
-    def count(self, size: int) -> int:
-        """Of parts of at most `size` that fit the budget: as many for every rank, unless they would be tiny.
+    def part_count(self, most_cities: int) -> int:
+        """How many parts to make, so that each fits the budget and has at most `most_cities`.
 
-        The budget always has room for a cell's rows. With two ranks or more, no part is the whole, unless it is tiny.
+        Every rank gets as many, unless they would be very small. So with two ranks or more no part is the whole
+        tour, unless that is tiny.
         """
-        points, ranks = self.points, self.machine.ranks
-        each = points.row_bytes + points.d * max(points.local.itemsize, 4) + BYTES_FOR_A_STOP
-        fitting = max((self.machine.budget.wave + 100 * points.share) // each, MAX_CELL_SIZE)
-        even = ranks * -(-self.n // (ranks * min(size, fitting)))
-        return min(even, max(-(-self.n // MAX_CELL_SIZE), 1 + (self.n > _TINY)))
+        points = self.points
+        ranks = self.machine.ranks
+        working_row_bytes = points.d * max(points.local.itemsize, np.dtype(np.float32).itemsize)
+        city_bytes = points.row_bytes + working_row_bytes + BYTES_PER_CITY
+        room = self.machine.budget.wave + SPARE_BYTES_PER_POINT * points.share
+        part_size = min(most_cities, max(room // city_bytes, ALWAYS_FITS))
 
-    def sweep(self, parts: Ints, effort: Effort) -> float:
-        """`parts` has each stop's. The outcome is kept if it is one cycle and shorter; returns by how much."""
+        parts_per_rank = -(-self.n // (ranks * part_size))
+        most_parts = max(-(-self.n // ALWAYS_FITS), 2 if self.n > _TINY_TOUR else 1)
+        return min(ranks * parts_per_rank, most_parts)
+
+    def sweep(self, part_of_city: Ints, effort: Effort) -> float:
+        """Search every part, and keep the outcome if it is one cycle and shorter. Returns by how much, or 0.
+
+        part_of_city: by local position, a number from 0, or NO_PART.
+
+        Five rounds, three for each wave of parts, and those of `patch_cycles`.
+        Memory: a few records for each local city, and the rows of one wave of parts.
+        """
         machine = self.machine
-        stops, offers, gain = self._improve(parts, effort)
-        ahead, cost = patch(machine, stops, offers, self.n)
-        gain = float(machine.each(float(gain - cost)).sum())
-        if ahead is None or gain <= 0:
+        fragments, patches, local_gain = self._search_parts(part_of_city, effort)
+        position, patch_cost = patch_cycles(machine, fragments, patches, self.n)
+        gain = float(machine.each(float(local_gain - patch_cost)).sum())
+        if position is None or gain <= 0:
             return 0.0
-        stops = records(point=stops["point"], unsettled=stops["unsettled"])
-        self.stops = in_order(machine, stops, -ahead % self.n, self.n)
+        cities = records(point=fragments["point"], active=fragments["active"])
+        del fragments
+        self.cities = in_order(machine, cities, position, self.n)
         return gain
 
-    def _improve(self, parts: Ints, effort: Effort) -> tuple[Records, Records, float]:
-        machine, points, position = self.machine, self.points, index(self.machine, len(parts))
-        dealt = records(point=self.order, unsettled=self.stops["unsettled"], position=position, part=parts)
-        idle = parts == IDLE
-        stops, offers, gain = [unchanged(select(dealt, idle), self.n)], [NO_OFFERS], 0.0
-        dealt = Route(machine, select(dealt, ~idle), parts[~idle] % machine.ranks).rows
-        dealt = dealt.take(order_by(dealt["part"]))
-        sizes, done = run_sizes(run_starts(dealt["part"])), len(stops[0])
-        groups, parts_left = [Groups(dealt["point"], sizes)], pieces(dealt, sizes)
-        for jobs, loan, _ in loans(points, groups, row_bytes(self.partners)):
-            lists = RowStore(self.partners, loan.of(self.partners))
-            with loan.rows() as store:
-                for places in pieces(loan.places, sizes[jobs]):
+    def _search_parts(self, part_of_city: Ints, effort: Effort) -> Searched:
+        """The outcome of all parts that fall to this rank, together with its own cities that are in no part."""
+        machine = self.machine
+        points = self.points
+        position = index(machine, len(part_of_city))
+        cities = records(point=self.order, active=self.cities["active"], position=position, part=part_of_city)
+        del position
+        is_in_part = part_of_city != NO_PART
+        fragments = [as_fragments(select(cities, ~is_in_part), self.n)]
+        patches = [NO_PATCHES]
+        gain = 0.0
+        cities_so_far = len(fragments[0])
+
+        # The parts go to the ranks in rotation. Both steps are stable, so a part's cities stay in the tour's order.
+        cities = Route(machine, select(cities, is_in_part), part_of_city[is_in_part] % machine.ranks).rows
+        cities = cities.take(order_by(cities["part"]))
+        part_sizes = run_sizes(run_starts(cities["part"]))
+        parts = pieces(cities, part_sizes)
+
+        # Each wave fetches the rows and the candidates of as many parts as the budget allows.
+        for wave, loan, _ in loans(points, [Groups(cities["point"], part_sizes)], row_bytes(self.candidates)):
+            candidate_store = RowStore(self.candidates, loan.of(self.candidates))
+            with loan.rows() as row_store:
+                for store_indices in pieces(loan.places, part_sizes[wave]):
                     machine.heed_signals()
-                    rows, partners = Selection(store, places), lists.take(places).astype(np.int64)
-                    better = improve(next(parts_left), rows, partners, self.n, points.is_cosine, effort)
-                    better.offers["i"] += done
-                    better.offers["j"] += done
-                    stops.append(better.stops)
-                    offers.append(better.offers)
-                    gain, done = gain + better.gain, done + len(better.stops)
-            del lists
-        return np.concatenate(stops), np.concatenate(offers), gain
+                    rows = Selection(row_store, store_indices)
+                    candidates = candidate_store.take(store_indices).astype(np.int64)
+                    searched = search_part(next(parts), rows, candidates, self.n, points.is_cosine, effort)
+                    # From slots of the part to indices into all of this rank's fragments.
+                    searched.patches["i"] += cities_so_far
+                    searched.patches["j"] += cities_so_far
+                    fragments.append(searched.fragments)
+                    patches.append(searched.patches)
+                    gain += searched.gain
+                    cities_so_far += len(searched.fragments)
+            del candidate_store
+        return Searched(np.concatenate(fragments), np.concatenate(patches), gain)

@@ -33,7 +33,7 @@ def test_against_every_order(n):
 @pytest.mark.mpi
 @pytest.mark.parametrize("most", [12, 3], ids=["exactly", "by local search"])
 def test_four_points(machine, monkeypatch, most):
-    monkeypatch.setattr(polish, "MOST_STOPS", most)
+    monkeypatch.setattr(polish, "MOST_CITIES", most)
     assert solved(machine, FOUR, polish=1)["tour_length"] == pytest.approx(21.997, abs=1e-3)
 
 
@@ -41,7 +41,8 @@ def test_four_points(machine, monkeypatch, most):
 @pytest.mark.parametrize("copies", [1, 3])
 def test_twelve_distinct_points(machine, layout, copies):
     rows = np.random.default_rng(copies).normal(size=(12, 5))
-    result, costs = solved(machine, np.tile(rows, (copies, 1)), layout, polish=1), cdist(rows, rows)
+    result = solved(machine, np.tile(rows, (copies, 1)), layout, polish=1)
+    costs = cdist(rows, rows)
     assert_valid(result, np.tile(rows, (copies, 1)))
     assert result["tour_length"] == pytest.approx(cost_of(costs, np.array(best_cycle(costs))))
 

@@ -3,11 +3,9 @@
 import numpy as np
 import pytest
 
-from mpimst.arrays import records
 from mpimst.host.budget import Budget
-from mpimst.host.world import world
-from mpimst.tsp import polish, sweeps
-from mpimst.tsp.fragments import JOINED, NO_OFFERS, patch, trace
+from mpimst.tsp import schedule, sweeps
+from mpimst.tsp.patching import patch_cycles
 from tests.cases import CASES
 from tests.support import assert_valid, length_of, rejoin, solved
 
@@ -26,7 +24,9 @@ def test_a_lattice_comes_near_its_best_tour_and_the_same_each_time(machine):
 
 
 def test_every_sweep_leaves_one_cycle_that_is_shorter_by_what_it_says(machine, monkeypatch):
-    rows, sweep, costs = random.random((1500, 2)), sweeps.Tour.sweep, []
+    rows = random.random((1500, 2))
+    sweep = sweeps.DistributedTour.sweep
+    costs = []
 
     def checked(tour, parts, effort):
         placed = rejoin(tour.points.local)
@@ -39,14 +39,14 @@ def test_every_sweep_leaves_one_cycle_that_is_shorter_by_what_it_says(machine, m
         return gain
 
     def counted(*arguments):
-        ahead, cost = patch(*arguments)
-        costs.append(cost)
-        return ahead, cost
+        patched = patch_cycles(*arguments)
+        costs.append(patched.cost)
+        return patched
 
-    monkeypatch.setattr(sweeps.Tour, "sweep", checked)
-    monkeypatch.setattr(sweeps, "patch", counted)
-    monkeypatch.setattr(sweeps, "MAX_CELL_SIZE", 40)
-    monkeypatch.setattr(polish, "TILE", 40)
+    monkeypatch.setattr(sweeps.DistributedTour, "sweep", checked)
+    monkeypatch.setattr(sweeps, "patch_cycles", counted)
+    monkeypatch.setattr(sweeps, "ALWAYS_FITS", 40)
+    monkeypatch.setattr(schedule, "TILE_CITIES", 40)
     monkeypatch.setattr(Budget, "wave", 50_000)
     result = solved(machine, rows, polish=1)
     assert rejoin(costs).any(), "no cycles were patched"
@@ -78,15 +78,3 @@ def test_hard_numbers(machine, case, options):
 def test_a_few_points_and_their_copies(machine, n):
     rows = np.tile(random.random((n, 2)), (2, 1))
     assert_valid(solved(machine, rows, polish=1), rows)
-
-
-def test_two_rings_are_patched_by_the_cheaper_offer(machine):
-    held = slice(None if world().rank == world().size - 1 else 0)
-    left, right = np.full((2, 8), JOINED)
-    left[[0, 4]], right[[3, 7]] = (0, 1), (0, 1)
-    stops = records(point=np.arange(8), unsettled=False, left=left, right=right)[held]
-    assert len(set(rejoin(trace(machine, stops).cycle))) == 2
-    assert patch(machine, stops, NO_OFFERS, 8)[0] is None
-    ahead, cost = patch(machine, stops, records(i=[0, 1], j=[4, 5], crossed=[True, False], cost=[3.0, 2.0])[held], 8)
-    assert rejoin([cost]).sum() == 2
-    assert np.argsort(-rejoin(ahead) % 8).tolist() == [0, 1, 5, 4, 7, 6, 2, 3]
