@@ -1,16 +1,17 @@
-"""Rows as 8-bit codes, and the products of those.
+"""8-bit scalar quantization of rows, and the exact integer products of their codes.
 
-A row's code, times its scale, is its offset from a centre but for an error of at most its slack. Codes are short
-enough that their products fit 16 bits. `facts` has a row for each of SCALE, NORM (the scaled code's, squared) and
-SLACK, in multiples of a `unit`.
+A row is first taken as its offset from a centre, in multiples of a `unit`. That offset is about `scale * code`, and
+differs from it by a vector no longer than the row's `error`. Each row has a scale of its own, which keeps its code
+short enough that the product of two codes fits 16 bits.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mpimst.host.compiler.declare import Codes2, Reals2, Singles2, Smalls1, Smalls2, helper
+from mpimst.host.compiler.declare import Codes2, Reals2, Smalls1, Smalls2, helper
 from mpimst.host.compiler.vectors import (
     TILE_COLUMNS,
     TILE_ROWS,
@@ -25,27 +26,31 @@ from mpimst.host.compiler.vectors import (
     total,
 )
 
-SCALE, NORM, SLACK = range(3)
+Singles1: TypeAlias = Annotated[NDArray[Any], 1, "f4"]
+
 LARGEST_CODE = 90  # which is also the bias that makes one side unsigned: 2 * 90 * 180 fits int16
 _EXCESS = (128 - LARGEST_CODE) * 0x01010101  # of a word whose bytes have had 128 added
-_MOST_NORM = 2**15 - 1
+_MOST_NORM = 2**15 - 1  # of a code, squared
 
 
 class Coded(NamedTuple):
-    """Room for some rows and their codes, padded to whole tiles and vectors."""
+    """Room for some rows and their codes, padded to whole tiles and vectors. Each array has an entry for each row."""
 
     rows: Reals2
     codes: Codes2
-    words: Smalls2  # the same memory
+    words: Smalls2  # the same memory as `codes`
     starts: Smalls1  # what cancels the other side's bias in a product
-    facts: Singles2
+    scales: Singles1
+    squared_norms: Singles1  # of `scale * code`
+    errors: Singles1
 
 
 @helper
 def find_centre(rows: Any, centre: Any) -> float:
     """The mean of about 16 of the rows. Returns the unit: the most that one of their coordinates differs from it."""
-    step, widest = max(len(rows) // 16, 1), spread(0.0)
+    step = max(len(rows) // 16, 1)
     part = spread(1 / ((len(rows) - 1) // step + 1))
+    widest = spread(0.0)
     for k in range(0, len(centre), WIDTH):
         mean = spread(0.0)
         for i in range(0, len(rows), step):
@@ -58,42 +63,59 @@ def find_centre(rows: Any, centre: Any) -> float:
 
 @helper
 def encode(coded: Any, count: int, centre: Any, unit: float) -> None:
-    rows, codes, _, starts, facts = coded
-    d, real = len(centre), rows.dtype.type
-    in_units, aim = spread(real(1 / unit)), max(_MOST_NORM * 0.95 - d / 10, _MOST_NORM / 4)  # rounding adds to the norm
+    """Quantize the first `count` of `coded.rows`."""
+    d = len(centre)
+    real = coded.rows.dtype.type
+    in_units = spread(real(1 / unit))
+    aim = max(_MOST_NORM * 0.95 - d / 10, _MOST_NORM / 4)  # rounding adds to the norm
     for i in range(count):
-        row, code = rows[i], codes[i]
+        row = coded.rows[i]
+        code = coded.codes[i]
         widest = squares = spread(real(0))
         for k in range(0, d, WIDTH):
             offset = (load_whole(row, k, real) - load_whole(centre, k, real)) * in_units
-            widest, squares = maximum(widest, abs(offset)), squares + offset * offset
-        extent, square = np.float64(largest(widest)), np.float64(total(squares))
-        facts[SCALE, i] = facts[NORM, i] = 0
-        facts[SLACK, i] = min(extent * math.sqrt(d) * 1.001, 1e18) + 1e-15
-        factor, norm = min(LARGEST_CODE / extent, math.sqrt(aim / square)) if 1e-13 < extent < 1e14 else 0.0, np.inf
-        while factor and norm > _MOST_NORM:
+            widest = maximum(widest, abs(offset))
+            squares = squares + offset * offset
+        extent = np.float64(largest(widest))
+        square = np.float64(total(squares))
+        if not 1e-13 < extent < 1e14:  # its squares leave float32's range, so the whole offset is left as the error
+            coded.scales[i] = 0
+            coded.squared_norms[i] = 0
+            coded.errors[i] = min(extent * math.sqrt(d) * 1.001, 1e18) + 1e-15
+            continue
+        factor = min(LARGEST_CODE / extent, math.sqrt(aim / square))
+        norm = np.inf
+        while norm > _MOST_NORM:
             norms = matches = sums = spread(real(0))
             for k in range(0, d, WIDTH):
                 offset = (load_whole(row, k, real) - load_whole(centre, k, real)) * in_units
                 whole = rounded(offset * spread(real(factor)))
                 store_whole(code, k, whole)
-                norms, matches, sums = norms + whole * whole, matches + whole * offset, sums + whole
-            factor, norm = factor * 0.8, np.float64(total(norms))
-            scale = total(matches) / max(norm, 1.0)  # by least squares, so that no error lies along the row
-            starts[i] = -LARGEST_CODE * int(total(sums))
-            facts[SCALE, i], facts[NORM, i] = scale, norm * scale * scale
-            facts[SLACK, i] = math.sqrt(abs(square - norm * scale * scale) + square * 2.0**-17)  # with float32's error
+                norms = norms + whole * whole
+                matches = matches + whole * offset
+                sums = sums + whole
+            norm = np.float64(total(norms))
+            factor *= 0.8  # for the next try, should this code be too long
+            # By least squares. The error is then at right angles to the code, and Pythagoras gives its length.
+            scale = total(matches) / max(norm, 1.0)
+            coded.starts[i] = -LARGEST_CODE * int(total(sums))
+            coded.scales[i] = scale
+            coded.squared_norms[i] = norm * scale * scale
+            coded.errors[i] = math.sqrt(abs(square - norm * scale * scale) + square * 2.0**-17)  # with float32's own
 
 
 @helper
 def pack(coded: Any, count: int, panels: Any) -> None:
     """Lay the codes, with their bias, into panels of TILE_COLUMNS. What pads the last is infinitely far."""
     for j in range(count):
-        row, panel = coded.words[j], panels[j // TILE_COLUMNS]
+        row = coded.words[j]
+        panel = panels[j // TILE_COLUMNS]
         for k in range(len(panel)):
             panel[k, j % TILE_COLUMNS] = np.int32(np.int64((int(row[k]) ^ 0x80808080) - _EXCESS))
     for j in range(count, padded(count)):
-        coded.facts[SCALE, j], coded.facts[NORM, j], coded.facts[SLACK, j] = 0, np.inf, 0
+        coded.scales[j] = 0
+        coded.squared_norms[j] = np.inf
+        coded.errors[j] = 0
 
 
 @helper
@@ -103,6 +125,7 @@ def padded(count: int) -> int:
 
 @helper
 def multiply(coded: Any, count: int, panels: Any, columns: int, dots: Any) -> None:
+    """Set `dots[i, j]` to the product of code i of `coded` with code j of the `panels`."""
     for first in range(0, count, 8 * TILE_ROWS):
         for column in range(0, columns, TILE_COLUMNS):
             for row in range(first, min(first + 8 * TILE_ROWS, count), TILE_ROWS):

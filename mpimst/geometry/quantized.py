@@ -37,18 +37,19 @@ class Members(NamedTuple):
 
 def compare(visitors: Members, targets: Members, mask: int) -> None:
     """Offer the members of each group of one side to the lists of the other's, where that has lists."""
-    loops.compare(_side(visitors), _side(targets), False, mask, _room(targets, _BATCH))
+    loops.compare(_side(visitors), _side(targets), mask, _workspace(targets))
 
 
 def rank(visitors: Members, targets: Members, mask: int) -> None:
     """`compare`, for targets that the lists have not met, and with distances that may be off by about a percent."""
-    asking = _side(visitors)
-    loops.compare(asking, _side(targets), True, mask, _room(targets, _BATCH, asking.lists.shape[1]))
+    queries = _side(visitors)
+    loops.rank(queries, _side(targets), mask, _workspace(targets, ranked=queries.lists.shape[1]))
 
 
 def nearest(rows: Array, targets: Array) -> Ints:
     """For each row, the place of about the nearest target."""
-    keys, mask = np.full((len(rows), 1), NONE), (1 << len(targets).bit_length()) - 1
+    keys = np.full((len(rows), 1), NONE)
+    mask = (1 << len(targets).bit_length()) - 1
     rank(Members.of(rows, keys), Members.of(targets), mask)
     return keys[:, 0] & mask
 
@@ -56,13 +57,13 @@ def nearest(rows: Array, targets: Array) -> Ints:
 def scan(visitors: Members, targets: Members, mask: int) -> Ints:
     """For each of a few visitors, the key of the nearest target in its group."""
     keys = np.empty(len(visitors.ids), np.int64)
-    loops.scan(_side(visitors), _side(targets), mask, _room(targets, _BATCH), keys)
+    loops.scan(_side(visitors), _side(targets), mask, _workspace(targets), keys)
     return keys
 
 
 def introduce(groups: Members, kinds: Ints, mask: int) -> None:
     """Offer the members of each small group to each other's lists, where their `kinds` differ."""
-    loops.introduce(_side(groups), kinds, mask, _room(groups, _BATCH))
+    loops.introduce(_side(groups), kinds, mask, _workspace(groups))
 
 
 def within_by_codes(
@@ -71,10 +72,11 @@ def within_by_codes(
     """As `distances.possibly_within`; None if there are more than `most` pairs, or float64 may round the rows."""
     if a.dtype == np.uint64:
         return None
-    pairs, least, targets = np.empty((2, most), np.int64), np.empty(most), Members.of(b)
-    count = loops.within(
-        _side(Members.of(a)), _side(targets), np.append(a_reach, b_reach), _room(targets, _BATCH), pairs, least
-    )
+    pairs = np.empty((2, most), np.int64)
+    least = np.empty(most)
+    targets = Members.of(b)
+    work = _workspace(targets)._replace(alignment=1.0)
+    count = loops.within(_side(Members.of(a)), _side(targets), a_reach.copy(), b_reach.copy(), work, pairs, least)
     return None if count < 0 else (pairs[0, :count], pairs[1, :count], least[:count])
 
 
@@ -83,9 +85,11 @@ def spanning_trees(cells: Members, mask: int = 0) -> tuple[Ints, Floats]:
 
     The members of a group are also offered to each other's lists. No group may be empty.
     """
-    members, most = np.arange(len(cells.ids)), padded(int(cells.sizes.max(initial=1)))
-    parents, lengths = np.empty_like(members), np.empty(len(members))
-    loops.prim(_side(cells), mask, _room(cells, most), parents, lengths, np.empty(most, np.int64))
+    members = np.arange(len(cells.ids))
+    most = padded(int(cells.sizes.max(initial=1)))
+    parents = np.empty_like(members)
+    lengths = np.empty(len(members))
+    loops.prim(_side(cells), mask, _workspace(cells, batch=most), parents, lengths, np.empty(most, np.int64))
     joined = np.flatnonzero(parents != members)
     return np.stack([parents[joined], joined], axis=1), lengths[joined]
 
@@ -104,20 +108,35 @@ def _side(members: Members) -> loops.Side:
     return loops.Side(as_bytes(store), places, ids, bounds(sizes), lists.local, lists.borrowed)
 
 
-def _room(targets: Members, height: int, ranked: int = 0) -> loops.Room:
-    """With `height` rows of products, and for a list of so many `ranked` targets."""
-    like, most = targets.rows.store.local, padded(int(targets.sizes.max(initial=1)))
-    d, width, real = like.shape[1], -(-like.shape[1] // WIDTH) * WIDTH, working_type(like)
+def _workspace(targets: Members, batch: int = _BATCH, ranked: int = 0) -> loops.Workspace:
+    """For the largest group of `targets`, the products of a `batch` of queries, and a list of `ranked` keys."""
+    like = targets.rows.store.local
+    most = padded(int(targets.sizes.max(initial=1)))
+    words = -(-like.shape[1] // 4)  # of four codes each
+    width = -(-like.shape[1] // WIDTH) * WIDTH
+    real = working_type(like)
 
     def coded(count: int) -> Coded:
         codes = np.zeros((count, width), np.int8)
-        facts = _aligned(np.float32, 3, count)
-        return Coded(_aligned(real, count, width), codes, codes.view(np.int32), np.zeros(count, np.int32), facts)
+        starts = np.zeros(count, np.int32)
+        scales, squared_norms, errors = _aligned(np.float32, 3, count)
+        return Coded(_aligned(real, count, width), codes, codes.view(np.int32), starts, scales, squared_norms, errors)
 
-    panels, work = _aligned(np.int32, most // TILE_COLUMNS, -(-d // 4), TILE_COLUMNS), _aligned(np.float32, 3, most)
-    dots, line = _aligned(np.int32, height, most), _aligned(np.int64, (-(-ranked // WIDTH) + 1) * WIDTH)[WIDTH - 1 :]
-    line[:] = 0
-    return loops.Room(coded(_BATCH), coded(most), _aligned(real, width), panels, dots, work, line)
+    squares, reaches, minima = _aligned(np.float32, 3, most)
+    ranking = _aligned(np.int64, (-(-ranked // WIDTH) + 1) * WIDTH)[WIDTH - 1 :]  # aligned from its second place on
+    ranking[:] = 0
+    return loops.Workspace(
+        queries=coded(_BATCH),
+        targets=coded(most),
+        centre=_aligned(real, width),
+        panels=_aligned(np.int32, most // TILE_COLUMNS, words, TILE_COLUMNS),
+        dots=_aligned(np.int32, batch, most),
+        squares=squares,
+        reaches=reaches,
+        minima=minima,
+        ranking=ranking,
+        alignment=min(3 / math.sqrt(4 * words), 1.0),  # as derived in `quantized_loops`
+    )
 
 
 def _aligned(dtype: type[np.number], *shape: int) -> Array:

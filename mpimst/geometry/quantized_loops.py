@@ -1,8 +1,21 @@
-"""Finding near pairs, with the products of their codes as a filter.
+"""Nearest neighbours by filter and refine: 8-bit codes rule out most pairs, and the rest are measured from the rows.
 
-The distance of two codes is within their two slacks of the rows' own, and in many dimensions far closer: the errors
-lie nearly across the line between the rows. A pair is measured unless its codes are too far apart by four standard
-deviations of that. Its key is never below this bound, so lists do not depend on the order in which pairs come.
+The work comes in groups. Each has a few hundred *targets*, such as an IVF list, and the *queries* that probe them.
+Both are quantized about the targets' centre (`codes_loops`), and one integer matrix product gives the distances
+between all their codes. Those are in multiples of the group's `unit`. `_filter` then keeps the pairs that may be
+within *reach*, the distance of the worst neighbour found so far. The comment above it derives its bound.
+
+A point's neighbours are a sorted list of keys of fixed length (`lists_loops`). A key is the bits of a distance, with
+the neighbour's id in place of the low bits of `mask`, so that ties go to the lower id. NONE marks an empty place.
+
+    compare     updates the lists of both the queries and the targets
+    rank        updates only the queries' lists, and takes the codes' own distance where that is close enough
+    prim        finds the minimum spanning tree of each group, and its members' lists
+    within      lists all pairs within given distances, and never misses one
+    scan        finds the nearest target of a few queries, without codes
+    introduce   is NN-descent's local join on small groups, without codes
+
+`quantized.py` allocates their arrays and calls them. `spread`, `load_whole` and the like work on WIDTH numbers at once.
 """
 
 import math
@@ -10,10 +23,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpimst.geometry.codes_loops import NORM, SCALE, SLACK, Coded, encode, find_centre, multiply, pack, padded
+from mpimst.geometry.codes_loops import Coded, Singles1, encode, find_centre, multiply, pack, padded
 from mpimst.geometry.distances_loops import Rows, careful_distance, fetch
 from mpimst.geometry.lists_loops import NONE, insert, key_of, put, reach_of
-from mpimst.host.compiler.declare import Doubles1, Ints1, Ints2, Reals1, Singles2, Smalls2, Smalls3, helper, kernel
+from mpimst.host.compiler.declare import Doubles1, Ints1, Ints2, Reals1, Smalls2, Smalls3, helper, kernel
 from mpimst.host.compiler.vectors import (
     WIDTH,
     at_most,
@@ -29,277 +42,427 @@ from mpimst.host.compiler.vectors import (
     total,
 )
 
-SQUARE, REACH, LEAST = range(3)  # the rows of `work`
-_SINGLE = np.float32
-_SAFE = 1 + 2.0**-18  # for the rounding of a reach
-_SURE = 1.05  # times a slack, for the rounding of that and of a square
-_HALVINGS = 7
-_PLACE_BITS = 2**16 - 1
+_BLOCK = 64  # targets that are filtered at once: one for each bit of an integer
+_BISECTIONS = 7
+_TARGET_MASK = 2**16 - 1  # the bits of a key that hold a target's index in its group
 
 
 class Side(NamedTuple):
-    """Groups of rows, of which group g ends at `ends[g + 1]`, and their lists by place: none if those have no width."""
+    """The queries or the targets of all groups, laid end to end. A *member* is an index into that sequence."""
 
-    rows: Rows
-    places: Ints1
-    ids: Ints1
-    ends: Ints1
-    lists: Ints2
-    borrowed_lists: Ints2
+    rows: Rows  # this rank's rows, and after them its copies of other ranks' rows
+    places: Ints1  # for each member, its index in `rows` and in the lists
+    ids: Ints1  # for each member, its global id, as keys hold it
+    bounds: Ints1  # group g has the members from bounds[g] up to bounds[g + 1]
+    lists: Ints2  # a list of keys for each of this rank's rows; of length 0 if this side collects no neighbours
+    borrowed_lists: Ints2  # the same for the copies
 
 
-class Room(NamedTuple):
-    visitors: Coded  # a batch
-    targets: Coded  # a group
+class Point(NamedTuple):
+    """One member of a side."""
+
+    id: int
+    keys: Ints1  # its list
+
+
+class Workspace(NamedTuple):
+    """Room for one group. Here i counts the queries of a batch, and j the targets of the group."""
+
+    queries: Coded  # [i]: their rows, codes, scales and errors
+    targets: Coded  # [j]
     centre: Reals1
-    panels: Smalls3
-    dots: Smalls2
-    work: Singles2
-    line: Ints1  # a visitor's list in a ranking, as `insert` takes it
+    panels: Smalls3  # the targets' codes, laid out for `multiply`
+    dots: Smalls2  # [i, j]: the products of the codes
+    squares: Singles1  # [j]: the squared distance from the current query's code
+    reaches: Singles1  # [j]: how near a query must be to matter to that target, from `_filter_reach`
+    minima: Singles1  # scratch for `_first_reach`
+    ranking: Ints1  # scratch for `_rank_query`: a 0, and then a list that is padded to whole vectors
+    alignment: float  # the `a` of the error bound
+
+
+# The error bound.
+#
+# Let two rows x and y be r apart. Their scaled codes are x + e and y + f, where the lengths of e and f are at most the
+# rows' `errors`, whose sum is E. The squared distance between the codes is then
+#
+#     c^2 = |(x - y) + (e - f)|^2 = r^2 + 2 (x - y).(e - f) + |e - f|^2.
+#
+# Suppose that the part of e - f along x - y is at most a E. Then
+#
+#     c^2 <= r^2 + 2 a E r + E^2 = (r + a E)^2 + (1 - a^2) E^2,                                                    (1)
+#     r   >= sqrt(c^2 - (1 - a^2) E^2) - a E.                                                                      (2)
+#
+# With a = 1 that always holds: it is the triangle inequality. But rounding errors point in nearly random directions.
+# In d dimensions the part of e - f along a given line has a standard deviation of about E / sqrt(2 d), so
+# a = 3 / sqrt(d) allows for four of those, and rules out far more pairs.
+#
+# `_filter` drops a pair that breaks (1) with the reach in place of r. For a rare pair the supposition is false. It
+# would be dropped under a short reach and kept under a long one, and the lists would depend on the order of the pairs.
+# So `_refined_distance` never returns less than (2). A pair that is dropped then has a key beyond the reach, and the
+# list would have refused it anyway. That is why the lists are the same for any ranks and batches.
+#
+# Both allow for float32's rounding, by a margin on a and a factor on the distance. The filter's must be the wider.
+_REFINE_MARGIN = 2.0**-8
+_REFINE_FACTOR = 1 + 2.0**-18
+_FILTER_MARGIN = _REFINE_MARGIN + 2.0**-11
+_FILTER_FACTOR = 1 + 2.0**-16
+_ERROR_FACTOR = 1.05  # for the rounding of the errors themselves, where no pair may be missed
 
 
 @helper
-def _offer(side: Any, member: int, key: int, mask: int) -> Any:
-    """To a member's list. Returns its reach."""
-    place, own = side.places[member], len(side.lists)
-    keys = side.lists[place] if place < own else side.borrowed_lists[place - own]
-    put(keys, key, mask)
-    return reach_of(keys, mask)
+def _filter_reach(reach: float, unit: float) -> float:
+    """A distance between rows, as `_filter` takes it."""
+    return reach * (_FILTER_FACTOR / unit)
 
 
 @helper
-def _lean(d: int) -> Any:
-    """The most of an error that lies along the line between two rows, but for a rare pair."""
-    return _SINGLE(min(3 / math.sqrt(d), 1))
+def _filter(work: Any, first: int, size: int, query_reach: float, query_error: float) -> int:
+    """Which of a block of targets satisfy (1), at the query's reach or at their own. Bit b is target `first` + b."""
+    along = spread(np.float32(work.alignment + _FILTER_MARGIN))
+    across = spread(np.float32(1 - work.alignment * work.alignment))
+    kept = 0
+    for j in range(first, min(first + _BLOCK, size), WIDTH):
+        reaches = maximum(spread(np.float32(query_reach)), load_whole(work.reaches, j, np.float32))
+        errors = spread(np.float32(query_error)) + load_whole(work.targets.errors, j, np.float32)
+        lengthened = reaches + along * errors
+        limits = lengthened * lengthened + across * errors * errors
+        kept |= at_most(load_whole(work.squares, j, np.float32), limits) << int(j - first)
+    if size - first < _BLOCK:
+        kept &= (1 << int(size - first)) - 1  # the rest is padding
+    return kept
 
 
 @helper
-def prepare(targets: Any, group: int, room: Any) -> tuple[float, Any]:
-    """Code a group about its own centre. Returns the unit, and the widest slack."""
-    size, widest = targets.ends[group + 1] - targets.ends[group], spread(_SINGLE(0))
-    fetch(targets.rows, targets.places, targets.ends[group], targets.ends[group + 1], room.targets.rows)
-    unit = find_centre(room.targets.rows[:size], room.centre)
-    encode(room.targets, size, room.centre, unit)
-    pack(room.targets, size, room.panels)
-    for j in range(0, padded(size), WIDTH):
-        widest = maximum(widest, load_whole(room.targets.facts[SLACK], j, _SINGLE))
-        store_whole(room.work[REACH], j, spread(_SINGLE(0)))
-    return unit, largest(widest)
-
-
-@helper
-def find_squares(dots: Any, size: int, scale: Any, norm: Any, facts: Any, work: Any) -> None:
-    """The squared distances from one code to all."""
-    scales, norms, squares = facts[SCALE], facts[NORM], work[SQUARE]
-    for j in range(0, padded(size), WIDTH):
-        products = load_whole(dots, j, _SINGLE) * load_whole(scales, j, _SINGLE)
-        store_whole(squares, j, spread(norm) + load_whole(norms, j, _SINGLE) - spread(scale + scale) * products)
-
-
-@helper
-def sift(first: int, size: int, reach: float, slack: Any, lean: Any, facts: Any, work: Any) -> int:
-    """A bit for each of up to 64 columns from `first` on: whether it may be within `reach`, or within its own."""
-    hits, own = 0, spread(_SINGLE(reach * _SAFE))
-    for j in range(first, min(first + 64, size), WIDTH):
-        reaches, slacks = (
-            maximum(own, load_whole(work[REACH], j, _SINGLE)),
-            spread(slack) + load_whole(facts[SLACK], j, _SINGLE),
-        )
-        limits = reaches * reaches + slacks * (spread(lean + lean) * reaches + slacks)
-        hits |= at_most(load_whole(work[SQUARE], j, _SINGLE), limits) << int(j - first)
-    return hits if size - first >= 64 else hits & (1 << int(size - first)) - 1
+def _refined_distance(work: Any, queries: Any, i: int, j: int, unit: float) -> float:
+    """The distance from row i of the coded `queries` to target j, or (2) in the rare case that this is more."""
+    error = queries.errors[i] + work.targets.errors[j]
+    along = (work.alignment + _REFINE_MARGIN) * error
+    across = (1 - work.alignment * work.alignment) * error * error
+    least = math.sqrt(max(work.squares[j] - across, 0)) - along
+    return max(_measured(queries.rows[i], work.targets.rows[j]), least * unit / _REFINE_FACTOR)
 
 
 @helper
 def _measured(a: Any, b: Any) -> float:
+    """The distance between two padded rows, in their own precision unless its square is near the end of its range."""
     real = a.dtype.type
     sums = spread(real(0))
     for k in range(0, len(a), WIDTH):
         gaps = load_whole(a, k, real) - load_whole(b, k, real)
         sums = sums + gaps * gaps
-    return math.sqrt(total(sums)) if 1e-30 < total(sums) < 1e30 else careful_distance(a, b)
+    square = total(sums)
+    return math.sqrt(square) if 1e-30 < square < 1e30 else careful_distance(a, b)
+
+
+# The steps that the kernels share.
 
 
 @helper
-def _distance(square: float, slack: float, lean: float, unit: float, a: Any, b: Any) -> float:
-    least = math.sqrt(max(square - (1 - lean * lean) * slack * slack, 0)) - (lean + 2.0**-8) * slack
-    return max(_measured(a, b), least * unit / _SAFE)
+def _encode_targets(targets: Any, start: int, size: int, work: Any) -> tuple[float, Any]:
+    """Quantize `size` members from `start` on, each with a reach of 0. Returns the unit, and their largest error."""
+    fetch(targets.rows, targets.places, start, start + size, work.targets.rows)
+    unit = find_centre(work.targets.rows[:size], work.centre)
+    encode(work.targets, size, work.centre, unit)
+    pack(work.targets, size, work.panels)
+    errors = spread(np.float32(0))
+    for j in range(0, padded(size), WIDTH):
+        errors = maximum(errors, load_whole(work.targets.errors, j, np.float32))
+        store_whole(work.reaches, j, spread(np.float32(0)))
+    return unit, largest(errors)
 
 
 @helper
-def _reach(keys: Any, others: int, size: int, slack: float, unit: float, mask: int, work: Any) -> float:
-    """A list's; or if it is not full, one that will fill it, from the least square in each of some sets of columns."""
-    if keys[-1] != NONE or len(keys) + others > size:
-        return reach_of(keys, mask) / unit
-    squares, least, sets = work[SQUARE], work[LEAST], padded(min(3 * (len(keys) + others) // 2, size))
-    lowest, highest = spread(_SINGLE(np.inf)), spread(_SINGLE(0))
+def _multiply_batch(queries: Any, first: int, stop: int, size: int, unit: float, work: Any) -> int:
+    """Quantize a batch of the members from `first` up to `stop`, and fill `work.dots`. Returns how many it took."""
+    count = min(len(work.dots), stop - first)
+    for member in range(first, first + count):
+        prefetch(_point(queries, member).keys)
+    fetch(queries.rows, queries.places, first, first + count, work.queries.rows)
+    encode(work.queries, count, work.centre, unit)
+    multiply(work.queries, count, work.panels, size, work.dots)
+    return count
+
+
+@helper
+def _find_squares(work: Any, queries: Any, i: int, size: int) -> None:
+    """Fill `work.squares` for row i of the coded `queries`, as |p|^2 + |q|^2 - 2 p.q of the scaled codes p and q."""
+    dots = work.dots[i]
+    query_norm = spread(queries.squared_norms[i])
+    twice_the_scale = spread(queries.scales[i] + queries.scales[i])
+    for j in range(0, padded(size), WIDTH):
+        products = load_whole(dots, j, np.float32) * load_whole(work.targets.scales, j, np.float32)
+        norms = query_norm + load_whole(work.targets.squared_norms, j, np.float32)
+        store_whole(work.squares, j, norms - twice_the_scale * products)
+
+
+@helper
+def _point(side: Any, member: int) -> Point:
+    place = side.places[member]
+    keys = side.lists[place] if place < len(side.lists) else side.borrowed_lists[place - len(side.lists)]
+    return Point(side.ids[member], keys)
+
+
+@helper
+def _first_reach(work: Any, keys: Any, wanted: int, size: int, error: float, unit: float, mask: int) -> float:
+    """The reach with which a query, whose list is `keys`, begins to filter a group. `error` is the most that E can be.
+
+    A list that is not full has an infinite reach, at which every target would be measured. The codes give a shorter
+    one that still holds `wanted` targets, enough to fill the list: r <= c + E, by the triangle inequality.
+    """
+    if len(keys) == 0:
+        return 0.0
+    if keys[-1] != NONE or wanted > size:
+        return _filter_reach(reach_of(keys, mask), unit)
+    return (math.sqrt(_square_that_holds(work, wanted, size)) + error) * 1.001  # the factor is for rounding
+
+
+@helper
+def _square_that_holds(work: Any, wanted: int, size: int) -> Any:
+    """A small number that is no less than `wanted` of `work.squares`, for less than selecting the least would cost.
+
+    The targets are dealt into somewhat more sets than `wanted`. Each set's minimum is a different target's square, so
+    it is enough to bisect for a number that `wanted` of those minima do not exceed.
+    """
+    sets = padded(min(3 * wanted // 2, size))
+    lowest = spread(np.float32(np.inf))
+    highest = spread(np.float32(0))
     for first in range(0, sets, WIDTH):
-        low = load_whole(squares, first, _SINGLE)
+        minima = load_whole(work.squares, first, np.float32)
         for j in range(first + sets, size, sets):
-            low = minimum(low, load_whole(squares, j, _SINGLE))
-        store_whole(least, first, low)
-        lowest, highest = minimum(lowest, low), maximum(highest, low)
-    scant, ample = -largest(spread(_SINGLE(0)) - lowest), largest(highest)
-    for _ in range(_HALVINGS):
-        middle, within = (scant + ample) * _SINGLE(0.5), 0
+            minima = minimum(minima, load_whole(work.squares, j, np.float32))
+        store_whole(work.minima, first, minima)
+        lowest = minimum(lowest, minima)
+        highest = maximum(highest, minima)
+    too_small = -largest(spread(np.float32(0)) - lowest)  # the least of `lowest`
+    enough = largest(highest)
+    for _ in range(_BISECTIONS):
+        middle = (too_small + enough) * np.float32(0.5)
+        held = 0
         for first in range(0, sets, WIDTH):
-            within += count_bits(at_most(load_whole(least, first, _SINGLE), spread(middle)))
-        scant, ample = (scant, middle) if within >= len(keys) + others else (middle, ample)
-    return (math.sqrt(max(ample, _SINGLE(0))) + slack) * 1.001
+            held += count_bits(at_most(load_whole(work.minima, first, np.float32), spread(middle)))
+        if held >= wanted:
+            enough = middle
+        else:
+            too_small = middle
+    return max(enough, np.float32(0))
+
+
+# The kernels.
 
 
 @kernel
-def compare(visitors: Side, targets: Side, ranking: int, mask: int, room: Room) -> None:
-    """Offer the members of each group of one side to the lists of the other's. None gets its own id.
+def compare(queries: Side, targets: Side, mask: int, work: Workspace) -> None:
+    """In each group, push every target to every query's list, and every query to every target's.
 
-    For a `ranking`, visitors have no ids and meet no target twice, and codes stand for rows that are far enough apart.
+    A side whose lists have length 0 collects nothing. A point that is on both sides is not its own neighbour.
     """
-    own, facts, work, lean = room.visitors.facts, room.targets.facts, room.work, _lean(4 * room.panels.shape[1])
-    lists, borrowed, ranked = visitors.lists, visitors.borrowed_lists, room.line[1:]
-    listing, listed, trust = lists.shape[1] > 0, targets.lists.shape[1] > 0, max(40 * lean, 4)
-    for group in range(len(targets.ends) - 1):
-        start, size = targets.ends[group], targets.ends[group + 1] - targets.ends[group]
-        if not size or visitors.ends[group] == visitors.ends[group + 1]:
+    for group in range(len(targets.bounds) - 1):
+        start = targets.bounds[group]
+        size = targets.bounds[group + 1] - start
+        first_query = queries.bounds[group]
+        stop_query = queries.bounds[group + 1]
+        if size == 0 or first_query == stop_query:
             continue
-        unit, widest = prepare(targets, group, room)
-        per_unit = 1 / unit
-        for j in range(size * listed):
-            work[REACH, j] = _offer(targets, start + j, NONE, mask) * per_unit * _SAFE
-        for batch in range(visitors.ends[group], visitors.ends[group + 1], len(room.dots)):
-            count = min(len(room.dots), visitors.ends[group + 1] - batch)
-            for place in visitors.places[batch : batch + count * listing]:
-                prefetch(lists[place] if place < len(lists) else borrowed[place - len(lists)])
-            fetch(visitors.rows, visitors.places, batch, batch + count, room.visitors.rows)
-            encode(room.visitors, count, room.centre, unit)
-            multiply(room.visitors, count, room.panels, size, room.dots)
-            for i in range(count):
-                find_squares(room.dots[i], size, own[SCALE, i], own[NORM, i], facts, work)
-                place, name = visitors.places[batch + i], -1 if ranking else visitors.ids[batch + i]
-                keys = lists[place] if place < len(lists) else borrowed[place - len(lists)]
-                reach = _reach(keys, 1 - ranking, size, own[SLACK, i] + widest, unit, mask, work) if listing else 0.0
-                for k in range(len(keys) * ranking):
-                    ranked[k] = keys[k]
-                for first in range(0, size, 64):
-                    hits = sift(first, size, reach, own[SLACK, i], lean, facts, work)
-                    while hits:
-                        j = first + lowest_bit(hits)
-                        hits &= hits - 1
-                        square, slack, other = work[SQUARE, j], own[SLACK, i] + facts[SLACK, j], targets.ids[start + j]
-                        if ranking and square > (slack * trust) ** 2:
-                            distance = math.sqrt(square) * unit
-                        else:
-                            distance = _distance(square, slack, lean, unit, room.visitors.rows[i], room.targets.rows[j])
-                        if ranking:
-                            insert(room.line, key_of(distance, other, mask))
-                        elif listing and name != other:
-                            put(keys, key_of(distance, other, mask), mask)
-                        if listed and name != other:
-                            held = _offer(targets, start + j, key_of(distance, name, mask), mask)
-                            work[REACH, j] = held * per_unit * _SAFE
-                    if listing and not ranking:
-                        reach = min(reach, reach_of(keys, mask) * per_unit)
-                for k in range(len(keys) * ranking):
-                    keys[k] = ranked[k]
+        unit, target_error = _encode_targets(targets, start, size, work)
+        if targets.lists.shape[1] > 0:
+            for j in range(size):
+                work.reaches[j] = _filter_reach(reach_of(_point(targets, start + j).keys, mask), unit)
+        for batch in range(first_query, stop_query, len(work.dots)):
+            for i in range(_multiply_batch(queries, batch, stop_query, size, unit, work)):
+                query = _point(queries, batch + i)
+                wanted = len(query.keys) + 1  # one may be the query itself
+                error = work.queries.errors[i] + target_error
+                _find_squares(work, work.queries, i, size)
+                reach = _first_reach(work, query.keys, wanted, size, error, unit, mask)
+                _compare_query(work, i, query, reach, targets, start, size, unit, mask)
+
+
+@helper
+def _compare_query(
+    work: Any, i: int, query: Point, reach: float, targets: Any, start: int, size: int, unit: float, mask: int
+) -> None:
+    """`compare`, for query i of the batch. Both sides' reaches shrink as their lists improve."""
+    for first in range(0, size, _BLOCK):
+        kept = _filter(work, first, size, reach, work.queries.errors[i])
+        while kept:
+            j = first + lowest_bit(kept)
+            kept &= kept - 1  # clears that bit
+            target = _point(targets, start + j)
+            if target.id == query.id:
+                continue
+            distance = _refined_distance(work, work.queries, i, j, unit)
+            if len(query.keys) > 0:
+                put(query.keys, key_of(distance, target.id, mask), mask)
+            if len(target.keys) > 0:
+                put(target.keys, key_of(distance, query.id, mask), mask)
+                work.reaches[j] = _filter_reach(reach_of(target.keys, mask), unit)
+        if len(query.keys) > 0:
+            reach = min(reach, _filter_reach(reach_of(query.keys, mask), unit))
 
 
 @kernel
-def prim(cells: Side, mask: int, room: Room, parents: Ints1, lengths: Doubles1, waiting: Ints1) -> None:
-    """Each group's minimum spanning tree, as its members' parents and the lengths to those; and their lists.
+def rank(queries: Side, targets: Side, mask: int, work: Workspace) -> None:
+    """In each group, push every target to every query's list, at a distance that may be off by about a percent.
 
-    A group's first member is its own parent. `waiting` is a member's length as a key, until it is in the tree.
+    That is enough to find a row's nearest centroids. No list may hold one of the targets already.
     """
-    rows, facts, work, lean = room.targets.rows, room.targets.facts, room.work, _lean(4 * room.panels.shape[1])
-    lists, borrowed, listing = cells.lists, cells.borrowed_lists, cells.lists.shape[1] > 0
-    for group in range(len(cells.ends) - 1):
-        start, size = cells.ends[group], cells.ends[group + 1] - cells.ends[group]
-        unit, widest = prepare(cells, group, room)
-        multiply(room.targets, size, room.panels, size, room.dots)
+    for group in range(len(targets.bounds) - 1):
+        start = targets.bounds[group]
+        size = targets.bounds[group + 1] - start
+        first_query = queries.bounds[group]
+        stop_query = queries.bounds[group + 1]
+        if size == 0 or first_query == stop_query:
+            continue
+        unit, target_error = _encode_targets(targets, start, size, work)
+        for batch in range(first_query, stop_query, len(work.dots)):
+            for i in range(_multiply_batch(queries, batch, stop_query, size, unit, work)):
+                keys = _point(queries, batch + i).keys
+                error = work.queries.errors[i] + target_error
+                _find_squares(work, work.queries, i, size)
+                reach = _first_reach(work, keys, len(keys), size, error, unit, mask)
+                _rank_query(work, i, keys, reach, targets.ids[start : start + size], unit, mask)
+
+
+@helper
+def _rank_query(work: Any, i: int, keys: Any, reach: float, target_ids: Any, unit: float, mask: int) -> None:
+    """`rank`, for query i of the batch. Its list `keys` is long, so it is updated in `work.ranking`, by vectors."""
+    # By (1), c exceeds r by up to about a E + E^2 / 2r. From this many times E on, each term is a few percent at most.
+    far = max(40 * work.alignment, 4)
+    for k in range(len(keys)):
+        work.ranking[k + 1] = keys[k]
+    for first in range(0, len(target_ids), _BLOCK):
+        kept = _filter(work, first, len(target_ids), reach, work.queries.errors[i])
+        while kept:
+            j = first + lowest_bit(kept)
+            kept &= kept - 1
+            error = work.queries.errors[i] + work.targets.errors[j]
+            if work.squares[j] > (far * error) ** 2:
+                distance = math.sqrt(work.squares[j]) * unit  # c, which is never less than (2) either
+            else:
+                distance = _refined_distance(work, work.queries, i, j, unit)
+            insert(work.ranking, key_of(distance, target_ids[j], mask))
+    for k in range(len(keys)):
+        keys[k] = work.ranking[k + 1]
+
+
+@kernel
+def prim(groups: Side, mask: int, work: Workspace, parents: Ints1, lengths: Doubles1, queue: Ints1) -> None:
+    """Each group's minimum spanning tree by Prim's algorithm, and its members' lists if they have such.
+
+    Gives each member its parent, which is a member too, and the length of the edge to it. A group's first member is
+    its own parent. The members are the targets, and each is also the query once, when it joins the tree.
+
+    `queue[j]` is target j's distance from the tree and j, as a key; or NONE once it has joined. Its reach is that
+    distance too, and then 0. So one pass of the filter serves both the tree and the query's list.
+    """
+    for group in range(len(groups.bounds) - 1):
+        start = groups.bounds[group]
+        size = groups.bounds[group + 1] - start
+        unit, target_error = _encode_targets(groups, start, size, work)
+        multiply(work.targets, size, work.panels, size, work.dots)
         for j in range(size):
-            parents[start + j], lengths[start + j], waiting[j], work[REACH, j] = start, np.inf, NONE - 1, np.inf
+            parents[start + j] = start
+            lengths[start + j] = np.inf
+            queue[j] = NONE - 1  # farther than any distance
+            work.reaches[j] = np.inf
         i = 0
         for _ in range(size):
-            waiting[i], work[REACH, i], place = NONE, 0, cells.places[start + i]
-            keys = lists[place] if place < len(lists) else borrowed[place - len(lists)]
-            find_squares(room.dots[i], size, facts[SCALE, i], facts[NORM, i], facts, work)
-            reach = _reach(keys, 1, size, facts[SLACK, i] + widest, unit, mask, work) if listing else 0.0
-            for first in range(0, size, 64):
-                hits = sift(first, size, reach, facts[SLACK, i], lean, facts, work)
-                while hits:
-                    j = first + lowest_bit(hits)
-                    hits &= hits - 1
-                    if j != i:
-                        distance = _distance(
-                            work[SQUARE, j], facts[SLACK, i] + facts[SLACK, j], lean, unit, rows[i], rows[j]
-                        )
-                        if listing:
-                            put(keys, key_of(distance, cells.ids[start + j], mask), mask)
-                        if waiting[j] != NONE and distance < lengths[start + j]:
-                            parents[start + j], lengths[start + j] = start + i, distance
-                            waiting[j], work[REACH, j] = key_of(distance, j, _PLACE_BITS), distance / unit * _SAFE
+            queue[i] = NONE
+            work.reaches[i] = 0
+            keys = _point(groups, start + i).keys
+            error = work.targets.errors[i] + target_error
+            _find_squares(work, work.targets, i, size)
+            reach = _first_reach(work, keys, len(keys) + 1, size, error, unit, mask)  # one is the query itself
+            for first in range(0, size, _BLOCK):
+                kept = _filter(work, first, size, reach, work.targets.errors[i])
+                while kept:
+                    j = first + lowest_bit(kept)
+                    kept &= kept - 1
+                    if j == i:
+                        continue
+                    distance = _refined_distance(work, work.targets, i, j, unit)
+                    if len(keys) > 0:
+                        put(keys, key_of(distance, groups.ids[start + j], mask), mask)
+                    if queue[j] != NONE and distance < lengths[start + j]:
+                        parents[start + j] = start + i
+                        lengths[start + j] = distance
+                        queue[j] = key_of(distance, j, _TARGET_MASK)
+                        work.reaches[j] = _filter_reach(distance, unit)
             nearest = NONE
             for j in range(size):
-                nearest = min(nearest, waiting[j])
-            i = nearest & _PLACE_BITS
+                nearest = min(nearest, queue[j])
+            i = nearest & _TARGET_MASK
 
 
 @kernel
-def scan(visitors: Side, targets: Side, mask: int, room: Room, keys: Ints1) -> None:
-    """For each member of the visitors, the key of the nearest in its group of targets. For few: it makes no codes."""
-    for group in range(len(targets.ends) - 1):
-        start, stop = targets.ends[group], targets.ends[group + 1]
-        fetch(targets.rows, targets.places, start, stop, room.targets.rows)
-        for i in range(visitors.ends[group], visitors.ends[group + 1]):
-            fetch(visitors.rows, visitors.places, i, i + 1, room.visitors.rows)
-            keys[i] = NONE
-            for j in range(start, stop):
-                distance = _measured(room.visitors.rows[0], room.targets.rows[j - start])
-                keys[i] = min(keys[i], key_of(distance, targets.ids[j], mask))
+def within(
+    queries: Side,
+    targets: Side,
+    query_reaches: Doubles1,
+    target_reaches: Doubles1,
+    work: Workspace,
+    pairs: Ints2,
+    least: Doubles1,
+) -> int:
+    """List every pair of one group that is nearer than the reach of one of its rows, and a few more.
 
-
-@kernel
-def introduce(groups: Side, kinds: Ints1, mask: int, room: Room) -> None:
-    """Offer the members of each small group to each other's lists, but not those of one kind. It makes no codes."""
-    rows, lists, borrowed = room.targets.rows, groups.lists, groups.borrowed_lists
-    for group in range(len(groups.ends) - 1):
-        start, stop = groups.ends[group], groups.ends[group + 1]
-        for place in groups.places[stop : 2 * stop - start]:
-            prefetch(lists[place] if place < len(lists) else borrowed[place - len(lists)])
-        fetch(groups.rows, groups.places, start, stop, rows)
-        for i in range(start, stop):
-            for j in range(start, i):
-                if kinds[i] != kinds[j]:
-                    distance = _measured(rows[i - start], rows[j - start])
-                    _offer(groups, i, key_of(distance, groups.ids[j], mask), mask)
-                    _offer(groups, j, key_of(distance, groups.ids[i], mask), mask)
-
-
-@kernel
-def within(a: Side, b: Side, reaches: Doubles1, room: Room, pairs: Ints2, least: Doubles1) -> int:
-    """List every pair that is nearer than the reach of one of its rows, whatever the codes' errors, and a few more.
-
-    `reaches` has those of `a` and then of `b`. Gives the `least` that each pair's distance can be, and returns their
-    number, or -1 if they do not fit.
+    `work.alignment` must be 1, so that none is missed. No pair is measured: a column of `pairs` gets its query and its
+    target, and `least` gets its bound (2). Returns the number of pairs, or -1 if they do not fit.
     """
-    own, facts, work, size, found = room.visitors.facts, room.targets.facts, room.work, len(b.places), 0
-    unit, _ = prepare(b, 0, room)
+    size = len(targets.places)
+    unit, _ = _encode_targets(targets, 0, size, work)
     for j in range(size):
-        work[REACH, j], facts[SLACK, j] = reaches[len(a.places) + j] / unit * _SAFE, facts[SLACK, j] * _SURE
-    for batch in range(0, len(a.places), len(room.dots)):
-        count = min(len(room.dots), len(a.places) - batch)
-        fetch(a.rows, a.places, batch, batch + count, room.visitors.rows)
-        encode(room.visitors, count, room.centre, unit)
-        multiply(room.visitors, count, room.panels, size, room.dots)
-        for i in range(count):
-            slack = _SINGLE(own[SLACK, i] * _SURE)
-            find_squares(room.dots[i], size, own[SCALE, i], own[NORM, i], facts, work)
-            for first in range(0, size, 64):
-                hits = sift(first, size, reaches[batch + i] / unit, slack, _SINGLE(1), facts, work)
-                if found + count_bits(hits) > len(least):
+        work.reaches[j] = _filter_reach(target_reaches[j], unit)
+        work.targets.errors[j] *= _ERROR_FACTOR
+    found = 0
+    for batch in range(0, len(queries.places), len(work.dots)):
+        for i in range(_multiply_batch(queries, batch, len(queries.places), size, unit, work)):
+            query_error = work.queries.errors[i] * _ERROR_FACTOR
+            reach = _filter_reach(query_reaches[batch + i], unit)
+            _find_squares(work, work.queries, i, size)
+            for first in range(0, size, _BLOCK):
+                kept = _filter(work, first, size, reach, query_error)
+                if found + count_bits(kept) > len(least):
                     return -1
-                while hits:
-                    j = first + lowest_bit(hits)
-                    hits &= hits - 1
-                    pairs[0, found], pairs[1, found] = batch + i, j
-                    least[found] = max(math.sqrt(max(work[SQUARE, j], 0)) - slack - facts[SLACK, j], 0) * unit / _SAFE
+                while kept:
+                    j = first + lowest_bit(kept)
+                    kept &= kept - 1
+                    gap = math.sqrt(max(work.squares[j], 0)) - query_error - work.targets.errors[j]
+                    pairs[0, found] = batch + i
+                    pairs[1, found] = j
+                    least[found] = max(gap, 0) * unit / _REFINE_FACTOR
                     found += 1
     return found
+
+
+@kernel
+def scan(queries: Side, targets: Side, mask: int, work: Workspace, nearest: Ints1) -> None:
+    """Give each query the key of the `nearest` target in its group. For so few queries that codes would not pay."""
+    for group in range(len(targets.bounds) - 1):
+        start = targets.bounds[group]
+        stop = targets.bounds[group + 1]
+        fetch(targets.rows, targets.places, start, stop, work.targets.rows)
+        for query in range(queries.bounds[group], queries.bounds[group + 1]):
+            fetch(queries.rows, queries.places, query, query + 1, work.queries.rows)
+            nearest[query] = NONE
+            for target in range(start, stop):
+                distance = _measured(work.queries.rows[0], work.targets.rows[target - start])
+                nearest[query] = min(nearest[query], key_of(distance, targets.ids[target], mask))
+
+
+@kernel
+def introduce(groups: Side, kinds: Ints1, mask: int, work: Workspace) -> None:
+    """Push the members of each small group to each other's lists. Two of the same kind have met, and are skipped."""
+    rows = work.targets.rows
+    for group in range(len(groups.bounds) - 1):
+        start = groups.bounds[group]
+        stop = groups.bounds[group + 1]
+        for member in range(stop, min(2 * stop - start, len(groups.places))):  # about the next group
+            prefetch(_point(groups, member).keys)
+        fetch(groups.rows, groups.places, start, stop, rows)
+        for one in range(start, stop):
+            for other in range(start, one):
+                if kinds[one] != kinds[other]:
+                    distance = _measured(rows[one - start], rows[other - start])
+                    put(_point(groups, one).keys, key_of(distance, groups.ids[other], mask), mask)
+                    put(_point(groups, other).keys, key_of(distance, groups.ids[one], mask), mask)

@@ -43,7 +43,8 @@ class NeighbourLists:
     """For each of `length` points, the `keys` of the `width` nearest candidates so far, whatever order they came in."""
 
     def __init__(self, length: int, width: int, packing: KeyPacking) -> None:
-        self.packing, self.row_bytes = packing, 8 * width
+        self.packing = packing
+        self.row_bytes = 8 * width
         self.keys = np.full((length, width), NONE)
 
     @classmethod
@@ -70,7 +71,8 @@ class NeighbourLists:
         """Offer a key to each of `points` on any rank, for lists that are spread like `table`. One round."""
         own = table.owner(points) == table.machine.rank
         self.offer(points[own] - table.start, keys[own, None])
-        points, keys = points[~own], keys[~own]
+        points = points[~own]
+        keys = keys[~own]
         order = order_by(points, keys)  # a point that many are near gets only as many as it can keep from each rank
         sizes = run_sizes(run_starts(points[order]))
         order = order[ranges(np.zeros_like(sizes), sizes) < self.keys.shape[1]]
@@ -85,8 +87,10 @@ class NeighbourLists:
     def lent(self, loan: Loan) -> Iterator[RowStore]:
         """The lists at the loan's places, to be improved inside. Two rounds.
 
-        A borrowed one starts full of its owner's last key, which keeps out what the owner would. Then it goes back.
+        A borrowed one starts full of its owner's last distance, which keeps out what the owner would. Then it goes
+        back. Those fillers have the id of no point: a real candidate could take several of their places.
         """
-        lists = RowStore(self.keys, loan.of(self.keys[:, -1].copy())[:, None].repeat(self.keys.shape[1], axis=1))
+        fillers = loan.of(self.keys[:, -1] | self.packing.mask)
+        lists = RowStore(self.keys, fillers[:, None].repeat(self.keys.shape[1], axis=1))
         yield lists
         self.offer(*loan.back(lists.borrowed))

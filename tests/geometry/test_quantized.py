@@ -103,7 +103,7 @@ def every_kernel(rows):
 def test_the_kernels_stay_within_their_arrays(monkeypatch, d, dtype):
     rows = blobs(75, d, spread=100).astype(dtype)
     wanted = every_kernel(rows)
-    for name in ("compare", "prim", "scan", "within"):
+    for name in ("compare", "rank", "prim", "scan", "within"):
         monkeypatch.setattr(quantized_loops, name, getattr(quantized_loops, name).__wrapped__)
     with np.errstate(all="ignore"):
         assert np.array_equal(every_kernel(rows), wanted)
