@@ -1,4 +1,7 @@
-"""Cosine distance, as half the squared Euclidean distance between unit rows."""
+"""Cosine distance, as half the squared Euclidean distance between unit rows.
+
+A row and any positive multiple of it have the same unit row, bit for bit. So they are duplicates, at distance 0.
+"""
 
 import numpy as np
 
@@ -6,6 +9,10 @@ from mpimst.arrays import Array, Floats, Ints, RowStore, chunks
 from mpimst.geometry.distances import largest_in_rows, widen
 
 _CHUNK = 2**16  # numbers in a temporary array
+# A multiple that float64 had to round is not quite one. Two roundings of that, and one of the division by the largest
+# coordinate, leave each coordinate of two such rows within 6 * 2^-53 of the other's.
+_ROUNDING = 2.0**-50
+_MAYBE_ROUNDING = 2.0**-40  # a chord above this is never from rounding alone
 
 
 def unit_rows(rows: Array, dtype: type[np.floating]) -> Array:
@@ -20,16 +27,47 @@ def chords(store: RowStore, ends: Ints) -> Floats:
     """The distance between the directions of the rows at each two places of `ends`, in float64."""
     found = np.empty(len(ends) // 2)
     for part in chunks(len(found), _CHUNK // store.local.shape[1]):
-        gaps = _unit(store.take(ends[::2][part]))
-        gaps -= _unit(store.take(ends[1::2][part]))
-        found[part] = np.sqrt(np.vecdot(gaps, gaps))
+        found[part] = _chords_between(store.take(ends[::2][part]), store.take(ends[1::2][part]))
+    return found
+
+
+def _chords_between(a: Array, b: Array) -> Floats:
+    gaps = _unit(a)
+    gaps -= _unit(b)
+    with np.errstate(under="ignore"):
+        found = np.sqrt(np.vecdot(gaps, gaps))
+        doubtful = np.flatnonzero((found > 0) & (found < _MAYBE_ROUNDING))
+        if len(doubtful):
+            is_close = np.isclose(_over_largest(a[doubtful]), _over_largest(b[doubtful]), rtol=_ROUNDING, atol=0)
+            found[doubtful[is_close.all(axis=1)]] = 0
     return found
 
 
 def _unit(rows: Array) -> Floats:
-    wide = widen(rows).astype(np.float64)
+    scaled = _over_largest(rows)
     with np.errstate(under="ignore"):
-        if rows.itemsize == 8:  # by a power of two, so that squares stay in range and the direction stays exact
-            wide = np.ldexp(wide, -np.frexp(largest_in_rows(wide))[1][:, None])
-        wide /= np.sqrt(np.vecdot(wide, wide))[:, None]
+        scaled *= 1 / np.sqrt(np.vecdot(scaled, scaled))[:, None]
+    return scaled
+
+
+def _over_largest(rows: Array) -> Floats:
+    """Each row divided by its largest magnitude, which also keeps its squares in range.
+
+    Division rounds correctly, and (k x) / (k m) is the same real number as x / m. So all multiples give the same bits.
+    """
+    if rows.dtype.kind in "iu" and rows.itemsize == 8:
+        wide = _in_lowest_terms(rows)
+    else:
+        wide = widen(rows).astype(np.float64, order="C")
+    with np.errstate(under="ignore"):
+        wide /= largest_in_rows(wide)[:, None]
+    return wide
+
+
+def _in_lowest_terms(rows: Array) -> Floats:
+    """64-bit integers as float64. A row that this may round is first divided by its greatest common divisor."""
+    wide = rows.astype(np.float64, order="C")
+    large = np.flatnonzero(largest_in_rows(wide) >= 2**53)
+    magnitudes = np.abs(rows[large]).astype(np.uint64)
+    wide[large] = np.copysign(magnitudes // np.gcd.reduce(magnitudes, axis=1, keepdims=True), wide[large])
     return wide

@@ -19,6 +19,7 @@ from mpimst.mpc.sort import Sorting, least_in_group
 from mpimst.mpc.table import Table
 from mpimst.mpc.waves import Groups, loans
 
+FEW_DIMENSIONS = 5  # up to which a k-d tree is quicker than products, and finds the exact tree
 _CHUNK = 2**16  # numbers in a temporary array
 _NARROW_CONE = 2.0**-10
 _SHORT_ROW = 32  # bytes, which are quicker to fetch than to go to
@@ -26,7 +27,7 @@ _EDGES_IN_A_JOB = 64
 
 
 class Points(Distributed):
-    """The rows in their stored type. `diameter` is at least the distance between any two of them.
+    """The rows in their stored type. No distance between two exceeds `diameter`, and no coordinate's size `largest`.
 
     For cosine weights they are unit rows, and all work is Euclidean, but for `costs` and the use of `originals`.
     """
@@ -40,15 +41,20 @@ class Points(Distributed):
         self.d = rows.shape[1]
         rows = _narrowed(machine, rows)
         low, high = _column_range(machine, rows)
+        extent = high.values - low.values if low.values.dtype.kind == "f" else _as_unsigned(high) - _as_unsigned(low)
+        sizes = np.abs(np.append(low.values, high.values).astype(np.float64))
         if rows.dtype.kind in "iu" and rows.itemsize == 8:
             # Timestamps and the like are too large for float64, but their differences seldom are.
             rows = rows.view(np.uint64)
             rows -= low.get(np.arange(self.d), 0).view(np.uint64)
+            sizes = extent
         elif rows.dtype == np.uint16:  # which the kernels would take for float16
             rows ^= 0x8000
             rows = rows.view(np.int16)
-        extent = high.values - low.values if low.values.dtype.kind == "f" else _as_unsigned(high) - _as_unsigned(low)
-        self.diameter = float(machine.each(float(extent.max(initial=0))).max()) * math.sqrt(self.d)
+            sizes = np.array([2**15])
+        widest, largest = machine.each([float(extent.max(initial=0)), float(sizes.max(initial=0))]).max(axis=0)
+        self.diameter = float(widest) * math.sqrt(self.d)
+        self.largest = float(largest)
         super().__init__(machine, rows)
 
     @property
@@ -64,6 +70,12 @@ class Points(Distributed):
         weighted.cores = cores
         return weighted
 
+    def as_euclidean(self) -> "Points":
+        """For cosine weights, the unit rows as points in their own right."""
+        plain = copy.copy(self)
+        plain.originals = None
+        return plain
+
     def costs(self, lengths: Floats) -> Floats:
         """Lengths as the metric's weights."""
         return lengths * lengths / 2 if self.is_cosine else lengths
@@ -73,7 +85,8 @@ def points_of(machine: Machine, rows: Array, options: Options) -> Points:
     """Unit rows are float32, unless the tree must be exact or the directions are too much alike for that."""
     if options.metric != "cosine":
         return Points(machine, rows)
-    points = None if options.method == "exact" else Points(machine, unit_rows(rows, np.float32))
+    is_exact = options.method == "exact" or rows.shape[1] <= FEW_DIMENSIONS
+    points = None if is_exact else Points(machine, unit_rows(rows, np.float32))
     if points is None or points.diameter < _NARROW_CONE * math.sqrt(points.d):
         del points
         points = Points(machine, unit_rows(rows, np.float64))

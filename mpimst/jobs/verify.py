@@ -27,6 +27,8 @@ from mpimst.tsp.shortcut import tour_length
 
 TOLERANCE = 1e-9  # relative; it allows for another machine's order of summation
 NEIGHBOUR_TOLERANCE = 1e-5
+# Absolute, for each cosine weight. Unit rows are rounded, and not by every release alike: tiny weights have few digits.
+_COSINE_TOLERANCE = 1e-20
 _BYTES_FOR_A_NEIGHBOUR, _BYTES_IN_A_WAVE = 16, 96
 
 
@@ -41,13 +43,18 @@ class _Claims(Stored):
             totals = ["mst_weight", *["tour_length"] * self.options.reaches("tour")]
             self.d, self.totals = int(manifest["d"]), {name: float(manifest[name]) for name in totals}
 
+    @property
+    def absolute_tolerance(self) -> float:
+        return _COSINE_TOLERANCE if self.options.metric == "cosine" else 0.0
+
     def require(self, key: str, good: Bools, fault: str) -> None:
         """Name the first row of a dataset that is not `good`. One round."""
-        for row in index(self.machine, len(good))[~good][:1]:
-            raise InputError(f"{self.folder}: {key}, row {row}: {fault}")
+        bad_rows = index(self.machine, len(good))[~good]
+        if len(bad_rows):
+            raise InputError(f"{self.folder}: {key}, row {bad_rows[0]}: {fault}")
 
     def require_total(self, name: str, found: float) -> None:
-        if not math.isclose(found, self.totals[name], rel_tol=TOLERANCE):
+        if not math.isclose(found, self.totals[name], rel_tol=TOLERANCE, abs_tol=self.n * self.absolute_tolerance):
             raise InputError(f"{self.folder}: the manifest's {name} is {self.totals[name]}, but the data give {found}")
 
 
@@ -96,7 +103,7 @@ def _check_tree(machine: Machine, claims: _Claims, points: Points) -> Ints:
     true = points.costs(edge_lengths(machine, points, edges))
     if claims.options.min_samples:  # the core distances are not kept
         true = np.fmax(true, weights)
-    good = np.isclose(weights, true, rtol=TOLERANCE, atol=1e-20 * points.is_cosine)
+    good = np.isclose(weights, true, rtol=TOLERANCE, atol=claims.absolute_tolerance)
     claims.require("mst/weights", good, "is not the distance between the input rows that mst/edges names there")
     ids = index(machine, len(edges))
     claims.require("mst/edges", _ascending(machine, weights, u, v) | (ids == 0), "is not in order of (weight, u, v)")
@@ -138,7 +145,8 @@ def _check_tour(machine: Machine, claims: _Claims, points: Points) -> None:
     claims.require("tsp/order", (order >= 0) & (order < claims.n), "is not a row of the input")
     visits = sort(machine, records(point=order, row=index(machine, len(order))), "point")
     again = (visits["point"] == roll(machine, visits["point"])) & (index(machine, len(visits)) > 0)
-    for point, row in visits[again][:1].tolist():
+    if again.any():
+        point, row = visits[again.argmax()].item()
         raise InputError(f"{claims.folder}: tsp/order, row {row}: visits point {point} a second time")
     claims.require_total("tour_length", tour_length(machine, points, order))
     claims.require_checksum("tsp/order", order)
@@ -154,7 +162,7 @@ def _check_neighbours(machine: Machine, claims: _Claims, points: Points) -> None
     for wave in waves(machine, np.full(len(ids), k * (2 * loan_bytes(points) + _BYTES_IN_A_WAVE)), "measuring"):
         distinct[wave] = np.diff(np.sort(indices[wave])).all(axis=1)
         measured = distances_to(machine, points, ids[wave], indices[wave])
-        true[wave] = np.isclose(distances[wave], measured, NEIGHBOUR_TOLERANCE, 1e-20 * points.is_cosine).all(axis=1)
+        true[wave] = np.isclose(distances[wave], measured, NEIGHBOUR_TOLERANCE, claims.absolute_tolerance).all(axis=1)
     claims.require(INDICES, distinct, "names a neighbour twice")
     claims.require(DISTANCES, true, f"is not the distances to the input rows that {INDICES} names there")
     claims.require(DISTANCES, (distances[:, 1:] < distances[:, :-1]).sum(axis=1) == 0, "is not in order, nearest first")
