@@ -9,17 +9,19 @@ tree edges that reach into the band. That spares a cluster from paying once a po
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Floats, Ints, Records, chunks, records
+from mpimst.arrays import Array, Floats, Ints, Records, chunks, records
 from mpimst.arrays.hashing import Rng
-from mpimst.geometry.distances import distances, tile_need
+from mpimst.geometry.distances import distances, lengths_between, tile_need
 from mpimst.geometry.points import Points
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
 from mpimst.mpc.sort import sort
+from mpimst.mpc.sums import exact_sum
 from mpimst.mpc.table import reduce_by_key
 from mpimst.mst import bottleneck
 from mpimst.mst.bottleneck import bottlenecks, histories, reaches
@@ -30,6 +32,7 @@ CONFIDENCE = 0.95
 _ERRORS = 1.96  # standard errors: each of the two estimates may fail one time in forty
 _UNSEEN = 3  # points of a kind that the sample should hold on average, and misses one time in twenty
 BATCH = 256  # samples, and local points, on each side of a product
+_PRODUCT_ERROR = 2e-3  # relative, and twice what `distances` promises
 
 _BYTES_FOR_A_PAIR = 100
 
@@ -49,7 +52,7 @@ def audit(
     2 * samples * n * d operations. Memory: a history for each local point, and a batch of rows.
     """
     weights = Distributed(machine, edges["weight"].copy())
-    weight = float(machine.each(weights.local.sum()).sum())
+    weight = exact_sum(machine, weights.local)
     if not weight:
         return 1.0
     history = Distributed(machine, histories(machine, points, edges, rng))
@@ -71,27 +74,66 @@ def audit(
     return max(1 / exact, 1.0) if exact > 0 else None
 
 
+class _Batch(NamedTuple):
+    """Some points, with all that the audit needs of them."""
+
+    ids: Ints
+    rows: Array
+    histories: Records
+    cores: Floats
+
+
 def _examine(points: Points, ids: Ints, history: Distributed, sample: Ints, tops: Floats) -> Floats:
-    """Against this rank's points, each sampled point's gain in each band; and last, minus its nearest distance."""
-    rows, sampled = points.take(sample), history.take(sample)
-    cores = points.cores.take(sample) if points.cores else None
-    found = np.zeros((len(tops) + 1, len(sample)))
-    found[-1] = -np.inf
+    """Against this rank's points, each sampled point's gain in each band; and last, minus its nearest distance.
+
+    A product's rounding depends on which points share a batch. So it only chooses the pairs, which are then measured.
+    """
+    cores = points.cores.take(sample) if points.cores else np.zeros(len(sample))
+    sampled = _Batch(sample, points.take(sample), history.take(sample), cores)
+    gains = np.zeros((len(tops), len(sample)))
+    nearest = np.full(len(sample), np.inf)
     for part in chunks(len(ids), BATCH):
-        others = history.local.take(ids[part] - points.start)
-        between = distances(rows, points.local.take(ids[part] - points.start, axis=0))
-        if points.cores and cores is not None:
-            between = np.maximum(between, np.maximum.outer(cores, points.cores.local[ids[part] - points.start]))
-        between = points.costs(between)
-        between[sample[:, None] == ids[part]] = np.inf
-        np.maximum(found[-1], -between.min(axis=1), out=found[-1])
-        i, j = np.divmod(np.flatnonzero(between < np.maximum.outer(*reaches(sampled, others))), len(others))
-        near, far = between[i, j], bottlenecks(sampled, others, i, j)
-        i, near, far = i[near < far], near[near < far], far[near < far]
-        for gains, top, bottom in zip(found, tops, np.append(tops[1:], 0), strict=False):
-            if len(i) and near.min() < top and far.max() > bottom:
-                np.maximum.at(gains, i, far.clip(bottom, top) - near.clip(bottom, top))
-    return found.T
+        places = ids[part] - points.start
+        cores = points.cores.local[places] if points.cores else np.zeros(len(places))
+        others = _Batch(ids[part], points.local.take(places, axis=0), history.local.take(places), cores)
+        least = _least_weights(points, sampled, others)
+
+        # The pair with the least bound comes first, which leaves few others that may be nearer.
+        i = np.flatnonzero(least.min(axis=1) < nearest)
+        np.minimum.at(nearest, i, _weights(points, sampled, others, i, least[i].argmin(axis=1)))
+        i, j = np.divmod(np.flatnonzero(least < nearest[:, None]), len(places))
+        np.minimum.at(nearest, i, _weights(points, sampled, others, i, j))
+
+        reach = np.maximum.outer(*reaches(sampled.histories, others.histories))
+        i, j = np.divmod(np.flatnonzero(least < reach), len(places))
+        far = bottlenecks(sampled.histories, others.histories, i, j)
+        may_gain = least[i, j] < far
+        i = i[may_gain]
+        near = _weights(points, sampled, others, i, j[may_gain])
+        _raise_gains(gains, tops, i, near, far[may_gain])
+    return np.vstack([gains, -nearest]).T
+
+
+def _least_weights(points: Points, a: _Batch, b: _Batch) -> Floats:
+    """A lower bound on the weight of each pair, by one product. Infinite from a point to itself."""
+    least = distances(a.rows, b.rows)
+    least *= 1 - _PRODUCT_ERROR
+    if points.cores:
+        least = np.maximum(least, np.maximum.outer(a.cores, b.cores))
+    least[a.ids[:, None] == b.ids] = np.inf
+    return points.costs(least)
+
+
+def _weights(points: Points, a: _Batch, b: _Batch, i: Ints, j: Ints) -> Floats:
+    lengths = lengths_between(a.rows, b.rows, i, j)
+    return points.costs(np.maximum(lengths, np.maximum(a.cores[i], b.cores[j])))
+
+
+def _raise_gains(gains: Floats, tops: Floats, sampled: Ints, near: Floats, far: Floats) -> None:
+    """In each band, to the part of it that lies between a pair's weight `near` and its bottleneck `far`."""
+    for band, top, bottom in zip(gains, tops, np.append(tops[1:], 0), strict=True):
+        if len(sampled) and near.min() < top and far.max() > bottom:
+            np.maximum.at(band, sampled, far.clip(bottom, top) - near.clip(bottom, top))
 
 
 class _Moments:

@@ -51,6 +51,8 @@ def exact_tree(
 
     n^2 d operations in all. Memory: a history for each local point, two stripes of rows, and O(n / ranks) edges.
     """
+    # An edge must have the same length as a light pair and as part of a tree, or ties would fall by when it joined one.
+    points = points.as_euclidean()
     edges = weigh(machine, points, edges)
     history = Distributed(machine, histories(machine, points, edges, rng))
     order = _by_components(machine, ids, history)

@@ -6,12 +6,13 @@ from mpimst.arrays import Records, records
 from mpimst.geometry.points import Points, edge_lengths, reachability
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.sort import sort
+from mpimst.mpc.sums import exact_sum
 from mpimst.mst.layers import Tree
 
 
 def weighed(machine: Machine, points: Points, tree: Tree) -> Tree:
     edges = weigh(machine, points, tree.edges, as_costs=True)
-    return Tree(edges, tree.layers, float(machine.each(edges["weight"].sum()).sum()))
+    return Tree(edges, tree.layers, exact_sum(machine, edges["weight"]))
 
 
 def weigh(machine: Machine, points: Points, edges: Records, as_costs: bool = False) -> Records:
