@@ -1,28 +1,33 @@
-"""The bookkeeping of a step of Borůvka's. Each point has a label, and the key of its nearest with another, or NONE."""
+"""The bookkeeping of a step of Borůvka's. Each point has a label, and a WHOLE list of its nearest with another."""
 
 import numpy as np
 
 from mpimst.geometry.lists_loops import NONE
 from mpimst.host.compiler.declare import Doubles1, Ints1, Ints2, kernel
+from mpimst.kdtree.search_loops import BITS, ID
 
 
 @kernel
-def renew(keys: Ints1, labels: Ints1, by_place: Ints1, start: int, mask: int, reaches: Doubles1) -> None:
-    """Strike the keys of points that have come to share the label, and lower each label's reach to its others.
+def renew(nearest: Ints2, labels: Ints1, by_place: Ints1, start: int, reaches: Doubles1) -> None:
+    """Forget each nearest point that has come to share the label, and lower each label's reach to its others.
 
     `by_place` has the labels in the order of the ids, which begin at `start`.
     """
     for i, label in enumerate(labels):
-        if keys[i] != NONE and by_place[(keys[i] & mask) - start] == label:
-            keys[i] = NONE
-        if keys[i] != NONE:
-            reaches[label] = min(reaches[label], np.int64(keys[i] | mask).view(np.float64))
+        if nearest[i, ID] == NONE:
+            continue
+        if by_place[nearest[i, ID] - start] == label:
+            nearest[i, ID] = NONE
+            nearest[i, BITS] = NONE
+        else:
+            reaches[label] = min(reaches[label], np.int64(nearest[i, BITS]).view(np.float64))
 
 
 @kernel
-def choose(keys: Ints1, labels: Ints1, ids: Ints1, mask: int, best: Ints2) -> None:
-    """Each label's least edge: its length with its lower end as a key, and then its higher end."""
+def choose(nearest: Ints2, labels: Ints1, ids: Ints1, lengths: Ints1, lower: Ints1, higher: Ints1) -> None:
+    """Each label's least edge, by the bits of its length, then its `lower` end, and then its `higher` one."""
     for i, label in enumerate(labels):
-        key, higher = keys[i] & ~mask | min(ids[i], keys[i] & mask), max(ids[i], keys[i] & mask)
-        if keys[i] != NONE and (key < best[0, label] or (key == best[0, label] and higher < best[1, label])):
-            best[0, label], best[1, label] = key, higher
+        other = nearest[i, ID]
+        edge = (nearest[i, BITS], min(ids[i], other), max(ids[i], other))
+        if other != NONE and edge < (lengths[label], lower[label], higher[label]):
+            lengths[label], lower[label], higher[label] = edge

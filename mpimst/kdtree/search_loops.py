@@ -1,4 +1,10 @@
-"""Searching a k-d tree for the nearest points that have another label. Ties are all visited, so keys decide them."""
+"""Searching a k-d tree for the nearest points that have another label. Ties are all visited, and the lower id wins.
+
+What a point has found is a list of keys, as in `lists_loops`. But those give up the last bits of a distance to the id.
+So with the mask WHOLE a list is one neighbour in two numbers instead: its ID, and all the BITS of its distance.
+
+If the tree has core distances, a distance is the mutual reachability: at least the core distance of each end.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -7,8 +13,11 @@ import numpy as np
 
 from mpimst.geometry.lists_loops import NONE, key_of, put, reach_of
 from mpimst.host.compiler.declare import Doubles1, Doubles2, Ints1, Ints2, helper, kernel
-from mpimst.host.compiler.vectors import at_most, load_whole, lowest_bit, spread, store_whole
+from mpimst.host.compiler.vectors import at_most, load_whole, lowest_bit, maximum, spread, store_whole
 from mpimst.kdtree.boxes_loops import LEAF, Boxes
+
+WHOLE = 0
+ID, BITS = range(2)  # the bits come last, where `reach_of` looks
 
 _SAFE = 1 + 2.0**-40  # for the rounding of a square
 _FARTHEST = 1e300  # a square, which only padding exceeds
@@ -18,9 +27,29 @@ class Labelled(NamedTuple):
     boxes: Boxes
     labels: Ints1  # of the points, from 0 on
     of_nodes: Ints1
+    cores: Doubles1  # squared, of the points and padded to whole leaves; or empty
+    least_cores: Doubles1  # of the nodes; or empty
     waiting: Ints1  # room for a node at each depth
     gaps: Doubles1  # for the squared distances to those
     squares: Doubles1  # and for a leaf
+
+
+class Query(NamedTuple):
+    point: Doubles1
+    label: int
+    core: float  # squared
+    keys: Ints1  # its list
+
+
+@helper
+def _push(keys: Any, distance: float, candidate: int, mask: int) -> None:
+    if mask != WHOLE:
+        put(keys, key_of(distance, candidate, mask), mask)
+        return
+    bits = np.float64(distance).view(np.int64)
+    if bits < keys[BITS] or (bits == keys[BITS] and candidate < keys[ID]):
+        keys[ID] = candidate
+        keys[BITS] = bits
 
 
 @helper
@@ -48,39 +77,56 @@ def _to_outside(boxes: Any, node: int, point: Any) -> float:
 
 
 @helper
-def _scan(tree: Any, start: int, point: Any, label: int, limit: float, keys: Any, mask: int) -> float:
+def _to_node(tree: Any, node: int, point: Any) -> float:
+    """The least squared distance that a point of the node can have."""
+    square = _to_box(tree.boxes, node, point, point)
+    return max(square, tree.least_cores[node]) if len(tree.cores) else square
+
+
+@helper
+def _scan(tree: Any, start: int, query: Query, limit: float, mask: int) -> float:
+    """`_search`, for the leaf whose points begin at `start`."""
     squares = spread(0.0)
-    for axis in range(len(point)):
-        gaps = load_whole(tree.boxes.columns[axis], start, np.float64) - spread(point[axis])
+    for axis in range(len(query.point)):
+        gaps = load_whole(tree.boxes.columns[axis], start, np.float64) - spread(query.point[axis])
         squares = squares + gaps * gaps
+    if len(tree.cores):
+        squares = maximum(squares, maximum(spread(query.core), load_whole(tree.cores, start, np.float64)))
     store_whole(tree.squares, 0, squares)
     hits = at_most(squares, spread(limit))
     while hits:
         j = lowest_bit(hits)
         hits &= hits - 1
-        if tree.labels[start + j] != label:
-            put(keys, key_of(math.sqrt(tree.squares[j]), tree.boxes.ids[start + j], mask), mask)
-            limit = min(limit, _limit(reach_of(keys, mask)))
+        if tree.labels[start + j] != query.label:
+            _push(query.keys, math.sqrt(tree.squares[j]), tree.boxes.ids[start + j], mask)
+            limit = min(limit, _limit(reach_of(query.keys, mask)))
             hits &= at_most(squares, spread(limit))
     return limit
 
 
 @helper
-def _search(tree: Any, top: int, point: Any, label: int, limit: float, keys: Any, mask: int) -> float:
-    """Offer to `keys` the points below the node `top` within the squared `limit`. Returns that, lowered."""
-    boxes, waiting, gaps, first = tree.boxes, tree.waiting, tree.gaps, len(tree.of_nodes) // 2
-    waiting[0], gaps[0], count = top, _to_box(boxes, top, point, point), 1
+def _search(tree: Any, top: int, query: Query, limit: float, mask: int) -> float:
+    """Push to the query's list the points below the node `top` within the squared `limit`. Returns that, lowered."""
+    first_leaf = len(tree.of_nodes) // 2
+    tree.waiting[0] = top
+    tree.gaps[0] = _to_node(tree, top, query.point)
+    count = 1
     while count:
         count -= 1
-        node = waiting[count]
-        if gaps[count] > limit or tree.of_nodes[node] == label:
+        node = tree.waiting[count]
+        if tree.gaps[count] > limit or tree.of_nodes[node] == query.label:
             continue
-        if node >= first:
-            limit = _scan(tree, (node - first) * LEAF, point, label, limit, keys, mask)
+        if node >= first_leaf:
+            limit = _scan(tree, (node - first_leaf) * LEAF, query, limit, mask)
         else:
-            left, right = _to_box(boxes, 2 * node, point, point), _to_box(boxes, 2 * node + 1, point, point)
-            waiting[count], waiting[count + 1] = 2 * node + (left <= right), 2 * node + (left > right)
-            gaps[count], gaps[count + 1], count = max(left, right), min(left, right), count + 2
+            left = _to_node(tree, 2 * node, query.point)
+            right = _to_node(tree, 2 * node + 1, query.point)
+            nearer = 2 * node + (left > right)  # which goes on top of the stack
+            tree.waiting[count] = nearer ^ 1
+            tree.gaps[count] = max(left, right)
+            tree.waiting[count + 1] = nearer
+            tree.gaps[count + 1] = min(left, right)
+            count += 2
     return limit
 
 
@@ -88,33 +134,53 @@ def _search(tree: Any, top: int, point: Any, label: int, limit: float, keys: Any
 def search_own(tree: Labelled, reaches: Doubles1, floors: Doubles1, lists: Ints2, mask: int, point: Doubles1) -> None:
     """Fill the empty lists of the tree's own points, each within its label's reach, which a full list then lowers.
 
-    A point's floor is a squared distance within which it has nothing to find. It is raised here.
+    A point's floor is a squared distance within which it cannot fill its list. It is raised here.
     """
     for i in range(len(lists)):
         label = tree.labels[i]
         limit = _limit(reaches[label])
-        if lists[i, 0] != NONE or floors[i] > limit:
+        keys = lists[i]
+        if keys[0] != NONE or floors[i] > limit:
             continue
         for axis in range(len(point)):
             point[axis] = tree.boxes.columns[axis, i]
+        query = Query(point, label, tree.cores[i] if len(tree.cores) else 0.0, keys)
         node = len(tree.of_nodes) // 2 + i // LEAF
         if tree.of_nodes[node] != label:
-            limit = _scan(tree, i - i % LEAF, point, label, limit, lists[i], mask)
+            limit = _scan(tree, i - i % LEAF, query, limit, mask)
         while node > 1 and _to_outside(tree.boxes, node, point) <= limit:
-            if tree.of_nodes[node ^ 1] != label and _to_box(tree.boxes, node ^ 1, point, point) <= limit:
-                limit = _search(tree, node ^ 1, point, label, limit, lists[i], mask)
+            sibling = node ^ 1
+            if tree.of_nodes[sibling] != label and _to_node(tree, sibling, point) <= limit:
+                limit = _search(tree, sibling, query, limit, mask)
             node //= 2
-        if np.int64(lists[i, 0] & ~mask).view(np.float64) > reaches[label]:  # its ties may not all have been seen
-            lists[i, 0] = NONE
-        reaches[label] = min(reaches[label], reach_of(lists[i], mask))
-        floors[i] = limit if lists[i, 0] == NONE else np.int64(lists[i, 0] & ~mask).view(np.float64) ** 2
+        reach = reach_of(keys, mask)
+        if reach <= reaches[label]:
+            reaches[label] = reach
+            floors[i] = reach * reach
+        else:  # what lies just past the label's reach may have ties that were not seen
+            for k in range(len(keys)):
+                keys[k] = NONE
+            floors[i] = reaches[label] * reaches[label]
 
 
 @kernel
-def search(tree: Labelled, rows: Doubles2, labels: Ints1, reaches: Doubles1, lists: Ints2, mask: int) -> None:
-    """Fill a list for each of any `rows`."""
+def search(
+    tree: Labelled, rows: Doubles2, labels: Ints1, cores: Doubles1, reaches: Doubles1, lists: Ints2, mask: int
+) -> None:
+    """Fill a list for each of any `rows`, whose `cores` are squared."""
     for i in range(len(rows)):
-        _search(tree, 1, rows[i], labels[i], _limit(reaches[i]), lists[i], mask)
+        _search(tree, 1, Query(rows[i], labels[i], cores[i], lists[i]), _limit(reaches[i]), mask)
+
+
+@kernel
+def merge(lists: Ints2, places: Ints1, found: Ints2, mask: int) -> None:
+    """Push each list of `found` to the one at its place."""
+    for i, place in enumerate(places):
+        if mask != WHOLE:
+            for key in found[i]:
+                put(lists[place], key, mask)
+        elif found[i, ID] != NONE:
+            _push(lists[place], reach_of(found[i], mask), found[i, ID], mask)
 
 
 @kernel
@@ -144,23 +210,35 @@ def list_askers(
 
     A point is passed over by the ranks up to its `asked`, which is raised here.
     """
-    boxes, waiting, first, found = tree.boxes, tree.waiting, len(limits) // 2, 0
+    boxes = tree.boxes
+    waiting = tree.waiting
+    first = len(limits) // 2
+    found = 0
     for box, rank in enumerate(abroad.ranks):
-        low, high, label = abroad.low[box], abroad.high[box], abroad.labels[box]
-        waiting[0], count = 1, 1
+        low = abroad.low[box]
+        high = abroad.high[box]
+        label = abroad.labels[box]
+        waiting[0] = 1
+        count = 1
         while count:
             count -= 1
             node = waiting[count]
             if tree.of_nodes[node] == label or _to_box(boxes, node, low, high) > limits[node]:
                 continue
             if node < first:
-                waiting[count], waiting[count + 1], count = 2 * node, 2 * node + 1, count + 2
+                waiting[count] = 2 * node
+                waiting[count + 1] = 2 * node + 1
+                count += 2
                 continue
             for i in range((node - first) * LEAF, min((node - first + 1) * LEAF, len(asked))):
                 square = 0.0
                 for axis in range(len(low)):
                     square += max(low[axis] - boxes.columns[axis, i], boxes.columns[axis, i] - high[axis], 0.0) ** 2
+                if len(tree.cores):
+                    square = max(square, tree.cores[i])
                 if asked[i] < rank and tree.labels[i] != label and square <= _limit(reaches[tree.labels[i]]):
                     if found < len(places):
                         places[found] = i
-                    asked[i], counts[rank], found = rank, counts[rank] + 1, found + 1
+                    asked[i] = rank
+                    counts[rank] += 1
+                    found += 1

@@ -7,14 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Array, Floats, Ints, Records, unique
+from mpimst.arrays import HIGHEST, Array, Floats, Ints, Records, chunks, unique
 from mpimst.arrays.hashing import Rng
 from mpimst.geometry.lists_loops import NONE
-from mpimst.geometry.points import Points
+from mpimst.geometry.points import Duplicates, Points
 from mpimst.kdtree import boruvka_loops as loops
-from mpimst.kdtree.boxes import boxes_of, coordinates
+from mpimst.kdtree.boxes import boxes_of, coordinates, scale_exponent
 from mpimst.kdtree.boxes_loops import Boxes
 from mpimst.kdtree.search import BOXES_IN_ALL, Groups
+from mpimst.kdtree.search_loops import WHOLE
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions
@@ -23,42 +24,76 @@ from mpimst.mpc.table import reduce_by_key
 from mpimst.mst.levels import LEVELS
 from mpimst.mst.shortcuts import components
 from mpimst.spanner.cells import Spanner
+from mpimst.spanner.cores import core_distances
 from mpimst.spanner.lists import KeyPacking, NeighbourLists, edges_of
 from mpimst.store.bookmark import NO_BOOKMARK, Bookmark
 from mpimst.store.checkpoint import State
 
 # Bytes, as measured with the least waves.
-_BYTES_FOR_A_POINT, _BYTES_FOR_A_COORDINATE, _BYTES_FOR_A_BOX = 250, 12, 400
+_BYTES_FOR_A_POINT = 250
+_BYTES_FOR_A_COORDINATE = 12
+_BYTES_FOR_A_BOX = 400
 
 
 def kd_spanner(
-    machine: Machine, points: Points, ids: Ints, rng: Rng, listed: int = 0, bookmark: Bookmark = NO_BOOKMARK
+    machine: Machine,
+    points: Points,
+    duplicates: Duplicates,
+    min_samples: int | None,
+    rng: Rng,
+    listed: int = 0,
+    bookmark: Bookmark = NO_BOOKMARK,
 ) -> Spanner:
-    """On the points `ids`, which come first; with each local row's `listed` nearest among them."""
-    boxes, packing = boxes_of(coordinates(points, ids)), KeyPacking(points.length)
+    """On the points that repeat no other, which come first; with each local row's `listed` nearest among them.
+
+    With `min_samples` it is the tree of mutual reachability, which may have edges that neither the Euclidean tree nor
+    the lists have.
+    """
+    boxes = boxes_of(coordinates(points, duplicates.distinct))
     boxes.ids[:] += points.start
-    edges = _boruvka(machine, boxes, points.start, packing, rng, bookmark)
-    return Spanner([edges], _neighbours(machine, points, boxes, packing, listed) if listed else None)
+    if not min_samples:
+        edges = _boruvka(machine, points, boxes, None, rng, bookmark)
+        return Spanner([edges], _neighbours(machine, points, boxes, listed) if listed else None)
+    lists = _neighbours(machine, points, boxes, listed)
+    cores = _squared_cores(points, boxes, core_distances(machine, points, duplicates.first, lists, min_samples, False))
+    return Spanner([_boruvka(machine, points, boxes, cores, rng, bookmark)], lists)
 
 
-def _boruvka(machine: Machine, boxes: Boxes, start: int, packing: KeyPacking, rng: Rng, bookmark: Bookmark) -> Records:
+def _squared_cores(points: Points, boxes: Boxes, cores: Distributed) -> Floats:
+    """As `Groups` takes them."""
+    squares = np.full(boxes.columns.shape[1], np.inf)
+    squares[: len(boxes.ids)] = np.ldexp(cores.local[boxes.ids - points.start], scale_exponent(points)) ** 2
+    return squares
+
+
+def _boruvka(
+    machine: Machine, points: Points, boxes: Boxes, cores: Floats | None, rng: Rng, bookmark: Bookmark
+) -> Records:
     """In each step every component takes its lightest edge, in about 20 rounds. An edge may come twice."""
-    places, count = boxes.ids - start, int(machine.each(len(boxes.ids)).sum())
-    names, by_place = start + np.arange(len(places)), np.arange(len(places))
-    keys, floors = np.full((len(places), 1), NONE), np.zeros(len(places))
-    found = [edges_of(places[:0], places[:0], floors[:0])]
+    start = points.start
+    size = len(boxes.ids)
+    count = int(machine.each(size).sum())
+    names = start + np.arange(size)  # of the components that have a point here
+    by_place = np.arange(size)  # each point's label, which is its component's place in `names`
+    nearest_here = np.full((size, 2), NONE)
+    floors = np.zeros(size) if cores is None else cores[:size].copy()
+    found = [edges_of(names[:0], names[:0], floors[:0])]
     if state := bookmark.open():
         found = [edges_of(**state.arrays)]
         names, by_place = _merged(machine, names, by_place, found[0], rng)
-    while (left := _count(machine, names, range(start, start + len(places)))) > 1:
+    while (left := _count(machine, names, range(start, start + size))) > 1:
         machine.ledger.advance("joining components", count.bit_length() - left.bit_length(), count.bit_length())
         with machine.unstoppable():  # it is short, and is then saved
-            labels, reaches, best = by_place[places], np.full(len(names), np.inf), np.full((2, len(names)), HIGHEST)
-            loops.renew(keys.ravel(), labels, by_place, start, packing.mask, reaches)
-            nearest = _nearest(machine, Groups(machine, boxes, names, labels, packing), names, reaches, floors, keys)
-            loops.choose(nearest.ravel(), labels, boxes.ids, packing.mask, best)
-            del labels, reaches, nearest
-            found.append(_lightest(machine, names, best, packing))
+            labels = by_place[boxes.ids - start]
+            reaches = np.full(len(names), np.inf)
+            loops.renew(nearest_here, labels, by_place, start, reaches)
+            groups = Groups(machine, boxes, names, labels, WHOLE, cores)
+            nearest = _nearest(machine, groups, names, reaches, floors, nearest_here)
+            del groups, reaches
+            best = np.full((3, len(names)), HIGHEST)
+            loops.choose(nearest, labels, boxes.ids, best[0], best[1], best[2])
+            del labels, nearest
+            found.append(_lightest(machine, names, best, scale_exponent(points)))
             del best
             names, by_place = _merged(machine, names, by_place, found[-1], rng)
         bookmark.mark(partial(_state, found, left))
@@ -70,20 +105,25 @@ def _count(machine: Machine, names: Ints, own: range) -> int:
     return int(machine.each(((names >= own.start) & (names < own.stop)).sum()).sum())
 
 
-def _nearest(machine: Machine, groups: Groups, names: Ints, reaches: Floats, floors: Floats, keys: Ints) -> Ints:
-    """For the points that may have their group's lightest edge. `keys` is left with the nearest on this rank."""
-    groups.search_here(reaches, floors, keys)
-    if machine.ranks > 1:
-        groups.meet_envoys(reaches)
-        groups.search_abroad(_least(machine, names, reaches), keys := keys.copy())
-    return keys
+def _nearest(machine: Machine, groups: Groups, names: Ints, reaches: Floats, floors: Floats, here: Ints) -> Ints:
+    """For the points that may have their group's lightest edge. `here` is left with the nearest on this rank."""
+    groups.search_here(reaches, floors, here)
+    if machine.ranks == 1:
+        return here
+    groups.meet_envoys(reaches)
+    reaches = _least(machine, names, reaches)
+    anywhere = here.copy()
+    groups.search_abroad(reaches, anywhere)
+    return anywhere
 
 
-def _lightest(machine: Machine, names: Ints, best: Ints, packing: KeyPacking) -> Records:
-    """Those of this rank's `best` edges that no other rank beats."""
-    won = np.flatnonzero((best[0] == _least(machine, names, best[0])) & (best[0] != HIGHEST))
-    keys, higher = best[:, won[best[1, won] == _least(machine, names[won], best[1, won])]]
-    return edges_of(packing.ids(keys), higher, packing.distances(keys))
+def _lightest(machine: Machine, names: Ints, best: Ints, exponent: int) -> Records:
+    """Those of this rank's `best` edges that no other rank beats. Its rows are as `choose` leaves them."""
+    won = np.flatnonzero(best[0] != HIGHEST)
+    for keys in best:
+        won = won[keys[won] == _least(machine, names[won], keys[won])]
+    lengths, lower, higher = best.take(won, axis=1)
+    return edges_of(lower, higher, np.ldexp(lengths.view(np.float64), -exponent))
 
 
 def _least(machine: Machine, names: Ints, values: Array) -> Array:
@@ -102,15 +142,19 @@ def _state(edges: list[Records], joined: int) -> State:
     return State(columns, {"joined": joined})
 
 
-def _neighbours(machine: Machine, points: Points, boxes: Boxes, packing: KeyPacking, width: int) -> NeighbourLists:
+def _neighbours(machine: Machine, points: Points, boxes: Boxes, width: int) -> NeighbourLists:
     """Each point is a group of its own."""
     count = len(boxes.ids)
-    groups, keys = Groups(machine, boxes, boxes.ids, np.arange(count), packing), np.full((count, width), NONE)
-    groups.search_here(reaches := np.full(count, np.inf), np.zeros(count), keys)
+    packing = KeyPacking(points.length)
+    groups = Groups(machine, boxes, boxes.ids, np.arange(count), packing.mask)
+    keys = np.full((count, width), NONE)
+    reaches = np.full(count, np.inf)
+    groups.search_here(reaches, np.zeros(count), keys)
     if machine.ranks > 1:
         groups.search_abroad(reaches, keys)
     lists = NeighbourLists(len(points.local), width, packing)
-    lists.keys[boxes.ids - points.start] = keys
+    for part in chunks(count, 2**14 // width):
+        lists.keys[boxes.ids[part] - points.start] = packing.scaled(keys[part], -scale_exponent(points))
     return lists
 
 

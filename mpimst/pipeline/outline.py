@@ -40,7 +40,7 @@ def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pendin
     divide = boxes.divide if few else partition
     points, duplicates, cells = stage("placement", place, points, equal, rng("placement"), divide)()
     first, ids, saved = duplicates.first, duplicates.distinct, StoredForms(stage.checkpoints, points, options)
-    search = (kd_spanner, points, ids) if few else (cells_spanner, points, cells, tuning)
+    search = (kd_spanner, points, duplicates, options.min_samples) if few else (cells_spanner, points, cells, tuning)
     spanner = stage("spanner", *search, rng("spanner"), listed, saved.visits)
     neighbours = stage("neighbours", neighbourhood, points, first, spanner.neighbours, options, saved=saved.neighbours)
     weighted = neighbours if _come_before_the_tree(options) else Pending(lambda: Neighbourhood(points, None))

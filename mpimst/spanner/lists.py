@@ -33,6 +33,11 @@ class KeyPacking:
     def distances(self, keys: Ints) -> Floats:
         return np.where(keys == NONE, np.inf, (keys & ~self.mask).view(np.float64))
 
+    def scaled(self, keys: Ints, exponent: int) -> Ints:
+        """With their distances times 2^exponent."""
+        bits = np.ldexp(self.distances(keys), exponent).view(np.int64)
+        return np.where(keys == NONE, NONE, bits & ~self.mask | keys & self.mask)
+
     def turned(self, keys: Ints, owners: Ints) -> tuple[Ints, Ints]:
         """Every candidate in rows of `keys`, and the key that its row's owner would have in that candidate's list."""
         found = keys != NONE
