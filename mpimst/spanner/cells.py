@@ -1,5 +1,6 @@
 """The `cells` spanner: exact trees within cells, nearest neighbours across them, and long edges between them."""
 
+import math
 from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
@@ -11,14 +12,15 @@ from mpimst.arrays.hashing import Rng
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import room_need
+from mpimst.host.budget import LEAST_WAVE
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
 from mpimst.spanner.home import search_homes
 from mpimst.spanner.hubs import visit_hubs
 from mpimst.spanner.introductions import introduce_neighbours
 from mpimst.spanner.lists import KeyPacking, NeighbourLists, edges_of
-from mpimst.spanner.pilot import NEAREST, Pilot, count_probes, fly_pilot
-from mpimst.spanner.pivots import SAMPLE_PER_PIVOT, max_children
+from mpimst.spanner.pilot import Pilot, count_probes, fly_pilot
+from mpimst.spanner.pivots import SAMPLE_PER_PIVOT, k_means_need, max_children
 from mpimst.spanner.placement import Cells
 from mpimst.spanner.scouts import scout
 from mpimst.spanner.tuning import CELL_SIZE, INSIDE, MAX_CELL_SIZE, Tuning
@@ -26,8 +28,9 @@ from mpimst.spanner.visits import ROOM_FOR_A_POINT, visit_cells
 from mpimst.store.bookmark import NO_BOOKMARK, Bookmark
 
 # Bytes, as measured with the least waves.
-_BYTES_FOR_A_POINT, _BYTES_TO_PLACE, _BYTES_FOR_A_KEY = 10, 30, 10
-_COPIES_OF_A_SAMPLE, _BYTES_TO_ORDER = 2, 24
+_BYTES_FOR_A_POINT = 10
+_BYTES_TO_PLACE = 30
+_BYTES_FOR_A_KEY = 10
 
 
 class Spanner(NamedTuple):
@@ -75,7 +78,8 @@ def _found_outside(
     met = NeighbourLists(len(points.local), max(width, tuning.introduced * pilot.introduces), KeyPacking(points.length))
     visit_cells(machine, points, cells, pilot, met, bookmark)
     if pilot.introduces:
-        met, named = met.nearest(width), met.nearest(tuning.introduced)
+        named = met.nearest(tuning.introduced)
+        met = met.nearest(width)
         introduce_neighbours(machine, points, cells.home, named, met)
     return met
 
@@ -97,21 +101,31 @@ def edges_to(points: Points, neighbours: NeighbourLists) -> Iterator[Records]:
 
 
 def memory_need(shape: Shape, tuning: Tuning) -> int:
-    """With that of placing the points: lists and visits, the pivots, and the largest job, which is a cell's sample."""
-    n, d, itemsize, _ = shape
-    pivots = min(max_children(d), -(-n // CELL_SIZE))
-    sample = min(n, max(SAMPLE_PER_PIVOT * pivots * 5 // 4, (NEAREST + 1) * count_probes(d))) * shape.row_bytes
-    job = (
-        _COPIES_OF_A_SAMPLE * sample
-        + pivots * (d + pivots) * _BYTES_TO_ORDER
-        + room_need(min(n, MAX_CELL_SIZE), d, itemsize)
-    )
-    lists = _BYTES_FOR_A_KEY * (sum(tuning.widths) + tuning.introduced) * (shape.share + min(n, MAX_CELL_SIZE))
-    return (
-        shape.share * d * max(itemsize, 4) * 2 // CELL_SIZE
-        + lists
-        + max(
-            shape.share * (_BYTES_FOR_A_POINT + ROOM_FOR_A_POINT) + room_need(min(n, MAX_CELL_SIZE), d, itemsize),
-            shape.share * _BYTES_TO_PLACE + job,
-        )
-    )
+    """With that of placing the points: the pivots, and the more of what the placing and the search add to those."""
+    pivots = shape.share * shape.d * max(shape.itemsize, 4) * 2 // CELL_SIZE
+    return pivots + max(_placing_need(shape), _search_need(shape, tuning))
+
+
+def _placing_need(shape: Shape) -> int:
+    """The largest job is to split a cell, whose whole sample may come to one rank.
+
+    It runs alone, and takes the room of the waves that are received and sent.
+    """
+    if shape.n <= MAX_CELL_SIZE:
+        return shape.share * _BYTES_TO_PLACE
+    children = min(max_children(shape.d), -(-shape.n // CELL_SIZE))
+    expected = SAMPLE_PER_PIVOT * children
+    sampled = min(expected + 6 * math.isqrt(expected), shape.n)  # six standard deviations more
+    sample = sampled * shape.row_bytes if shape.ranks > 1 else 0
+    job = sample + k_means_need(children, shape.d, shape.itemsize)
+    return shape.share * _BYTES_TO_PLACE + max(job - 2 * LEAST_WAVE, 0)
+
+
+def _search_need(shape: Shape, tuning: Tuning) -> int:
+    """The lists, the work on one cell, and the more of the visits and the pilot's rows, which it holds twice."""
+    cell = min(shape.n, MAX_CELL_SIZE)
+    lists = _BYTES_FOR_A_KEY * (sum(tuning.widths) + tuning.introduced) * (shape.share + cell)
+    visits = shape.share * (_BYTES_FOR_A_POINT + ROOM_FOR_A_POINT)
+    probed = count_probes(shape.d) * 3 // 2 if shape.n > MAX_CELL_SIZE else 0
+    pilot = shape.share * _BYTES_TO_PLACE + 2 * probed * shape.row_bytes
+    return lists + room_need(cell, shape.d, shape.itemsize) + max(visits, pilot)

@@ -9,6 +9,7 @@ from mpimst.arrays import (
     Array,
     Ints,
     Records,
+    RowStore,
     Selection,
     bounds,
     order_by,
@@ -86,7 +87,9 @@ def _sample(points: Points, ids: Ints, home: Ints, size: Ints, strikes: Array, d
 
 def _split_root(points: Points, sample: Records, size: int) -> Level:
     """All ranks move its pivots together."""
-    machine, alone, rows = points.machine, points.machine.alone(), points.local.take(sample["point"] - points.start, 0)
+    machine = points.machine
+    alone = machine.alone()
+    rows = Selection(RowStore.of(points.local), sample["point"] - points.start)
     children = int(count_children(np.array(size), points.d, count_depths(size, points.d)))
     pivots = k_means(machine, rows, sample["lot"], children, LLOYD_STEPS)
     links = spanning_trees(Members.of(pivots))[0][slice(*own_range(machine, len(pivots) - 1))]
@@ -102,9 +105,8 @@ def _split(machine: Machine, points: Points, sample: Records, cells: int) -> Lev
     for jobs, loan, _ in loans(points, [Groups(sample["point"], sizes)]):
         with loan.rows() as store:
             for places, some in zip(pieces(loan.places, sizes[jobs]), samples, strict=False):
-                found.append(
-                    k_means(machine.alone(), store.take(places), some["lot"], *some[["children", "steps"]][0].item())
-                )
+                count, steps = some[["children", "steps"]][0].item()
+                found.append(k_means(machine.alone(), Selection(store, places), some["lot"], count, steps))
     counts = np.array(list(map(len, found[1:])), np.int64)
     pivots = Distributed(machine, np.concatenate(found))
     children, first, length = _numbered(machine, cells, sample["cell"][bounds(sizes)[:-1]], counts, pivots.start)

@@ -1,6 +1,5 @@
 """A few points whose nearest neighbours are found by brute force, to tell how many cells each point should visit."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, compare
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
+from mpimst.mpc.shares import even_waves
 from mpimst.mpc.table import reduce_by_key
 from mpimst.spanner.descent import coarse_levels, nearest_cells, node_packing
 from mpimst.spanner.lists import KeyPacking, NeighbourLists
@@ -41,12 +41,14 @@ def count_probes(d: int) -> int:
 
 
 def fly_pilot(machine: Machine, points: Points, cells: Cells, reach: Floats, tuning: Tuning, rng: Rng) -> Pilot:
-    """As much work as pays, by the probes' loss. Eleven rounds, as a rule.
+    """As much work as pays, by the probes' loss. Twelve rounds, as a rule.
 
     A probe that misses its j-th neighbour loses j times the gap to the next. Each of those stands for the gap after
     the nearest, which is what a miss costs the tree, and all together are far less noisy than the nearest alone.
     """
-    ids, packing, most = cells.home.ids(), KeyPacking(points.length), tuning.most_visits
+    ids = cells.home.ids()
+    packing = KeyPacking(points.length)
+    most = tuning.most_visits
     probes = Distributed(machine, ids[rng.uniform(ids) * cells.home.length < count_probes(points.d)])
     keys = _true_neighbours(machine, points, ids, probes, packing)
     distances = packing.distances(keys).clip(1e-300)
@@ -71,11 +73,14 @@ def fly_pilot(machine: Machine, points: Points, cells: Cells, reach: Floats, tun
 
 def _rationed(points: Points, cells: Cells, probes: Distributed, pilot: Pilot, mean: float) -> Pilot:
     """With its least chance raised until the probes make no more than this `mean` of visits."""
-    places, mask = probes.local - points.start, node_packing(points).mask
+    places = probes.local - points.start
+    mask = node_packing(points).mask
     keys = nearest_cells(cells.levels, points.local, places, pilot.visits + 1, pilot.beam, mask)
-    chances, made = np.geomspace(pilot.prospects.least_chance, 1 / mean, _CHANCES), np.empty(_CHANCES, np.int64)
+    chances = np.geomspace(pilot.prospects.least_chance, 1 / mean, _CHANCES)
+    made = np.empty(_CHANCES, np.int64)
     for step, chance in enumerate(chances):
-        pilot.prospects._replace(least_chance=chance).strike(left := keys.copy(), places, mask)
+        left = keys.copy()
+        pilot.prospects._replace(least_chance=chance).strike(left, places, mask)
         made[step] = np.count_nonzero(left != NONE)
     made = reduce_by_key(points.machine, np.arange(_CHANCES), made, np.add)
     chance = chances[np.count_nonzero(made[:-1] > mean * probes.length)]
@@ -110,12 +115,18 @@ def _true_neighbours(machine: Machine, points: Points, ids: Ints, probes: Distri
     return nearest.keys
 
 
-def _turns(points: Points, cells: Cells, ids: Ints, most: int, beams: list[int]) -> Iterator[Ints]:
+def _turns(points: Points, cells: Cells, ids: Ints, most: int, beams: list[int]) -> Ints:
     """For each beam, at how many visits the first of each row of `ids` would meet each other; `most` + 1 if at none."""
-    rows, homes, packing = points.take(ids.ravel()), cells.home.take(ids)[..., None], node_packing(points)
-    for beam in beams:
-        keys = nearest_cells(cells.levels, rows, np.arange(ids.size), most + 1, beam, packing.mask)
-        near = packing.ids(keys).reshape(*ids.shape, keys.shape[1])
-        met = (near[:, :1] == homes[:, 1:]) | (near[:, 1:] == homes[:, :1])
-        met[..., :1] |= homes[:, :1] == homes[:, 1:]
-        yield np.where(met.any(axis=2), met.argmax(axis=2), most + 1)
+    packing = node_packing(points)
+    turns = np.empty((len(beams), len(ids), NEAREST), np.int64)
+    for wave in even_waves(points.machine, len(ids), 2 * ids.shape[1] * points.row_bytes):
+        rows = points.take(ids[wave].ravel())
+        homes = cells.home.take(ids[wave])[..., None]
+        for of_beam, beam in zip(turns, beams, strict=True):
+            keys = nearest_cells(cells.levels, rows, np.arange(len(rows)), most + 1, beam, packing.mask)
+            near = packing.ids(keys).reshape(*ids[wave].shape, keys.shape[1])
+            met = (near[:, :1] == homes[:, 1:]) | (near[:, 1:] == homes[:, :1])
+            met[..., :1] |= homes[:, :1] == homes[:, 1:]
+            of_beam[wave] = np.where(met.any(axis=2), met.argmax(axis=2), most + 1)
+        del rows
+    return turns

@@ -8,29 +8,32 @@ from mpimst.arrays import (
     Array,
     Floats,
     Ints,
-    RowStore,
+    Records,
     Selection,
     bounds,
     chunks,
     inverse,
     order_by,
     records,
+    row_bytes,
     run_sizes,
     run_starts,
 )
 from mpimst.geometry.distances import gather, working_type
 from mpimst.geometry.distances_loops import add_rows
-from mpimst.geometry.quantized import nearest
+from mpimst.geometry.quantized import nearest, room_need
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route
 from mpimst.spanner.tuning import CELL_SIZE
 
 SAMPLE_PER_PIVOT = 24
 LLOYD_STEPS = 4
 _LAST_FAN_OUT = 256
-_AXIS_STEPS, _SMOOTHING_STEPS = 4, 24
+_CHUNK_BYTES = 2**20  # of sampled rows that are copied at once
+_AXIS_STEPS = 4
+_SMOOTHING_STEPS = 24
 _WHOLE = 2**11  # the largest factor in a product
-_NEAR, _UNORDERED = 6, 4  # pivots: that count as near to one, and that are not worth bisecting
+_NEAR = 6  # pivots that count as near to one
+_UNORDERED = 4  # pivots that are not worth bisecting
 
 
 def max_children(d: int) -> int:
@@ -49,37 +52,72 @@ def count_children(size: Array, d: int, depths: int) -> Ints:
     All cells of a level have the same `depths`, however uneven they are. The pivot of a large cell is far from its
     points, and would lose against those of small cells in a ranking.
     """
-    cells, most = np.ceil(size / CELL_SIZE), max_children(d)
+    cells = np.ceil(size / CELL_SIZE)
+    most = max_children(d)
     if depths > 1:
         cells = np.ceil((cells / min(_LAST_FAN_OUT, most)) ** (1 / (depths - 1)))
     return cells.clip(2, most).astype(np.int64)
 
 
-def k_means(machine: Machine, rows: Array, lots: Floats, count: int, steps: int) -> Array:
-    """At most `count` centres of the ranks' `rows`, on every rank. One round, and two for each of Lloyd's steps.
+def k_means(machine: Machine, rows: Selection, lots: Floats, count: int, steps: int) -> Array:
+    """At most `count` centres of the ranks' `rows`, on every rank. Two rounds, and three for each of Lloyd's steps.
 
     They start at the rows with the least `lots`, of which about one falls in each unit. The centres are shared out,
-    and a row moves to the rank of its centre, which adds its rows in the order of their lots.
+    and a row is sent to the rank of its centre, which adds its rows in the order of their lots. With several ranks,
+    none of the `rows` may be borrowed. Memory: the rows that are sent here, and `k_means_need`.
     """
-    early = np.flatnonzero(lots < 1.2 * count + 20)
-    seeds = machine.allgather(records(lot=lots[early], row=rows.take(early, axis=0)))
-    centres = gather(Selection.of(seeds["row"].take(order_by(seeds["lot"])[:count], axis=0)))
+    centres = _seeds(machine, rows, lots, count)
     for _ in range(steps):
-        chosen = nearest(rows, centres)
-        if machine.ranks > 1:
-            route = Route(machine, records(lot=lots, centre=chosen), chosen * machine.ranks // len(centres))
-            rows, lots, chosen = route.forth(rows), route.rows["lot"], route.rows["centre"]
-        order = order_by(chosen, lots)
-        centres = machine.allgather(_means(Selection(RowStore.of(rows), order), run_starts(chosen[order])))
+        members = records(lot=lots, centre=_nearest_centres(rows, centres))
+        centres = machine.allgather(_means(*_sent_to_centres(machine, rows, members, len(centres))))
     return centres[_by_bisection(centres)]
 
 
-def _means(rows: Selection, starts: Array) -> Array:
-    sizes, group, like = run_sizes(starts), np.cumsum(starts) - 1, rows.store.local
+def k_means_need(count: int, d: int, itemsize: int) -> int:
+    """Bytes beside the rows: the centres, and the most that any step adds to those."""
+    centres = count * d * max(itemsize, 4)
+    chunk = min(max(_CHUNK_BYTES, count * d * itemsize), 2 * SAMPLE_PER_PIVOT * count * d * itemsize)
+    to_assign = room_need(count, d, itemsize) + 2 * chunk
+    to_order = count * (16 * d + 26 * count)  # two arrays of float64 like the rows, and three and a bit over all pairs
+    return centres + max(to_assign, to_order)
+
+
+def _seeds(machine: Machine, rows: Selection, lots: Floats, count: int) -> Array:
+    early = np.flatnonzero(lots < 1.2 * count + 20)
+    early_lots = machine.allgather(lots[early])
+    early_rows = machine.allgather(rows.store.take(rows.places[early]))
+    return gather(Selection.of(early_rows).cut(order_by(early_lots)[:count]))
+
+
+def _nearest_centres(rows: Selection, centres: Array) -> Ints:
+    chosen = np.empty(len(rows.places), np.int64)
+    for part in chunks(len(chosen), max(_CHUNK_BYTES // row_bytes(rows.store.local), len(centres))):
+        chosen[part] = nearest(rows.store.take(rows.places[part]), centres)
+    return chosen
+
+
+def _sent_to_centres(machine: Machine, rows: Selection, members: Records, count: int) -> tuple[Selection, Records]:
+    """The rows of this rank's share of the `count` centres, with their `lot` and `centre`. Two rounds, or none."""
+    if machine.ranks == 1:
+        return rows, members
+    order = order_by(members["centre"])
+    counts = np.bincount(members["centre"] * machine.ranks // count, minlength=machine.ranks)
+    arrived = machine.exchange(rows.store.local, counts, rows.places[order]).rows
+    return Selection.of(arrived), machine.exchange(members, counts, order).rows
+
+
+def _means(rows: Selection, members: Records) -> Array:
+    """Of each centre that has any of the `rows`."""
+    order = order_by(members["centre"], members["lot"])
+    starts = run_starts(members["centre"][order])
+    sizes = run_sizes(starts)
+    group = np.cumsum(starts) - 1
+    like = rows.store.local
     sums = np.zeros((len(sizes), like.shape[1]))
     for part in chunks(len(group), 2**16 // like.shape[1]):
-        add_rows(gather(rows.cut(part)), group[part], sums)
-    return (sums / sizes[:, None]).astype(working_type(like))
+        add_rows(gather(rows.cut(order[part])), group[part], sums)
+    sums /= sizes[:, None]
+    return sums.astype(working_type(like), copy=False)
 
 
 def _by_bisection(rows: Array) -> Ints:
@@ -87,17 +125,24 @@ def _by_bisection(rows: Array) -> Ints:
 
     Every rank does this for the root. So products are of whole numbers, which every BLAS and processor adds alike.
     """
-    order, starts = np.arange(len(rows)), np.arange(len(rows)) == 0
+    order = np.arange(len(rows))
+    starts = order == 0
     if len(rows) <= _UNORDERED:
         return order
     offsets = rows - rows.mean(axis=0, dtype=np.float64)
-    offsets = np.rint(offsets / (np.abs(offsets).max() or 1) * _WHOLE)
+    offsets /= np.abs(offsets).max() or 1
+    offsets *= _WHOLE
+    np.rint(offsets, out=offsets)
     gram = offsets @ offsets.T
+    del offsets
     squares = gram.diagonal() - 2 * gram
-    near = squares <= np.partition(squares, few := min(_NEAR, len(rows) // 4), axis=1)[:, few, None]
+    few = min(_NEAR, len(rows) // 4)
+    near = squares <= np.partition(squares, few, axis=1)[:, few, None]
+    del squares
     near = near.astype(np.float32) + near.T
     while (sizes := run_sizes(starts)).max() > _UNORDERED:
-        firsts, part = bounds(sizes)[:-1], np.cumsum(starts) - 1
+        firsts = bounds(sizes)[:-1]
+        part = np.cumsum(starts) - 1
         is_sibling = np.equal.outer(*[part[inverse(order)].astype(np.int16)] * 2)
         along = _dominant(gram * is_sibling, 1, starts * float(_WHOLE), order, sizes, _AXIS_STEPS)
         walk = near * is_sibling
@@ -109,7 +154,8 @@ def _by_bisection(rows: Array) -> Ints:
 
 def _dominant(matrix: Array, divisors: Array | int, along: Array, order: Ints, sizes: Ints, steps: int) -> Array:
     """Steps of the power method on `along`, which is in that `order`, about its mean in each part."""
-    places, firsts = inverse(order), bounds(sizes)[:-1]
+    places = inverse(order)
+    firsts = bounds(sizes)[:-1]
     for _ in range(steps):
         centred = (along - (np.add.reduceat(along, firsts) // sizes).repeat(sizes)).astype(matrix.dtype)
         along = (matrix @ centred[places] / divisors)[order]
