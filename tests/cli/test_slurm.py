@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import sys
 import tempfile
 from pathlib import Path
@@ -13,7 +14,7 @@ from mpimst.base.units import MIB
 from mpimst.host.allowance import START_UP_SIZE
 from tests import slurm
 from tests.slurm import wait_for
-from tests.support import DATASETS, ROOT, SMALL, assert_valid, launch, read_result
+from tests.support import DATASETS, ROOT, SMALL, assert_valid, command_line, launch, patched, read_result
 
 pytestmark = [pytest.mark.slurm, pytest.mark.skipif(bool(slurm.obstacle()), reason=str(slurm.obstacle()))]
 
@@ -133,6 +134,13 @@ def test_one_task_of_srun_starts_ranks_on_its_own_cores(ask, small, tmp_path, pr
     result = read_result(tmp_path / "out")
     assert_valid(result, SMALL)
     assert (result["ranks"], result["memory_budget"]) == (2, 405 * MIB - START_UP_SIZE)
+
+
+def test_a_step_without_an_mpiexec_is_refused_with_the_command_to_use(ask, small, tmp_path):
+    program = patched("from mpimst.host import launch; launch._candidates = list")
+    script = shlex.join(command_line("run", small, "-o", tmp_path / "out", "--ranks", 2, program=program))
+    said = ask("srun", "--time=1", "--ntasks=1", "sh", "-c", f"{script} 2>&1; echo $?")
+    assert re.fullmatch(r"mpimst: error: --ranks finds no mpiexec .* srun -n 2 mpimst .*\n2", said)
 
 
 def test_the_shell_of_a_step_of_several_tasks_starts_ranks(ask, small, tmp_path):
