@@ -29,11 +29,15 @@ from mpimst.store.manifest import manifest_of, require_intact
 
 
 def dispatch(argv: Sequence[str], signals: Sequence[str]) -> int:
-    """Run a command on this rank, where `signals` grows as they come. Rank 0 speaks, and any that has a fault."""
+    """Run a command on this rank, where `signals` grows as they come. Returns the exit code.
+
+    Rank 0 prints the summary, or the error on which all ranks have agreed. A bug is printed by the rank that met it.
+    """
     speaks = world().rank == 0
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name need not be in the terminal's encoding
     try:
+        # The other ranks' stdout is dropped, so that the help and the summary appear once.
         with redirect_stdout(sys.stdout if speaks else io.StringIO()):
             args = parser().parse_args(argv, argparse.Namespace(signals=signals))
             print(_COMMANDS[args.command](args), flush=True)

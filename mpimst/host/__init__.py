@@ -1,1 +1,1 @@
-"""This process and its node: starting MPI, memory limits, files, and compiling and linking the kernels."""
+"""This process and its computer: starting MPI, cores, memory limits, files, and compiling and linking the kernels."""

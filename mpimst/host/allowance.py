@@ -14,6 +14,8 @@ START_UP_SIZE = 130 * MIB  # Python, NumPy, HDF5, LLVM and MPI, before any work
 
 
 class Pool(NamedTuple):
+    """Memory that several ranks may draw on: a machine's, a cgroup's, or a job's on one node."""
+
     name: str | None  # the same for all ranks that draw on it, in whatever containers; None if it is one rank's
     size: int
 
@@ -22,14 +24,21 @@ def pools(environ: Mapping[str, str] = os.environ, root: Path = Path("/")) -> li
     """All that this process draws on."""
     machine = machine_name(root)
     found = [Pool(machine, _available(root))]
-    found += [Pool(None if node is None else f"{machine} node {node}", size) for node, size in slurm.memory(environ)]
-    return found + [Pool(f"{machine} cgroup {group}", size) for group, size in _cgroups(root)]
+    for node, size in slurm.memory(environ):
+        found.append(Pool(None if node is None else f"{machine} node {node}", size))
+    for inode, size in _cgroups(root):  # a cgroup's path differs between containers, but not its inode
+        found.append(Pool(f"{machine} cgroup {inode}", size))
+    return found
 
 
 def share_of(own: Sequence[Pool], sharers: Sequence[int]) -> int:
     """A budget that leaves a tenth of each pool free, if all the ranks that share it take as much."""
-    least = min(pool.size * 9 // 10 // (count if pool.name else 1) for pool, count in zip(own, sharers, strict=True))
-    return max((least - START_UP_SIZE) // MIB, 1) * MIB
+    shares = []
+    for pool, count in zip(own, sharers, strict=True):
+        usable = pool.size * 9 // 10
+        shares.append(usable // count if pool.name else usable)
+    whole_mib = (min(shares) - START_UP_SIZE) // MIB
+    return max(whole_mib, 1) * MIB
 
 
 def fair_share(ranks: int, environ: Mapping[str, str] = os.environ, root: Path = Path("/")) -> int:

@@ -1,4 +1,4 @@
-"""One rank's memory: what it uses, what it may use, and the kernel's limit that holds it to that."""
+"""One rank's memory: what it uses, what it may use, and the operating system's limit that holds it to that."""
 
 import ctypes
 import mmap
@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 from weakref import WeakSet
 
 import numpy as np
@@ -19,17 +20,20 @@ from mpimst.host.compiler.library import process
 
 # MPI allocates inside a collective, and crashes if it cannot.
 MPI_HEADROOM = 4 * MIB
-LEAST_WAVE, MOST_WAVE = 2 * MIB, 256 * MIB
+LEAST_WAVE = 2 * MIB
+MOST_WAVE = 256 * MIB
 WAVES_AT_ONCE = 3  # one is received, one is sent, and one is left for slack
 
 _LINUX = Path("/proc/self/statm").exists()
 _STATUS = Path("/proc/self/status")
 _UNLIMITED = 2**62
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+# Parameters of glibc's mallopt.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 def uncounted(ranks: int) -> int:
-    """What becomes resident in a run and is not private data, the only memory that the kernel's limit counts.
+    """What becomes resident in a run and is not private data, the only memory that RLIMIT_DATA counts.
 
     That is library code, and a shared segment of MPI's for each rank on the node, of which there are seldom over 128.
     A plan allows as much for a rank on another node, where that is room for the network's buffers.
@@ -53,11 +57,12 @@ class Budget:
         self.limit = limit
         self._uncounted = uncounted(ranks_on_node)
         self.committed = 0  # what the run needs with the least waves; the rest makes them larger
-        self.beside = 0  # the budgets of other threads' runs that overlap this one, which the process's size includes
-        self._outer_limits: tuple[int, int] | None = None  # the kernel's own, while it enforces the budget
-        self._earlier_peak = self._highest_seen = 0  # before code was last loaded; and resident, at any round
+        self.of_other_runs = 0  # the budgets of other threads' runs, whose memory the process's size includes
+        self._outer_limits: tuple[int, int] | None = None  # RLIMIT_DATA as it was, while the budget is enforced
+        self._earlier_peak = 0  # before code was last loaded
+        self._highest_seen = 0  # the resident size, at any round
         _warm_up_blas()
-        self._data_at_start = _sizes()[0]
+        self._data_at_start = _sizes().data
         self.reset_peak()
         self._resident_at_start = self._peak_resident_size()
         _of_thread.budgets.add(self)
@@ -71,27 +76,32 @@ class Budget:
         data, resident = _sizes()
         self._highest_seen = max(self._highest_seen, resident)
         grown = data - self._data_at_start
-        return grown - min(self.beside, max(grown, 0)) + size + MPI_HEADROOM + self._uncounted
+        grown_by_others = min(self.of_other_runs, max(grown, 0))  # at most
+        return grown - grown_by_others + size + MPI_HEADROOM + self._uncounted
 
     def peak(self) -> int:
         """The highest resident size since `reset_peak`, above that at the start."""
         peak = max(self._peak_resident_size() - self._resident_at_start, self._earlier_peak)
-        return min(peak, max(self.limit, peak - self.beside))
+        if peak <= self.limit:
+            return peak
+        # Put the excess down to other runs, as far as their budgets go.
+        return max(self.limit, peak - self.of_other_runs)
 
     def reset_peak(self) -> None:
-        self._earlier_peak = self._highest_seen = 0
+        self._earlier_peak = 0
+        self._highest_seen = 0
         with suppress(OSError):  # where this fails, a peak is the highest since the process began
-            Path("/proc/self/clear_refs").write_text("5")
+            Path("/proc/self/clear_refs").write_text("5")  # Linux's code for resetting VmHWM
 
     @contextmanager
     def enforced(self) -> Iterator[None]:
         """Inside, an allocation past the budget raises MemoryError. Linux only; elsewhere this does nothing."""
         self._outer_limits = resource.getrlimit(resource.RLIMIT_DATA) if _LINUX else None
-        self._tell_kernel(self.limit)
+        self._set_data_limit(self.limit)
         try:
             yield
         finally:
-            self._tell_kernel(_UNLIMITED)
+            self._set_data_limit(_UNLIMITED)
             self._outer_limits = None
 
     @contextmanager
@@ -99,37 +109,43 @@ class Budget:
         """Inside, a tiny budget has at least `room` bytes: enough to find out what the run would need."""
         limit = self.limit
         self.limit = max(limit, self._uncounted + room)
-        self._tell_kernel(self.limit)
+        self._set_data_limit(self.limit)
         try:
             yield
         finally:
             self.limit = limit
-            self._tell_kernel(limit)
+            self._set_data_limit(limit)
 
     @contextmanager
     def starting_up(self) -> Iterator[None]:
         """What is loaded inside is code that only some runs need. It counts to the start-up size."""
-        (data, resident), peak = _sizes(), self.peak()
-        self._tell_kernel(_UNLIMITED)
+        before = _sizes()
+        peak = self.peak()
+        self._set_data_limit(_UNLIMITED)
         try:
             yield
         finally:
-            data_after, resident_after = _sizes()
-            self._data_at_start += data_after - data
-            self._resident_at_start += resident_after - resident
+            after = _sizes()
+            self._data_at_start += after.data - before.data
+            self._resident_at_start += after.resident - before.resident
             self.reset_peak()
             self._earlier_peak = peak
-            self._tell_kernel(self.limit)
+            self._set_data_limit(self.limit)
 
     def _peak_resident_size(self) -> int:
-        """Where the kernel keeps no record, as under gVisor, the highest that a round has seen."""
-        return _recorded_peak() or max(self._highest_seen, _sizes()[1])
+        """Where the system keeps no record, as under gVisor, the highest that a round has seen."""
+        return _recorded_peak() or max(self._highest_seen, _sizes().resident)
 
-    def _tell_kernel(self, limit: int) -> None:
-        if outer := self._outer_limits:
-            wanted = self._data_at_start + max(limit - self._uncounted, 8 * MIB)
-            ceiling = min([wanted, *(bound for bound in outer if bound != resource.RLIM_INFINITY)])
-            resource.setrlimit(resource.RLIMIT_DATA, outer if limit >= _UNLIMITED else (ceiling, outer[1]))
+    def _set_data_limit(self, limit: int) -> None:
+        """Set RLIMIT_DATA for that budget, if it is enforced; never above the limits that the process came with."""
+        if self._outer_limits is None:
+            return
+        soft, hard = self._outer_limits
+        if limit < _UNLIMITED:
+            wanted = self._data_at_start + max(limit - self._uncounted, 8 * MIB)  # MPI needs some room in any case
+            finite = [bound for bound in (soft, hard) if bound != resource.RLIM_INFINITY]
+            soft = min([wanted, *finite])
+        resource.setrlimit(resource.RLIMIT_DATA, (soft, hard))
 
     def tune_allocator(self) -> None:
         """Have glibc return freed blocks that are large beside the budget, and reuse the rest. This is for good."""
@@ -166,12 +182,16 @@ def _warm_up_blas() -> None:
         np.matmul(square, square.copy())
 
 
-def _sizes() -> tuple[int, int]:
-    """Of this process's private data, and of what is resident."""
+class _Sizes(NamedTuple):
+    data: int  # bytes of private data, touched or not
+    resident: int
+
+
+def _sizes() -> _Sizes:
     if not _LINUX:
-        return 0, _recorded_peak()
-    pages = os.pread(_statm(os.getpid()), 256, 0).split()
-    return int(pages[5]) * mmap.PAGESIZE, int(pages[1]) * mmap.PAGESIZE
+        return _Sizes(data=0, resident=_recorded_peak())
+    _, resident_pages, _, _, _, data_pages, *_ = os.pread(_statm(os.getpid()), 256, 0).split()
+    return _Sizes(int(data_pages) * mmap.PAGESIZE, int(resident_pages) * mmap.PAGESIZE)
 
 
 @cache

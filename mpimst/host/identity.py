@@ -4,6 +4,11 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+# Places among the fields of /proc/PID/stat that follow the name.
+_STATE = 0
+_PARENT = 1
+_START_TIME = 19
+
 
 def machine_name(root: Path = Path("/")) -> str:
     """The same in all containers on one kernel."""
@@ -13,7 +18,7 @@ def machine_name(root: Path = Path("/")) -> str:
 
 
 def own_name() -> str:
-    """This process's, which no other ever has."""
+    """This process's, which no other ever has: an id is reused, but not with the same time of start."""
     return f"{_process_table()}-{os.getpid()}-{_start_of(os.getpid())}"
 
 
@@ -23,19 +28,23 @@ def is_running(name: str) -> bool | None:
         table, process, start = name.rsplit("-", 2)
         if table == _process_table():
             try:
-                os.kill(int(process), 0)
+                os.kill(int(process), 0)  # sends nothing, and only asks whether it exists
             except ProcessLookupError:
                 return False
-            return found == start if start and (found := _start_of(int(process))) else None
+            actual_start = _start_of(int(process))
+            if start and actual_start:
+                return actual_start == start
     return None
 
 
 def parent_of(process: int) -> int:
     """0 if it has none that can be seen."""
-    return int(status[1]) if (status := _status(process)) else 0
+    status = _status(process)
+    return int(status[_PARENT]) if status else 0
 
 
 def _process_table() -> str:
+    """The same for all processes that see each other under the same ids."""
     namespace = 0
     with suppress(OSError):
         namespace = Path("/proc/self/ns/pid").stat().st_ino
@@ -43,12 +52,17 @@ def _process_table() -> str:
 
 
 def _start_of(process: int) -> str:
+    """Empty if it cannot be seen."""
     status = _status(process)
-    return "" if not status else "ended" if status[0] == "Z" else status[19]
+    if not status:
+        return ""
+    if status[_STATE] == "Z":  # a zombie keeps its id until its parent asks for it
+        return "ended"
+    return status[_START_TIME]
 
 
 def _status(process: int) -> list[str]:
-    """The fields of /proc's `stat` that follow the name."""
+    """The fields of /proc's `stat` that follow the name, which is in brackets and may hold any character."""
     with suppress(OSError):
         return Path(f"/proc/{process}/stat").read_bytes().rpartition(b")")[2].decode().split()
     return []

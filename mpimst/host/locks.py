@@ -15,7 +15,7 @@ from pathlib import Path
 from mpimst.base.units import KIB
 from mpimst.host.identity import is_running, own_name
 
-BEAT = 1.0  # seconds between a holder's signs of life
+BEAT = 1.0  # seconds between a holder's heartbeats, each of which rewrites its file
 EXPIRY = 30.0  # seconds without one, after which a holder on another machine is dead
 _LEAST_WATCH = 4  # beats, however old the last one seems: clocks differ
 _TRIES = 5
@@ -24,7 +24,8 @@ _STACK = 256 * KIB  # of the thread that beats, since it counts to the budget
 
 class Lock:
     def __init__(self, folder: Path) -> None:
-        self._folder, self._released = folder, threading.Event()
+        self._folder = folder
+        self._released = threading.Event()
         self._mine = folder  # its file there, once it is taken
         self._beating: threading.Thread | None = None
 
@@ -45,7 +46,7 @@ class Lock:
         return not is_taken(self._folder)  # what only another user may clear must not stop this one for good
 
     def is_lost(self) -> bool:
-        """To a process that took this one for dead."""
+        """Whether another process took this one for dead, and the lock from it."""
         return bool(self._beating) and not self._mine.exists()
 
     def release(self) -> None:
@@ -57,6 +58,7 @@ class Lock:
                 self._folder.rmdir()
 
     def _move_in(self) -> bool:
+        """Rename a folder with this holder's file into place. False if another holder's is there."""
         draft = self._folder.with_name(f"{self._folder.name}-{os.urandom(6).hex()}")
         make_shared(draft)
         self._mine = self._folder / f"{own_name()}_{os.urandom(6).hex()}_{_place(self._folder)}"
@@ -94,7 +96,9 @@ def make_shared(folder: Path) -> None:
     """Whoever may write the folder above may write this one, and so can clear up after a job that was killed."""
     folder.mkdir()
     with suppress(OSError):
-        folder.chmod(stat.S_IMODE(folder.parent.stat().st_mode) & ~stat.S_ISVTX | stat.S_IRWXU)
+        mode = stat.S_IMODE(folder.parent.stat().st_mode)
+        mode &= ~stat.S_ISVTX  # the sticky bit would let only a file's owner remove it
+        folder.chmod(mode | stat.S_IRWXU)
 
 
 def _holders(folder: Path) -> list[Path]:
@@ -109,10 +113,14 @@ def _place(folder: Path) -> int:
 
 
 def _is_alive(holder: Path) -> bool:
-    known = is_running(holder.name.rsplit("_", 2)[0])
+    """By the process table where that shows the holder, and else by waiting for its next heartbeat."""
+    process_name = holder.name.rsplit("_", 2)[0]
+    running = is_running(process_name)
+    if running is False:
+        return False
     with suppress(OSError):  # it has let go
-        if known is False or (known and holder.name.endswith(f"_{_place(holder.parent)}")):
-            return known
+        if running and holder.name.endswith(f"_{_place(holder.parent)}"):
+            return True
         first = holder.read_bytes()  # opening a file makes NFS ask its server
         left = min(EXPIRY - (time.time() - holder.stat().st_mtime), EXPIRY)
         deadline = time.monotonic() + max(left, _LEAST_WATCH * BEAT)

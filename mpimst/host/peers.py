@@ -13,7 +13,8 @@ from pathlib import Path
 
 SILENCE = int(os.environ.get("_MPIMST_SILENCE", 60))  # seconds; the tests set it lower
 
-_INFO = struct.Struct("=BxBB48xII")  # of tcp_info: state, retransmits, probes, and ms since data and an ack came
+# Five fields of Linux's struct tcp_info: state, retransmits, probes, last_data_recv and last_ack_recv.
+_INFO = struct.Struct("=BxBB48xII")
 _ESTABLISHED = 1
 _MOST_PROBES = 127  # so that the kernel does not give up first, which MPI might not notice
 
@@ -34,13 +35,16 @@ def silent_peer() -> str | None:
     for connection in _connections():
         with suppress(OSError, struct.error):
             info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO.size)
-            state, resent, probes, *quiet = _INFO.unpack(info)
-            if state == _ESTABLISHED and max(resent, probes) > 1 and min(quiet) >= 1000 * SILENCE:
+            state, retransmits, probes, ms_since_data, ms_since_ack = _INFO.unpack(info)
+            was_asked = max(retransmits, probes) > 1  # a single one may still be on its way
+            is_silent = min(ms_since_data, ms_since_ack) >= 1000 * SILENCE
+            if state == _ESTABLISHED and was_asked and is_silent:
                 return connection.getpeername()[0]
     return None
 
 
 def _connections() -> Iterator[socket.socket]:
+    """This process's internet sockets. MPI does not hand out its own, so they are found among the open files."""
     with suppress(OSError):
         for entry in list(Path("/proc/self/fd").iterdir()):
             with suppress(OSError):
@@ -50,4 +54,4 @@ def _connections() -> Iterator[socket.socket]:
                         if connection.family in (socket.AF_INET, socket.AF_INET6):
                             yield connection
                     finally:
-                        connection.detach()
+                        connection.detach()  # or Python would close it

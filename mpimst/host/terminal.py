@@ -30,6 +30,7 @@ def columns() -> int:
 
 
 def _of_launcher() -> int:
+    """The width of the terminal of a launcher among this process's ancestors; 0 if there is none."""
     process = os.getpid()
     for _ in range(_GENERATIONS):
         process = parent_of(process)

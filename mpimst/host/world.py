@@ -15,8 +15,13 @@ from mpimst.host.launch import wrong_launcher
 
 Communicator: TypeAlias = MPI.Intracomm
 
-_SHORT_WAIT, _LONG_WAIT = 0.002, 1.0  # seconds
-_first_look = math.inf  # when a wait first looks at the other hosts
+# In seconds. A patient wait only yields its core at first, then sleeps in short naps, and then in long ones.
+_SHORT_WAIT = 0.002
+_LONG_WAIT = 1.0
+_SHORT_NAP = 1e-4
+_LONG_NAP = 2e-3
+
+_first_look = math.inf  # seconds into a wait at which it first looks for a silent host
 
 
 def world() -> MPI.Intracomm:
@@ -42,23 +47,26 @@ def wait(request: MPI.Request, patient: bool) -> None:
 
     A `patient` wait is for a slower rank, and sleeps. A transfer moves only while it is polled, so it does not.
     """
-    began, next_look, probed_from = time.perf_counter(), _first_look, 0.0
+    began = time.perf_counter()
+    next_look = _first_look
+    probed_from = None
     while not request.Test():
         waited = time.perf_counter() - began
         if waited > next_look:
-            probed_from = probed_from or waited
-            _look_at_hosts(waited - probed_from)
+            if probed_from is None:
+                peers.probe_peers()
+                probed_from = waited
+            elif waited - probed_from > peers.SILENCE:
+                _abort_if_a_host_is_silent()
             next_look = waited + _LONG_WAIT
         if patient and waited > _SHORT_WAIT:
-            time.sleep(1e-4 if waited < _LONG_WAIT else 2e-3)
+            time.sleep(_SHORT_NAP if waited < _LONG_WAIT else _LONG_NAP)
         else:
             os.sched_yield()
 
 
-def _look_at_hosts(probed_for: float) -> None:
-    if not probed_for:
-        peers.probe_peers()
-    elif probed_for > peers.SILENCE and (address := peers.silent_peer()):
+def _abort_if_a_host_is_silent() -> None:
+    if address := peers.silent_peer():
         lost = f"the host at {address} has not answered rank {world().rank} for {peers.SILENCE} s"
         print(f"mpimst: error: {lost}. A run goes on with --resume, on any hosts", file=sys.stderr)
         abort(1)

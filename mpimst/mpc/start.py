@@ -46,7 +46,7 @@ def borrowed(comm: Communicator | None, quiet: bool) -> Iterator[Machine]:
     more_ranks = "ranks=-1" if comm is None else None  # a program that has a communicator has chosen its ranks
     if comm is None:
         comm = MPI.COMM_SELF
-    with nullcontext() if MPI.Query_thread() == MPI.THREAD_MULTIPLE else guests.turn:
+    with nullcontext() if MPI.Query_thread() == MPI.THREAD_MULTIPLE else guests.calling_mpi:
         with guests.setting_up if comm.size == 1 else nullcontext():  # two threads must not copy one at once
             own = comm.Dup()
         try:

@@ -11,15 +11,25 @@ import numpy as np
 from mpimst.arrays import Array, chunks, row_bytes
 from mpimst.arrays.hashing import scramble
 from mpimst.base.errors import InputError
-from mpimst.base.options import STOPS
 from mpimst.base.units import MIB
 from mpimst.host.hdf5 import open_file
 
 FORMAT = 1
-MANIFEST, WHOLE, WORK = "manifest.json", "result.h5", ".mpimst"
+MANIFEST = "manifest.json"
+WHOLE = "result.h5"  # virtual datasets over the parts
+WORK = ".mpimst"
 TOKENS = "[0-9a-f]" * 14  # the names of jobs' folders in WORK
-EDGES, WEIGHTS, ARCS, ORDER, VIEW = "mst/edges", "mst/weights", "euler/arcs", "tsp/order", "view/xy"
-NODES, INDICES, DISTANCES = "tsp/nodes", "graph/indices", "graph/distances"
+
+EDGES = "mst/edges"
+WEIGHTS = "mst/weights"
+ARCS = "euler/arcs"
+ORDER = "tsp/order"
+NODES = "tsp/nodes"
+VIEW = "view/xy"
+INDICES = "graph/indices"
+DISTANCES = "graph/distances"
+
+_DATASETS_UP_TO = {"tree": (EDGES, WEIGHTS), "euler": (EDGES, WEIGHTS, ARCS), "tour": (EDGES, WEIGHTS, ARCS, ORDER)}
 _OPTIONAL = VIEW, NODES  # a result holds them if it has their checksums
 _BLOCK_BYTES = 4 * MIB  # read at once, where no dataset is kept
 
@@ -52,7 +62,8 @@ def manifest_of(folder: Path) -> Iterator[dict[str, Any]]:
 
 def layouts(manifest: Mapping[str, Any]) -> dict[str, tuple[int, Array]]:
     """For each dataset that the result should hold, its length, and an empty array of its type and shape."""
-    n, pairs = int(manifest["n"]), np.empty((0, 2), np.int64)
+    n = int(manifest["n"])
+    pairs = np.empty((0, 2), np.int64)
     known: dict[str, tuple[int, Array]] = {
         EDGES: (n - 1, pairs),
         WEIGHTS: (n - 1, np.empty(0)),
@@ -61,9 +72,9 @@ def layouts(manifest: Mapping[str, Any]) -> dict[str, tuple[int, Array]]:
         VIEW: (n, np.empty((0, 2), np.float32)),
         NODES: (n, np.empty(0, np.int64)),
     }
-    count = 2 + STOPS.index(manifest["stop_after"])
     checksums = manifest["checksums"] if manifest["parts"] else {}  # a result that was never written has none
-    held = {key: known[key] for key in [*known][:count] + [key for key in _OPTIONAL if key in checksums]}
+    held = {key: known[key] for key in _DATASETS_UP_TO[manifest["stop_after"]]}
+    held |= {key: known[key] for key in _OPTIONAL if key in checksums}
     if k := int(manifest.get("neighbours", 0)):
         held |= {INDICES: (n, np.empty((0, k), np.int64)), DISTANCES: (n, np.empty((0, k)))}
     return held
@@ -79,7 +90,8 @@ def length_of(path: Path, key: str, like: Array) -> int:
         if key not in file:
             raise InputError(f"{path}: holds no {key}")
         dataset = file[key]
-        if (dataset.dtype.str[1:], dataset.ndim, dataset.shape[1:]) != (like.dtype.str[1:], like.ndim, like.shape[1:]):
+        same_type = dataset.dtype.str[1:] == like.dtype.str[1:]  # but for the byte order, which comes first
+        if not (same_type and dataset.ndim == like.ndim and dataset.shape[1:] == like.shape[1:]):
             raise InputError(f"{path}: {key} has type {dataset.dtype} and shape {dataset.shape}")
         return len(dataset)
 
