@@ -4,6 +4,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import fields
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
@@ -77,7 +78,7 @@ def solve(
     **options
         The options of `mpimst run`, with underscores for hyphens. The usual ones are `metric` ("euclidean" or
         "cosine"), `neighbours` (how many to keep for each row), `stop_after` ("tree", "euler" or "tour"), `effort`
-        (1 to 5) and `seed`.
+        (1 to 5) and `seed`. `paper=True` runs the algorithm as the paper's theorem states it.
 
     Returns
     -------
@@ -146,7 +147,10 @@ def solve(
 def _with_options(signature: inspect.Signature) -> inspect.Signature:
     """So that `help` and a notebook's completion list each option with its default, in place of `**options`."""
     named = [parameter for parameter in signature.parameters.values() if parameter.kind != parameter.VAR_KEYWORD]
-    options = [option.replace(kind=option.KEYWORD_ONLY) for option in inspect.signature(Options).parameters.values()]
+    options = [
+        inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=option.default, annotation=option.type)
+        for option in fields(Options)
+    ]
     return signature.replace(parameters=named + options)
 
 

@@ -53,11 +53,15 @@ def _recognised(points: Any) -> Frame | Rows:
     sparse = sys.modules.get("scipy.sparse")
     if sparse and sparse.issparse(points):
         return _sparse_rows(points)
+    polars = sys.modules.get("polars")
+    is_polars_frame = polars is not None and isinstance(points, polars.DataFrame)
+    if is_polars_frame and "Object" in map(str, points.dtypes):  # Arrow would get only the objects' addresses
+        return numpy_frame(points)
     if exports_arrow(points):
         found = from_arrow(points)
         if found is not None:
             return found
-        if hasattr(type(points), "get_column"):  # a Polars frame, which can do without pyarrow
+        if is_polars_frame:
             return numpy_frame(points)
         if not hasattr(points, "__array__"):
             raise InputError(

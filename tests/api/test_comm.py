@@ -75,7 +75,11 @@ def test_one_ranks_mistake_raises_on_all(last, words):
 
 def test_so_does_a_fault(monkeypatch):
     limits = resource.getrlimit(resource.RLIMIT_DATA)
+
+    def fail_unless_limited(*_):
+        return 1 / (resource.getrlimit(resource.RLIMIT_DATA) != limits)
+
     if LAST:
-        monkeypatch.setattr(methods, "part_2", lambda *_: 1 / (resource.getrlimit(resource.RLIMIT_DATA) != limits))
+        monkeypatch.setattr(methods, "spanning_forest", fail_unless_limited)
     with pytest.raises(mpimst.MpimstError, match=f"fault on rank {world().size - 1}: ZeroDivisionError"):
         mpimst.solve(split(SMALL), comm=world())

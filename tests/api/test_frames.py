@@ -138,6 +138,12 @@ def test_the_index_that_arrow_keeps_for_pandas_is_no_coordinate():
     assert np.array_equal(as_rows(table)[:], ROWS)
 
 
+def test_the_types_of_polars_that_arrow_lacks():
+    hashes = pl.Series([2**100, 1, 2, 3], dtype=pl.Int128)
+    assert np.array_equal(as_rows(pl.DataFrame({"id": hashes, "v": ROWS}))[:], ROWS)
+    assert np.array_equal(as_rows(pl.DataFrame({"id": IDS, "v": WITHOUT_NAMES["polars objects"]}))[:], ROWS)
+
+
 def test_any_slice_of_a_table_in_chunks():
     rows = np.arange(60.0).reshape(30, 2)
     table = pa.Table.from_batches(pa.table({"v": rows.tolist()}).to_batches(max_chunksize=4))

@@ -4,6 +4,7 @@ The data comes through Arrow's PyCapsule interface, so no exporter is imported, 
 """
 
 import json
+from bisect import bisect_right
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -121,13 +122,17 @@ class _Column:
 
 def _end_to_end(matrices: Sequence[Array]) -> Rows:
     """The rows of several matrices, which are joined only a block at a time."""
-    starts = bounds(np.array([len(matrix) for matrix in matrices]))
-    length = int(starts[-1])
+    if len(matrices) == 1:
+        return Rows.of(matrices[0])
+    starts = bounds(np.array([len(matrix) for matrix in matrices])).tolist()
 
     def block(part: slice) -> Array:
-        rows = np.arange(*part.indices(length))
-        first, last = np.searchsorted(starts, rows[[0, -1]], side="right") - 1
-        rows_by_matrix = np.split(rows, np.searchsorted(rows, starts[first + 1 : last + 1]))
-        return np.concatenate([matrices[i][some - starts[i]] for i, some in enumerate(rows_by_matrix, first)])
+        row, stop, step = part.indices(starts[-1])
+        pieces = []
+        while row < stop:
+            i = bisect_right(starts, row) - 1  # the matrix that holds this row
+            pieces.append(matrices[i][row - starts[i] : stop - starts[i] : step])
+            row += step * len(pieces[-1])
+        return np.concatenate(pieces)
 
-    return Rows((length, matrices[0].shape[1]), matrices[0].dtype, block)
+    return Rows((starts[-1], matrices[0].shape[1]), matrices[0].dtype, block)

@@ -1,4 +1,4 @@
-"""A frame whose columns NumPy converts one at a time. That serves a Polars frame where pyarrow is not installed."""
+"""A Polars frame by way of NumPy, for when pyarrow is not installed or cannot take one of its columns."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,6 @@ from mpimst.readers.objects import Rows, is_number, object_rows, real_type
 
 
 def numpy_frame(frame: Any) -> Frame:
-    """`frame` has its names in `columns`, and gives for each a column that has `to_numpy`."""
     columns = [_Column(name, frame[name]) for name in frame.columns]
 
     def as_matrix(positions: Sequence[int]) -> Rows | None:
@@ -46,8 +45,9 @@ class _Column:
 
     @cached_property
     def cells(self) -> Array:
-        # `np.asarray` would pad each text of Polars to the longest.
-        return np.asarray(self.series.to_numpy())
+        if str(self.series.dtype) in ("Int128", "UInt128"):  # as hashes are kept; NumPy has no such type
+            return np.array(self.series.to_list(), object)
+        return self.series.to_numpy()  # `np.asarray` would pad each text to the longest
 
     def is_real(self) -> bool:
         return real_type(self.cells.dtype) is not None
