@@ -58,12 +58,12 @@ from mpimst import cli
 from mpimst.pipeline import methods
 from mpimst.host.world import world
 if world().rank == 1:
-    methods.part_2 = lambda *arguments: numpy.ones(65 * 2**20, "u1")
+    methods.spanning_forest = lambda *arguments: numpy.ones(65 * 2**20, "u1")
 sys.exit(cli.main())
 """
     source = write_shard(tmp_path / "in.h5", blobs(50, 2))
     done = launch("run", source, "-o", tmp_path / "out", "--memory", "64M", ranks=3, program=("-c", program))
-    assert_refused(done, 3, "stage 'part 2' needs more memory on rank 1", "64.0 MiB", "--memory 128M")
+    assert_refused(done, 3, "stage 'boruvka' needs more memory on rank 1", "64.0 MiB", "--memory 128M")
 
 
 @pytest.mark.parametrize("name", awkward.SKEWED)
