@@ -8,7 +8,11 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import NamedTuple
 
-_ERASE, _UP = "\x1b[K", "\x1b[A"  # the rest of the line; and the cursor, by one line
+from mpimst.mpc.trace import Trace
+
+_BEFORE_ANY_STAGE = "start"
+_ERASE = "\x1b[K"  # the rest of the line
+_UP = "\x1b[A"  # the cursor, by one line
 
 
 @dataclass
@@ -26,13 +30,21 @@ class Ledger:
 
     listener: Callable[[str, bool], None] = lambda text, routine: None
     meter: Callable[[str, int, int], None] = lambda task, done, total: None
-    current: Stage = field(default_factory=lambda: Stage("start"))
+    current: Stage = field(default_factory=lambda: Stage(_BEFORE_ANY_STAGE))
     stages: list[Stage] = field(default_factory=list)
+    trace: Trace = field(default_factory=Trace)
 
     def begin(self, name: str) -> Stage:
         self.current = Stage(name)
         self.listener(name, False)
         return self.current
+
+    def count_rounds(self, rounds: int, traffic: int, load: int) -> None:
+        """In bytes: `traffic` passed between all ranks, and this rank sent and received `load`."""
+        self.current.rounds += rounds
+        self.current.bytes += traffic
+        if self.current.name != _BEFORE_ANY_STAGE:
+            self.trace.count_rounds(self.current.name, rounds, load)
 
     def note(self, text: str, routine: bool = True) -> None:
         self.listener(f"{self.current.name}: {text}", routine)

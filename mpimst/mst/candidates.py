@@ -62,7 +62,7 @@ def _quadtree(
 
 def levels_of(machine: Machine, neighbours: Neighbourhood, edges: list[Records], tree: Quadtree) -> Candidates:
     """Empties `edges`."""
-    return Candidates(level_graphs(neighbours.points, reweighed(drain(edges), neighbours), *tree), tree.cells)
+    return Candidates(level_graphs(neighbours.points, _taken_in(drain(edges), neighbours), *tree), tree.cells)
 
 
 def graph_of(machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, edges: list[Records]) -> Candidates:
@@ -74,7 +74,7 @@ def graph_of_distinct(
     machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, edges: list[Records]
 ) -> Candidates:
     """`graph_of` without the edges to duplicates, which need no search. Empties `edges`."""
-    graph = one_level(neighbours.points, reweighed(drain(edges), neighbours))
+    graph = one_level(neighbours.points, _taken_in(drain(edges), neighbours))
     return Candidates(graph, duplicates.equal_rows)
 
 
@@ -82,7 +82,7 @@ def levels_of_lsh(
     machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, tree: Quadtree, epsilon: float, rng: Rng
 ) -> Candidates:
     batches = lsh_edges(machine, neighbours.points, duplicates, tree, epsilon, rng)
-    return Candidates(level_graphs(neighbours.points, reweighed(batches, neighbours), *tree), tree.cells)
+    return Candidates(level_graphs(neighbours.points, _taken_in(batches, neighbours), *tree), tree.cells)
 
 
 def graph_of_lsh(
@@ -106,4 +106,15 @@ def _one_graph(
 ) -> Candidates:
     equal = duplicates.equal_rows
     zeros = records(u=equal.leaders, v=equal.names, length=0.0)
-    return Candidates(one_level(neighbours.points, chain([zeros], reweighed(batches, neighbours))), equal)
+    return Candidates(one_level(neighbours.points, chain([zeros], _taken_in(batches, neighbours))), equal)
+
+
+def _taken_in(batches: Iterable[Records], neighbours: Neighbourhood) -> Iterator[Records]:
+    """The spanner's edges with the weights that the tree goes by. They are counted for the trace as they pass."""
+    trace = neighbours.points.machine.ledger.trace
+
+    def counted(batch: Records) -> Records:
+        trace.count_spanner_edges(len(batch))
+        return batch
+
+    return map(counted, reweighed(batches, neighbours))  # unlike a generator, this keeps no batch alive

@@ -19,9 +19,11 @@ from mpimst.base.units import format_size
 from mpimst.host.hdf5 import open_file
 from mpimst.host.locks import Lock, is_taken, make_shared
 from mpimst.mpc.machine import Machine
+from mpimst.mpc.trace import HEADING
 from mpimst.store.manifest import MANIFEST, TOKENS, WHOLE, WORK
 
 CHECKPOINTS = "mpimst-checkpoints"
+TRACE = "trace.csv"
 _LOCK = "writer"
 DATA_NAME = re.compile(r"part-[0-9]{5,}\.h5|result\.h5")
 
@@ -66,17 +68,20 @@ class Output:
                 raise InputError(f"{self.folder}: needs {format_size(size)}, and its disk has {format_size(free)} free")
 
     def publish(self, manifest: Mapping[str, Any]) -> None:
-        """Swap in what was written aside. The old manifest goes first and the new one comes last. Local."""
+        """Swap in the new files and the trace. The old manifest goes first and the new one comes last. Local."""
         if self._machine.rank == 0:
             if self._lock.is_lost():
                 raise InputError(f"{self.folder}: another mpimst job took it over while this one gave no sign of life")
             with writing(self.folder):
-                earlier, draft = _earlier_files(self.folder, manifest["parts"]), self.aside / "draft"
+                earlier = _earlier_files(self.folder, manifest["parts"])
+                (self.aside / TRACE).write_text(self._machine.ledger.trace.as_csv())
+                sync(self.aside / TRACE)
+                draft = self.aside / "draft"
                 draft.write_text(json.dumps(manifest, indent=2) + "\n")
                 sync(draft)
                 draft.rename(self.aside / MANIFEST)
                 _move(earlier, self.folder, self.aside / "old")
-                _move([*manifest["parts"], WHOLE, MANIFEST], self.aside, self.folder)
+                _move([*manifest["parts"], WHOLE, TRACE, MANIFEST], self.aside, self.folder)
 
     def close(self) -> None:
         """Undo an unfinished swap, and remove all that this job made but a whole result."""
@@ -122,7 +127,9 @@ def _earlier_files(folder: Path, parts: list[str]) -> list[str]:
     ours = [name for name in present if name in listed or _is_result(folder / name)]
     if (folder / MANIFEST).is_file() and (named or WHOLE in ours):
         ours.insert(0, MANIFEST)
-    for name in sorted({*parts, WHOLE, MANIFEST} - set(ours)):
+    if _is_trace(folder / TRACE):
+        ours.append(TRACE)
+    for name in sorted({*parts, WHOLE, TRACE, MANIFEST} - set(ours)):
         if os.path.lexists(folder / name):
             raise InputError(f"{folder / name}: is in the way, and mpimst did not write it. Choose another folder")
     return ours
@@ -130,8 +137,15 @@ def _earlier_files(folder: Path, parts: list[str]) -> list[str]:
 
 def _is_result(path: Path) -> bool:
     with suppress(InputError), open_file(path) as file:
-        return "mst/edges" in file and "mst/weights" in file and set(file) <= {"mst", "euler", "tsp", "view"}
+        return "mst/edges" in file and "mst/weights" in file and set(file) <= {"mst", "euler", "tsp", "view", "graph"}
     return False
+
+
+def _is_trace(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(HEADING)) == HEADING.encode()
 
 
 def _undo_all(folder: Path) -> None:
@@ -140,6 +154,8 @@ def _undo_all(folder: Path) -> None:
         if (aside / MANIFEST).exists():  # the swap began, and did not end
             new = [*json.loads((aside / MANIFEST).read_bytes())["parts"], WHOLE]
             moved = [name for name in new if DATA_NAME.fullmatch(name) and not (aside / name).exists()]
+            if _is_trace(folder / TRACE) and not (aside / TRACE).exists():
+                moved.append(TRACE)
             _move([name for name in moved if (folder / name).exists()], folder, aside)
             old = sorted((path.name for path in (aside / "old").iterdir()), key=MANIFEST.__eq__)
             _move(old, aside / "old", folder)

@@ -12,8 +12,9 @@ import pytest
 
 from mpimst.base.errors import InputError
 from mpimst.host import locks
+from mpimst.mpc.trace import HEADING
 from mpimst.store import result
-from mpimst.store.folder import CHECKPOINTS, WORK, Output, part_names
+from mpimst.store.folder import CHECKPOINTS, TRACE, WORK, Output, part_names
 from mpimst.store.manifest import manifest_of
 from tests.support import (
     ROOT,
@@ -48,11 +49,11 @@ def test_overwrite_replaces_only_a_result_and_only_on_success(small, out, tmp_pa
     assert_refused(launch("run", bad, "-o", out, "--overwrite", ranks=3), 2, bad, "row 200", "NaN")
     assert contents(out) == before
     assert launch("run", small, "-o", out, "--overwrite").returncode == 0
-    assert set(contents(out)) == {"manifest.json", "notes.new", "part-00000.h5", "part-00007.h5", "result.h5"}
+    assert set(contents(out)) == {"manifest.json", "notes.new", "part-00000.h5", "part-00007.h5", "result.h5", TRACE}
     assert_valid(read_result(out), SMALL)
 
 
-@pytest.mark.parametrize("name", ["part-00000.h5", "result.h5", "manifest.json"])
+@pytest.mark.parametrize("name", ["part-00000.h5", "result.h5", "manifest.json", TRACE])
 def test_a_users_file_with_one_of_our_names_is_not_replaced(machine, tmp_path, name):
     write_shard(tmp_path / name, SMALL)
     before, output = contents(tmp_path), Output(machine, tmp_path)
@@ -65,7 +66,7 @@ def test_a_users_file_with_one_of_our_names_is_not_replaced(machine, tmp_path, n
 def test_a_result_with_a_damaged_manifest_can_be_replaced(small, out):
     (out / "manifest.json").write_text("{")
     assert launch("run", small, "-o", out, "--overwrite").returncode == 0
-    assert set(contents(out)) == {"manifest.json", "notes.new", "part-00000.h5", "result.h5"}
+    assert set(contents(out)) == {"manifest.json", "notes.new", "part-00000.h5", "result.h5", TRACE}
 
 
 @pytest.mark.parametrize(("before_it", "name"), [("run.solve", CHECKPOINTS), ("outline.view", "part-00001.h5")])
@@ -111,7 +112,7 @@ def test_a_second_job_is_refused_and_the_first_goes_on(small, tmp_path):
 
 
 @pytest.mark.each_mpi
-@pytest.mark.parametrize(("rank", "place"), [(0, "methods.part_2"), (1, "run.result.checksum")])
+@pytest.mark.parametrize(("rank", "place"), [(0, "methods.spanning_forest"), (1, "run.result.checksum")])
 def test_a_killed_rank_damages_nothing_and_leaves_no_lock(small, out, rank, place):
     before = contents(out)
     kill = patched(f"if world().rank == {rank}:\n    {place} = lambda *arguments: os.kill(os.getpid(), 9)")
@@ -121,7 +122,10 @@ def test_a_killed_rank_damages_nothing_and_leaves_no_lock(small, out, rank, plac
     assert all(contents(out).values())
 
 
-def test_a_swap_that_is_cut_off_anywhere_is_undone(machine, out, tmp_path, monkeypatch):
+@pytest.mark.parametrize("had_a_trace", [False, True])
+def test_a_swap_that_is_cut_off_anywhere_is_undone(machine, out, tmp_path, monkeypatch, had_a_trace):
+    if had_a_trace:
+        (out / TRACE).write_text(f"{HEADING}\n1,1,read,0,0,0,,,\n")
     before, rename, arrays = contents(out), Path.rename, {"mst/edges": np.zeros((0, 2)), "mst/weights": np.zeros(0)}
     monkeypatch.setattr(locks, "BEAT", 0.01)  # a copy's lock is watched for signs of life
     monkeypatch.setattr(locks, "EXPIRY", 0)
@@ -157,4 +161,4 @@ def test_a_swap_that_is_cut_off_anywhere_is_undone(machine, out, tmp_path, monke
         output.close()
         assert contents(killed) == before
     assert allowed >= 7
-    assert set(contents(out)) == {"manifest.json", "notes.new", "part-00000.h5", "result.h5"}
+    assert set(contents(out)) == {"manifest.json", "notes.new", "part-00000.h5", "result.h5", TRACE}
