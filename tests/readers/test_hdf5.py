@@ -14,12 +14,11 @@ from mpimst.base.errors import InputError
 from mpimst.host.world import world
 from mpimst.readers import hdf5, hdf5_storage
 from tests.readers.files import read
-from tests.support import once, rejoin, write_shard
+from tests.support import exact_weights, once, rejoin, write_shard
 
 pytestmark = pytest.mark.mpi
 
 ROWS, ALL, ENDLESS = np.random.default_rng(0).normal(size=(12, 4)), np.s_[:], h5s.UNLIMITED
-SAMPLES = Path("/work/shared/faults")
 
 
 def virtual(home, *mappings, name="all.h5", shape=ROWS.shape, dtype="f8", absolute=False):
@@ -200,13 +199,10 @@ def test_more_sources_than_files_may_be_open(machine, folder):
         resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 
 
-@pytest.mark.skipif(not SAMPLES.exists(), reason="the samples are not here")
-def test_the_samples():
-    result = mpimst.solve(SAMPLES / "external-link/all.h5", comm=world(), stop_after="tree")
-    assert rejoin(result.weights).sum() == 18
-    causes = {"other-name": "has no dataset", "unmapped": "no source fills", "unwritten": "written"}
-    for name, cause in (
-        {f"virtual-{key}": value for key, value in causes.items()} | {"external-short": "short"}
-    ).items():
-        with pytest.raises(InputError, match=f"all.h5: .*{cause}"):
-            mpimst.solve(SAMPLES / name / "all.h5", comm=world())
+def test_solve_follows_a_link_and_refuses_a_source_that_has_gone(folder):
+    written(linked, folder)
+    result = mpimst.solve(folder / "all.h5", comm=world(), stop_after="tree")
+    assert rejoin(result.weights).sum() == pytest.approx(exact_weights(ROWS).sum())
+    written(lambda home: (home / "real/parts/b.h5").unlink(), folder)
+    with pytest.raises(InputError, match=r"all\.h5: .*b\.h5 is missing"):
+        mpimst.solve(folder / "all.h5", comm=world())
