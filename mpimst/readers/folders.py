@@ -7,8 +7,11 @@ from typing import Any
 
 from mpimst.base.errors import InputError
 from mpimst.host.files import head_of, reading, unzipped
+from mpimst.readers import lakehouse
+from mpimst.readers.ann_folders import base_set
 from mpimst.readers.columns import is_vector_name, listed
 from mpimst.readers.formats import SUFFIXES, TEXT, Standing, named_format
+from mpimst.readers.matrices import uncropped
 
 _PAPERS = re.compile(r"(readme|licen[cs]e|copying|notice|notes|\w*sums)\b|_\w+$", re.IGNORECASE)  # and markers
 _SETTINGS = re.compile(r"(dataset_infos?|state|meta(data)?|manifest|config|schema)\.json|cache-\w+\.arrow")
@@ -23,9 +26,10 @@ def files_in(given: Path) -> tuple[list[Path], list[str]]:
             return [given], []
         if saved := _saved_data_set(given):
             return saved, []
-        _check_delta(given)
-        entries = _entries(given)
-        found = _points_among(entries)
+        folder = lakehouse.data_folder(given)
+        entries = _entries(folder)
+        found = base_set(_points_among(entries), entries)
+        lakehouse.require_current(folder, found)
         folders = [path.name for path in entries if path.is_dir() and path.name[0] != "_"]
     if not found:
         advice = f". Name the folders to read: {listed(folders)}" if folders else ""
@@ -95,15 +99,8 @@ def _setting(path: Path, key: str) -> list[Any]:
     return value if isinstance(value, list) else []
 
 
-def _check_delta(folder: Path) -> None:
-    """A Delta table keeps the files of rows that it has replaced or deleted."""
-    for log in folder.glob("_delta_log/*"):
-        if ".checkpoint." in log.name or (log.suffix == ".json" and b'{"remove"' in log.read_bytes()):
-            raise InputError(f"{folder}: is a Delta table, whose files may hold deleted rows. Export it as Parquet")
-
-
 def _stem(path: Path) -> Path:
-    return unzipped(path).with_suffix("") if named_format(path) else path
+    return uncropped(path).with_suffix("") if named_format(path) else path
 
 
 def _series(path: Path) -> str:

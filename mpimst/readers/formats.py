@@ -13,7 +13,7 @@ from mpimst.base.errors import InputError
 from mpimst.base.options import Options
 from mpimst.base.units import KIB
 from mpimst.host.budget import Budget
-from mpimst.host.files import head_of, is_gzipped, suffix_of
+from mpimst.host.files import head_of, is_gzipped
 from mpimst.readers import matrices
 from mpimst.readers.hdf5 import hdf5
 from mpimst.readers.source import Source
@@ -57,7 +57,7 @@ FORMATS = (
     Format(
         "HDF5",
         (".h5", ".hdf5", ".hdf", ".hd5", ".he5", ".h5ad", ".mat"),
-        lambda path, options, budget: hdf5(path, options.dataset, budget),
+        hdf5,
         lambda path, head: head.startswith(b"\x89HDF") or h5py.is_hdf5(path),
         gzip=False,
     ),
@@ -105,7 +105,7 @@ _REFUSED = {
 
 
 def named_format(path: Path) -> Format | None:
-    return SUFFIXES.get(".idx" if _IDX_NAME.search(path.name) else suffix_of(path))
+    return SUFFIXES.get(".idx" if _IDX_NAME.search(path.name) else matrices.vector_suffix(path))
 
 
 def open_source(path: Path, options: Options, budget: Budget) -> Source:

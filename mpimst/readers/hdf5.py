@@ -11,10 +11,12 @@ import h5py
 import numpy as np
 
 from mpimst.base.errors import InputError
+from mpimst.base.options import Options
 from mpimst.base.units import MIB
 from mpimst.host.budget import Budget
 from mpimst.host.files import head_of
 from mpimst.host.hdf5 import open_file
+from mpimst.readers import anndata
 from mpimst.readers.columns import listed
 from mpimst.readers.hdf5_selections import Flaw
 from mpimst.readers.hdf5_storage import Inside, Values
@@ -47,10 +49,13 @@ class Dataset(Source):
             yield Patch(rows.start, 0, values)
 
 
-def hdf5(path: Path, name: str | None, budget: Budget) -> Dataset:
-    """The dataset `name`, else `points`, else ann-benchmarks' `train`, else the only 2-D numeric one."""
+def hdf5(path: Path, options: Options, budget: Budget) -> Source:
+    """The dataset that the options name, else `points`, else ann-benchmarks' `train`, else the only 2-D numeric one."""
     with open_file(path) as file:
-        name = _choose(file, path) if name is None else name
+        name = _choose(file, path) if options.dataset is None else options.dataset
+        with _refusing(path, name):
+            if group := anndata.open_group(_follow(file, name), path, name, options.columns, budget):
+                return group
         points = _dataset(file, path, name)
         with _refusing(path, name):
             if flaw := _flaw(points):
@@ -112,6 +117,8 @@ def _choose(file: h5py.File, path: Path) -> str:
     if all(map(holds, ("train", "test", "neighbors"))):
         return "train"
     found = _candidates(file)
+    if anndata.is_anndata(file, path):
+        return anndata.choose_matrix(file, path, found)
     if not found:
         raise InputError(f"{path}: holds no 2-D numeric dataset")
     if len(found) > 1:

@@ -35,6 +35,11 @@ class Values:
     def __init__(self, dataset: h5py.Dataset, shape: tuple[int, ...]) -> None:
         self.dtype, self.shape = dataset.dtype, shape
 
+    @property
+    def chunk_bytes(self) -> int:
+        """HDF5 holds a chunk as it is stored, and unpacks it into a buffer that grows by doubling."""
+        return 4 * math.prod(self.chunks) * self.dtype.itemsize if self.chunks else 0
+
     def take(self, wanted: Sequence[Ints]) -> Array:
         """The product of ascending indices, some for each axis. Raises Flaw unless each value was written."""
         raise NotImplementedError

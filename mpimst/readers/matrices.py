@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import struct
 import warnings
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ import numpy as np
 from mpimst.arrays import Array, chunks
 from mpimst.base.errors import InputError
 from mpimst.base.units import MIB
-from mpimst.host.files import head_of, is_gzipped, open_bytes, size_of, suffix_of
+from mpimst.host.files import head_of, is_gzipped, open_bytes, size_of, suffix_of, unzipped
 from mpimst.readers.source import Patch, Piece, Source, check_shape
 
 VECS = {".fvecs": "<f4", ".bvecs": "u1"}
@@ -25,6 +26,7 @@ NPY_MAGIC = b"\x93NUMPY"
 NPY_HEAD = 2**16  # bytes, so that a header cannot claim more
 
 _MOST_DEFLATED = 1032  # bytes that one byte of gzip can stand for
+_CROP = re.compile(r"\.crop_nb_([0-9]{1,18})")  # big-ann's downloader adds this suffix to the first rows of a file
 
 
 @dataclass
@@ -120,9 +122,20 @@ def npy_header(path: Path, first_bytes: bytes) -> tuple[tuple[int, ...], bool, n
     return shape, by_columns, dtype, head.tell()
 
 
+def uncropped(path: Path) -> Path:
+    """The name without `.gz`, and without big-ann's `.crop_nb_N`."""
+    path = unzipped(path)
+    return path.with_suffix("") if _CROP.fullmatch(path.suffix) else path
+
+
+def vector_suffix(path: Path) -> str:
+    """The suffix that names the format, in lower case."""
+    return uncropped(path).suffix.lower()
+
+
 def vecs(path: Path, *_: object) -> Matrix:
     """Each row is its dimension and its values."""
-    suffix = suffix_of(path)
+    suffix = vector_suffix(path)
     dtype, size = np.dtype(VECS[suffix]), size_of(path)
     d = _fields(path, "<i")[0] if head_of(path, 1) else 0
     check_shape(path, len(head_of(path, 1)), d)
@@ -134,7 +147,10 @@ def vecs(path: Path, *_: object) -> Matrix:
 
 def bins(path: Path, *_: object) -> Matrix:
     """The rows and the dimension, and then the values."""
-    suffix, (rows, d) = suffix_of(path), _fields(path, "<II")
+    suffix = vector_suffix(path)
+    rows, d = _fields(path, "<II")
+    if crop := _CROP.fullmatch(suffix_of(path)):
+        rows = min(rows, int(crop[1]))  # the header may still be that of the whole file
     return Matrix(path, suffix, rows, d, np.dtype(BINS[suffix]), 0, offset=8)
 
 

@@ -127,3 +127,25 @@ def tsplib(rows, kind="EUC_2D", claimed=None, after="EOF\n"):
 
 def zipped(content):
     return gzip.compress(content.encode() if isinstance(content, str) else content, 1)
+
+
+def h5ad(contents):
+    """As anndata lays out arrays, sparse matrices, and frames, which are given as {column: values or {name: array}}."""
+    image = io.BytesIO()
+    with h5py.File(image, "w") as file:
+        file.attrs["encoding-type"] = "anndata"
+        for name, content in contents.items():
+            if isinstance(content, np.ndarray):
+                file[name] = content
+            elif isinstance(content, dict):
+                file.create_group(name).attrs.update({"encoding-type": "dataframe", "column-order": list(content)})
+                for column, values in content.items():
+                    if isinstance(values, dict):
+                        file[name].create_group(column).update(values)
+                    else:
+                        file[name][column] = values
+            else:
+                group = file.create_group(name)
+                group.attrs.update({"encoding-type": f"{content.format}_matrix", "shape": content.shape})
+                group.update(data=content.data, indices=content.indices, indptr=content.indptr)
+    return image.getvalue()

@@ -1,7 +1,7 @@
 """From Arrow's arrays to NumPy's. Arrow's own conversions are avoided, since they import pandas where they can."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,20 @@ from mpimst.readers.vectors import CellError, are_sparks_fields, fitted, spread,
 
 
 class RowError(Exception):
-    """The row within some cells, and what is wrong with it."""
+    """The row within an array, and what is wrong with it."""
+
+    def __init__(self, row: int, cause: str) -> None:
+        super().__init__(row, cause)
+        self.row = row
+        self.cause = cause
 
 
-def leaves(keys: tuple[str, ...], kind: Any) -> Iterator[tuple[tuple[str, ...], Any]]:
+class Leaf(NamedTuple):
+    keys: tuple[str, ...]  # its name, after those of the structs that it lies in
+    type: Any  # Arrow's
+
+
+def leaves(keys: tuple[str, ...], kind: Any) -> Iterator[Leaf]:
     """What a column holds, within its structs and its lists of one item."""
     kind = _plain_type(kind)
     if _is_wrapper(kind):
@@ -23,7 +33,7 @@ def leaves(keys: tuple[str, ...], kind: Any) -> Iterator[tuple[tuple[str, ...], 
         for field in kind:
             yield from leaves((*keys, field.name), field.type)
     else:
-        yield keys, kind
+        yield Leaf(keys, kind)
 
 
 def descend(cells: Any, keys: Sequence[str], strict: bool = True) -> Any:

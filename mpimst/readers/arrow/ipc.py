@@ -6,7 +6,8 @@ pyarrow tells a batch's rows and size only by unpacking it, so those are taken f
 import mmap
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,12 @@ from mpimst.base.units import MIB
 from mpimst.host.budget import Budget
 from mpimst.host.files import reading
 from mpimst.readers.arrow.library import arrow, decoding, load
-from mpimst.readers.arrow.table import Columnar, open_table
+from mpimst.readers.arrow.table import PEEKED_ROWS, ArrowSource, open_table
 from mpimst.readers.source import check_room
+
+# tests/readers/test_memory.py holds these against measured peaks.
+_CONVERTING = 4 * MIB
+_MAPPED_AHEAD = 4 * MIB  # Linux maps the pages around those that are read, up to 2 MiB at a time
 
 _FOOTER_BATCHES, _MESSAGE_HEADER = 3, 2  # the numbers of fields in File.fbs and Message.fbs
 _BATCH_LENGTH, _BATCH_BUFFERS, _BATCH_COMPRESSION = 0, 2, 3
@@ -29,23 +34,30 @@ class Batches:
     def __init__(self, mapped: mmap.mmap) -> None:
         self._mapped, self._data, self._is_file = mapped, arrow().py_buffer(mapped), mapped[:6] == b"ARROW1"
         self._rewind()
-        self.schema, self.sizes, self.unpacked = self._reader.schema, [], 0
+        self.schema, self.group_rows, self.unpacked = self._reader.schema, [], 0
         for message in self._messages():
             rows, unpacked = _measure(message)
-            self.sizes.append(rows)
+            self.group_rows.append(rows)
             self.unpacked = max(self.unpacked, unpacked)
             self._release()
 
-    def batches(self, group: int, field: str, height: int) -> Iterator[Any]:
-        column = self._batch(group)[field]
-        for start in range(0, len(column), height):
-            part = column[start : start + height]
+    def batches(self, group: int, column: str, batch_rows: int) -> Iterator[Any]:
+        values = self._batch(group)[column]
+        for start in range(0, len(values), batch_rows):
+            part = values[start : start + batch_rows]
             yield arrow().concat_arrays([part]) if self.unpacked else part  # a view would keep its batch alive
             self._release()
 
-    def buffer(self, fields: list[str]) -> int:
+    def peeking(self, group: int, column: str) -> AbstractContextManager[int]:
+        """`ipc` has checked that there is room for any batch."""
+        return nullcontext(PEEKED_ROWS)
+
+    def declared_width(self, column: str) -> int | None:
+        return None
+
+    def buffer(self, columns: list[str]) -> int:
         """A compressed batch is resident both packed and unpacked."""
-        return 4 * MIB + 2 * self.unpacked
+        return _CONVERTING + min(len(self._mapped), _MAPPED_AHEAD) + 2 * self.unpacked
 
     def _batch(self, group: int) -> Any:
         if group < self._group:
@@ -79,12 +91,12 @@ class Batches:
         self._mapped.madvise(mmap.MADV_DONTNEED)
 
 
-def ipc(path: Path, options: Options, budget: Budget) -> Columnar:
+def ipc(path: Path, options: Options, budget: Budget) -> ArrowSource:
     load(path, "Arrow", budget)
     with _open(path) as batches:
         if batches.unpacked:
             check_room(path, budget, batches.unpacked, "to unpack a batch of it")
-        return open_table(path, "Arrow", options.columns, batches, _open)
+        return open_table(path, "Arrow", options.columns, batches, partial(_open, path))
 
 
 @contextmanager

@@ -12,8 +12,8 @@ from mpimst.base.errors import InputError
 from mpimst.base.options import Options
 from mpimst.base.units import GIB, MIB, format_size
 from mpimst.host.budget import Budget
-from mpimst.readers.json.orientations import records_in
-from mpimst.readers.json.records import DECODER, SAMPLE, Records, examine
+from mpimst.readers.json.orientations import declared_index, records_in
+from mpimst.readers.json.records import DECODER, SAMPLE, Records, bytes_to_decode, examine
 from mpimst.readers.source import Piece, check_room
 from mpimst.readers.text.lines import BLOCK, LONGEST_LINE, Lines, as_utf8
 
@@ -38,6 +38,7 @@ def is_json(path: Path, head: bytes) -> bool:
 def document(path: Path, options: Options, budget: Budget) -> Document:
     lines = Lines(path)
     elements: Callable[[], Iterable[Any]]
+    index = []
     if next(lines.chunks(0)).lstrip().startswith(b"["):
         _check_size(path, lines.size, LARGEST_ARRAY, "array")
         elements, buffer = partial(_streamed, lines), 0
@@ -46,23 +47,25 @@ def document(path: Path, options: Options, budget: Budget) -> Document:
         check_room(path, budget, buffer, "to be held whole, as a JSON object is and JSON Lines is not")
         values = _loaded(lines)
         if len(values) == 1 and isinstance(values[0], dict):
+            index = declared_index(values[0])
             values = records_in(path, values[0], options.columns)
         elements = values.__iter__
-    sample, longest = _sample(elements())
-    fields = examine(path, "JSON", sample, options.columns, "item")
-    buffer += 2 * MIB + 24 * max(BLOCK, longest)
+    sample, texts = _sample(elements())
+    fields = examine(path, "JSON", sample, options.columns, "item", index)
+    buffer += bytes_to_decode(texts)
     return Document(**fields, rows=None if sample else 0, buffer=buffer, parts=1, elements=elements)
 
 
-def _sample(items: Iterable[Any]) -> tuple[dict[int, Any], int]:
-    """The first items by their numbers, and the length of the longest as text."""
-    sample, sizes = {}, [0]
+def _sample(items: Iterable[Any]) -> tuple[dict[int, Any], list[bytes]]:
+    """The first items by their numbers, and as text."""
+    sample = {}
+    texts = []
     for number, item in enumerate(items, 1):
         sample[number] = item
-        sizes.append(len(repr(item)))
-        if number == SAMPLE or sum(sizes) > 8 * BLOCK:
+        texts.append(repr(item).encode())
+        if number == SAMPLE or sum(map(len, texts)) > 8 * BLOCK:
             break
-    return sample, max(sizes)
+    return sample, texts
 
 
 def _check_size(path: Path, size: int, limit: int, kind: str) -> None:

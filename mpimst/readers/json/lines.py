@@ -9,11 +9,10 @@ from typing import Any
 
 from mpimst.base.errors import InputError
 from mpimst.base.options import Options
-from mpimst.base.units import MIB
 from mpimst.host.files import head_of, suffix_of
-from mpimst.readers.json.records import DECODER, SAMPLE, Records, examine
+from mpimst.readers.json.records import DECODER, SAMPLE, Records, bytes_to_decode, examine
 from mpimst.readers.source import Piece
-from mpimst.readers.text.lines import BLOCK, LONGEST_LINE, Lines, as_utf8
+from mpimst.readers.text.lines import LONGEST_LINE, Lines, as_utf8
 from mpimst.readers.text.pieces import lines_of, most_parts
 from mpimst.readers.vectors import CellError
 
@@ -50,7 +49,7 @@ def json_lines(path: Path, options: Options, *_: object) -> JsonLines:
         except CellError as error:
             raise InputError(f"{path}: line {number}{error}") from None
     fields = examine(path, "JSON Lines", sample, options.columns, "line")
-    buffer = 2 * MIB + 24 * max([BLOCK, *map(len, head)])
+    buffer = bytes_to_decode(head)
     return JsonLines(**fields, rows=None if sample else 0, buffer=buffer, parts=most_parts(lines), lines=lines)
 
 

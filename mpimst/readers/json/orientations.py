@@ -26,6 +26,13 @@ def records_in(path: Path, document: dict[str, Any], wanted: str | None) -> list
     return (are_columns and not any(map(is_vector_name, document)) and _columns(document)) or [document]
 
 
+def declared_index(document: dict[str, Any]) -> list[str]:
+    """The columns that a Table Schema calls its primary key, as pandas' `orient="table"` does with the index."""
+    schema = document.get("schema")
+    key = schema.get("primaryKey", []) if isinstance(schema, dict) else []
+    return [str(name) for name in key] if isinstance(key, list) else [str(key)]
+
+
 def _of_tables(path: Path, document: dict[str, Any], tables: list[str]) -> list[Any]:
     """`tables` are the lists of records or of vectors. Other lists of their length are columns beside them."""
     first = document[tables[0]]

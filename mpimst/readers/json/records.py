@@ -3,8 +3,10 @@
 import base64
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,14 @@ import numpy as np
 
 from mpimst.arrays import Array
 from mpimst.base.errors import InputError
+from mpimst.base.units import MIB
 from mpimst.readers.columns import Column, Kind, described, is_label, left_out, select
+from mpimst.readers.json.order import Numbering, batch_key, numbering_of, sort_response
 from mpimst.readers.looks import DECIMAL, text_column
+from mpimst.readers.partitions import PartitionKeys
 from mpimst.readers.rowwise import Rowwise
+from mpimst.readers.source import Count, Piece
+from mpimst.readers.text.lines import BLOCK
 from mpimst.readers.vectors import CellError, fitted, is_spark, width_of
 
 Keys = tuple[str, ...]
@@ -24,7 +31,9 @@ _FRACTION = re.compile(rb"[+-]?\d*\.\d+(?:[eE][+-]?\d+)?")
 
 
 def _unpacked(record: dict[str, Any]) -> dict[str, Any]:
-    """OpenAI's base64 is float32. Anyone else's could be of any type."""
+    """Called for each object that is decoded, the inner ones first."""
+    sort_response(record)
+    # OpenAI's base64 is float32. Anyone else's could be of any type.
     if record.get("object") == "embedding" and isinstance(record.get("embedding"), str):
         record["embedding"] = np.frombuffer(base64.b64decode(record["embedding"], validate=True), "<f4").tolist()
     return record
@@ -38,6 +47,25 @@ class Records(Rowwise):
     widths: dict[Keys, int]  # of each column that is taken
     by_place: bool  # whether a list is a record of columns, and not one vector
     seen: frozenset[Keys] | None  # the columns that the first records fill, if a later one could hold the vectors
+    numbering: Numbering | None = None  # if the records have ids that must be in order
+
+    def count(self, piece: Piece) -> Count:
+        if self.numbering:
+            self._require_order(piece, self.numbering)
+        return super().count(piece)
+
+    def _require_order(self, piece: Piece, numbering: Numbering) -> None:
+        """Of the piece's records and the one after them, so that the pieces together cover every pair."""
+        later_pieces = (Piece(part, piece.parts) for part in range(piece.part + 1, piece.parts))
+        following = islice(chain.from_iterable(map(self._decoded_items, later_pieces)), 1)
+        for before, after in pairwise(chain(self._decoded_items(piece), following)):
+            numbering.require_order(self.path, before, after)
+
+    def _decoded_items(self, piece: Piece) -> Iterator[Any]:
+        for item in self.items(piece):
+            if item is not None:
+                with suppress(CellError):  # reading will name the fault, with its line
+                    yield self.decode(item)
 
     def decode(self, item: Any) -> Any:
         return item
@@ -63,8 +91,22 @@ class Records(Rowwise):
         return _as_record(self.decode(item), self.by_place)
 
 
-def examine(path: Path, about: str, sample: dict[int, Any], wanted: str | None, unit: str) -> dict[str, Any]:
-    """The fields of a `Records` for these first items, by their numbers. It lacks `rows` and `buffer`."""
+def bytes_to_decode(sample_texts: list[bytes]) -> int:
+    """For the first items, which are held together, and then for a block of text or the longest item at a time.
+
+    tests/readers/test_memory.py holds this against measured peaks.
+    """
+    sample = sum(3 * len(text) + 32 * text.count(b",") for text in sample_texts)  # a float, and a pointer to it
+    return 2 * MIB + max(sample, 24 * max([BLOCK, *map(len, sample_texts)]))
+
+
+def examine(
+    path: Path, about: str, sample: dict[int, Any], wanted: str | None, unit: str, index: Collection[str] = ()
+) -> dict[str, Any]:
+    """The fields of a `Records` for these first items, by their numbers. It lacks `rows` and `buffer`.
+
+    `index` are the columns that the file declares to be its index.
+    """
     fields = {"path": path, "dtype": np.dtype(np.float64), "takes": ("columns",), "unit": unit}
     if not sample:
         return fields | {"about": about, "d": 1, "widths": {}, "by_place": False, "seen": None}
@@ -74,6 +116,13 @@ def examine(path: Path, about: str, sample: dict[int, Any], wanted: str | None, 
     records = {number: _as_record(item, by_place) for number, item in sample.items()}
     values, repeated = _gathered(records)
     columns = [_column(keys, found, keys in repeated) for keys, found in values.items()]
+    partition = PartitionKeys(path)
+    ignored = {(name,) for name in index}
+    ignored |= {keys for keys in values if len(keys) == 1 and partition.is_key(keys[0], values[keys])}
+    if wanted is None:
+        columns = [_as_text(column) if column.keys in ignored else column for column in columns]
+    if batch_key(next(iter(sample.values()))):
+        about += " from a batch job, with the rows in the file's order"
     taken, names = select(path, wanted, columns), [column.name for column in columns]
     scalars = all(columns[place].kind is Kind.NUMBER for place in taken)
     number, first = next(iter(records.items()))
@@ -86,8 +135,14 @@ def examine(path: Path, about: str, sample: dict[int, Any], wanted: str | None, 
         "several": bool(repeated & widths.keys()),
         "widths": widths,
         "by_place": by_place,
+        "numbering": numbering_of(sample.values()),
         "seen": frozenset(keys for keys in values if values[keys]) if scalars and wanted is None else None,
     }
+
+
+def _as_text(column: Column) -> Column:
+    """So that it is left out, unless it holds vectors."""
+    return column if column.kind is Kind.VECTOR else Column(column.keys, Kind.TEXT)
 
 
 def _gathered(records: dict[int, dict[str, Any]]) -> tuple[dict[Keys, list[Any]], set[Keys]]:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from mpimst.base.errors import InputError
 from mpimst.readers.columns import chosen, described, is_label, left_out
+from mpimst.readers.partitions import PartitionKeys
 from mpimst.readers.text.dialects import MISSING, Sample, best_sample, dialect_in_words
 from mpimst.readers.text.header import counts_up, first_row, names_above, names_in_comment, word2vec_rows
 from mpimst.readers.text.layout import TRUTH, Dialect, Layout
@@ -48,7 +49,7 @@ def sniff_layout(path: Path, head: list[bytes], wanted: str | None, header: str 
     elif claimed is not None:
         taken = list(range(1, sample.width))
     else:
-        taken = _coordinates(path, sample, rows, names, padding | unused)
+        taken = _coordinates(path, sample, rows, names, padding | unused | _partition_keys(path, rows, names))
         check_left_out(path, rows, names, taken)
     dialect, named_rows = sample.dialect, claimed is not None or 0 not in sample.meant_numeric
     if named_rows and not dialect.separator and not names:
@@ -91,6 +92,11 @@ def _coordinates(
     if not meant - padding:
         raise InputError(f"{path}: has no column of coordinates. Choose with --columns")
     return sorted(meant - padding)
+
+
+def _partition_keys(path: Path, rows: list[list[bytes]], names: tuple[str, ...]) -> set[int]:
+    partition = PartitionKeys(path)
+    return {column for column, name in enumerate(names) if partition.is_key(name, (shown(row[column]) for row in rows))}
 
 
 def _needs_int64(long_numbers: list[bytes]) -> bool:

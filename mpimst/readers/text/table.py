@@ -189,6 +189,13 @@ def _lines_in(block: bytes) -> int:
     return block.count(b"\n") - 1 + (block.count(BREAK) if BREAK in block else 0)
 
 
+def _bytes_to_parse(layout: Layout) -> int:
+    """tests/readers/test_memory.py holds this against measured peaks."""
+    block = 48 * max(BLOCK, layout.longest) + 24 * sum(layout.widths)
+    sniffing = 1400 * layout.width  # a column's fields in eight rows, and its entries in several sets and lists
+    return max(block, sniffing)
+
+
 def open_table(lines: Lines, layout: Layout, takes: tuple[str, ...] = (), kind: type[Table] = Table) -> Table:
     return kind(
         lines.path,
@@ -196,7 +203,7 @@ def open_table(lines: Lines, layout: Layout, takes: tuple[str, ...] = (), kind: 
         layout.rows,
         sum(layout.widths) or len(layout.taken),
         np.dtype(np.int64 if layout.whole else np.float64),
-        48 * max(BLOCK, layout.longest) + 24 * sum(layout.widths),
+        _bytes_to_parse(layout),
         tuple(layout.names[place] for place in layout.taken) if layout.names and not layout.widths else (),
         takes,
         most_parts(lines),
