@@ -13,6 +13,7 @@ from mpimst.base.errors import InputError
 from mpimst.base.options import READING, Options
 from mpimst.geometry.points import Points, edge_lengths, points_of
 from mpimst.jobs.admission import admit, least_to_verify, shape_of
+from mpimst.mpc.distributed import reshared
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, roll
 from mpimst.mpc.sort import sort
@@ -23,7 +24,7 @@ from mpimst.readers.shards import Shards, read_rows, survey
 from mpimst.spanner.graph import distances_to
 from mpimst.store.manifest import DISTANCES, INDICES, NODES, VIEW, manifest_of
 from mpimst.store.stored import Stored
-from mpimst.tsp.shortcut import tour_length
+from mpimst.tsp.shortcut import shortcut_tour, tour_length
 
 TOLERANCE = 1e-9  # relative; it allows for another machine's order of summation
 NEIGHBOUR_TOLERANCE = 1e-5
@@ -38,10 +39,11 @@ class _Claims(Stored):
     def __init__(self, machine: Machine, folder: Path) -> None:
         super().__init__(machine, folder)
         with manifest_of(folder) as manifest:
-            names = (*READING, "stop_after", "metric", "min_samples", "neighbours")
+            names = (*READING, "paper", "stop_after", "metric", "min_samples", "neighbours")
             self.options = Options(**{name: manifest[name] for name in names if manifest.get(name) is not None})
-            totals = ["mst_weight", *["tour_length"] * self.options.reaches("tour")]
-            self.d, self.totals = int(manifest["d"]), {name: float(manifest[name]) for name in totals}
+            totals = ["mst_weight", "tour_length"] if self.options.reaches("tour") else ["mst_weight"]
+            self.d = int(manifest["d"])
+            self.totals = {name: float(manifest[name]) for name in totals}
 
     @property
     def absolute_tolerance(self) -> float:
@@ -149,6 +151,10 @@ def _check_tour(machine: Machine, claims: _Claims, points: Points) -> None:
         point, row = visits[again.argmax()].item()
         raise InputError(f"{claims.folder}: tsp/order, row {row}: visits point {point} a second time")
     claims.require_total("tour_length", tour_length(machine, points, order))
+    if claims.options.paper:
+        shortcut = shortcut_tour(machine, points, claims.read("euler/arcs")).stops
+        shortcut = reshared(machine, shortcut, len(order))
+        claims.require("tsp/order", order == shortcut, "is not the shortcut of euler/arcs, as --paper says")
     claims.require_checksum("tsp/order", order)
 
 

@@ -177,3 +177,10 @@ def test_the_command_line_records_resumes_and_verifies_it(tmp_path):
     assert mpimst.solve(source, out=out, resume=True, paper=True).manifest == manifest
     with pytest.raises(InputError, match="its result was made with --paper"):
         mpimst.solve(source, out=out, resume=True, spanner="lsh", polish=0)
+
+
+def test_verify_refuses_a_polished_tour_that_claims_to_be_the_papers(tmp_path):
+    source = write_shard(tmp_path / "in.h5", blobs(300, 8))
+    manifest = mpimst.solve(source, out=tmp_path / "out").manifest
+    (tmp_path / "out/manifest.json").write_text(json.dumps({**manifest, "paper": True}))
+    assert_refused(launch("verify", tmp_path / "out", source, ranks=2), 2, "is not the shortcut of euler/arcs")
