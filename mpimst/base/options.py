@@ -25,7 +25,7 @@ class Between(NamedTuple):
 
 class Declaration(NamedTuple):
     decides: Literal["reading", "tree", "result"]  # the first thing that it changes
-    values: Whole | Between | tuple[str, ...]  # no choices stand for any text
+    values: Whole | Between | tuple[str, ...]  # no choices stand for any text, or for a flag if the default is a bool
     help: str
     metavar: str | None = None
     unset: str = "off"  # what a default of None means

@@ -51,21 +51,25 @@ class Job:
 
     def round_terms(self, budget: int) -> tuple[float, ...]:
         """A constant; compression steps; waves of visits, and of their rows; and polishing, with its waves."""
-        shape, polishes, wave = self.shape, self.options.polishes, wave_size(budget, self._committed)
-        steps, loans = math.log2(max(shape.n / SMALL_GRAPH, 1)), self._copies / shape.ranks / wave
-        return 1, steps, self._visit_waves(budget), loans, polishes, polishes * self._share_bytes / wave
+        wave = wave_size(budget, self._committed)
+        steps = math.log2(max(self.shape.n / SMALL_GRAPH, 1))
+        loans = self._copies / self.shape.ranks / wave
+        polishing = (1, self._share_bytes / wave) if self.options.polishes else (0, 0)
+        return 1, steps, self._visit_waves(budget), loans, *polishing
 
     def traffic_terms(self, budget: int) -> tuple[float, ...]:
         """Rows that are placed; copies of rows, and more in more waves; records; and polishing's rows."""
-        shape, polishes = self.shape, self.options.polishes
-        leaving = shape.n * (1 - 1 / shape.ranks)
-        rows, again = leaving * shape.row_bytes, self._copies * math.log2(self._visit_waves(budget))
-        return rows, self._copies, again, leaving, polishes * rows
+        leaving = self.shape.n * (1 - 1 / self.shape.ranks)
+        rows = leaving * self.shape.row_bytes
+        again = self._copies * math.log2(self._visit_waves(budget))
+        polishing = rows if self.options.polishes else 0
+        return rows, self._copies, again, leaving, polishing
 
     @property
     def _copies(self) -> float:
         """Bytes of the rows that visit other ranks."""
-        shape, depth = self.shape, math.log2(max(self.shape.n / CELL_SIZE, 2))
+        shape = self.shape
+        depth = math.log2(max(shape.n / CELL_SIZE, 2))
         return min(math.log2(shape.ranks) ** 1.5 * (depth / 12) ** 2, self._visits) * shape.n * shape.row_bytes
 
     def _visit_waves(self, budget: int) -> int:

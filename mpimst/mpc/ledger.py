@@ -64,20 +64,24 @@ class Progress:
     """On stderr: a line for each stage, and in a long one a bar on a terminal, or a plain line now and then."""
 
     PAUSE = 5.0  # seconds between routine lines
-    DELAY, FRAME = 0.5, 0.2  # before a task's first bar, and between bars
+    DELAY = 0.5  # before a task's first bar
+    FRAME = 0.2  # between bars
     BAR = 20  # characters
 
     def __init__(self, columns: int = 0) -> None:
         """`columns` is the terminal's width, or 0 for a log."""
-        self._columns, self._has_bar = columns, False
+        self._columns = columns
+        self._has_bar = False
         self._began = self._spoke = self._drew = time.monotonic()
-        self._task, self._done = _Task("", self._began, 0), 0
+        self._task = _Task("", self._began, 0)
+        self._done = 0
 
     def __call__(self, text: str, routine: bool) -> None:
         now = time.monotonic()
         if not routine or now - self._spoke >= self.PAUSE:
             self._spoke = now
-            self._write(f"{_ERASE * self._has_bar}[{now - self._began:7.1f} s] {text}")
+            over_the_bar = _ERASE if self._has_bar else ""
+            self._write(f"{over_the_bar}[{now - self._began:7.1f} s] {text}")
             self._has_bar = False
 
     def advance(self, name: str, done: int, total: int) -> None:
@@ -98,7 +102,8 @@ class Progress:
             self._draw((name[: max(self._columns - 1 - len(ending), 0)] + ending)[: self._columns - 1])
 
     def _standing(self, now: float, total: int) -> str:
-        percent, since = f"{100 * self._done // total}%", self._done - self._task.done_before
+        percent = f"{100 * self._done // total}%"
+        since = self._done - self._task.done_before
         if since <= 0:
             return percent
         return f"{percent}, {timedelta(seconds=round((now - self._task.began) * (total - self._done) / since))} left"

@@ -97,7 +97,9 @@ def lsh_edges(
     machine: Machine, points: Points, duplicates: Duplicates, tree: Quadtree, epsilon: float, rng: Rng
 ) -> Iterator[Records]:
     """This spanner is too large to hold, so it is found as it is read."""
-    grid, family, levels = Grid(points, rng.derive("grid")), Family.of(points.length, epsilon), tree.scale.enclosures()
+    grid = Grid(points, rng.derive("grid"))
+    family = Family.of(points.length, epsilon)
+    levels = tree.scale.enclosures()
     return lsh_spanner(machine, points, duplicates.distinct, grid, tree.cells, levels, family, rng.derive("lsh"))
 
 

@@ -2,7 +2,8 @@
 
 The partition below a level already joins the ends of every lighter edge. So in each phase an edge works for one
 level only, and carries the names of its ends in the partition that this level starts from.
-`steps` is the paper's h, or None if that is ample, so that every phase runs to its end.
+`steps` is the paper's h. With None every phase runs to its end, by the shortcuts of shortcuts.py.
+The default needs none of the three: see `spanning_forest`.
 """
 
 import math
@@ -24,10 +25,13 @@ from mpimst.mst.layers import Tree, layered
 from mpimst.mst.levels import LEVELS, LOG_ALPHA, cell_level, checkpoint
 from mpimst.mst.shortcuts import are_ample, components, lightest_edges
 
-_CLOSING_STEP = np.iinfo(np.int32).max
+_CLOSING_STEP = np.iinfo(np.int32).max  # a level's closing stars come after all its steps
 
-_BYTES_FOR_A_POINT, _MORE_AT_MANY_RANKS = 292, 60  # the second for each doubling, up to _MANY_RANKS
-_MANY_RANKS, _MORE_WITH_LAYERS = 64, 400
+# Bytes for a point, as measured with the least waves.
+_BYTES_FOR_A_POINT = 292
+_MORE_AT_MANY_RANKS = 60  # for each doubling, up to _MANY_RANKS
+_MANY_RANKS = 64
+_MORE_WITH_LAYERS = 400
 
 
 class Hierarchy(NamedTuple):
@@ -41,7 +45,8 @@ def part_1(machine: Machine, graph: Graph, cells: Partitions, steps: int | None,
     The top checkpoint exceeds the diameter, so its partition is the root cell and needs no work.
     """
     if graph.top > LOG_ALPHA:
-        edges, cells = select(graph.edges, checkpoint(graph.edges["level"]) < graph.top), cells.copy()
+        edges = select(graph.edges, checkpoint(graph.edges["level"]) < graph.top)
+        cells = cells.copy()
         levels = checkpoint(edges["level"])
         edges["ends"] = cells.find(edges["ends"], cell_level(levels)[:, None])
         _phase(machine, cells, edges, levels, 1, steps, rng)  # the next cells up stand one level above
@@ -50,11 +55,14 @@ def part_1(machine: Machine, graph: Graph, cells: Partitions, steps: int | None,
 
 def part_2(machine: Machine, graph: Graph, partitions: Partitions, steps: int | None, rng: Rng) -> Hierarchy:
     """The partitions at every level between the checkpoints too, halving the gaps in each phase."""
-    edges, partitions = graph.edges.copy(), partitions.copy()
+    edges = graph.edges.copy()
+    partitions = partitions.copy()
     if graph.top > LOG_ALPHA:  # or all start from level 0, where no edge has a duplicate as its end
         edges["ends"] = partitions.find(edges["ends"], (checkpoint(edges["level"]) - LOG_ALPHA)[:, None])
-    gap = LOG_ALPHA
-    while gap := gap // 2:  # log2 of the paper's kappa
+    gap = LOG_ALPHA // 2  # log2 of the paper's kappa
+    while gap:
+        # The partitions are known at each multiple of 2 * gap. An edge lies between two of those, and works for the
+        # level halfway if it is in that level's graph. If not, its ends move up to the partition that is found there.
         middle = (edges["level"] - 1) // (2 * gap) * (2 * gap) + gap
         low = edges["level"] <= middle
         _phase(machine, partitions, select(edges, low), middle[low], gap, steps, rng.derive(gap))
@@ -62,6 +70,7 @@ def part_2(machine: Machine, graph: Graph, partitions: Partitions, steps: int | 
         edges["ends"][high] = partitions.lift(edges["ends"][high], middle[high, None])
         del high
         edges = select(edges, edges["ends"][:, 0] != edges["ends"][:, 1])
+        gap //= 2
     return Hierarchy(replace(graph, edges=edges), partitions)
 
 
@@ -76,17 +85,19 @@ def _phase(
 ) -> None:
     """Add the compressed partitions, in which incomplete components merge if they are together `gap` levels up."""
     if steps is None:
-        nodes = [edges["ends"] * LEVELS + levels[:, None]]
+        nodes = [edges["ends"] * LEVELS + levels[:, None]]  # popped below, so that `components` can free the array
         del edges
-        return partitions.add(components(machine, nodes.pop(), rng))
+        partitions.add(components(machine, nodes.pop(), rng))
+        return
     merged, _, incomplete, finished, _ = compress(machine, edges["id"], levels, edges["ends"], steps, rng)
     found = [merges(merged["name"], merged["level"], merged["leader"])]
-    if not finished:
-        names, levels = incomplete["name"], incomplete["level"]
+    if not finished:  # the paper's over-merging
+        names = incomplete["name"]
+        levels = incomplete["level"]
         enclosing = partitions.lift(names, levels + gap) * LEVELS + levels
         leaders = reduce_by_key(machine, enclosing, names, np.minimum)
         found.append(select(merges(names, levels, leaders), leaders != names))
-    return partitions.add(np.concatenate(found))
+    partitions.add(np.concatenate(found))
 
 
 def part_3(machine: Machine, graph: Graph, partitions: Partitions, steps: int | None, rng: Rng) -> Tree:
@@ -99,6 +110,7 @@ def part_3(machine: Machine, graph: Graph, partitions: Partitions, steps: int | 
         chosen = lightest_edges(machine, edges["id"], edges["level"], edges["ends"], rng)
         return _with_duplicates(graph.ends_of_edge.take(chosen), partitions)
     done = compress(machine, edges["id"], edges["level"], edges["ends"], steps, rng)
+    # Each merge of the partitions that no step has made is left to a star.
     left = np.ones(len(partitions.names), bool)
     left[partitions.places(Route.by_key(machine, done.merged["name"], done.merged["name"]).rows)] = False
     return layered(machine, graph.ends_of_edge, done, _stars(partitions, left))
@@ -123,11 +135,14 @@ def _with_duplicates(ends: Ints, partitions: Partitions) -> Tree:
 
 
 def _stars(partitions: Partitions, left: Array) -> Records:
-    level, step = partitions.levels[left].astype(np.int32), np.int32(_CLOSING_STEP)
+    level = partitions.levels[left].astype(np.int32)
+    step = np.int32(_CLOSING_STEP)
     return records(name=partitions.names[left], level=level, step=step, leader=partitions.leaders[left])
 
 
 def memory_need(shape: Shape, steps: int) -> int:
     """A rank keeps at most a forest of its edges, so it keeps more for each of its points as more of them leave it."""
     more = _MORE_AT_MANY_RANKS * max(math.log2(min(shape.ranks, _MANY_RANKS)) - 1, 0)
-    return shape.share * round(_BYTES_FOR_A_POINT + more + _MORE_WITH_LAYERS * (not are_ample(steps, shape.n)))
+    if not are_ample(steps, shape.n):
+        more += _MORE_WITH_LAYERS
+    return shape.share * round(_BYTES_FOR_A_POINT + more)

@@ -35,7 +35,7 @@ class Inputs(NamedTuple):
 
 
 def hierarchy(stage: Stages, inputs: Inputs) -> Pending[Tree]:
-    """The paper's three parts; or, by default, the minimum spanning forest of the `cells` spanner.
+    """The paper's three parts; or, by default, the minimum spanning forest of the `cells` or k-d spanner.
 
     The quadtree and Parts 1 and 2 exist to bound what a limit on the steps can cost, and the `lsh` spanner is built in
     the quadtree's cells. With neither, they only do harm: an edge that a wall cuts loses its place to a heavier one.

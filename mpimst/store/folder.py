@@ -36,9 +36,11 @@ class Output:
     """Rank 0 owns the folder. It is to be closed once no rank writes any more."""
 
     def __init__(self, machine: Machine, folder: Path) -> None:
-        self._machine, self.folder = machine, folder
+        self._machine = machine
+        self.folder = folder
         self.aside = folder / WORK  # where the new files go, once claimed
-        self._cleanup, self._lock = ExitStack(), Lock(folder / WORK / _LOCK)
+        self._cleanup = ExitStack()
+        self._lock = Lock(folder / WORK / _LOCK)
 
     def claim(self, reuse: bool) -> None:
         """Make sure, before any work, that this job alone writes here, and that every rank can. Two rounds."""
@@ -181,8 +183,10 @@ def _remove_if_empty(folder: Path) -> None:
 def sync(path: Path) -> None:
     handle = os.open(path, os.O_RDONLY)
     try:
-        with suppress(*[OSError] * path.is_dir()):  # not every file system can do it for a folder
-            os.fsync(handle)
+        os.fsync(handle)
+    except OSError:
+        if not path.is_dir():  # not every file system can do it for a folder
+            raise
     finally:
         os.close(handle)
 
