@@ -22,6 +22,16 @@ with budget.enforced():
 assert budget.need(0) - before < 2**20 and budget.peak() < 2**20
 """
 
+# In the builder, Numba has a version from the future, in which any use of the patches fails.
+UNTESTED_NUMBA = """
+import sys
+if "mpimst.host.compiler.build" in sys.orig_argv:
+    import numba
+    from mpimst.host.compiler import patches
+    numba.__version__ = "9.0.0"
+    del patches._stop_at_the_ir
+"""
+
 
 def call(folder, first=""):
     environment = os.environ | {"XDG_CACHE_HOME": str(folder), "TMPDIR": str(folder)}
@@ -46,6 +56,12 @@ def test_a_python_that_prints_harms_nothing_and_damage_is_rebuilt(tmp_path):
     (file,) = tmp_path.glob("mpimst/*kruskal*")
     file.write_bytes(file.read_bytes()[:-9])
     assert "compiling 1 kernel," in call(tmp_path)
+
+
+def test_an_untested_numba_compiles_once_outside_the_budget_and_says_no_more(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(UNTESTED_NUMBA)
+    assert call(tmp_path).startswith("mpimst: compiling")
+    assert call(tmp_path) == ""
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-_SEAL = hashlib.sha256().digest_size
+# A file is a checksum of its name and its code, and then the code.
+_CHECKSUM_SIZE = hashlib.sha256().digest_size
 
 
 def read(name: str) -> bytes | None:
@@ -15,15 +16,16 @@ def read(name: str) -> bytes | None:
     for folder in _folders():
         with suppress(OSError):
             data = (folder / name).read_bytes()
-            if _seal(name, data[_SEAL:]) == data[:_SEAL]:
-                return data[_SEAL:]
+            code = data[_CHECKSUM_SIZE:]
+            if data[:_CHECKSUM_SIZE] == _checksum(name, code):
+                return code
     return None
 
 
 def write(name: str, code: bytes) -> None:
     for folder in _folders():
         with suppress(OSError):
-            return _replace(folder / name, _seal(name, code) + code)
+            return _replace(folder / name, _checksum(name, code) + code)
     raise OSError("no cache can be written")
 
 
@@ -36,18 +38,19 @@ def writable_folder() -> Path | None:
     return None
 
 
-def _seal(name: str, code: bytes) -> bytes:
+def _checksum(name: str, code: bytes) -> bytes:
     return hashlib.sha256(name.encode() + code).digest()
 
 
 def _replace(path: Path, data: bytes) -> None:
+    """Write under another name and rename, so that no reader sees half a file."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    aside = path.with_suffix(f".{os.urandom(6).hex()}")
+    temporary = path.with_suffix(f".{os.urandom(6).hex()}")
     try:
-        aside.write_bytes(data)
-        aside.replace(path)
+        temporary.write_bytes(data)
+        temporary.replace(path)
     finally:
-        aside.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def _folders() -> Iterator[Path]:

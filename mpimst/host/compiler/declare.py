@@ -34,21 +34,32 @@ Result = TypeVar("Result")
 
 
 class Argument(NamedTuple):
+    """An array or a number that a kernel takes."""
+
     dimensions: int  # 0 for a number
-    types: tuple[str, ...]
+    types: tuple[str, ...]  # NumPy's codes, such as "f4"
+
+    def type_in(self, variant: str) -> str:
+        return variant if len(self.types) > 1 else self.types[0]
 
 
 class Kernel(NamedTuple):
     function: Callable[..., Any]
-    arguments: list[Argument]
+    arguments: list[Argument]  # with the fields of each NamedTuple in its place
 
     def variants(self) -> tuple[str, ...]:
-        return next((types for _, types in self.arguments if len(types) > 1), ("",))
+        """The types that it is compiled for. If no argument has a choice, the one variant is the empty string."""
+        for argument in self.arguments:
+            if len(argument.types) > 1:
+                return argument.types
+        return ("",)
 
     def symbol(self, variant: str) -> str:
+        """The name of a variant's machine code."""
         return f"{self.function.__module__}.{self.function.__name__}.{variant}"
 
 
+# Those of all modules that have been imported.
 KERNELS: list[Kernel] = []
 HELPERS: list[Callable[..., Any]] = []
 
@@ -60,49 +71,69 @@ def helper(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 
 
 def kernel(function: Callable[Arguments, int | None]) -> Callable[Arguments, int]:
-    """A function of arrays, ints and floats, all positional, that returns an int or nothing."""
-    declared = Kernel(function, [_argument(leaf) for note in notes_of(function) for leaf in _leaves(note)])
+    """A function of arrays, ints and floats, all positional, that returns an int or nothing.
+
+    The result checks the arrays against the annotations and calls the machine code. Its `__wrapped__` is `function`.
+    """
+    declared = Kernel(function, _arguments_of(function))
     KERNELS.append(declared)
     register(map(declared.symbol, declared.variants()), Path(function.__code__.co_filename))
-    linked: dict[str, Callable[..., int]] = {}
-
-    codes = [{np.dtype(code): code for code in types} for _, types in declared.arguments]
+    linked: dict[str, Callable[..., int]] = {}  # by variant
+    codes_by_dtype = [{np.dtype(code): code for code in types} for _, types in declared.arguments]
 
     @wraps(function)
     def call(*values: Any, **_: Any) -> int:
-        flat, variant = [], ""
-        for value, (dimensions, types), known in zip(_flattened(values), declared.arguments, codes, strict=True):
-            if not dimensions:
-                flat.append(value)
+        c_arguments = []
+        variant = ""
+        for value, argument, codes in zip(_flattened(values), declared.arguments, codes_by_dtype, strict=True):
+            if not argument.dimensions:
+                c_arguments.append(value)
                 continue
-            code = known.get(value.dtype)
-            if len(types) > 1:
-                variant = variant or code or ""
-            if code != (variant if len(types) > 1 else types[0]) or value.ndim != dimensions:
+            code = codes.get(value.dtype)
+            if code and not variant and len(codes) > 1:  # the first array that has a choice makes it for all
+                variant = code
+            if code != argument.type_in(variant) or value.ndim != argument.dimensions:
                 raise TypeError(f"{function.__name__} cannot take {value.dtype} {value.shape}")
-            flat += (_address(value), *value.shape)
+            c_arguments += (_address(value), *value.shape)
         if variant not in linked:
             linked[variant] = _prototype(declared)(address(declared.symbol(variant)))
-        return linked[variant](*flat)
+        return linked[variant](*c_arguments)
 
     return call
 
 
-def notes_of(function: Any) -> list[Any]:
-    """The annotations of a function's arguments, or of a NamedTuple's fields."""
-    return [note for name, note in function.__annotations__.items() if name != "return"]
+def annotations_of(function: Any) -> list[Any]:
+    """Those of a function's arguments, or of a NamedTuple's fields."""
+    return [annotation for name, annotation in function.__annotations__.items() if name != "return"]
 
 
-def is_bundle(note: Any) -> bool:
-    return isinstance(note, type) and issubclass(note, tuple)
+def is_named_tuple(annotation: Any) -> bool:
+    return isinstance(annotation, type) and issubclass(annotation, tuple)
 
 
-def _leaves(note: Any) -> list[Any]:
-    return [leaf for field in notes_of(note) for leaf in _leaves(field)] if is_bundle(note) else [note]
+def _arguments_of(function: Any) -> list[Argument]:
+    arguments = []
+    for annotation in annotations_of(function):
+        if is_named_tuple(annotation):
+            arguments += _arguments_of(annotation)
+        elif annotation is int:
+            arguments.append(Argument(0, ("i8",)))
+        elif annotation is float:
+            arguments.append(Argument(0, ("f8",)))
+        else:
+            _, dimensions, *types = get_args(annotation)
+            arguments.append(Argument(dimensions, tuple(types)))
+    return arguments
 
 
 def _flattened(values: tuple[Any, ...]) -> list[Any]:
-    return [leaf for value in values for leaf in (_flattened(value) if isinstance(value, tuple) else (value,))]
+    flat = []
+    for value in values:
+        if isinstance(value, tuple):
+            flat += _flattened(value)
+        else:
+            flat.append(value)
+    return flat
 
 
 def _address(array: Any) -> int:
@@ -114,16 +145,13 @@ def _address(array: Any) -> int:
         raise TypeError("a kernel takes only contiguous arrays") from None
 
 
-def _argument(note: Any) -> Argument:
-    if note in (int, float):
-        return Argument(0, ("i8" if note is int else "f8",))
-    _, dimensions, *types = get_args(note)
-    return Argument(dimensions, tuple(types))
-
-
 def _prototype(declared: Kernel) -> Any:
-    flat: list[Any] = []
+    """The C type of the kernel's entry, which takes an array as its address and then its shape."""
+    c_types: list[Any] = []
     for dimensions, types in declared.arguments:
-        number = ctypes.c_int64 if types == ("i8",) else ctypes.c_double
-        flat += [ctypes.c_void_p, *[ctypes.c_int64] * dimensions] if dimensions else [number]
-    return ctypes.CFUNCTYPE(ctypes.c_int64, *flat)
+        if dimensions:
+            c_types.append(ctypes.c_void_p)
+            c_types += [ctypes.c_int64] * dimensions
+        else:
+            c_types.append(ctypes.c_int64 if types == ("i8",) else ctypes.c_double)
+    return ctypes.CFUNCTYPE(ctypes.c_int64, *c_types)

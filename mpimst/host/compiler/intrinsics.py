@@ -1,4 +1,8 @@
-"""The operations of `vectors` in LLVM's instructions. Only the build imports this."""
+"""The operations of `vectors` in LLVM's instructions. Only the build imports this.
+
+Each is defined as in "Low-level extension API" in Numba's manual: a rule that gives the type of its result, and a
+function that emits its instructions through an llvmlite `builder`.
+"""
 
 import operator
 from collections.abc import Callable
@@ -10,15 +14,22 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from mpimst.host.compiler import vectors
-from mpimst.host.compiler.library import has_feature
+from mpimst.host.compiler.library import checks_bounds, has_feature
 from mpimst.host.compiler.products import best_way, emit_tile, splat
-from mpimst.host.compiler.vectors import WIDTH
+from mpimst.host.compiler.vectors import TILE_COLUMNS, TILE_ROWS, WIDTH
 
-_BIT, _BYTE, _WORD, _LONG = map(ir.IntType, (1, 8, 32, 64))
-_FAST = ("contract", "nsz", "nnan")
+_BIT = ir.IntType(1)
+_INT8 = ir.IntType(8)
+_INT32 = ir.IntType(32)
+_INT64 = ir.IntType(64)
+_FAST = ("contract", "nsz", "nnan")  # may fuse a product with a sum, ignore a zero's sign, and assume no NaN
+_CACHE_LINE = 64  # bytes
+_MOST_PREFETCHED = 1024  # bytes of a row; the hardware's own prefetcher does the rest
 
 
 class _Vector(types.Type):  # type: ignore[misc]
+    """Numba's type for WIDTH numbers of the type `real`."""
+
     def __init__(self, real: Any) -> None:
         self.real = real
         super().__init__(f"Vector({real})")
@@ -26,6 +37,8 @@ class _Vector(types.Type):  # type: ignore[misc]
 
 @register_model(_Vector)
 class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    """Such a value is one of LLVM's vectors."""
+
     def __init__(self, manager: Any, vector: _Vector) -> None:
         super().__init__(manager, vector, _lanes(manager.lookup(vector.real).get_value_type()))
 
@@ -36,8 +49,10 @@ def _defines(function: Any, result: Callable[..., Any], *kinds: Any) -> Callable
     def typer(*given: Any) -> Any:
         return result(*given) if all(map(isinstance, given, kinds)) else None
 
-    names = ", ".join(f"a{place}" for place in range(len(kinds)))
-    type_callable(function)(lambda _: eval(f"lambda {names}: typer({names})", {"typer": typer}))  # it needs names
+    # Numba reads the signature of a typer, and needs a name for each argument.
+    names = ", ".join(f"a{index}" for index in range(len(kinds)))
+    named_typer = eval(f"lambda {names}: typer({names})", {"typer": typer})
+    type_callable(function)(lambda context: named_typer)
     return lower_builtin(function, *kinds)
 
 
@@ -50,24 +65,39 @@ def _splat(builder: Any, value: Any) -> Any:
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any, **more: Any) -> Any:
-    """LLVM completes the name of an intrinsic from the types, when the suffix only keeps declarations apart."""
+    """Call an intrinsic. LLVM corrects the suffix of its name from the types, so ours need only be unique."""
     kind = ir.FunctionType(result, [value.type for value in values])
     suffix = "".join(filter(str.isalnum, str(kind)))
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}"), values, **more)
 
 
-def _window(context: Any, builder: Any, kind: Any, row: Any, at: Any) -> tuple[Any, Any, Any]:
-    """The address of a vector in a row, whether the row holds all of it, and which elements it holds."""
+def _check_bounds(builder: Any, start: Any, count: Any, length: Any) -> None:
+    """If bounds are checked, end the process unless `count` elements from `start` on lie within `length`."""
+    if not checks_bounds():
+        return
+    is_before = builder.icmp_signed("<", start, _INT64(0))
+    is_past = builder.icmp_signed(">", builder.add(start, count), length)
+    with builder.if_then(builder.or_(is_before, is_past), likely=False):
+        builder.call(builder.module.declare_intrinsic("llvm.trap", fnty=ir.FunctionType(ir.VoidType(), [])), [])
+
+
+def _window(context: Any, builder: Any, kind: Any, row: Any, at: Any, least: int = 0) -> tuple[Any, Any, Any]:
+    """The address of a vector in a row, whether the row holds all of it, and which elements it holds.
+
+    The caller promises that it holds at `least` so many.
+    """
     array = context.make_array(kind)(context, builder, row)
+    _check_bounds(builder, at, _INT64(least), array.nitems)
     left = builder.sub(array.nitems, at)
     address = builder.bitcast(builder.gep(array.data, [at]), _lanes(context.get_data_type(kind.dtype)).as_pointer())
-    inside = builder.icmp_signed("<", _lanes(_WORD)(list(range(WIDTH))), _splat(builder, builder.trunc(left, _WORD)))
-    return address, builder.icmp_signed(">=", left, _LONG(WIDTH)), inside
+    inside = builder.icmp_signed("<", _lanes(_INT32)(list(range(WIDTH))), _splat(builder, builder.trunc(left, _INT32)))
+    return address, builder.icmp_signed(">=", left, _INT64(WIDTH)), inside
 
 
 @_defines(vectors.load, lambda row, at, real: _Vector(real.dtype), types.Array, types.Integer, types.NumberClass)
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    stored, wanted = signature.args[0].dtype, context.get_value_type(signature.return_type)
+    stored = signature.args[0].dtype
+    wanted = context.get_value_type(signature.return_type)
     address, whole, inside = _window(context, builder, signature.args[0], *values[:2])
     kind = _lanes(context.get_data_type(stored))
     slot = cgutils.alloca_once(builder, kind)
@@ -75,13 +105,14 @@ def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         with then:
             builder.store(builder.load(address, align=1), slot)
         with otherwise:
-            builder.store(_call(builder, "masked.load", kind, address, _WORD(1), inside, kind(None)), slot)
+            builder.store(_call(builder, "masked.load", kind, address, _INT32(1), inside, kind(None)), slot)
     return _converted(builder, builder.load(slot), stored, wanted)
 
 
 @_defines(vectors.load_whole, lambda row, at, real: _Vector(real.dtype), types.Array, types.Integer, types.NumberClass)
 def _load_whole(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    vector = builder.load(_window(context, builder, signature.args[0], *values[:2])[0], align=1)
+    address, _, _ = _window(context, builder, signature.args[0], values[0], values[1], least=WIDTH)
+    vector = builder.load(address, align=1)
     return _converted(builder, vector, signature.args[0].dtype, context.get_value_type(signature.return_type))
 
 
@@ -100,8 +131,8 @@ def _from_half(builder: Any, bits: Any) -> Any:
     if has_feature("f16c") or has_feature("neon"):
         return builder.fpext(builder.bitcast(bits, _lanes(ir.HalfType())), singles)
     # Move the bits into place, clear the copies of the sign, and mend the exponent's bias.
-    moved = builder.shl(builder.sext(bits, _lanes(_WORD)), _lanes(_WORD)(13))
-    return builder.fmul(builder.bitcast(builder.and_(moved, _lanes(_WORD)(~0x70000000)), singles), singles(2.0**112))
+    moved = builder.shl(builder.sext(bits, _lanes(_INT32)), _lanes(_INT32)(13))
+    return builder.fmul(builder.bitcast(builder.and_(moved, _lanes(_INT32)(~0x70000000)), singles), singles(2.0**112))
 
 
 @_defines(vectors.store, lambda *_: types.none, types.Array, types.Integer, _Vector)
@@ -112,38 +143,39 @@ def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         with then:
             builder.store(vector, address, align=1)
         with otherwise:
-            _call(builder, "masked.store", ir.VoidType(), vector, address, _WORD(1), inside)
+            _call(builder, "masked.store", ir.VoidType(), vector, address, _INT32(1), inside)
     return context.get_dummy_value()
 
 
 @_defines(vectors.store_whole, lambda *_: types.none, types.Array, types.Integer, _Vector)
 def _store_whole(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    address = _window(context, builder, signature.args[0], *values[:2])[0]
+    address, _, _ = _window(context, builder, signature.args[0], values[0], values[1], least=WIDTH)
     builder.store(_as_stored(builder, values[2], signature.args[0].dtype), address, align=1)
     return context.get_dummy_value()
 
 
 def _as_stored(builder: Any, vector: Any, stored: Any) -> Any:
     if stored == types.int8:  # clamped, for which processors have an instruction that narrows too
-        whole = builder.fptosi(vector, _lanes(_WORD))
-        whole = _call(
-            builder, "smin", whole.type, _call(builder, "smax", whole.type, whole, whole.type(-128)), whole.type(127)
-        )
-        return builder.trunc(whole, _lanes(_BYTE))
+        integers = builder.fptosi(vector, _lanes(_INT32))
+        integers = _call(builder, "smax", integers.type, integers, integers.type(-128))
+        integers = _call(builder, "smin", integers.type, integers, integers.type(127))
+        return builder.trunc(integers, _lanes(_INT8))
     return builder.fptrunc(vector, _lanes(ir.FloatType())) if stored == types.float32 else vector
 
 
 def _simple(function: Any, result: Callable[..., Any], kinds: list[Any], emit: Callable[..., Any]) -> None:
+    """`_defines`, for an operation whose `emit` needs only the builder and the arguments."""
     _defines(function, result, *kinds)(lambda context, builder, signature, values: emit(builder, *values))
 
 
 def _same(a: Any, b: Any) -> Any:
+    """The type of both. None tells Numba that the operation does not take them."""
     return a if a == b else None
 
 
 def _choose(test: str) -> Callable[..., Any]:
     def emit(builder: Any, a: Any, b: Any) -> Any:
-        compare = builder.icmp_signed if a.type.element == _LONG else builder.fcmp_ordered
+        compare = builder.icmp_signed if a.type.element == _INT64 else builder.fcmp_ordered
         return builder.select(compare(test, a, b), a, b)
 
     return emit
@@ -174,15 +206,16 @@ _simple(
     vectors.at_most,
     lambda a, b: _same(a, b) and types.int64,
     _TWO,
-    lambda builder, a, b: builder.zext(builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(WIDTH)), _LONG),
+    lambda builder, a, b: builder.zext(builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(WIDTH)), _INT64),
 )
 _simple(vectors.lowest_bit, lambda a: a, [types.Integer], lambda builder, a: builder.cttz(a, _BIT(1)))
 _simple(vectors.count_bits, lambda a: a, [types.Integer], lambda builder, a: builder.ctpop(a))
 
 
 def _word_at(context: Any, builder: Any, kind: Any, data: Any, at: Any) -> Any:
-    start = context.make_array(kind)(context, builder, data).data
-    return builder.bitcast(builder.gep(start, [at]), _LONG.as_pointer())
+    array = context.make_array(kind)(context, builder, data)
+    _check_bounds(builder, at, _INT64(8), array.nitems)
+    return builder.bitcast(builder.gep(array.data, [at]), _INT64.as_pointer())
 
 
 @_defines(vectors.load_word, lambda *_: types.uint64, types.Array, types.Integer)
@@ -199,10 +232,13 @@ def _store_word(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 @_defines(vectors.prefetch, lambda row: types.none, types.Array)
 def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, values[0])
-    start, size = builder.bitcast(array.data, _BYTE.as_pointer()), builder.mul(array.nitems, array.itemsize)
-    size = builder.select(builder.icmp_signed("<", size, _LONG(1024)), size, _LONG(1024))  # hardware does the rest
-    with cgutils.for_range_slice(builder, _LONG(0), size, _LONG(64)) as (offset, _):
-        _call(builder, "prefetch", ir.VoidType(), builder.gep(start, [offset]), _WORD(0), _WORD(3), _WORD(1))
+    start = builder.bitcast(array.data, _INT8.as_pointer())
+    size = builder.mul(array.nitems, array.itemsize)
+    most = _INT64(_MOST_PREFETCHED)
+    size = builder.select(builder.icmp_signed("<", size, most), size, most)
+    hints = (_INT32(0), _INT32(3), _INT32(1))  # for reading; into every level of cache; data and not code
+    with cgutils.for_range_slice(builder, _INT64(0), size, _INT64(_CACHE_LINE)) as (offset, _):
+        _call(builder, "prefetch", ir.VoidType(), builder.gep(start, [offset]), *hints)
     return context.get_dummy_value()
 
 
@@ -210,5 +246,17 @@ def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 def _multiply_tile(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kinds = zip(signature.args[:4], values, strict=False)
     arrays = [context.make_array(kind)(context, builder, array) for kind, array in kinds]
-    emit_tile(builder, arrays, values[4], values[5], best_way())
+    top, left = values[4:]
+    if checks_bounds():
+        _check_tile(builder, arrays, top, left)
+    emit_tile(builder, arrays, top, left, best_way())
     return context.get_dummy_value()
+
+
+def _check_tile(builder: Any, arrays: list[Any], top: Any, left: Any) -> None:
+    words, panel, starts, dots = (cgutils.unpack_tuple(builder, array.shape) for array in arrays)
+    for shape in (words, starts, dots):
+        _check_bounds(builder, top, _INT64(TILE_ROWS), shape[0])
+    _check_bounds(builder, left, _INT64(TILE_COLUMNS), dots[1])
+    _check_bounds(builder, _INT64(0), _INT64(TILE_COLUMNS), panel[1])
+    _check_bounds(builder, _INT64(0), panel[0], words[1])

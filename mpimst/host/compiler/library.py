@@ -27,19 +27,21 @@ _DETAILS = f"For details, run: {sys.executable} -m mpimst.host.compiler.build"
 class Process:
     """Code is linked into a whole process, so this is one for all its runs."""
 
-    sources: dict[str, bytes] = field(default_factory=dict)  # for each symbol, their digest when it was declared
-    addresses: dict[str, int] = field(default_factory=dict)
+    sources: dict[str, bytes] = field(default_factory=dict)  # by symbol: `digest_of` its file, when it was declared
+    addresses: dict[str, int] = field(default_factory=dict)  # by symbol, of those that are linked
     types: set[str] = field(default_factory=set)  # the variants that the latest run is expected to call
     unneeded: Collection[str] = ()  # and the folders, modules and kernels that it is not
     cores: set[int] = field(default_factory=set)  # those of the job's ranks on this node
     is_quiet: bool = False
     has_builder: bool = True  # until it fails
+    # Contexts to enter while a kernel is linked or compiled. The budget's keeps that out of its count.
     while_loading: list[Callable[[], AbstractContextManager[None]]] = field(default_factory=list)
-    turn: threading.Lock = field(default_factory=threading.Lock)
+    lock: threading.Lock = field(default_factory=threading.Lock)  # one thread links at a time
 
 
 process = Process()
-os.register_at_fork(after_in_child=lambda: setattr(process, "turn", threading.Lock()))
+# A fork may come while another thread holds the lock, and nobody would release the child's copy.
+os.register_at_fork(after_in_child=lambda: setattr(process, "lock", threading.Lock()))
 
 
 def register(symbols: Iterable[str], source: Path) -> None:
@@ -53,30 +55,45 @@ def expect(stored: np.dtype[Any], unneeded: Collection[str]) -> None:
 
 
 def address(symbol: str) -> int:
-    with process.turn, ExitStack() as stack:
+    """Of a kernel's entry in this process."""
+    with process.lock, ExitStack() as stack:
         if symbol not in process.addresses:
-            for surround in process.while_loading:
-                stack.enter_context(surround())
+            for context in process.while_loading:
+                stack.enter_context(context())
             process.addresses[symbol] = _from_cache(symbol) or _from_numba(symbol)
         return process.addresses[symbol]
 
 
 def link(symbol: str, code: bytes) -> int:
+    """Load an object file into this process. Returns the address of `symbol`."""
     linker = _linker()
     linker.add_object_file(llvm.ObjectFileRef.from_data(code))
     linker.finalize_object()
-    if not (found := linker.get_function_address(symbol)):
+    found = linker.get_function_address(symbol)
+    if not found:
         raise LookupError(f"{symbol} is not in its object file")
     return found
 
 
 def file_name(symbol: str) -> str:
-    key = hashlib.sha256(process.sources[symbol] + repr((llvm.get_process_triple(), _processor())).encode())
+    """In the cache. It changes with anything that could change the code."""
+    target = (llvm.get_process_triple(), _processor(), is_public_path_forced(), checks_bounds())
+    key = hashlib.sha256(process.sources[symbol] + repr(target).encode())
     return f"{symbol.removeprefix('mpimst.').rstrip('.')}-{key.hexdigest()[:20]}.bin"
 
 
 def missing(symbols: Iterable[str]) -> list[str]:
     return [symbol for symbol in symbols if files.read(file_name(symbol)) is None]
+
+
+def is_public_path_forced() -> bool:
+    """For the tests of what other versions of Numba run: see `patches`."""
+    return bool(os.environ.get("_MPIMST_PUBLIC_NUMBA"))
+
+
+def checks_bounds() -> bool:
+    """For tests and debugging: an index out of bounds in a kernel then ends the process, with SIGILL or SIGTRAP."""
+    return bool(os.environ.get("_MPIMST_CHECK_BOUNDS"))
 
 
 def count_cores() -> int:
@@ -96,6 +113,7 @@ def has_feature(name: str) -> bool:
 
 @cache
 def _processor() -> tuple[str, str]:
+    """Its name, and its features in the form "+avx2,-avx512f"."""
     if os.environ.get("_MPIMST_PLAIN_PROCESSOR"):  # for the tests of what other processors run
         return "generic", ""
     try:
@@ -110,7 +128,8 @@ def _linker() -> Any:
 
 
 def _from_cache(symbol: str) -> int | None:
-    if (code := files.read(file_name(symbol))) is None and process.has_builder:
+    code = files.read(file_name(symbol))
+    if code is None and process.has_builder:
         _build(symbol)
         code = files.read(file_name(symbol))
         process.has_builder = code is not None
@@ -123,7 +142,8 @@ def _build(symbol: str) -> None:
     """Of the ranks that share a cache, one builds and the rest wait."""
     from mpimst.host.locks import Lock
 
-    if not (folder := files.writable_folder()):
+    folder = files.writable_folder()
+    if not folder:
         return
     lock = Lock(folder / "builder")
     with suppress(OSError):
@@ -141,11 +161,12 @@ def _build(symbol: str) -> None:
 def _run_builder(symbols: list[str]) -> None:
     import subprocess
 
-    _say(f"compiling {len(symbols)} kernel{'s' * (len(symbols) > 1)}, once for this kind of processor")
-    # The builder imports what this process would, and none of the user's settings for Numba.
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
-    environment["PYTHONPATH"] = os.pathsep.join([str(PACKAGE.parent), *filter(None, sys.path)])
-    command, nothing = [sys.executable, "-P", "-m", "mpimst.host.compiler.build", *symbols], subprocess.DEVNULL
+    noun = "kernel" if len(symbols) == 1 else "kernels"
+    _say(f"compiling {len(symbols)} {noun}, once for this kind of processor")
+    # The builder imports what this process would.
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(PACKAGE.parent), *filter(None, sys.path)])}
+    command = [sys.executable, "-P", "-m", "mpimst.host.compiler.build", *symbols]
+    nothing = subprocess.DEVNULL
     with subprocess.Popen(command, stdin=nothing, stdout=nothing, stderr=nothing, env=environment) as builder:
         if process.cores:  # a launcher may have bound this rank to one, and the others are idle
             os.sched_setaffinity(builder.pid, process.cores)
@@ -165,14 +186,15 @@ def _likely_with(symbol: str) -> list[str]:
 
 
 def _from_numba(symbol: str) -> int:
-    """The slow way, in every process anew, through nothing but Numba's public interface."""
+    """The last resort, if building or linking fails: Numba compiles in this process, and nothing is kept."""
     _say_builder_failed()
     try:
         from mpimst.host.compiler.entries import entry
 
         return entry(symbol).address
     except Exception as error:
-        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        first_line = str(error).strip().partition("\n")[0]
+        cause = f"{type(error).__name__}: {first_line}"
         raise MpimstError(f"the kernels cannot be compiled ({cause}). {_DETAILS}") from error
 
 

@@ -12,20 +12,23 @@ import llvmlite
 
 PACKAGE = Path(__file__).parents[2]
 
-_COMPILER = Path(__file__).with_name("objects.py")
-_LINKER = Path(__file__).with_name("library.py")  # it tells the compiler only of the processor
+_COMPILER = Path(__file__).with_name("objects.py")  # it imports all else that shapes the code
+_LINKER = Path(__file__).with_name("library.py")  # left out: it tells the compiler only what `file_name` has in its key
+# An import from the package. The groups are the module's path below the package, and the names after "import".
 _IMPORT = re.compile(rb"(?:from|import) mpimst\b([\w.]*)(?: import (\([^)]*|.*))?")
 
 
 @cache
 def digest_of(source: Path) -> bytes:
-    """Of a file, of all in the package that it imports, and of the compiler."""
-    files, waiting = set(), [source, _COMPILER]
+    """Of a file, of all in the package that it imports, of the compiler, and of Numba's and llvmlite's versions."""
+    digests: dict[Path, bytes] = {}
+    waiting = [source, _COMPILER]
     while waiting:
-        if (path := waiting.pop()) not in files and path != _LINKER:
-            files.add(path)
-            waiting += _read(path)[1]
-    return hashlib.sha256(b"".join([_versions(), *sorted(_read(path)[0] for path in files)])).digest()
+        path = waiting.pop()
+        if path not in digests and path != _LINKER:
+            digests[path], imported = _read(path)
+            waiting += imported
+    return hashlib.sha256(b"".join([_versions(), *sorted(digests.values())])).digest()
 
 
 @cache
@@ -35,10 +38,12 @@ def _read(path: Path) -> tuple[bytes, list[Path]]:
         text = path.read_bytes()
     except OSError:  # it was typed in, so the builder cannot find it either
         text = b""
-    return hashlib.sha256(text).digest(), [file for found in _IMPORT.findall(text) for file in _files(*found)]
+    imported = [file for module, names in _IMPORT.findall(text) for file in _files(module, names)]
+    return hashlib.sha256(text).digest(), imported
 
 
 def _files(module: bytes, names: bytes) -> Iterator[Path]:
+    """Those that one import reads. A name that is taken from a folder may be a module too."""
     folder = PACKAGE.joinpath(*module.decode().split("."))
     if not folder.is_dir():
         yield folder.with_suffix(".py")
@@ -50,7 +55,8 @@ def _files(module: bytes, names: bytes) -> Iterator[Path]:
 @cache
 def _versions() -> bytes:
     """Numba's is read from its file, since importing it or `importlib.metadata` is slow."""
-    numba, found = b"", find_spec("numba")
+    numba = b""
+    found = find_spec("numba")
     if found and found.origin:
         with suppress(OSError):
             numba = Path(found.origin).with_name("_version.py").read_bytes()

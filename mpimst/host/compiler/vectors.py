@@ -9,14 +9,17 @@ from typing import Any, TypeAlias
 import numpy as np
 
 WIDTH = 16
-TILE_ROWS, TILE_COLUMNS = 8, 2 * WIDTH
+TILE_ROWS = 8
+TILE_COLUMNS = 2 * WIDTH
 Vector: TypeAlias = Any
 
 
 def load(row: Any, at: int, real: Any) -> Vector:
     """Elements from `at` on as the type `real`, and zeros past the row's end. uint16 stands for float16."""
     values = (row.view(np.float16) if row.dtype == np.uint16 else row)[at : at + WIDTH].astype(real)
-    return np.pad(values, (0, WIDTH - len(values)))
+    vector = np.zeros(WIDTH, real)
+    vector[: len(values)] = values
+    return vector
 
 
 def store(row: Any, at: int, vector: Vector) -> None:
@@ -63,11 +66,11 @@ def at_most(a: Vector, b: Vector) -> int:
 
 
 def lowest_bit(bits: int) -> int:
-    return int(bits & -bits).bit_length() - 1
+    return (int(bits) & -int(bits)).bit_length() - 1
 
 
 def count_bits(bits: int) -> int:
-    return bits.bit_count()
+    return (int(bits) % 2**64).bit_count()  # a negative number has its 64 bits of two's complement
 
 
 def load_word(data: Any, at: int) -> Any:
@@ -89,6 +92,8 @@ def multiply_tile(words: Any, panel: Any, starts: Any, dots: Any, row: int, colu
     A word is four bytes, which are unsigned in the panel. Each outcome must fit int16, and so must the sum of any two
     terms. Sums in between may wrap round, which lets a processor without VNNI add 16 bits at a time.
     """
-    rows, columns = slice(row, row + TILE_ROWS), np.ascontiguousarray(panel.T).view(np.uint8).T
-    products = words[rows].view(np.int8)[:, : len(columns)].astype(int) @ columns
-    dots[rows, column : column + TILE_COLUMNS] = starts[rows, None] + products
+    rows = row + np.arange(TILE_ROWS)  # an index past the end raises, where a slice would be cut short
+    columns = column + np.arange(TILE_COLUMNS)
+    unsigned = np.ascontiguousarray(panel.T).view(np.uint8).T
+    signed = words[rows].view(np.int8)[:, : len(unsigned)]
+    dots[np.ix_(rows, columns)] = starts[rows, None] + signed.astype(int) @ unsigned
