@@ -14,7 +14,9 @@ from mpimst.store.stored import READING_BYTES
 
 _WAVE_ROOM = 96  # bytes a point, so that waves grow with a rank's share and their number does not
 _BYTES_FOR_A_LEG = 260
-_SINGLE, _DOUBLE = 4, 8  # bytes of a unit row's coordinate
+_MOST_LENT = 340  # bytes a point. A share for which that is less than a wave leaves the spare wave free
+_SINGLE = 4  # bytes of a unit row's coordinate
+_DOUBLE = 8
 
 
 def least_budget(shape: Shape, options: Options) -> int:
@@ -29,7 +31,8 @@ def least_budget(shape: Shape, options: Options) -> int:
 def least_to_verify(shape: Shape, metric: str = "euclidean") -> int:
     """Never more than the least budget of a run. Along a tour, a rank may lend a wave more than it borrows."""
     units = shape.share * shape.d * _SINGLE * (metric == "cosine")
-    along_a_tour = shape.share * _BYTES_FOR_A_LEG + min(LEAST_WAVE, shape.share * shape.row_bytes)
+    lent = min(LEAST_WAVE, shape.share * min(shape.row_bytes, _MOST_LENT))
+    along_a_tour = shape.share * _BYTES_FOR_A_LEG + lent
     return _base(shape) + units + max(hierarchy.memory_need(shape, Options.steps), along_a_tour)
 
 

@@ -28,7 +28,7 @@ from mpimst.spanner.tuning import CELL_SIZE
 SAMPLE_PER_PIVOT = 24
 LLOYD_STEPS = 4
 _LAST_FAN_OUT = 256
-_CHUNK_BYTES = 2**20  # of sampled rows that are copied at once
+_CHUNK_BYTES = 2**21  # of sampled rows that are copied at once
 _AXIS_STEPS = 4
 _SMOOTHING_STEPS = 24
 _WHOLE = 2**11  # the largest factor in a product
@@ -76,8 +76,7 @@ def k_means(machine: Machine, rows: Selection, lots: Floats, count: int, steps: 
 def k_means_need(count: int, d: int, itemsize: int) -> int:
     """Bytes beside the rows: the centres, and the most that any step adds to those."""
     centres = count * d * max(itemsize, 4)
-    chunk = min(max(_CHUNK_BYTES, count * d * itemsize), 2 * SAMPLE_PER_PIVOT * count * d * itemsize)
-    to_assign = room_need(count, d, itemsize) + 2 * chunk
+    to_assign = room_need(count, d, itemsize) + max(_CHUNK_BYTES, centres)
     to_order = count * (16 * d + 26 * count)  # two arrays of float64 like the rows, and three and a bit over all pairs
     return centres + max(to_assign, to_order)
 
@@ -91,8 +90,8 @@ def _seeds(machine: Machine, rows: Selection, lots: Floats, count: int) -> Array
 
 def _nearest_centres(rows: Selection, centres: Array) -> Ints:
     chosen = np.empty(len(rows.places), np.int64)
-    for part in chunks(len(chosen), max(_CHUNK_BYTES // row_bytes(rows.store.local), len(centres))):
-        chosen[part] = nearest(rows.store.take(rows.places[part]), centres)
+    for part in chunks(len(chosen), max(_CHUNK_BYTES // row_bytes(centres), len(centres))):
+        chosen[part] = nearest(gather(rows.cut(part)), centres)
     return chosen
 
 

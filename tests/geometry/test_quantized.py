@@ -60,6 +60,21 @@ def test_lists_do_not_depend_on_how_the_visitors_come(case):
     assert (found[0][:90] & MASK >= 90).any()
 
 
+@pytest.mark.parametrize("way", [compare, rank])
+def test_lists_do_not_depend_on_the_order_of_the_groups_where_distances_tie(way):
+    """The errors of sparse counts are far from random, so many pairs lie at the filter's bound."""
+    chances = 1 / np.arange(1, 513)
+    rows = np.random.default_rng(0).multinomial(6, chances / chances.sum(), 6000).astype(np.uint8)
+    groups = np.split(np.arange(2000), 10)
+    found = []
+    for order in (groups, groups[::-1]):
+        keys = np.full((len(rows), 15), NONE)
+        for targets in order:
+            way(group(rows, np.arange(2000, 6000), keys), group(rows, targets), 8191)
+        found.append(keys)
+    assert np.array_equal(*found)
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_no_pair_within_reach_is_left_out(case):
     rows, true = CASES[case], between(CASES[case])

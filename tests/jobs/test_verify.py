@@ -56,6 +56,19 @@ def test_the_stored_sample_of_format_1_passes():
     assert launch("verify", sample, sample.with_suffix(".h5")).returncode == 0
 
 
+def test_cosine_multiples_pass_at_zero_and_at_the_rounding_that_earlier_releases_stored(tmp_path):
+    write_shard(tmp_path / "in.h5", np.arange(1, 40)[:, None] * [1, 2, 3, 5, 7, 11])
+    out = tmp_path / "out"
+    launch("run", tmp_path / "in.h5", "-o", out, "--metric", "cosine", "--neighbours", 3)
+    manifest = json.loads((out / "manifest.json").read_text())
+    assert (manifest["mst_weight"], manifest["tour_length"]) == (0, 0)
+    assert verify(out, None).returncode == 0
+    (out / "manifest.json").write_text(json.dumps(manifest | {"mst_weight": 3e-32, "tour_length": 9e-32}))
+    assert verify(out, None).returncode == 0
+    (out / "manifest.json").write_text(json.dumps(manifest | {"mst_weight": 1e-15}))
+    assert_refused(verify(out, None), 2, "mst_weight")
+
+
 def put(key, place, value):
     def change(result):
         result[key][place] = value(result[key]) if callable(value) else value

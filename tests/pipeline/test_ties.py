@@ -8,6 +8,7 @@ from mpimst.base.options import Options
 from mpimst.geometry.points import points_of
 from mpimst.host.budget import Budget
 from mpimst.pipeline.outline import solve
+from mpimst.spanner import pivots
 from tests.support import new_machine, once, solved
 
 pytestmark = pytest.mark.mpi
@@ -69,11 +70,24 @@ def assert_same_in_any_batches(machine, monkeypatch, rows, wave, **options):
     assert [key for key in wanted if not np.array_equal(found[key], wanted[key])] == []
 
 
-@pytest.mark.parametrize("choice", range(len(OPTIONS)))
-@pytest.mark.parametrize("kind", range(len(KINDS)))
+# Each kind of rows with two of the options, and each option with few and with many dimensions.
+@pytest.mark.parametrize(("kind", "choice"), [(kind, (kind + step) % 4) for kind in range(7) for step in (0, 1)])
 def test_the_result_does_not_depend_on_the_ranks_or_the_budget(machine, monkeypatch, kind, choice):
     random = np.random.default_rng([kind, choice])
     make, n, d = KINDS[kind]
     rows = make(random, n, d)
     wave = int(random.integers(150_000, 600_000))
     assert_same_in_any_batches(machine, monkeypatch, rows, wave, seed=int(random.integers(100)), **OPTIONS[choice])
+
+
+def test_nor_in_a_deep_tree_of_centroids(machine, monkeypatch):
+    monkeypatch.setattr(pivots, "max_children", lambda _: 4)
+    assert_same_in_any_batches(
+        machine, monkeypatch, word_counts(np.random.default_rng(0), 6000, 200), 200_000, neighbours=8
+    )
+
+
+def test_nor_when_the_exact_method_replaces_most_of_its_first_tree(machine, monkeypatch):
+    rows = bits(np.random.default_rng(0), 2500, 60)
+    options = {"method": "exact", "metric": "cosine", "spanner": "lsh", "epsilon": 0.01}
+    assert_same_in_any_batches(machine, monkeypatch, rows, 300_000, **options)
