@@ -14,8 +14,8 @@ from mpimst.mst.shortcuts import SMALL_GRAPH
 from mpimst.spanner.tuning import CELL_SIZE, Tuning
 from mpimst.spanner.visits import count_waves
 
-# The recorded runs also had a quadtree and Parts 1 and 2, which the default skips. On wordnet, fashion and sift those
-# take 44 rounds, and 3.4 for each doubling of the points. The first two weights are as fitted, less that.
+# The first two are as fitted, less the rounds of a quadtree and Parts 1 and 2, which most recorded runs include and the
+# default skips. On wordnet, fashion and sift those are 44 rounds, and 3.4 more for each doubling of the points.
 ROUND_WEIGHTS = (190, 19.4, 7.41, 10.5, 142, 7.97)
 TRAFFIC_WEIGHTS = (1.34, 0.976, 0.203, 307, 4.57)
 _BYTES_WITH_A_ROW = 100  # its id and its list, there and back
