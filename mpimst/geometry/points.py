@@ -111,7 +111,8 @@ def _narrowed(machine: Machine, rows: Array) -> Array:
 
 def _column_range(machine: Machine, rows: Array) -> tuple[Table, Table]:
     dtype = np.float64 if rows.dtype.kind == "f" else rows.dtype
-    low, high = rows[:1].astype(dtype).ravel(), rows[:1].astype(dtype).ravel()
+    low = rows[:1].astype(dtype).ravel()
+    high = rows[:1].astype(dtype).ravel()
     for part in chunks(len(rows), _CHUNK // rows.shape[1]):
         values = widen(rows[part])
         np.minimum(low, values.min(axis=0), out=low)
@@ -133,7 +134,8 @@ def aligned_blocks(
     A row's place in its block follows from its id, so the product rounds it the same way on any rank. A block without
     a `wanted` row is left out.
     """
-    length, size = len(points.local), max(_CHUNK // max(points.d, columns), 1)
+    length = len(points.local)
+    size = max(_CHUNK // max(points.d, columns), 1)
     for start in range(-(points.start % size), length, size):
         part = slice(max(start, 0), min(start + size, length))
         inside = slice(part.start - start, part.stop - start)
@@ -151,8 +153,9 @@ def row_fingerprints(points: Points) -> Ints:
         rows = points.local[part]
         if rows.dtype.kind == "f":  # -0.0 is the sign bit alone, and equals 0.0
             rows = rows.view(f"i{rows.itemsize}")
-            if rows.min() == (minus_zero := np.iinfo(rows.dtype).min):
-                rows = rows * (rows != minus_zero)
+            minus_zero = np.iinfo(rows.dtype).min
+            if rows.min() == minus_zero:
+                rows = np.where(rows == minus_zero, 0, rows)
         fingerprints[part] = fingerprint(rows)
     return fingerprints
 
@@ -191,12 +194,12 @@ def edge_lengths(machine: Machine, points: Points, ends: Ints) -> Floats:
 
 
 def _lengths_here(points: Points, ends: Ints) -> Floats:
-    found, starts = np.empty(len(ends)), np.append(np.arange(0, len(ends), _EDGES_IN_A_JOB), len(ends))
+    found = np.empty(len(ends))
+    starts = np.append(np.arange(0, len(ends), _EDGES_IN_A_JOB), len(ends))
     for jobs, loan, _ in loans(points.originals or points, [Groups(ends.ravel(), 2 * np.diff(starts))]):
         with loan.rows() as store:
-            found[starts[jobs.start] : starts[jobs.stop]] = (chords if points.is_cosine else lengths)(
-                store, loan.places
-            )
+            measure = chords if points.is_cosine else lengths
+            found[starts[jobs.start] : starts[jobs.stop]] = measure(store, loan.places)
     return found
 
 

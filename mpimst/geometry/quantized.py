@@ -17,7 +17,8 @@ from mpimst.geometry.lists_loops import NONE
 from mpimst.host.compiler.vectors import TILE_COLUMNS, TILE_ROWS, WIDTH
 
 _BATCH = 4 * TILE_ROWS  # visitors that are coded and multiplied together
-_CODE_BYTES, _PRODUCT_BYTES = 2, 4  # for a coordinate, as a code and in a panel; for a pair
+_CODE_BYTES = 2  # for a coordinate, as a code and in a panel
+_PRODUCT_BYTES = 4  # for a pair
 
 
 class Members(NamedTuple):
@@ -97,9 +98,8 @@ def spanning_trees(cells: Members, mask: int = 0) -> tuple[Ints, Floats]:
 def room_need(size: int, d: int, itemsize: int) -> int:
     """Bytes to work on groups of up to `size` rows."""
     size = padded(size)
-    return (size + _BATCH) * (d + WIDTH) * (
-        max(itemsize, 4) * (1 + (itemsize == 4)) + _CODE_BYTES
-    ) + size**2 * _PRODUCT_BYTES
+    working_bytes = 4 if itemsize < 4 else 8  # four bytes may be integers, which are worked on as float64
+    return (size + _BATCH) * (d + WIDTH) * (working_bytes + _CODE_BYTES) + size**2 * _PRODUCT_BYTES
 
 
 def _side(members: Members) -> loops.Side:

@@ -30,7 +30,7 @@ def least_budget(shape: Shape, options: Options) -> int:
 
 def least_to_verify(shape: Shape, metric: str = "euclidean") -> int:
     """Never more than the least budget of a run. Along a tour, a rank may lend a wave more than it borrows."""
-    units = shape.share * shape.d * _SINGLE * (metric == "cosine")
+    units = shape.share * shape.d * _SINGLE if metric == "cosine" else 0
     lent = min(LEAST_WAVE, shape.share * min(shape.row_bytes, _MOST_LENT))
     along_a_tour = shape.share * _BYTES_FOR_A_LEG + lent
     return _base(shape) + units + max(hierarchy.memory_need(shape, Options.steps), along_a_tour)

@@ -64,7 +64,8 @@ def audit(
     moments = _Moments(len(tops) + 1)
     if state := bookmark.open():
         moments.restore(state)
-    while moments.count < (total := min(samples, drawn.length)):
+    total = min(samples, drawn.length)
+    while moments.count < total:
         machine.ledger.advance("examining samples", moments.count, total)
         sample = drawn.take(np.arange(moments.count, min(moments.count + BATCH, total)))
         found = reduce_by_key(machine, sample, _examine(points, ids, history, sample, tops), np.maximum)
@@ -140,7 +141,9 @@ class _Moments:
     """Enough about the sampled points' columns to bound any weighted sum of them over all points."""
 
     def __init__(self, columns: int) -> None:
-        self.count, self.sums, self.largest = 0, np.zeros(columns), np.zeros(columns)
+        self.count = 0
+        self.sums = np.zeros(columns)
+        self.largest = np.zeros(columns)
         self._products = np.zeros((columns, columns))
 
     def add(self, rows: Floats) -> None:
@@ -168,7 +171,8 @@ class _Moments:
 
 def _least_exact(moments: _Moments, n: int, edges_in_band: Ints) -> float:
     """The least that the exact tree weighs, as a part of this one: by the gains, or by the nearest neighbours."""
-    summed, capped = moments.sums[:-1] * n / moments.count, moments.largest[:-1] * edges_in_band
+    summed = moments.sums[:-1] * n / moments.count
+    capped = moments.largest[:-1] * edges_in_band
     counted = np.divide(capped, summed, out=np.ones_like(summed), where=capped < summed)
     excess, margin = moments.total(np.append(counted, 0), n)
     neighbours, their_margin = moments.total(np.append(np.zeros_like(counted), 1), n)

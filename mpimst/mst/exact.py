@@ -60,13 +60,12 @@ def exact_tree(
     size = max(min(fitting, order.share // 4, _LONGEST_STRIPE) // TILE, 1) * TILE
     stripes = -(-order.length // size)
     jobs = stripes * (stripes + 1) // 2
-    kept, light = (
-        edges_of(edges["ends"][:, 0], edges["ends"][:, 1], edges["weight"]),
-        edges_of(ids[:0], ids[:0], np.empty(0)),
-    )
+    kept = edges_of(edges["ends"][:, 0], edges["ends"][:, 1], edges["weight"])
+    light = edges_of(ids[:0], ids[:0], np.empty(0))
     first = 0
     if state := bookmark.open():
-        kept, first = edges_of(**state.arrays), _job_after(state.values["done"], state.values["size"], size)
+        kept = edges_of(**state.arrays)
+        first = _job_after(state.values["done"], state.values["size"], size)
     for done in range(first, jobs, machine.ranks):
         machine.ledger.advance("pairs of stripes", done, jobs)
         job = done + machine.rank
@@ -81,7 +80,8 @@ def exact_tree(
         del a, b
         if machine.any(len(light) > points.share):
             edges = weigh(machine, points, boruvka(machine, one_level(points, [kept, light]), rng).edges)
-            kept, light = edges_of(edges["ends"][:, 0], edges["ends"][:, 1], edges["weight"]), light[:0].copy()
+            kept = edges_of(edges["ends"][:, 0], edges["ends"][:, 1], edges["weight"])
+            light = light[:0].copy()
         bookmark.mark(partial(_state, [kept, light], done + machine.ranks, size))
     del history, order
     return boruvka(machine, one_level(points, [kept, light]), rng)

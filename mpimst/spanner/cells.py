@@ -75,7 +75,8 @@ def _found_outside(
 ) -> NeighbourLists:
     """Each local row's nearest in other cells than its home."""
     width = tuning.widths[1]
-    met = NeighbourLists(len(points.local), max(width, tuning.introduced * pilot.introduces), KeyPacking(points.length))
+    kept = max(width, tuning.introduced) if pilot.introduces else width
+    met = NeighbourLists(len(points.local), kept, KeyPacking(points.length))
     visit_cells(machine, points, cells, pilot, met, bookmark)
     if pilot.introduces:
         named = met.nearest(tuning.introduced)

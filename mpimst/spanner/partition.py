@@ -51,13 +51,17 @@ def partition(machine: Machine, points: Points, ids: Ints, rng: Rng) -> Division
     equally far apart. So the depth is logarithmic on any input.
     """
     levels: list[Level] = []
-    beam, strikes, mask = np.zeros((len(ids), 1), np.int64), np.zeros(len(ids), np.int8), node_packing(points).mask
+    beam = np.zeros((len(ids), 1), np.int64)
+    strikes = np.zeros(len(ids), np.int8)
+    mask = node_packing(points).mask
     total = int(machine.each(len(ids)).sum())
-    size, planned = np.full(len(ids), total), count_depths(total, points.d)
+    size = np.full(len(ids), total)
+    planned = count_depths(total, points.d)
     for depth in count():
         home = beam[:, 0] & mask
         if depth:
-            before, size = size, reduce_by_key(machine, home, np.ones(len(ids), np.int64), np.add)
+            before = size
+            size = reduce_by_key(machine, home, np.ones(len(ids), np.int64), np.add)
             strikes = np.where((size > 0.75 * before) & (depth > planned or depth == 1), strikes + 1, 0)
         if not machine.any((size > MAX_CELL_SIZE).any()):
             break
@@ -79,8 +83,10 @@ def _sample(points: Points, ids: Ints, home: Ints, size: Ints, strikes: Array, d
     large = np.flatnonzero(size > MAX_CELL_SIZE)
     lot = rng.uniform(ids[large]) * size[large]
     chosen = np.flatnonzero(lot < SAMPLE_PER_PIVOT * np.minimum(size[large] // 100, 512))  # which spares the powers
-    large, lot = large[chosen], lot[chosen]
-    children, steps = count_children(size[large], points.d, depths), np.where(strikes[large], 0, LLOYD_STEPS)
+    large = large[chosen]
+    lot = lot[chosen]
+    children = count_children(size[large], points.d, depths)
+    steps = np.where(strikes[large], 0, LLOYD_STEPS)
     sample = records(cell=home[large], point=ids[large], lot=lot, children=children, steps=steps)
     return select(sample, lot < SAMPLE_PER_PIVOT * children)
 
@@ -100,7 +106,8 @@ def _split(machine: Machine, points: Points, sample: Records, cells: int) -> Lev
     """The level below one of so many `cells`. Each large one's sample goes to a rank, which moves its pivots."""
     sample = Route(machine, sample, sample["cell"] % machine.ranks).rows  # a hash would deal so few unevenly
     sample = sample.take(order_by(sample["cell"]))
-    sizes, found = run_sizes(run_starts(sample["cell"])), [gather(Selection.of(points.local[:0]))]
+    sizes = run_sizes(run_starts(sample["cell"]))
+    found = [gather(Selection.of(points.local[:0]))]
     samples = pieces(sample, sizes)
     for jobs, loan, _ in loans(points, [Groups(sample["point"], sizes)]):
         with loan.rows() as store:
