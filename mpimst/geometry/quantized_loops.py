@@ -7,6 +7,7 @@ within *reach*, the distance of the worst neighbour found so far. The comment ab
 
 A point's neighbours are a sorted list of keys of fixed length (`lists_loops`). A key is the bits of a distance, with
 the neighbour's id in place of the low bits of `mask`, so that ties go to the lower id. NONE marks an empty place.
+`put` and `insert` push a key to a list, whose last key may fall out; `reach_of` is the distance of that last key.
 
     compare     updates the lists of both the queries and the targets
     rank        updates only the queries' lists, and takes the codes' own distance where that is close enough
