@@ -16,9 +16,9 @@ from mpimst.base.errors import InputError
 from mpimst.host.budget import Budget
 from mpimst.host.hdf5 import open_file
 from mpimst.readers.columns import Column, Kind, described, left_out, listed, select
-from mpimst.readers.hdf5_selections import Flaw
-from mpimst.readers.hdf5_storage import Inside
-from mpimst.readers.source import Patch, Piece, Source
+from mpimst.readers.hdf5_selections import DatasetError
+from mpimst.readers.hdf5_storage import InternalStorage
+from mpimst.readers.source import Batch, Piece, Source
 
 # These describe genes, pairs of cells, or nothing that has a row for each cell.
 _NOT_BY_CELL = {"var", "varm", "varp", "obs", "obsp", "uns"}
@@ -75,7 +75,7 @@ class SparseMatrix(Source):
     name: str
     by_rows: bool
 
-    def read(self, piece: Piece, first: int, last: int) -> Iterator[Patch]:
+    def read(self, piece: Piece, first: int, last: int) -> Iterator[Batch]:
         with open_file(self.path) as file:
             arrays = _SparseArrays(*(file[self.name][key] for key in _SparseArrays._fields))
             if self.by_rows:
@@ -84,23 +84,23 @@ class SparseMatrix(Source):
                 for start in range(first, last, _COLUMN_WINDOW):
                     yield from self._read_columns(arrays, start, min(start + _COLUMN_WINDOW, last))
 
-    def _read_rows(self, arrays: "_SparseArrays", first: int, last: int) -> Iterator[Patch]:
+    def _read_rows(self, arrays: "_SparseArrays", first: int, last: int) -> Iterator[Batch]:
         for batch in chunks(last - first, _BATCH // self.d):
             start = first + batch.start
             stop = first + batch.stop
             dense = np.zeros((stop - start, self.d), self.dtype)
             for rows, columns, values in self._entries(arrays, start, stop, self.d):
                 np.add.at(dense, (rows, columns), values)  # as in SciPy, entries at one position add up
-            yield Patch(start, 0, dense)
+            yield Batch(start, 0, dense)
 
-    def _read_columns(self, arrays: "_SparseArrays", first: int, last: int) -> Iterator[Patch]:
+    def _read_columns(self, arrays: "_SparseArrays", first: int, last: int) -> Iterator[Batch]:
         """Any column may have entries in these rows, so this goes through the whole matrix."""
         for batch in chunks(self.d, _BATCH // (last - first)):
             dense = np.zeros((last - first, batch.stop - batch.start), self.dtype)
             for columns, rows, values in self._entries(arrays, batch.start, batch.stop, self.rows or 0):
                 inside = (rows >= first) & (rows < last)
                 np.add.at(dense, (rows[inside] - first, columns[inside]), values[inside])
-            yield Patch(first, batch.start, dense)
+            yield Batch(first, batch.start, dense)
 
     def _entries(self, arrays: "_SparseArrays", start: int, stop: int, size: int) -> Iterator[tuple[Ints, Ints, Array]]:
         """Batches of the entries of CSR rows or CSC columns: which one from `start`, the index in it, and the value."""
@@ -128,7 +128,7 @@ class Frame(Source):
 
     name: str
 
-    def read(self, piece: Piece, first: int, last: int) -> Iterator[Patch]:
+    def read(self, piece: Piece, first: int, last: int) -> Iterator[Batch]:
         with open_file(self.path) as file:
             for column, column_name in enumerate(self.names):
                 stored = file[self.name][column_name]
@@ -136,7 +136,7 @@ class Frame(Source):
                     rows = slice(start, min(start + _BATCH, last))
                     if isinstance(stored, h5py.Group) and (nulls := stored["mask"][rows]).any():
                         self.refuse(f"{self.place(start + nulls.argmax(), column)} is null")
-                    yield Patch(start, column, _numbers_of(stored)[rows][:, None])
+                    yield Batch(start, column, _numbers_of(stored)[rows][:, None])
 
 
 def _open_sparse(group: h5py.Group, path: Path, name: str, budget: Budget) -> SparseMatrix:
@@ -149,7 +149,9 @@ def _open_sparse(group: h5py.Group, path: Path, name: str, budget: Budget) -> Sp
     if not by_rows:
         buffer += 2 * min(rows, _COLUMN_WINDOW) * arrays.data.dtype.itemsize  # a column, and the one before it
     about = f"AnnData's sparse matrix {name!r}, made dense"
-    return SparseMatrix(path, about, rows, d, arrays.data.dtype, buffer, takes=("dataset",), name=name, by_rows=by_rows)
+    return SparseMatrix(
+        path, about, rows, d, arrays.data.dtype, buffer, option_names=("dataset",), name=name, by_rows=by_rows
+    )
 
 
 def _open_frame(group: h5py.Group, path: Path, name: str, wanted: str | None, budget: Budget) -> Frame:
@@ -171,7 +173,7 @@ def _open_frame(group: h5py.Group, path: Path, name: str, wanted: str | None, bu
         np.result_type(*{dataset.dtype for dataset in datasets}),
         max(_bytes_to_read([dataset], path, budget) for dataset in datasets),
         names=tuple(names[index] for index in taken),
-        takes=("dataset", "columns"),
+        option_names=("dataset", "columns"),
         left_out=left_out(taken, names, range(len(names))),
         name=name,
     )
@@ -182,10 +184,10 @@ def _bytes_to_read(datasets: list[h5py.Dataset], path: Path, budget: Budget) -> 
     size = _BYTES_FOR_A_VALUE * _BATCH
     for dataset in datasets:
         if dataset.is_virtual or dataset.external:
-            raise Flaw("points to other files, which only a dense matrix may do")
-        stored = Inside(dataset, path, dataset.name, budget)
+            raise DatasetError("points to other files, which only a dense matrix may do")
+        stored = InternalStorage(dataset, path, dataset.name, budget)
         if stored.gap:
-            raise Flaw(f"has the array {dataset.name!r}, which {stored.gap}")
+            raise DatasetError(f"has the array {dataset.name!r}, which {stored.gap}")
         size += stored.chunk_bytes
     return size
 

@@ -19,7 +19,7 @@ from mpimst.base.units import MIB, format_size
 from mpimst.host.files import head_of, is_gzipped, open_bytes, reading, size_of
 from mpimst.readers.columns import listed
 from mpimst.readers.matrices import NPY_HEAD, Matrix, npy_header
-from mpimst.readers.source import Patch, Piece
+from mpimst.readers.source import Batch, Piece
 
 _LONGEST_HEADER = 4 * MIB
 _TENSOR_TYPES = {"BOOL": "u1", "BF16": "f4"} | {
@@ -37,7 +37,7 @@ class Member(Matrix):
     def _check_size(self) -> None:
         self._check_end(self.size)
 
-    def read(self, piece: Piece, first: int, last: int) -> Iterator[Patch]:
+    def read(self, piece: Piece, first: int, last: int) -> Iterator[Batch]:
         with _archive(self.path) as archive, archive.open(self.name) as member:
             cast(Any, member).MAX_SEEK_READ = MIB  # a seek would hold 16 MiB at a time
             yield from (self._columns if self.by_columns else self._rows)(cast(io.BufferedIOBase, member), first, last)
@@ -62,7 +62,7 @@ class Tensor(Matrix):
     def _values(self, raw: Any) -> Any:
         return (raw.view("<u2").astype(np.uint32) << 16).view(np.float32) if self.bfloat16 else raw.view(self.dtype)
 
-    def read(self, piece: Piece, first: int, last: int) -> Iterator[Patch]:
+    def read(self, piece: Piece, first: int, last: int) -> Iterator[Batch]:
         with open_bytes(self.path) as file:
             yield from self._rows(file, first, last)
             if last == self.rows:
@@ -87,7 +87,9 @@ def npz(path: Path, options: Options, *_: object) -> Member:
     name = _choose(path, options.dataset, shapes)
     (rows, d), by_columns, dtype, offset = headers[name]
     place: dict[str, Any] = {"name": members[name].filename, "size": members[name].file_size, "offset": offset}
-    return Member(path, f".npz array {name!r}", rows, d, dtype, 0, takes=("dataset",), by_columns=by_columns, **place)
+    return Member(
+        path, f".npz array {name!r}", rows, d, dtype, 0, option_names=("dataset",), by_columns=by_columns, **place
+    )
 
 
 def safetensors(path: Path, options: Options, *_: object) -> Tensor:
@@ -108,7 +110,9 @@ def safetensors(path: Path, options: Options, *_: object) -> Tensor:
         raise InputError(f"{path}: array {name!r} holds {code}, which cannot be read. Save it as F16, BF16 or F32")
     (rows, d), dtype = shapes[name], np.dtype(_TENSOR_TYPES[code])
     about = f"safetensors array {name!r} of {code}"
-    return Tensor(path, about, rows, d, dtype, 0, takes=("dataset",), offset=start, end=end, bfloat16=code == "BF16")
+    return Tensor(
+        path, about, rows, d, dtype, 0, option_names=("dataset",), offset=start, end=end, bfloat16=code == "BF16"
+    )
 
 
 def _choose(path: Path, wanted: str | None, shapes: dict[str, tuple[int, ...]]) -> str:

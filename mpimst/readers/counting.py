@@ -19,7 +19,7 @@ _COUNT = np.dtype([(name, np.int64) for name in Count._fields])
 def count_rows(machine: Machine, paths: list[Path], options: Options, files: Records) -> tuple[Records, Ints, range]:
     """The pieces, at least one a file and a few more for each rank; their rows; and the indices of sparse rows.
 
-    One round if any file must be counted, and another if a cut falls within a quoted cell.
+    One round if any file must be counted, and another if a cut falls within a quoted field.
     """
     most = files["parts"]
     parts = np.maximum(np.minimum(most, most * 4 * machine.ranks // max(most.sum(), 1)), 1)

@@ -10,7 +10,7 @@ from mpimst.host.files import head_of, reading, unzipped
 from mpimst.readers import lakehouse
 from mpimst.readers.ann_folders import base_set
 from mpimst.readers.columns import is_vector_name, listed
-from mpimst.readers.formats import SUFFIXES, TEXT, Standing, named_format
+from mpimst.readers.formats import SUFFIXES, TEXT, Priority, named_format
 from mpimst.readers.matrices import uncropped
 
 _PAPERS = re.compile(r"(readme|licen[cs]e|copying|notice|notes|\w*sums)\b|_\w+$", re.IGNORECASE)  # and markers
@@ -55,16 +55,16 @@ def _entries(folder: Path) -> list[Path]:
 
 
 def _points_among(entries: list[Path]) -> list[Path]:
-    """The files of the best standing, and any other that is numbered as one more of them."""
+    """The files of the best priority, and any other that is numbered as one more of them."""
     files = [path for path in entries if _may_be_data(path)]
     formats = {path: found for path in files if (found := named_format(path))}
-    best = min((found.standing for found in formats.values()), default=None)
-    first = {path for path, found in formats.items() if found.standing == best}
+    best = min((found.priority for found in formats.values()), default=None)
+    first = {path for path, found in formats.items() if found.priority == best}
     stems, series = set(map(_stem, first)), set(map(_series, first))
     taken = first | {path for path in formats if _series(path) in series and _stem(path) not in stems}
     if first and all(formats[path] is TEXT for path in first):
         for path in formats:
-            if path not in taken and (formats[path].standing is Standing.SECOND or is_vector_name(path.name)):
+            if path not in taken and (formats[path].priority is Priority.SECOND or is_vector_name(path.name)):
                 raise InputError(f"the points may be in {path} or in {min(first)}. Name the files to read")
     return [path for path in files if path in taken or (path not in formats and _is_part(path, alone=not taken))]
 

@@ -21,8 +21,8 @@ from mpimst.readers.source import Source
 _HEAD = 64 * KIB
 
 
-class Standing(IntEnum):
-    """A folder's points are its files of the best standing, since the others so often hold ids, texts or settings."""
+class Priority(IntEnum):
+    """A folder's points are its files of the best priority, since the others so often hold ids, texts or settings."""
 
     FIRST = auto()
     SECOND = auto()
@@ -35,7 +35,7 @@ class Format(NamedTuple):
     suffixes: tuple[str, ...]
     read: Callable[[Path, Options, Budget], Source]
     recognises: Callable[[Path, bytes], bool] | None = None  # by its first bytes; without this, the suffix decides
-    standing: Standing = Standing.FIRST
+    priority: Priority = Priority.FIRST
     gzip: bool = True  # whether it can be read through gzip
 
 
@@ -67,25 +67,25 @@ FORMATS = (
         (".arrow", ".arrows", ".feather", ".ipc"),
         _lazy("arrow.ipc", "ipc"),
         _magic(b"ARROW1|\xff{4}...\0"),
-        Standing.SECOND,
+        Priority.SECOND,
         gzip=False,
     ),
-    Format(".npz", (".npz",), _lazy("bundles", "npz"), _magic(b"PK\x03\x04"), Standing.SECOND, gzip=False),
-    Format("safetensors", (".safetensors",), _lazy("bundles", "safetensors"), _magic(b'.{4}\0{4}{"'), Standing.SECOND),
+    Format(".npz", (".npz",), _lazy("bundles", "npz"), _magic(b"PK\x03\x04"), Priority.SECOND, gzip=False),
+    Format("safetensors", (".safetensors",), _lazy("bundles", "safetensors"), _magic(b'.{4}\0{4}{"'), Priority.SECOND),
     Format(
         "JSON Lines",
         (".jsonl", ".ndjson"),
         _lazy("json.lines", "json_lines"),
         _lazy("json.lines", "is_json_lines"),
-        Standing.THIRD,
+        Priority.THIRD,
     ),
-    Format("JSON", (".json",), _lazy("json.document", "document"), _lazy("json.document", "is_json"), Standing.LAST),
+    Format("JSON", (".json",), _lazy("json.document", "document"), _lazy("json.document", "is_json"), Priority.LAST),
     Format(
         "LIBSVM",
         (".libsvm", ".svm", ".svmlight"),
         _lazy("text.libsvm", "libsvm"),
         _lazy("text.libsvm", "is_libsvm"),
-        Standing.SECOND,
+        Priority.SECOND,
     ),
 )
 SUFFIXES = {suffix: each for each in (*FORMATS, TEXT) for suffix in each.suffixes}

@@ -18,10 +18,10 @@ from mpimst.host.files import head_of
 from mpimst.host.hdf5 import open_file
 from mpimst.readers import anndata
 from mpimst.readers.columns import listed
-from mpimst.readers.hdf5_selections import Flaw
-from mpimst.readers.hdf5_storage import Inside, Values
-from mpimst.readers.hdf5_virtual import Catalogue, declared_shape
-from mpimst.readers.source import Patch, Piece, Source
+from mpimst.readers.hdf5_selections import DatasetError
+from mpimst.readers.hdf5_storage import InternalStorage, Storage
+from mpimst.readers.hdf5_virtual import Resolver, declared_shape
+from mpimst.readers.source import Batch, Piece, Source
 
 _INDEX_BYTES = 64  # for each row of a band that is gathered from other files
 
@@ -29,24 +29,24 @@ _INDEX_BYTES = 64  # for each row of a band that is gathered from other files
 @dataclass(kw_only=True)
 class Dataset(Source):
     name: str
-    values: Values
+    values: Storage
     transposed: bool
     band: int  # rows to read at once
 
-    def read(self, piece: Piece, first: int, last: int) -> Iterator[Patch]:
+    def read(self, piece: Piece, first: int, last: int) -> Iterator[Batch]:
         tops = range(first - first % self.band, last, self.band)
         bands = (slice(max(top, first), min(top + self.band, last)) for top in tops)
-        if isinstance(self.values, Inside):
+        if isinstance(self.values, InternalStorage):
             with open_file(self.path) as file:
                 points = file[self.name]
                 for rows in bands:
-                    yield Patch(rows.start, 0, points[:, rows].T if self.transposed else points[rows])
+                    yield Batch(rows.start, 0, points[:, rows].T if self.transposed else points[rows])
             return
         for rows in bands:
             wanted = np.arange(rows.start, rows.stop), np.arange(self.d)
             with _refusing(self.path, self.name):
                 values = self.values.take(wanted[::-1]).T if self.transposed else self.values.take(wanted)
-            yield Patch(rows.start, 0, values)
+            yield Batch(rows.start, 0, values)
 
 
 def hdf5(path: Path, options: Options, budget: Budget) -> Source:
@@ -59,10 +59,10 @@ def hdf5(path: Path, options: Options, budget: Budget) -> Source:
         points = _dataset(file, path, name)
         with _refusing(path, name):
             if flaw := _flaw(points):
-                raise Flaw(flaw)
-            values = Catalogue(budget).values(points, path, name)
-            if isinstance(values, Inside) and values.gap:
-                raise Flaw(values.gap)
+                raise DatasetError(flaw)
+            values = Resolver(budget).values(points, path, name)
+            if isinstance(values, InternalStorage) and values.gap:
+                raise DatasetError(values.gap)
         transposed = "MATLAB_class" in points.attrs or head_of(path, 10) == b"MATLAB 7.3"
         about = f"{'MATLAB variable' if transposed else 'HDF5 dataset'} {name!r}"
         if isinstance(metric := file.attrs.get("distance"), str) and metric != "euclidean":
@@ -70,18 +70,18 @@ def hdf5(path: Path, options: Options, budget: Budget) -> Source:
     order, size = -1 if transposed else 1, values.dtype.itemsize
     (rows, d), chunk = values.shape[::order], values.chunks[::order]
     band = _band(d, size, chunk if len(chunk) == 2 else ())
-    row_bytes = 2 * d * size if isinstance(values, Inside) else d * (size + values.work) + _INDEX_BYTES
+    row_bytes = 2 * d * size if isinstance(values, InternalStorage) else d * (size + values.work) + _INDEX_BYTES
     # HDF5 holds a chunk as stored, and grows another as it unpacks.
     buffer = min(band, rows) * row_bytes + 4 * math.prod(chunk or [0]) * size + values.index_size
     common = path, about, rows, d, values.dtype, buffer
-    return Dataset(*common, takes=("dataset",), name=name, values=values, transposed=transposed, band=band)
+    return Dataset(*common, option_names=("dataset",), name=name, values=values, transposed=transposed, band=band)
 
 
 @contextmanager
 def _refusing(path: Path, name: str) -> Iterator[None]:
     try:
         yield
-    except Flaw as flaw:
+    except DatasetError as flaw:
         raise InputError(f"{path}: dataset '{name}' {flaw}") from None
 
 

@@ -10,7 +10,7 @@ from h5py import h5s
 from mpimst.arrays import Ints, bounds
 
 
-class Flaw(Exception):
+class DatasetError(Exception):
     """Why a dataset cannot be read, in words that follow its name."""
 
 
@@ -88,5 +88,5 @@ def selected(space: Any) -> Axes | None:
         Axis(first, bounds(last + 1 - first), int(last[-1]) + 1, int((last + 1 - first).sum())) for first, last in runs
     )
     if math.prod(shape_of(axes)) != space.get_select_npoints():
-        raise Flaw("is virtual, and maps a selection that is not a set of rows by a set of columns")
+        raise DatasetError("is virtual, and maps a selection that is not a set of rows by a set of columns")
     return axes

@@ -20,12 +20,12 @@ from mpimst.host.budget import Budget
 from mpimst.host.files import reading, size_of
 from mpimst.host.hdf5 import open_file
 from mpimst.mpc.shares import overlaps
-from mpimst.readers.hdf5_selections import Flaw
+from mpimst.readers.hdf5_selections import DatasetError
 
 _FILTERS = {307: "bzip2", 32001: "blosc", 32004: "lz4", 32008: "bitshuffle", 32015: "zstd", 32026: "blosc2"}
 
 
-class Values:
+class Storage:
     """A dataset of any number of axes. It holds nothing open."""
 
     chunks: tuple[int, ...] = ()  # the shape of the largest that reading unpacks
@@ -41,7 +41,7 @@ class Values:
         return 4 * math.prod(self.chunks) * self.dtype.itemsize if self.chunks else 0
 
     def take(self, wanted: Sequence[Ints]) -> Array:
-        """The product of ascending indices, some for each axis. Raises Flaw unless each value was written."""
+        """The product of ascending indices, some for each axis. Raises DatasetError unless each value was written."""
         raise NotImplementedError
 
     def _bands(self, wanted: Sequence[Ints], row_size: int) -> list[Ints]:
@@ -51,7 +51,7 @@ class Values:
         return list(pieces(wanted[0], run_sizes(run_starts(wanted[0] // height))))
 
 
-class Inside(Values):
+class InternalStorage(Storage):
     """In the HDF5 file itself."""
 
     def __init__(self, dataset: h5py.Dataset, path: Path, name: str, budget: Budget) -> None:
@@ -65,7 +65,7 @@ class Inside(Values):
         with open_file(self.path) as file:
             dataset = file[self.name]
             if self.gap and not self._is_written(dataset, wanted):
-                raise Flaw(self.gap)
+                raise DatasetError(self.gap)
             for band in self._bands(wanted, row_size):
                 box = dataset[tuple(slice(int(some[0]), int(some[-1]) + 1) for some in (band, *wanted[1:]))]
                 found.append(box[grid([some - some[0] for some in (band, *wanted[1:])])])
@@ -78,13 +78,13 @@ class Inside(Values):
         return all(dataset.id.get_chunk_info_by_coord(corner).size for corner in itertools.product(*corners))
 
 
-class Outside(Values):
+class ExternalStorage(Storage):
     """In raw files, end to end."""
 
     def __init__(self, dataset: h5py.Dataset) -> None:
         super().__init__(dataset, dataset.shape)
         if dataset.id.get_type() != h5py.h5t.py_create(self.dtype, logical=True):
-            raise Flaw("lies in raw files, in a type that NumPy does not have")
+            raise DatasetError("lies in raw files, in a type that NumPy does not have")
         self.work, self.files = 3 * self.dtype.itemsize, []
         left, sizes = dataset.size * self.dtype.itemsize, []
         for name, offset, most in dataset.external:
@@ -92,12 +92,12 @@ class Outside(Values):
                 path = locate(name, Path(dataset.file.filename), raw=True)
                 if not path or size_of(path) < offset + size:
                     fault = f"is too short: it needs {offset + size:,} bytes" if path else "is missing"
-                    raise Flaw(f"has external storage, and its raw file {name} {fault}")
+                    raise DatasetError(f"has external storage, and its raw file {name} {fault}")
                 self.files.append((path, offset))
                 sizes.append(size)
                 left -= size
         if left:
-            raise Flaw(f"has external storage that lacks its last {left:,} bytes")
+            raise DatasetError(f"has external storage that lacks its last {left:,} bytes")
         self.starts = bounds(np.array(sizes, np.int64))
 
     def take(self, wanted: Sequence[Ints]) -> Array:
@@ -114,7 +114,7 @@ class Outside(Values):
             with reading(path), path.open("rb") as file:
                 file.seek(offset + start)
                 if file.readinto(target.data) < len(target):
-                    raise Flaw(f"has external storage, and its raw file {path} is too short")
+                    raise DatasetError(f"has external storage, and its raw file {path} is too short")
 
 
 def grid(indices: Sequence[Ints]) -> tuple[slice | Ints, ...]:
@@ -137,7 +137,7 @@ def locate(name: str, holder: Path, raw: bool = False) -> Path | None:
     for folders, tail in itertools.product(places, tails):
         if found := list(filter(os.path.isfile, (folder / tail for folder in folders))):
             for other in (other for other in found if not other.samefile(found[0])):
-                raise Flaw(f"refers to {name}, which may be {found[0].absolute()} or {other.absolute()}")
+                raise DatasetError(f"refers to {name}, which may be {found[0].absolute()} or {other.absolute()}")
             return found[0]
     return None
 
@@ -163,4 +163,4 @@ def _require_filters(dataset: h5py.Dataset, budget: Budget) -> None:
                 advice = "which hdf5plugin does not have"
         if not h5py.h5z.filter_avail(code):
             name = _FILTERS.get(code) or label.decode(errors="replace").split(";")[0] or "unnamed"
-            raise Flaw(f"is compressed with filter {code} ({name}), {advice}")
+            raise DatasetError(f"is compressed with filter {code} ({name}), {advice}")

@@ -1,4 +1,4 @@
-"""Virtual datasets, read from their sources one at a time.
+"""VirtualStorage datasets, read from their sources one at a time.
 
 HDF5's own reading keeps every source open, and makes up a fill value for each that it cannot open or read.
 """
@@ -19,8 +19,8 @@ from mpimst.base.errors import InputError
 from mpimst.base.units import KIB
 from mpimst.host.budget import Budget
 from mpimst.host.hdf5 import open_file
-from mpimst.readers.hdf5_selections import Axes, Flaw, selected, shape_of, whole
-from mpimst.readers.hdf5_storage import Inside, Outside, Values, grid, locate
+from mpimst.readers.hdf5_selections import Axes, DatasetError, selected, shape_of, whole
+from mpimst.readers.hdf5_storage import ExternalStorage, InternalStorage, Storage, grid, locate
 
 DEEPEST = 32  # virtual datasets within one another
 LOOK_AHEAD = 100  # numbers past a pattern's first missing one
@@ -30,7 +30,7 @@ _MAPPING_BYTES = 24 * KIB  # mostly HDF5's copies of its selections
 
 class Mapping(NamedTuple):
     label: str  # the source, as the file names it
-    source: Values
+    source: Storage
     taken: Axes
     filled: Axes
 
@@ -49,7 +49,7 @@ class Mapping(NamedTuple):
         return box[tuple(inverse for _, inverse in found)]
 
 
-class Virtual(Values):
+class VirtualStorage(Storage):
     def __init__(self, dataset: h5py.Dataset, mappings: list[Mapping]) -> None:
         declared = declared_shape(dataset)
         self.mappings = [mapping for mapping in mappings if all(shape_of(mapping.filled))]
@@ -58,7 +58,7 @@ class Virtual(Values):
         super().__init__(dataset, tuple(np.vstack([self.ends, declared]).max(axis=0).tolist()))
         filled, size = sum(math.prod(shape_of(mapping.filled)) for mapping in mappings), math.prod(self.shape)
         if filled < size:
-            raise Flaw(f"is virtual, and no source fills {size - filled:,} of its {size:,} values")
+            raise DatasetError(f"is virtual, and no source fills {size - filled:,} of its {size:,} values")
         self.chunks = max((mapping.source.chunks for mapping in mappings), key=math.prod, default=())
         self.index_size = len(mappings) * _MAPPING_BYTES + sum(one.index_size for one in {m.source for m in mappings})
         works = (one.source.work + one.reshapes * _RESHAPING_BYTES * len(one.taken) for one in mappings)
@@ -79,14 +79,14 @@ class Virtual(Values):
         if not filled.all():
             place = np.unravel_index(filled.argmin(), filled.shape)
             at = [int(some[index]) for some, index in zip(wanted, place, strict=True)]
-            raise Flaw(f"is virtual, and no source fills its value at {at}")
+            raise DatasetError(f"is virtual, and no source fills its value at {at}")
         return values
 
     def _converted(self, given: Array) -> Array:
         with np.errstate(all="ignore"):
             values = given.astype(self.dtype, copy=False)
         if self.dtype.kind != "f" and not np.array_equal(values, given):
-            raise Flaw(f"holds values that do not fit {self.dtype}")
+            raise DatasetError(f"holds values that do not fit {self.dtype}")
         return values
 
 
@@ -97,25 +97,25 @@ def declared_shape(dataset: h5py.Dataset) -> tuple[int, ...]:
     return dataset.shape or ()
 
 
-class Catalogue:
+class Resolver:
     """Follows a dataset to its values, and looks at each source once."""
 
     def __init__(self, budget: Budget) -> None:
         self._budget, self._depth = budget, 0
-        self._known: dict[tuple[Path, str], Values] = {}
+        self._known: dict[tuple[Path, str], Storage] = {}
         self._names: dict[Path, str] = {}  # by which moved sources were found
 
-    def values(self, dataset: h5py.Dataset, path: Path, name: str) -> Values:
+    def values(self, dataset: h5py.Dataset, path: Path, name: str) -> Storage:
         if dataset.dtype.kind not in "biuf" or not declared_shape(dataset):
-            raise Flaw("is not an array of real numbers")
+            raise DatasetError("is not an array of real numbers")
         if not dataset.is_virtual:
-            return Outside(dataset) if dataset.external else Inside(dataset, path, name, self._budget)
+            return ExternalStorage(dataset) if dataset.external else InternalStorage(dataset, path, name, self._budget)
         if self._depth == DEEPEST:
             raise _Endless(f"is virtual, and its sources lead back to it or are nested over {DEEPEST} deep")
         self._depth += 1
         mappings = list(self._mappings(dataset))
         self._depth -= 1
-        return Virtual(dataset, mappings)
+        return VirtualStorage(dataset, mappings)
 
     def _mappings(self, dataset: h5py.Dataset) -> Iterator[Mapping]:
         layout, holder = dataset.id.get_create_plist(), Path(dataset.file.filename)
@@ -145,22 +145,22 @@ class Catalogue:
                 inside = all(axis.end <= size for axis, size in zip(taken, source.shape, strict=True))
                 if inside and math.prod(shape_of(taken)) == math.prod(shape_of(filled)):
                     return Mapping(label, source, taken, filled)
-            raise Flaw(f"has shape {source.shape}, which does not fit what is mapped from it")
+            raise DatasetError(f"has shape {source.shape}, which does not fit what is mapped from it")
 
-    def _source(self, holder: Path, file: str, name: str) -> Values:
+    def _source(self, holder: Path, file: str, name: str) -> Storage:
         if not (path := holder if file == "." else locate(file, holder)):
-            raise Flaw("is missing")
+            raise DatasetError("is missing")
         if Path(file).is_absolute() and path != Path(file) and self._names.setdefault(path, file) != file:
-            raise Flaw(f"is missing, and {path} stands for {self._names[path]} already")
+            raise DatasetError(f"is missing, and {path} stands for {self._names[path]} already")
         if (path, name) not in self._known:
             with open_file(path) as opened:
                 if not isinstance(dataset := opened.get(name), h5py.Dataset):
-                    raise Flaw(f"has no dataset {name!r}")
+                    raise DatasetError(f"has no dataset {name!r}")
                 self._known[path, name] = self.values(dataset, path, name)
         return self._known[path, name]
 
 
-class _Endless(Flaw):
+class _Endless(DatasetError):
     """Said once, and not for each source on the way."""
 
 
@@ -170,10 +170,10 @@ def _blaming(label: str) -> Iterator[None]:
         yield
     except _Endless:
         raise
-    except Flaw as flaw:
-        raise Flaw(f"is virtual, and its source {label} {flaw}") from None
+    except DatasetError as flaw:
+        raise DatasetError(f"is virtual, and its source {label} {flaw}") from None
     except InputError as error:
-        raise Flaw(f"is virtual, and its source {label} does not open ({error})") from error
+        raise DatasetError(f"is virtual, and its source {label} does not open ({error})") from error
 
 
 def _is_pattern(name: str) -> bool:
@@ -196,5 +196,7 @@ def _turns(holder: Path, file: str, name: str) -> int:
 
     turns = next(turn for turn in count() if not exists(turn))
     if not turns or any(map(exists, range(turns + 1, turns + 1 + LOOK_AHEAD))):
-        raise Flaw(f"is virtual, and its source {_spelled(file if _is_pattern(file) else name, turns)} is missing")
+        raise DatasetError(
+            f"is virtual, and its source {_spelled(file if _is_pattern(file) else name, turns)} is missing"
+        )
     return turns

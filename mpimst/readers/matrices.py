@@ -17,7 +17,7 @@ from mpimst.arrays import Array, chunks
 from mpimst.base.errors import InputError
 from mpimst.base.units import MIB
 from mpimst.host.files import head_of, is_gzipped, open_bytes, size_of, suffix_of, unzipped
-from mpimst.readers.source import Patch, Piece, Source, check_shape
+from mpimst.readers.source import Batch, Piece, Source, check_shape
 
 VECS = {".fvecs": "<f4", ".bvecs": "u1"}
 BINS = {".fbin": "<f4", ".f16bin": "<f2", ".u8bin": "u1", ".i8bin": "i1"}
@@ -65,13 +65,13 @@ class Matrix(Source):
     def _end(self) -> int:
         return self.offset + self.rows * self._stride
 
-    def read(self, piece: Piece, first: int, last: int) -> Iterator[Patch]:
+    def read(self, piece: Piece, first: int, last: int) -> Iterator[Batch]:
         with open_bytes(self.path) as file:
             yield from (self._columns if self.by_columns else self._rows)(file, first, last)
             if last == self.rows and file.read(1):  # which also checks a gzip stream's checksum
                 self.refuse("is longer than its header says")
 
-    def _rows(self, file: io.BufferedIOBase, first: int, last: int) -> Iterator[Patch]:
+    def _rows(self, file: io.BufferedIOBase, first: int, last: int) -> Iterator[Batch]:
         for part in chunks(last - first, MIB // self._stride):
             row = first + part.start
             raw = self._bytes(file, row * self._stride, (part.stop - part.start) * self._stride)
@@ -80,18 +80,18 @@ class Matrix(Source):
                 claimed = raw[:, : self.prefix].view("<i4").ravel()
                 for odd in np.flatnonzero(claimed != self.d)[:1]:
                     self.refuse(f"row {row + odd} claims {claimed[odd]} coordinates, but row 0 has {self.d}")
-            yield Patch(row, 0, self._values(raw[:, self.prefix :]))
+            yield Batch(row, 0, self._values(raw[:, self.prefix :]))
 
     def _values(self, raw: Array) -> Array:
         return raw.view(self.dtype)
 
-    def _columns(self, file: io.BufferedIOBase, first: int, last: int) -> Iterator[Patch]:
+    def _columns(self, file: io.BufferedIOBase, first: int, last: int) -> Iterator[Batch]:
         size = self.dtype.itemsize
         for column in range(self.d):
             for part in chunks(last - first, MIB // size):
                 row = first + part.start
                 raw = self._bytes(file, (column * self.rows + row) * size, (part.stop - part.start) * size)
-                yield Patch(row, column, raw.view(self.dtype)[:, None])
+                yield Batch(row, column, raw.view(self.dtype)[:, None])
 
     def _bytes(self, file: io.BufferedIOBase, start: int, size: int) -> Array:
         file.seek(self.offset + start)

@@ -67,8 +67,8 @@ def _first_column(path: Path, shards: Shards, first: int, last: int) -> Ints:
     lines, numbers = Lines(path), np.full(last - first, np.nan)
     table = open_table(lines, replace(tsplib_layout(lines, lines.head()), taken=[0]))
     for place, start, target in overlaps(shards.starts, first, numbers):
-        for patch in table.read(Piece(*shards.pieces[place].tolist()[1:]), start, start + len(target)):
-            target[patch.row - start :][: len(patch.values)] = patch.values[:, 0]
+        for batch in table.read(Piece(*shards.pieces[place].tolist()[1:]), start, start + len(target)):
+            target[batch.row - start :][: len(batch.values)] = batch.values[:, 0]
     for row in np.flatnonzero(numbers != numbers.round().clip(0, _HIGHEST_NUMBER))[:1]:
         table.refuse(f"row {first + row} has the node number {numbers[row]:g}, which is not a whole one from 0 to 2^53")
     return numbers.astype(np.int64)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from mpimst.arrays import Array
-from mpimst.readers.source import Count, Patch, Piece, Source
-from mpimst.readers.vectors import BATCH, CellError
+from mpimst.readers.source import Batch, Count, Piece, Source
+from mpimst.readers.vectors import BATCH_VALUES, FieldError
 
 
 @dataclass(kw_only=True)
-class Rowwise(Source):
+class RowwiseSource(Source):
     unit: str = "line"  # what an item is called
     several: bool = False  # whether an item may hold more than one row
 
@@ -21,7 +21,7 @@ class Rowwise(Source):
         raise NotImplementedError
 
     def convert(self, item: Any) -> list[Array]:
-        """Its rows. A `CellError` follows the item's number."""
+        """Its rows. A `FieldError` follows the item's number."""
         raise NotImplementedError
 
     def count(self, piece: Piece) -> Count:
@@ -31,14 +31,14 @@ class Rowwise(Source):
             if item is not None:
                 try:
                     rows += self.rows_in(item)
-                except CellError:
+                except FieldError:
                     rows += 1  # reading it will name the fault, and by then its line is known
         return Count(rows, items)
 
     def rows_in(self, item: Any) -> int:
         return 1
 
-    def read(self, piece: Piece, first: int, last: int) -> Iterator[Patch]:
+    def read(self, piece: Piece, first: int, last: int) -> Iterator[Batch]:
         row, held = 0, list[Array]()
         for number, item in enumerate(self.items(piece), piece.line + 1):
             if item is None:
@@ -48,12 +48,12 @@ class Rowwise(Source):
                 continue
             try:
                 rows = self.convert(item)
-            except CellError as error:
+            except FieldError as error:
                 self.refuse(f"{self.unit} {number}{error}")
             held += rows[max(first - row, 0) : last - row]
             row = min(row + len(rows), last)
-            if held and (row == last or len(held) * self.d >= BATCH):
-                yield Patch(row - len(held), 0, np.array(held))
+            if held and (row == last or len(held) * self.d >= BATCH_VALUES):
+                yield Batch(row - len(held), 0, np.array(held))
                 held = []
             if row == last:
                 return

@@ -18,10 +18,10 @@ from mpimst.readers.columns import listed
 from mpimst.readers.counting import count_rows
 from mpimst.readers.folders import files_in
 from mpimst.readers.formats import open_source
-from mpimst.readers.source import Patch, Piece, Source, first_unusable, first_zero, held_as, too_fine
+from mpimst.readers.source import Batch, Piece, Source, first_unusable, first_zero, held_as, too_fine
 
 _CHOICES = {"dataset": "HDF5, .npz and safetensors", "columns": "text, JSON, Parquet and Arrow", "header": "text"}
-_FACTS = "rows", "d", "buffer", "names", "takes", "parts", "sparse"
+_FACTS = "rows", "d", "buffer", "names", "option_names", "parts", "sparse"
 _HEADER = np.dtype([*((name, np.int64) for name in _FACTS), ("type", "S4")])
 
 
@@ -81,11 +81,11 @@ def read_rows(machine: Machine, shards: Shards) -> Array:
         for place, start, target in parts:
             piece, missing = Piece(*shards.pieces[place].tolist()[1:]), target.size
             above = int(shards.starts[place] - shards.starts[place - piece.part])
-            for patch in source.read(piece, start, start + len(target)) if source.d == shards.d else ():
-                _check(source, patch._replace(row=above + patch.row), shards.dtype)
-                height, width = patch.values.shape
-                target[patch.row - start :, patch.column :][:height, :width] = patch.values
-                missing -= patch.values.size
+            for batch in source.read(piece, start, start + len(target)) if source.d == shards.d else ():
+                _check(source, batch._replace(row=above + batch.row), shards.dtype)
+                height, width = batch.values.shape
+                target[batch.row - start :, batch.column :][:height, :width] = batch.values
+                missing -= batch.values.size
             if missing:
                 source.refuse("has fewer rows than it had, or claimed, when the run began")
             for part in chunks(len(target) * (shards.options.metric == "cosine"), 2**17 // shards.d):
@@ -100,7 +100,7 @@ def _header(source: Source) -> tuple[int | str, ...]:
         source.d,
         min(source.buffer, HIGHEST),
         zlib.crc32(ascii(source.names).lower().encode()) + 1 if source.names else 0,
-        sum(1 << place for place, name in enumerate(_CHOICES) if name in source.takes),
+        sum(1 << place for place, name in enumerate(_CHOICES) if name in source.option_names),
         source.parts,
         source.indices is not None,
         held_as(source.dtype),
@@ -109,7 +109,7 @@ def _header(source: Source) -> tuple[int | str, ...]:
 
 def _check_choices(options: Options, files: Records) -> None:
     for place, (name, formats) in enumerate(_CHOICES.items()):
-        if getattr(options, name) is not None and not (files["takes"] & 1 << place).any():
+        if getattr(options, name) is not None and not (files["option_names"] & 1 << place).any():
             raise InputError(f"--{name} is for {formats} files, and the input has none")
 
 
@@ -131,10 +131,10 @@ def _about(first: Source, count: int, unread: list[str]) -> str:
     return f"{files}: {first.about}{skipped}"
 
 
-def _check(source: Source, patch: Patch, dtype: np.dtype[Any]) -> None:
+def _check(source: Source, batch: Batch, dtype: np.dtype[Any]) -> None:
     """That the values can be used, and that `dtype` holds them."""
-    for part in chunks(len(patch.values), 2**17 // patch.values.shape[1]):
-        values = patch.values[part]
+    for part in chunks(len(batch.values), 2**17 // batch.values.shape[1]):
+        values = batch.values[part]
         found = first_unusable(values)
         if values.dtype.kind in "iu" and values.itemsize == 8 and dtype.kind == "f":
             with np.errstate(invalid="ignore"):
@@ -143,4 +143,4 @@ def _check(source: Source, patch: Patch, dtype: np.dtype[Any]) -> None:
                 found = row, column, too_fine(values[row, column])
         if found:
             row, column, cause = found
-            source.refuse(f"{source.place(patch.row + part.start + row, patch.column + column)} is {cause}")
+            source.refuse(f"{source.place(batch.row + part.start + row, batch.column + column)} is {cause}")

@@ -25,7 +25,7 @@ class Piece(NamedTuple):
     part: int = 0
     parts: int = 1
     line: int = 0
-    in_quotes: int = 0  # whether it begins within a quoted cell
+    in_quotes: int = 0  # whether it begins within a quoted field
 
 
 class Count(NamedTuple):
@@ -33,13 +33,13 @@ class Count(NamedTuple):
 
     rows: int
     lines: int = 0
-    in_quotes: int = 0  # whether it ends within a quoted cell
+    in_quotes: int = 0  # whether it ends within a quoted field
     lowest: int = 1  # of the indices in sparse rows, and 1
     highest: int = 0
 
 
-class Patch(NamedTuple):
-    """A rectangle of values and its top left corner. The values may be overwritten by the next patch."""
+class Batch(NamedTuple):
+    """A rectangle of values and its top left corner. The values may be overwritten by the next batch."""
 
     row: int
     column: int
@@ -57,7 +57,7 @@ class Source:
     dtype: np.dtype[Any]
     buffer: int  # bytes that reading takes beside the rows
     names: tuple[str, ...] = ()  # of the coordinates, if the file names them
-    takes: tuple[str, ...] = ()  # the options that choose within it
+    option_names: tuple[str, ...] = ()  # the options that choose within it
     parts: int = 0  # the most that its rows can be counted in; none if `rows` can be trusted
     left_out: str = ""  # the columns that are no coordinates, in words
     indices: range | None = None  # of sparse rows that state no size; those of the whole input, once it is counted
@@ -70,8 +70,8 @@ class Source:
     def count(self, piece: Piece) -> Count:
         return Count(self.rows or 0)
 
-    def read(self, piece: Piece, first: int, last: int) -> Iterator[Patch]:
-        """Patches that cover these rows of a piece once."""
+    def read(self, piece: Piece, first: int, last: int) -> Iterator[Batch]:
+        """Batches that cover these rows of a piece once."""
         raise NotImplementedError
 
     def place(self, row: int, column: int) -> str:

@@ -1,4 +1,4 @@
-"""A vector in one cell: a list, Spark's struct, or text as some program printed it."""
+"""A vector in one field: a list, Spark's struct, or text as some program printed it."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -10,7 +10,7 @@ import numpy as np
 from mpimst.arrays import Array
 from mpimst.readers.source import MOST_COLUMNS
 
-BATCH = 2**16  # numbers that are converted at once
+BATCH_VALUES = 2**16  # numbers that are converted at once
 ELIDED = "was printed with '...' in place of most of its numbers. Save the vectors as lists, or as Parquet"
 
 _SPARK = {"type", "size", "indices", "values"}
@@ -26,28 +26,30 @@ _PGVECTOR_TEXT = re.compile(rb"\{([^}]*)\}/(\d{1,18})")
 _BRACKETS = (b"[]", b"{}", b"()")
 
 
-class CellError(Exception):
-    """What is wrong with a cell, in words that follow its place."""
+class FieldError(Exception):
+    """What is wrong with a field, in words that follow its place."""
 
 
-def numbers_of(cell: Any) -> Array:
+def numbers_of(field: Any) -> Array:
     """As float64. A plain number is a vector of one."""
-    if isinstance(cell, str):
-        cell = cell.encode(errors="replace")
-    if isinstance(cell, bytes):
-        return _parsed(cell.strip())
-    if cell is None:
-        raise CellError("is null")
-    if is_spark(cell):
-        values = numbers_of(cell["values"])
-        return values if cell.get("indices") is None else spread(cell.get("size"), numbers_of(cell["indices"]), values)
-    return _listed(cell if isinstance(cell, list) else [cell])
+    if isinstance(field, str):
+        field = field.encode(errors="replace")
+    if isinstance(field, bytes):
+        return _parsed(field.strip())
+    if field is None:
+        raise FieldError("is null")
+    if is_spark(field):
+        values = numbers_of(field["values"])
+        return (
+            values if field.get("indices") is None else densify(field.get("size"), numbers_of(field["indices"]), values)
+        )
+    return _listed(field if isinstance(field, list) else [field])
 
 
-def fitted(cell: Any, width: int) -> Array:
-    values = numbers_of(cell)
+def vector_of_width(field: Any, width: int) -> Array:
+    values = numbers_of(field)
     if len(values) != width:
-        raise CellError(wrong_length(len(values), width))
+        raise FieldError(wrong_length(len(values), width))
     return values
 
 
@@ -55,14 +57,14 @@ def wrong_length(length: int, width: int) -> str:
     return f"has {length} numbers, but row 0 has {width}"
 
 
-def width_of(cell: Any) -> int:
-    if not (width := len(numbers_of(cell))):
-        raise CellError("is empty")
+def width_of(field: Any) -> int:
+    if not (width := len(numbers_of(field))):
+        raise FieldError("is empty")
     return width
 
 
-def is_spark(cell: Any) -> bool:
-    return isinstance(cell, dict) and are_sparks_fields(cell)
+def is_spark(field: Any) -> bool:
+    return isinstance(field, dict) and are_sparks_fields(field)
 
 
 def are_sparks_fields(names: Iterable[str]) -> bool:
@@ -70,16 +72,16 @@ def are_sparks_fields(names: Iterable[str]) -> bool:
     return {"values"} < fields <= _SPARK and bool(fields & {"type", "indices"})
 
 
-def spread(size: int | None, indices: Array, values: Array) -> Array:
+def densify(size: int | None, indices: Array, values: Array) -> Array:
     """A sparse vector made dense. The indices count from 0."""
     if not isinstance(size, int) or not 0 < size <= MOST_COLUMNS:
-        raise CellError(f"is a sparse vector whose size is {size}, and must be from 1 to {MOST_COLUMNS:,}")
+        raise FieldError(f"is a sparse vector whose size is {size}, and must be from 1 to {MOST_COLUMNS:,}")
     if len(indices) != len(values):
-        raise CellError(f"has {len(indices)} indices and {len(values)} values")
+        raise FieldError(f"has {len(indices)} indices and {len(values)} values")
     if not ((indices >= 0) & (indices < size) & (indices == np.floor(indices))).all():
-        raise CellError(f"has an index outside its size of {size}")
+        raise FieldError(f"has an index outside its size of {size}")
     if len(set(indices.tolist())) < len(indices):
-        raise CellError("has an index twice")
+        raise FieldError("has an index twice")
     dense = np.zeros(size)
     dense[indices.astype(np.int64)] = values
     return dense
@@ -90,11 +92,11 @@ def floats(words: Sequence[Any]) -> Array:
     try:
         values = np.fromiter(map(float, words), np.float64, len(words))
     except (ValueError, TypeError, OverflowError):
-        raise CellError(next(filter(None, map(_flaw, words)))) from None
+        raise FieldError(next(filter(None, map(_flaw, words)))) from None
     for place in np.flatnonzero(np.abs(values) >= 2.0**53).tolist():
         with suppress(ValueError, OverflowError):
             if (exact := int(words[place])) != float(values[place]) and abs(exact) < 2**64:
-                raise CellError(f"holds {exact}, which float64 would round. Subtract an origin from it")
+                raise FieldError(f"holds {exact}, which float64 would round. Subtract an origin from it")
     return values
 
 
@@ -116,9 +118,9 @@ def _listed(items: list[Any]) -> Array:
 
 def _parsed(text: bytes) -> Array:
     if not text:
-        raise CellError("is empty")
+        raise FieldError("is empty")
     if b"..." in text or "…".encode() in text:
-        raise CellError(ELIDED)
+        raise FieldError(ELIDED)
     if text[:1] != b"[" and (sparse := _sparse(text)) is not None:
         return sparse
     if b"(" in text:
@@ -127,7 +129,7 @@ def _parsed(text: bytes) -> Array:
     while text[:1] + text[-1:] in _BRACKETS:
         text = text[1:-1].strip()
     if b"]" in text and re.search(rb"\d.?\s*\][\s,]*\[", text):
-        raise CellError("holds several vectors, and a row is one point")
+        raise FieldError("holds several vectors, and a row is one point")
     return _split(text)
 
 
@@ -139,11 +141,11 @@ def _split(text: bytes) -> Array:
 
 def _sparse(text: bytes) -> Array | None:
     if found := _SPARK_TEXT.fullmatch(text):
-        return spread(int(found[1]), _split(found[2]), _split(found[3]))
+        return densify(int(found[1]), _split(found[2]), _split(found[3]))
     if found := _PYSPARK_TEXT.fullmatch(text):
         pairs = _split(found[2].replace(b":", b","))
-        return spread(int(found[1]), pairs[::2], pairs[1::2])
+        return densify(int(found[1]), pairs[::2], pairs[1::2])
     if found := _PGVECTOR_TEXT.fullmatch(text):
         pairs = _split(found[1].replace(b":", b","))
-        return spread(int(found[2]), pairs[::2] - 1, pairs[1::2])
+        return densify(int(found[2]), pairs[::2] - 1, pairs[1::2])
     return None

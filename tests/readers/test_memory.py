@@ -39,8 +39,8 @@ def read(budget):
     if source.indices is not None:
         source.indices = range(counted.lowest, counted.highest + 1)
         source.d = len(source.indices)
-    for patch in source.read(Piece(), 0, counted.rows):
-        patch.values.sum()
+    for batch in source.read(Piece(), 0, counted.rows):
+        batch.values.sum()
     return source.buffer
 
 Budget(2**25, 1).tune_allocator()

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpimst.arrays import Array
 from mpimst.readers.arrow.library import arrow
-from mpimst.readers.vectors import CellError, are_sparks_fields, fitted, spread, width_of, wrong_length
+from mpimst.readers.vectors import FieldError, are_sparks_fields, densify, vector_of_width, width_of, wrong_length
 
 
 class RowError(Exception):
@@ -62,7 +62,7 @@ def as_matrix(cells: Any, width: int) -> Array:
     if is_spark(cells.type):
         return np.array(_each(lambda parts: _spark_row(width, *parts), _spark_parts(cells)))
     if is_text(item_type(cells.type)):
-        return np.array(_each(lambda cell: fitted(cell, width), cells.to_pylist()))
+        return np.array(_each(lambda cell: vector_of_width(cell, width), cells.to_pylist()))
     if is_list(cells.type):
         for row in np.flatnonzero(_lengths(cells) != width)[:1]:
             raise RowError(row, wrong_length(_lengths(cells)[row], width))
@@ -125,7 +125,7 @@ def _each(convert: Callable[[Any], Any], cells: Sequence[Any]) -> list[Any]:
     found: list[Any] = []
     try:
         found.extend(map(convert, cells))
-    except CellError as error:
+    except FieldError as error:
         raise RowError(len(found), str(error)) from None
     return found
 
@@ -140,12 +140,12 @@ def _spark_parts(cells: Any) -> list[tuple[Any, ...]]:
 
 def _spark_row(width: int, size: int | None, indices: Any, values: Any) -> Array:
     if values is None or values.null_count or (indices is not None and indices.null_count):
-        raise CellError("holds a null")
+        raise FieldError("holds a null")
     row = _as_numpy(values).astype(np.float64)
     if indices is not None:
-        row = spread(size, _as_numpy(indices), row)
+        row = densify(size, _as_numpy(indices), row)
     if len(row) != width:
-        raise CellError(wrong_length(len(row), width))
+        raise FieldError(wrong_length(len(row), width))
     return row
 
 

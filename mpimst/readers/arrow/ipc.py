@@ -27,7 +27,7 @@ _FOOTER_BATCHES, _MESSAGE_HEADER = 3, 2  # the numbers of fields in File.fbs and
 _BATCH_LENGTH, _BATCH_BUFFERS, _BATCH_COMPRESSION = 0, 2, 3
 
 
-class Batches:
+class IpcTable:
     _group: int  # the batch that `_current` holds
     _current: Any
 
@@ -100,9 +100,9 @@ def ipc(path: Path, options: Options, budget: Budget) -> ArrowSource:
 
 
 @contextmanager
-def _open(path: Path) -> Iterator[Batches]:
+def _open(path: Path) -> Iterator[IpcTable]:
     with reading(path), path.open("rb") as file, decoding(path, "Arrow"):
-        yield Batches(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        yield IpcTable(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
 
 
 def _measure(message: Any) -> tuple[int, int]:

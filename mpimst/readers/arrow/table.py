@@ -15,10 +15,10 @@ from mpimst.base.errors import InputError
 from mpimst.readers.arrow import cells
 from mpimst.readers.arrow.library import arrow
 from mpimst.readers.columns import Column, Kind, described, is_vector_name, left_out, select
-from mpimst.readers.looks import DECIMAL, NOTHING, text_column
 from mpimst.readers.partitions import PartitionKeys
-from mpimst.readers.source import Patch, Piece, Source
-from mpimst.readers.vectors import BATCH
+from mpimst.readers.source import Batch, Piece, Source
+from mpimst.readers.text_kinds import DECIMAL, NULL, text_column
+from mpimst.readers.vectors import BATCH_VALUES
 
 _SAMPLE = 16  # values that show what a column of text holds
 PEEKED_ROWS = 128  # at most, in a batch that shows what a column holds
@@ -38,7 +38,7 @@ class StoredTable(Protocol):
         """A column's values in a group, as Arrow arrays."""
 
     def peeking(self, group: int, column: str) -> AbstractContextManager[int]:
-        """Inside, there is memory to read the first batch, if it has no more rows than this gives."""
+        """InternalStorage, there is memory to read the first batch, if it has no more rows than this gives."""
 
     def declared_width(self, column: str) -> int | None:
         """The length of a column's lists, if that is better taken from the metadata than from row 0."""
@@ -57,7 +57,7 @@ class ArrowSource(Source):
     reopen: Callable[[], AbstractContextManager[StoredTable]]
     leaves: list[TakenLeaf]
 
-    def read(self, piece: Piece, first: int, last: int) -> Iterator[Patch]:
+    def read(self, piece: Piece, first: int, last: int) -> Iterator[Batch]:
         """One column at a time, since Arrow holds a page of each column that it reads."""
         with self.reopen() as table:
             group_starts = bounds(np.array(table.group_rows, np.int64)).tolist()
@@ -66,11 +66,11 @@ class ArrowSource(Source):
                 column = 0
                 for leaf in self.leaves:
                     row = group_starts[group]
-                    for batch in table.batches(group, leaf.keys[0], max(BATCH // leaf.width, 1)):
+                    for batch in table.batches(group, leaf.keys[0], max(BATCH_VALUES // leaf.width, 1)):
                         low = max(row, first)
                         high = min(row + len(batch), last)
                         if low < high:
-                            yield Patch(low, column, self._values(batch[low - row : high - row], leaf, low))
+                            yield Batch(low, column, self._values(batch[low - row : high - row], leaf, low))
                         row += len(batch)
                         if row >= last:
                             break
@@ -93,7 +93,9 @@ def open_table(
     """The columns `wanted`, else the only one of vectors, else those of numbers that are no index, key or label."""
     rows = sum(table.group_rows)
     if not rows:
-        return ArrowSource(path, about, 0, 1, np.dtype(np.uint8), 0, takes=("columns",), reopen=reopen, leaves=[])
+        return ArrowSource(
+            path, about, 0, 1, np.dtype(np.uint8), 0, option_names=("columns",), reopen=reopen, leaves=[]
+        )
     leaves = [leaf for field in table.schema for leaf in cells.leaves((field.name,), field.type)]
     unwanted = _unwanted(path, table, leaves) if wanted is None else set()
     columns = [Column(leaf.keys, Kind.TEXT) if leaf.keys in unwanted else _column(table, leaf) for leaf in leaves]
@@ -105,7 +107,7 @@ def open_table(
 
     buffer = table.buffer([leaf.keys[0] for leaf in taken_leaves]) + _BYTES_FOR_A_NUMBER * max(widths)
     if any(cells.is_text(cells.item_type(leaf.type)) for leaf in taken_leaves):
-        buffer += _BYTES_FOR_A_NUMBER_AS_TEXT * max(BATCH, *widths)
+        buffer += _BYTES_FOR_A_NUMBER_AS_TEXT * max(BATCH_VALUES, *widths)
     return ArrowSource(
         path,
         f"{about}; {described(taken, names, range(len(names)))}",
@@ -114,7 +116,7 @@ def open_table(
         np.result_type(*dtypes),
         buffer,
         names=tuple(names[index] for index in taken) if all(map(_is_number, taken_leaves)) else (),
-        takes=("columns",),
+        option_names=("columns",),
         left_out=left_out(taken, names, range(len(names))),
         reopen=reopen,
         leaves=[TakenLeaf(leaf.keys, width) for leaf, width in zip(taken_leaves, widths, strict=True)],
@@ -194,7 +196,7 @@ def _text_sample(table: StoredTable, leaf: cells.Leaf) -> list[bytes]:
         with table.peeking(group, column) as batch_rows:
             for batch in table.batches(group, column, batch_rows):
                 texts = map(_as_text, cells.descend(batch, leaf.keys[1:], strict=False).to_pylist())
-                filled = [text for text in texts if not NOTHING.fullmatch(text)]
+                filled = [text for text in texts if not NULL.fullmatch(text)]
                 if filled:
                     return filled[:_SAMPLE]
     return []

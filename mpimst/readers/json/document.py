@@ -13,7 +13,7 @@ from mpimst.base.options import Options
 from mpimst.base.units import GIB, MIB, format_size
 from mpimst.host.budget import Budget
 from mpimst.readers.json.orientations import declared_index, records_in
-from mpimst.readers.json.records import DECODER, SAMPLE, Records, bytes_to_decode, examine
+from mpimst.readers.json.records import DECODER, SAMPLE, JsonSource, bytes_to_decode, examine
 from mpimst.readers.source import Piece, check_room
 from mpimst.readers.text.lines import BLOCK, LONGEST_LINE, Lines, as_utf8
 
@@ -24,7 +24,7 @@ _BYTES_FOR = {b",": 48, b":": 160, b"[": 400, b"{": 400}  # that Python's object
 
 
 @dataclass(kw_only=True)
-class Document(Records):
+class Document(JsonSource):
     elements: Callable[[], Iterable[Any]]
 
     def items(self, piece: Piece) -> Iterator[Any]:

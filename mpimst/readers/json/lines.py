@@ -10,15 +10,15 @@ from typing import Any
 from mpimst.base.errors import InputError
 from mpimst.base.options import Options
 from mpimst.host.files import head_of, suffix_of
-from mpimst.readers.json.records import DECODER, SAMPLE, Records, bytes_to_decode, examine
+from mpimst.readers.json.records import DECODER, SAMPLE, JsonSource, bytes_to_decode, examine
 from mpimst.readers.source import Piece
 from mpimst.readers.text.lines import LONGEST_LINE, Lines, as_utf8
-from mpimst.readers.text.pieces import lines_of, most_parts
-from mpimst.readers.vectors import CellError
+from mpimst.readers.text.pieces import lines_of, most_pieces
+from mpimst.readers.vectors import FieldError
 
 
 @dataclass(kw_only=True)
-class JsonLines(Records):
+class JsonLines(JsonSource):
     lines: Lines
 
     def items(self, piece: Piece) -> Iterator[bytes | None]:
@@ -46,15 +46,15 @@ def json_lines(path: Path, options: Options, *_: object) -> JsonLines:
     for number, line in islice(((at, line) for at, line in enumerate(head, 1) if line.strip()), SAMPLE):
         try:
             sample[number] = _decoded(line)
-        except CellError as error:
+        except FieldError as error:
             raise InputError(f"{path}: line {number}{error}") from None
     fields = examine(path, "JSON Lines", sample, options.columns, "line")
     buffer = bytes_to_decode(head)
-    return JsonLines(**fields, rows=None if sample else 0, buffer=buffer, parts=most_parts(lines), lines=lines)
+    return JsonLines(**fields, rows=None if sample else 0, buffer=buffer, parts=most_pieces(lines), lines=lines)
 
 
 def _decoded(line: bytes) -> Any:
     try:
         return DECODER.decode(line.decode(errors="replace").lstrip("\ufeff"))
     except (ValueError, RecursionError) as error:
-        raise CellError(f" is not JSON: {getattr(error, 'msg', error)}") from None
+        raise FieldError(f" is not JSON: {getattr(error, 'msg', error)}") from None

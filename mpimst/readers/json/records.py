@@ -17,12 +17,12 @@ from mpimst.base.errors import InputError
 from mpimst.base.units import MIB
 from mpimst.readers.columns import Column, Kind, described, is_label, left_out, select
 from mpimst.readers.json.order import Numbering, batch_key, numbering_of, sort_response
-from mpimst.readers.looks import DECIMAL, text_column
 from mpimst.readers.partitions import PartitionKeys
-from mpimst.readers.rowwise import Rowwise
+from mpimst.readers.rowwise import RowwiseSource
 from mpimst.readers.source import Count, Piece
 from mpimst.readers.text.lines import BLOCK
-from mpimst.readers.vectors import CellError, fitted, is_spark, width_of
+from mpimst.readers.text_kinds import DECIMAL, text_column
+from mpimst.readers.vectors import FieldError, is_spark, vector_of_width, width_of
 
 Keys = tuple[str, ...]
 SAMPLE = 400  # records, at most, that show what the others hold
@@ -43,7 +43,7 @@ DECODER = json.JSONDecoder(object_hook=_unpacked, strict=False)
 
 
 @dataclass(kw_only=True)
-class Records(Rowwise):
+class JsonSource(RowwiseSource):
     widths: dict[Keys, int]  # of each column that is taken
     by_place: bool  # whether a list is a record of columns, and not one vector
     seen: frozenset[Keys] | None  # the columns that the first records fill, if a later one could hold the vectors
@@ -64,7 +64,7 @@ class Records(Rowwise):
     def _decoded_items(self, piece: Piece) -> Iterator[Any]:
         for item in self.items(piece):
             if item is not None:
-                with suppress(CellError):  # reading will name the fault, with its line
+                with suppress(FieldError):  # reading will name the fault, with its line
                     yield self.decode(item)
 
     def decode(self, item: Any) -> Any:
@@ -77,14 +77,16 @@ class Records(Rowwise):
         record, columns = self._record(item), []
         for keys, width in self.widths.items():
             try:
-                columns.append([fitted(value, width) for value in _values(record, keys)])
+                columns.append([vector_of_width(value, width) for value in _values(record, keys)])
                 if len(columns[-1]) != (len(columns[0]) if self.several else 1):
-                    raise CellError(f"occurs {len(columns[-1])} times")
-            except CellError as error:
-                raise CellError(f", column {'.'.join(keys)!r} {error}") from None
+                    raise FieldError(f"occurs {len(columns[-1])} times")
+            except FieldError as error:
+                raise FieldError(f", column {'.'.join(keys)!r} {error}") from None
         for keys, value, _ in _leaves(record) if self.seen is not None else ():
             if value and keys not in (self.seen or ()) and _matters(_column(keys, [value], False)):
-                raise CellError(f", column {'.'.join(keys)!r} holds numbers, and is empty above. Choose with --columns")
+                raise FieldError(
+                    f", column {'.'.join(keys)!r} holds numbers, and is empty above. Choose with --columns"
+                )
         return columns[0] if len(columns) == 1 else list(map(np.concatenate, zip(*columns, strict=True)))
 
     def _record(self, item: Any) -> dict[str, Any]:
@@ -103,11 +105,11 @@ def bytes_to_decode(sample_texts: list[bytes]) -> int:
 def examine(
     path: Path, about: str, sample: dict[int, Any], wanted: str | None, unit: str, index: Collection[str] = ()
 ) -> dict[str, Any]:
-    """The fields of a `Records` for these first items, by their numbers. It lacks `rows` and `buffer`.
+    """The fields of a `JsonSource` for these first items, by their numbers. It lacks `rows` and `buffer`.
 
     `index` are the columns that the file declares to be its index.
     """
-    fields = {"path": path, "dtype": np.dtype(np.float64), "takes": ("columns",), "unit": unit}
+    fields = {"path": path, "dtype": np.dtype(np.float64), "option_names": ("columns",), "unit": unit}
     if not sample:
         return fields | {"about": about, "d": 1, "widths": {}, "by_place": False, "seen": None}
     if not any(isinstance(item, list | dict | str) for item in sample.values()):
@@ -159,7 +161,7 @@ def _gathered(records: dict[int, dict[str, Any]]) -> tuple[dict[Keys, list[Any]]
 def _width(where: str, record: dict[str, Any], column: Column) -> int:
     try:
         return width_of(_values(record, column.keys)[0])
-    except CellError as error:
+    except FieldError as error:
         raise InputError(f"{where}, column {column.name!r} {error}") from None
 
 

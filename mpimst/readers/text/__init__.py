@@ -11,7 +11,7 @@ from mpimst.readers.source import Source
 from mpimst.readers.text.lines import Lines
 from mpimst.readers.text.quotes import head_rows
 from mpimst.readers.text.sniff import sniff_layout
-from mpimst.readers.text.table import Table, open_table
+from mpimst.readers.text.table import TextTable, open_table
 from mpimst.readers.text.tsplib import is_tsplib, tsplib_layout
 from mpimst.readers.text.vectors import VectorTable
 
@@ -22,4 +22,4 @@ def text(path: Path, options: Options, *_: object) -> Source:
     if suffix_of(path) == ".tsp" or is_tsplib(head):
         return open_table(lines, tsplib_layout(lines, head))
     layout = sniff_layout(path, head_rows(lines, head), options.columns, options.header)
-    return open_table(lines, layout, ("columns", "header"), VectorTable if layout.widths else Table)
+    return open_table(lines, layout, ("columns", "header"), VectorTable if layout.widths else TextTable)

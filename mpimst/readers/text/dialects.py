@@ -8,26 +8,26 @@ from pathlib import Path
 
 from mpimst.base.errors import InputError
 from mpimst.readers.source import check_shape
-from mpimst.readers.text.layout import TRUTH, Dialect
+from mpimst.readers.text.layout import BOOLEAN, Dialect
 from mpimst.readers.text.lines import shown
 
 SEPARATORS = {b"\t": "tabs", b";": "semicolons", b"|": "bars", b",": "commas", b"": "spaces"}
 
-_ANY_NUMBER = re.compile(rb"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?|" + TRUTH.pattern)
+_ANY_NUMBER = re.compile(rb"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?|" + BOOLEAN.pattern)
 MISSING = re.compile(rb"|[+-]?(?:nan|inf(?:inity)?)|na|n/a|<na>|null|none|[-?.]|#[A-Z/0]+[!?]?|#+", re.IGNORECASE)
 # Meant as a number, such as 1,234.5 or 12% or [1, 2]. Such a column is an error, and is not dropped as text.
 _SIGN = b"|".join(re.escape(sign.encode(page)) for sign in "$€£¥°'\xa0" for page in ("utf-8", "cp1252"))
-LOOSE = re.compile(
+FORMATTED_NUMBER = re.compile(
     rb"(?:[\s(\[<>+=-]|%s)*[.,]?\d(?:[\s\d.,;%%]|[eEdD][+-]?\d|[+-](?<=[\s,].)|%s)*[)\]-]?" % (_SIGN, _SIGN)
 )
 
 
 class Sample:
-    """Some lines of a file, cut into cells in one way."""
+    """Some lines of a file, cut into fields in one way."""
 
     def __init__(self, lines: list[bytes], dialect: Dialect) -> None:
         self.dialect = dialect
-        self.rows = [dialect.cells(line) for line in lines]
+        self.rows = [dialect.fields(line) for line in lines]
         with_numbers = [row for row in self.rows if any(map(_ANY_NUMBER.fullmatch, row))]
         votes = Counter(len(row) for row in with_numbers or self.rows)
         # In a tie the first row is right, unless it is so short that it must be a title.
@@ -41,7 +41,7 @@ class Sample:
 
     @cached_property
     def meant_numeric(self) -> list[int]:
-        return sorted({*self.numeric, *self._mostly(LOOSE, but=set(self.numeric))})
+        return sorted({*self.numeric, *self._mostly(FORMATTED_NUMBER, but=set(self.numeric))})
 
     @cached_property
     def numbers(self) -> bytes:
@@ -54,9 +54,9 @@ class Sample:
         found = []
         for place, column in enumerate(zip(*self.full, strict=True)):
             if place not in but:
-                others = [cell for cell in column if not pattern.fullmatch(cell)]
+                others = [field for field in column if not pattern.fullmatch(field)]
                 good = len(column) - len(others)
-                if good and good >= sum(not MISSING.fullmatch(cell) for cell in others):
+                if good and good >= sum(not MISSING.fullmatch(field) for field in others):
                     found.append(place)
         return found
 
@@ -80,10 +80,10 @@ def best_sample(path: Path, lines: list[bytes], separator: bytes | None) -> Samp
 
 
 def _with_mark(path: Path, sample: Sample) -> Sample:
-    cells = sample.numbers
-    commas, points, separator = cells.count(b","), cells.count(b"."), sample.dialect.separator
+    fields = sample.numbers
+    commas, points, separator = fields.count(b","), fields.count(b"."), sample.dialect.separator
     if commas > points or (separator == b";" and not points):
-        grouped = re.findall(rb"^[+-]?[1-9]\d{0,2},\d{3}$", cells, re.MULTILINE)
+        grouped = re.findall(rb"^[+-]?[1-9]\d{0,2},\d{3}$", fields, re.MULTILINE)
         if separator != b";" and len(grouped) == commas:
             raise InputError(
                 f"{path}: the comma in {shown(grouped[0])} may mark decimals or thousands. "

@@ -4,15 +4,15 @@ from pathlib import Path
 
 from mpimst.base.errors import InputError
 from mpimst.readers.columns import is_label
-from mpimst.readers.text.dialects import LOOSE, MISSING, Sample
-from mpimst.readers.text.layout import WHOLE
+from mpimst.readers.text.dialects import FORMATTED_NUMBER, MISSING, Sample
+from mpimst.readers.text.layout import INTEGER
 from mpimst.readers.text.lines import shown
 
 
 def word2vec_rows(sample: Sample) -> int | None:
     """Its first line is the number of words and their dimension."""
     top = sample.rows[0]
-    if sample.dialect.separator or len(top) != 2 or not all(cell.isdigit() and len(cell) < 30 for cell in top):
+    if sample.dialect.separator or len(top) != 2 or not all(field.isdigit() and len(field) < 30 for field in top):
         return None
     is_header = int(top[1]) == sample.width - 1 and (sample.width > 2 or 0 not in sample.numeric)
     return int(top[0]) if is_header else None
@@ -27,10 +27,10 @@ def first_row(path: Path, sample: Sample, header: str | None, numbers: list[int]
 
     def is_words(row: list[bytes]) -> bool:
         """So that a first point with a flaw is an error, and is not taken for a title."""
-        cells = values(row)
-        if any(cells) and all(map(MISSING.fullmatch, cells)):
+        fields = values(row)
+        if any(fields) and all(map(MISSING.fullmatch, fields)):
             return False
-        return not any(sample.dialect.is_number(cell) or LOOSE.fullmatch(cell) for cell in cells)
+        return not any(sample.dialect.is_number(field) or FORMATTED_NUMBER.fullmatch(field) for field in fields)
 
     def is_point(row: list[bytes]) -> bool:
         return len(row) == width and all(map(sample.dialect.is_number, filter(None, values(row)))) and any(values(row))
@@ -58,27 +58,27 @@ def _is_short_header(sample: Sample, first: int) -> bool:
 def _is_numbered(path: Path, sample: Sample, place: int, numbers: list[int]) -> bool:
     """Whether a row of numbers is a header: pandas names columns 0, 1, 2, ..., and people name them by years."""
     row, below = sample.rows[place], [row for row in sample.rows[place + 1 :] if len(row) == sample.width]
-    columns = [column for column in range(sample.width) if WHOLE.fullmatch(row[column])]
-    cells = [row[column] for column in columns]
-    if not below or not counts_up(cells, any_start=True) or any(row[at] for at in set(sample.numeric) - set(columns)):
+    columns = [column for column in range(sample.width) if INTEGER.fullmatch(row[column])]
+    fields = [row[column] for column in columns]
+    if not below or not counts_up(fields, any_start=True) or any(row[at] for at in set(sample.numeric) - set(columns)):
         return False
-    from_zero, indexed = cells[0] == b"0", columns[0] > 0 and not row[0] and all(row[0] for row in below)
-    fractions = not any(WHOLE.fullmatch(row[column]) for row in below for column in columns)
-    if (from_zero and indexed) or (len(cells) > 1 and ((from_zero and fractions) or is_label(shown(row[0])))):
+    from_zero, indexed = fields[0] == b"0", columns[0] > 0 and not row[0] and all(row[0] for row in below)
+    fractions = not any(INTEGER.fullmatch(row[column]) for row in below for column in columns)
+    if (from_zero and indexed) or (len(fields) > 1 and ((from_zero and fractions) or is_label(shown(row[0])))):
         return True
-    if (fractions and (from_zero or len(cells) > 1)) or (len(cells) > 2 and (from_zero or indexed)):
+    if (fractions and (from_zero or len(fields) > 1)) or (len(fields) > 2 and (from_zero or indexed)):
         raise InputError(
             f"{path}: line {numbers[place] + 1} may be a point or the columns' names. Use --header no or --header yes"
         )
     return False
 
 
-def counts_up(cells: list[bytes], any_start: bool = False) -> bool:
+def counts_up(fields: list[bytes], any_start: bool = False) -> bool:
     """Whether these go up by one, from 0 or 1."""
-    if not cells or not all(cell.isdigit() and len(cell) < 16 for cell in cells):
+    if not fields or not all(field.isdigit() and len(field) < 16 for field in fields):
         return False
-    first = int(cells[0])
-    return (any_start or first < 2) and list(map(int, cells)) == list(range(first, first + len(cells)))
+    first = int(fields[0])
+    return (any_start or first < 2) and list(map(int, fields)) == list(range(first, first + len(fields)))
 
 
 def names_above(path: Path, sample: Sample, first: int, number: int) -> tuple[str, ...]:
@@ -93,7 +93,7 @@ def names_above(path: Path, sample: Sample, first: int, number: int) -> tuple[st
 
 def names_in_comment(sample: Sample, line: bytes, needed: bool) -> tuple[str, ...]:
     """As NumPy writes them. Words between spaces may be a mere remark, so they count only if they are of use."""
-    cells = sample.dialect.cells(line[1:]) if line.startswith(b"#") else []
-    if len(cells) != sample.width or not all(cells[1:]) or any(map(LOOSE.fullmatch, cells)):
+    fields = sample.dialect.fields(line[1:]) if line.startswith(b"#") else []
+    if len(fields) != sample.width or not all(fields[1:]) or any(map(FORMATTED_NUMBER.fullmatch, fields)):
         return ()
-    return tuple(map(shown, cells)) if sample.dialect.separator or needed or is_label(shown(cells[0])) else ()
+    return tuple(map(shown, fields)) if sample.dialect.separator or needed or is_label(shown(fields[0])) else ()

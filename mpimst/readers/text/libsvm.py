@@ -9,12 +9,12 @@ import numpy as np
 
 from mpimst.arrays import Array
 from mpimst.base.units import MIB
-from mpimst.readers.looks import CLOCK, DECIMAL
-from mpimst.readers.rowwise import Rowwise
+from mpimst.readers.rowwise import RowwiseSource
 from mpimst.readers.source import Count, Piece
 from mpimst.readers.text.lines import BLOCK, Lines, as_utf8, shown
-from mpimst.readers.text.pieces import lines_of, most_parts
-from mpimst.readers.vectors import CellError, floats, spread
+from mpimst.readers.text.pieces import lines_of, most_pieces
+from mpimst.readers.text_kinds import CLOCK, DECIMAL
+from mpimst.readers.vectors import FieldError, densify, floats
 
 _LABEL = rb"(?:(?:%s(?:,\s?%s)*|[A-Za-z_][\w-]*)(?:\s+|$))?(?:(?:qid|sid|cost):\S+\s*)*" % (DECIMAL, DECIMAL)
 _LINE = re.compile(rb"%s((?:\d{1,18}:[^\s:]++\s*+)*+)" % _LABEL)
@@ -22,7 +22,7 @@ _INDEX = re.compile(rb"\s(\d{1,18}):")
 
 
 @dataclass(kw_only=True)
-class Sparse(Rowwise):
+class Sparse(RowwiseSource):
     lines: Lines
 
     def items(self, piece: Piece) -> Iterator[bytes | None]:
@@ -39,12 +39,12 @@ class Sparse(Rowwise):
 
     def convert(self, item: bytes) -> list[Array]:
         if not (found := _LINE.fullmatch(item)):
-            raise CellError(f" is not a label and then index:value; it begins {shown(item[:40])!r}")
+            raise FieldError(f" is not a label and then index:value; it begins {shown(item[:40])!r}")
         try:
             pairs = floats(found[1].replace(b":", b" ").split())
-            return [spread(self.d, pairs[::2] - (self.indices or range(0)).start, pairs[1::2])]
-        except CellError as error:
-            raise CellError(f" {error}") from None
+            return [densify(self.d, pairs[::2] - (self.indices or range(0)).start, pairs[1::2])]
+        except FieldError as error:
+            raise FieldError(f" {error}") from None
 
 
 def is_libsvm(path: Path, head: bytes) -> bool:
@@ -63,7 +63,7 @@ def libsvm(path: Path, *_: object) -> Sparse:
     lines = Lines(path)
     buffer = 2 * MIB + 48 * max([BLOCK, *map(len, lines.head())])
     source = Sparse(path, "LIBSVM; left out the labels", None, 1, np.dtype(np.float64), buffer, lines=lines)
-    return replace(source, parts=most_parts(lines), left_out="the labels", indices=range(0))
+    return replace(source, parts=most_pieces(lines), left_out="the labels", indices=range(0))
 
 
 def _uncommented(line: bytes) -> bytes:

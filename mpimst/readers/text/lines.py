@@ -40,7 +40,7 @@ class Lines:
 
     def head(self) -> list[bytes]:
         """The first lines, with their ends."""
-        return telling_lines(line for block in self.blocks(0) for line in self._checked(block).splitlines(True))
+        return head_lines(line for block in self.blocks(0) for line in self._checked(block).splitlines(True))
 
     def _checked(self, block: bytes) -> bytes:
         if b"\0" in block:
@@ -86,7 +86,7 @@ class Lines:
         yield b""
 
 
-def telling_lines(lines: Iterable[bytes]) -> list[bytes]:
+def head_lines(lines: Iterable[bytes]) -> list[bytes]:
     """As many of the first as show a layout."""
     found: list[bytes] = []
     telling = size = 0
@@ -106,12 +106,12 @@ def as_utf8(first: bytes) -> bytes:
     return first[len(mark) :].decode(encoding, "replace").encode() if encoding else first[len(mark) :]
 
 
-def shown(cell: bytes) -> str:
+def shown(field: bytes) -> str:
     """For names and messages only, so a wrong guess at the code page changes no number."""
     try:
-        return cell.decode()
+        return field.decode()
     except UnicodeDecodeError:
-        return cell.decode("cp1252", "replace")
+        return field.decode("cp1252", "replace")
 
 
 def _line_end(data: bytes, place: int) -> int:

@@ -9,7 +9,7 @@ from mpimst.readers.text.lines import BLOCK, Lines
 LEAST_PIECE = 8 * BLOCK
 
 
-def most_parts(lines: Lines) -> int:
+def most_pieces(lines: Lines) -> int:
     return max(lines.size // LEAST_PIECE, 1) if lines.seekable else 1
 
 

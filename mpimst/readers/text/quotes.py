@@ -1,4 +1,4 @@
-"""Quoted cells that span lines. Their line ends are replaced, so that all else can take a line for a row."""
+"""Quoted fields that span lines. Their line ends are replaced, so that all else can take a line for a row."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -6,15 +6,15 @@ from functools import cache
 
 import numpy as np
 
-from mpimst.readers.text.lines import LONGEST_LINE, Lines, telling_lines
+from mpimst.readers.text.lines import LONGEST_LINE, Lines, head_lines
 
 BREAK = b"\v"  # a space to every parser
-UNCLOSED = b"\0" + BREAK  # in a cell that does not end as quoted cells do
+UNCLOSED = b"\0" + BREAK  # in a field that does not end as quoted fields do
 
 _ANY_SEPARATOR = b",;|\t"
 
 
-class Joiner:
+class RowJoiner:
     """Turns blocks with a newline before and after every line into such blocks of whole rows."""
 
     def __init__(self, separator: bytes, in_quotes: bool) -> None:
@@ -59,7 +59,7 @@ def head_rows(lines: Lines, head: list[bytes]) -> list[bytes]:
     text = b""
     for block in lines.blocks(0):
         joined, unclosed = _joined(text := text + block, _ANY_SEPARATOR, strict=False)
-        head = telling_lines(joined.splitlines(keepends=True))
+        head = head_lines(joined.splitlines(keepends=True))
         if sum(map(len, head)) <= len(text) - max(unclosed, 1) or len(text) > LONGEST_LINE:
             break
     return head
@@ -73,19 +73,19 @@ def _has_odd_line(text: bytes) -> bool:
 
 
 def _joined(text: bytes, separators: bytes, strict: bool) -> tuple[bytes, int]:
-    """And the length of a last cell that the text does not close."""
+    """And the length of a last field that the text does not close."""
     unclosed = 0
 
     def join(found: re.Match[bytes]) -> bytes:
         nonlocal unclosed
-        cell = found[0]
+        field = found[0]
         if found["end"] == b"":
-            unclosed = len(cell)
-        if not found["end"] or (b"\n" not in cell and b"\r" not in cell):
-            return cell
+            unclosed = len(field)
+        if not found["end"] or (b"\n" not in field and b"\r" not in field):
+            return field
         if found["next"] is None:
-            return cell.replace(b"\n", UNCLOSED) if strict else cell
-        return cell.replace(b"\r\n", b" \n").replace(b"\r", BREAK).replace(b"\n", BREAK)
+            return field.replace(b"\n", UNCLOSED) if strict else field
+        return field.replace(b"\r\n", b" \n").replace(b"\r", BREAK).replace(b"\n", BREAK)
 
     return _pattern(separators).sub(join, text), unclosed
 
@@ -93,5 +93,5 @@ def _joined(text: bytes, separators: bytes, strict: bool) -> tuple[bytes, int]:
 @cache
 def _pattern(separators: bytes) -> re.Pattern[bytes]:
     comment = rb"(?<![^\r\n])[ \t]*(?:#|%|//)[^\r\n]*"
-    cell = rb'(?<![^\r\nS])"[^"]*+(?:""[^"]*+)*+(?P<end>"|\Z)(?=(?P<next> *(?:[\r\nS]|\Z))?)'
-    return re.compile(comment + b"|" + cell.replace(b"S", re.escape(separators)))
+    field = rb'(?<![^\r\nS])"[^"]*+(?:""[^"]*+)*+(?P<end>"|\Z)(?=(?P<next> *(?:[\r\nS]|\Z))?)'
+    return re.compile(comment + b"|" + field.replace(b"S", re.escape(separators)))

@@ -8,8 +8,8 @@ from mpimst.readers.columns import chosen, described, is_label, left_out
 from mpimst.readers.partitions import PartitionKeys
 from mpimst.readers.text.dialects import MISSING, Sample, best_sample, dialect_in_words
 from mpimst.readers.text.header import counts_up, first_row, names_above, names_in_comment, word2vec_rows
-from mpimst.readers.text.layout import TRUTH, Dialect, Layout
-from mpimst.readers.text.leftovers import check_left_out
+from mpimst.readers.text.layout import BOOLEAN, Dialect, Layout
+from mpimst.readers.text.left_out import check_left_out
 from mpimst.readers.text.lines import COMMENT, shown
 from mpimst.readers.text.quotes import BREAK
 from mpimst.readers.text.vectors import vector_layout
@@ -56,7 +56,7 @@ def sniff_layout(path: Path, head: list[bytes], wanted: str | None, header: str 
         # GloVe's words are not quoted, and one of them is a quote.
         lines = [head[number] for number in numbers[first:]]
         dialect = dialect._replace(quoted=sum(len(line.split()) == sample.width for line in lines) < len(rows))
-    cells = b"\n".join(row[place] for row in rows for place in taken)
+    fields = b"\n".join(row[place] for row in rows for place in taken)
     about = "word2vec text" if claimed is not None else dialect_in_words(dialect, bool(names), line)
     present = [place for place in range(sample.width) if place not in padding]
     about += f"; {described(taken, names, present)}"
@@ -74,8 +74,8 @@ def sniff_layout(path: Path, head: list[bytes], wanted: str | None, header: str 
         names=names,
         padding=tuple(sorted((padding | unused) - set(taken))) if wanted is None else (),
         named_rows=named_rows and 0 not in padding,
-        truths=bool(TRUTH.search(cells)),
-        whole=not re.search(rb"[^\d\n+-]|\d{20}", cells) and _needs_int64(re.findall(rb"-?\d{16,}", cells)),
+        booleans=bool(BOOLEAN.search(fields)),
+        whole=not re.search(rb"[^\d\n+-]|\d{20}", fields) and _needs_int64(re.findall(rb"-?\d{16,}", fields)),
         left_out=left_out(taken, names, present),
     )
 

@@ -11,25 +11,25 @@ import numpy as np
 
 from mpimst.arrays import Array
 from mpimst.readers.columns import named
-from mpimst.readers.looks import doubt, vector_length
-from mpimst.readers.source import LARGEST, Count, Patch, Piece, Source, first_unusable, too_fine
-from mpimst.readers.text.dialects import LOOSE
-from mpimst.readers.text.layout import MINUS, SWAP_MARKS, TRUTH, WHOLE, Layout
+from mpimst.readers.source import LARGEST, Batch, Count, Piece, Source, first_unusable, too_fine
+from mpimst.readers.text.dialects import FORMATTED_NUMBER
+from mpimst.readers.text.layout import BOOLEAN, INTEGER, MINUS, SWAP_MARKS, Layout
 from mpimst.readers.text.lines import BLOCK, COMMENT, Lines, shown
-from mpimst.readers.text.pieces import framed, most_parts, span_of
-from mpimst.readers.text.quotes import BREAK, UNCLOSED, Joiner
+from mpimst.readers.text.pieces import framed, most_pieces, span_of
+from mpimst.readers.text.quotes import BREAK, UNCLOSED, RowJoiner
+from mpimst.readers.text_kinds import doubt, vector_length
 
 _TOTALS = re.compile(rb'"?(?:grand )?totals?:?"?[\t,;|]', re.IGNORECASE)
 
 
 @dataclass(kw_only=True)
-class Table(Source):
+class TextTable(Source):
     lines: Lines
     layout: Layout
 
     def count(self, piece: Piece) -> Count:
         rows, lines, last = 0, 0, b""
-        joiner = Joiner(self.layout.dialect.separator, bool(piece.in_quotes))
+        joiner = RowJoiner(self.layout.dialect.separator, bool(piece.in_quotes))
         for block in self._blocks(piece, joiner):
             kept = self._rows(block)
             rows, lines = rows + kept.count(b"\n") - 1, lines + _lines_in(block)
@@ -38,20 +38,20 @@ class Table(Source):
             self.refuse(f"its last row holds totals, and is no point. Remove it: {shown(last[:40])!r}")
         return Count(rows, lines, joiner.ends_in_quotes)
 
-    def read(self, piece: Piece, first: int, last: int) -> Iterator[Patch]:
+    def read(self, piece: Piece, first: int, last: int) -> Iterator[Batch]:
         row, line = 0, self.layout.line + piece.line
-        blocks = self._blocks(piece, Joiner(self.layout.dialect.separator, bool(piece.in_quotes)))
+        blocks = self._blocks(piece, RowJoiner(self.layout.dialect.separator, bool(piece.in_quotes)))
         for block in chain.from_iterable(map(self._batches, blocks)):
             rows = self._rows(block)
             low, high = max(row, first), min(row + (count := rows.count(b"\n") - 1), last)
             if low < high:
                 values = self._parse(rows, count)
-                yield Patch(low, 0, (self._blame(block, line) if values is None else values)[low - row : high - row])
+                yield Batch(low, 0, (self._blame(block, line) if values is None else values)[low - row : high - row])
             row, line = row + count, line + _lines_in(block)
             if row >= last:
                 return
 
-    def _blocks(self, piece: Piece, joiner: Joiner) -> Iterator[bytes]:
+    def _blocks(self, piece: Piece, joiner: RowJoiner) -> Iterator[bytes]:
         """Each has a newline before and after every row."""
         layout = self.layout
         start, stop = span_of(self.lines, piece, layout.start, layout.stop)
@@ -87,24 +87,24 @@ class Table(Source):
             return None
         if not rows.isascii():
             rows = rows.replace(MINUS, b"-")
-        if layout.truths:
+        if layout.booleans:
             rows = re.sub(rb"\b(?:False|FALSE|false)\b", b"0", re.sub(rb"\b(?:True|TRUE|true)\b", b"1", rows))
         if decimal_comma:  # which also makes any point an error
             rows, separator = rows.translate(SWAP_MARKS), separator.translate(SWAP_MARKS)
         lines = rows.translate(_PLAIN).decode().split("\n")[1:-1]
         try:
-            cells = np.loadtxt(
+            fields = np.loadtxt(
                 lines, self._record, None, separator.decode() or None, ndmin=1, quotechar='"' if quoted else None
             )
         except (ValueError, OverflowError):
             return None
-        values = np.hstack([cells[name] for name in self._record.names or () if name.startswith("take")])
-        pads = (cells[name] for name in self._record.names or () if name.startswith("pad"))
+        values = np.hstack([fields[name] for name in self._record.names or () if name.startswith("take")])
+        pads = (fields[name] for name in self._record.names or () if name.startswith("pad"))
         filled = {row for pad in pads for row in np.nonzero(np.strings.strip(pad))[0].tolist()}
         if len(values) != count or first_unusable(values):
             return None
         marks = SWAP_MARKS if decimal_comma else None
-        if any(self._stray(layout.dialect.cells(lines[row].encode().translate(marks))) for row in filled):
+        if any(self._stray(layout.dialect.fields(lines[row].encode().translate(marks))) for row in filled):
             return None
         if not layout.whole and np.abs(values).max() >= 2.0**53 and re.search(rb"(?<![\d.])\d{16,19}(?![\d.eE])", rows):
             suspects = np.flatnonzero(np.abs(values).max(axis=1) >= 2.0**53)
@@ -134,23 +134,25 @@ class Table(Source):
 
     def _fault(self, line: bytes) -> str | None:
         layout = self.layout
-        cells = layout.dialect.cells(line)
-        opens = layout.dialect.quoted and line.count(b'"') % 2 and any(cell.startswith(b'"') for cell in cells)
+        fields = layout.dialect.fields(line)
+        opens = layout.dialect.quoted and line.count(b'"') % 2 and any(field.startswith(b'"') for field in fields)
         if self._is_misquoted(line) or (opens and not layout.dialect.separator):
             return " opens a quote and does not close it"
-        if len(cells) != layout.width:
-            return f" has {len(cells):,} {'cell' if len(cells) == 1 else 'cells'}, and the table has {layout.width:,}"
+        if len(fields) != layout.width:
+            return f" has {len(fields):,} {'cell' if len(fields) == 1 else 'cells'}, and the table has {layout.width:,}"
         for place in layout.taken:
-            if fault := self._cell_fault(cells[place], place):
+            if fault := self._field_fault(fields[place], place):
                 return f", column {named(place, layout.names)} {fault}"
-        return self._stray(cells)
+        return self._stray(fields)
 
-    def _stray(self, cells: list[bytes]) -> str | None:
+    def _stray(self, fields: list[bytes]) -> str | None:
         """What a column that was empty must not hold."""
         names = self.layout.names
         for place in self.layout.padding:
-            cell, is_named = cells[place], names and names[place]
-            if cell and (not is_named or LOOSE.fullmatch(cell) or vector_length(cell) or doubt("", [cell])):
+            field, is_named = fields[place], names and names[place]
+            if field and (
+                not is_named or FORMATTED_NUMBER.fullmatch(field) or vector_length(field) or doubt("", [field])
+            ):
                 return f", column {named(place, names)} holds something, and is empty above. Choose with --columns"
         return None
 
@@ -159,29 +161,29 @@ class Table(Source):
         layout, lines = self.layout, row.split(BREAK)
         if UNCLOSED in row or len(lines) == 1 or layout.width == 1:
             return UNCLOSED in row
-        apart = [layout.dialect._replace(quoted=False).cells(line) for line in (lines[0], lines[-1])]
+        apart = [layout.dialect._replace(quoted=False).fields(line) for line in (lines[0], lines[-1])]
         return all(
-            len(cells) == layout.width and not any(self._cell_fault(cells[place], place) for place in layout.taken)
-            for cells in apart
+            len(fields) == layout.width and not any(self._field_fault(fields[place], place) for place in layout.taken)
+            for fields in apart
         )
 
-    def _cell_fault(self, cell: bytes, place: int) -> str | None:
-        dialect, text = self.layout.dialect, shown(cell[:40])
-        if not cell:
+    def _field_fault(self, field: bytes, place: int) -> str | None:
+        dialect, text = self.layout.dialect, shown(field[:40])
+        if not field:
             return "is empty"
-        if TRUTH.fullmatch(cell) and self.layout.truths:
+        if BOOLEAN.fullmatch(field) and self.layout.booleans:
             return None
-        if not dialect.is_number(cell) or TRUTH.fullmatch(cell):
+        if not dialect.is_number(field) or BOOLEAN.fullmatch(field):
             return f"is {text!r}, not a {'number with a decimal comma' if dialect.decimal_comma else 'plain number'}"
-        if not abs(value := float(cell.replace(b",", b"."))) <= LARGEST:
+        if not abs(value := float(field.replace(b",", b"."))) <= LARGEST:
             return f"is {text}, beyond {LARGEST}"
-        exact = int(text) if WHOLE.fullmatch(cell) and len(cell) <= 20 and abs(value) < 1e19 else None
+        exact = int(text) if INTEGER.fullmatch(field) and len(field) <= 20 and abs(value) < 1e19 else None
         if self.layout.whole:
             return None if exact is not None and abs(exact) < 2**63 else f"is {text}, and the rows above are all int64"
         return None if exact in (None, value) else f"is {too_fine(exact or 0)}"
 
 
-# Only ASCII's own spaces may separate cells, whatever a name holds.
+# Only ASCII's own spaces may separate fields, whatever a name holds.
 _PLAIN = bytes(code if code in b"\t\n\v\f" or 32 <= code < 127 else ord("?") for code in range(256))
 
 
@@ -196,7 +198,9 @@ def _bytes_to_parse(layout: Layout) -> int:
     return max(block, sniffing)
 
 
-def open_table(lines: Lines, layout: Layout, takes: tuple[str, ...] = (), kind: type[Table] = Table) -> Table:
+def open_table(
+    lines: Lines, layout: Layout, option_names: tuple[str, ...] = (), kind: type[TextTable] = TextTable
+) -> TextTable:
     return kind(
         lines.path,
         layout.about,
@@ -205,8 +209,8 @@ def open_table(lines: Lines, layout: Layout, takes: tuple[str, ...] = (), kind: 
         np.dtype(np.int64 if layout.whole else np.float64),
         _bytes_to_parse(layout),
         tuple(layout.names[place] for place in layout.taken) if layout.names and not layout.widths else (),
-        takes,
-        most_parts(lines),
+        option_names,
+        most_pieces(lines),
         layout.left_out,
         lines=lines,
         layout=layout,

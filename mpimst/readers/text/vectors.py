@@ -1,4 +1,4 @@
-"""Tables that hold a whole vector in one cell."""
+"""Tables that hold a whole vector in one field."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,38 +9,40 @@ import numpy as np
 from mpimst.arrays import Array
 from mpimst.base.errors import InputError
 from mpimst.readers.columns import Column, Kind, described, left_out, named, select
-from mpimst.readers.looks import is_bare, text_column
-from mpimst.readers.text.cuts import Cut, best_cut
 from mpimst.readers.text.dialects import Sample, dialect_in_words
-from mpimst.readers.text.layout import NUMBER, WHOLE, Layout
+from mpimst.readers.text.layout import INTEGER, NUMBER, Layout
 from mpimst.readers.text.lines import shown
 from mpimst.readers.text.quotes import BREAK, UNCLOSED
-from mpimst.readers.text.table import Table
-from mpimst.readers.vectors import BATCH, CellError, fitted, width_of
+from mpimst.readers.text.table import TextTable
+from mpimst.readers.text.vector_dialects import VectorSample, best_vector_sample
+from mpimst.readers.text_kinds import is_bare, text_column
+from mpimst.readers.vectors import BATCH_VALUES, FieldError, vector_of_width, width_of
 
 
 @dataclass(kw_only=True)
-class VectorTable(Table):
+class VectorTable(TextTable):
     def _batches(self, block: bytes) -> Iterator[bytes]:
         """A short line can stand for a long sparse vector."""
-        lines, height = block.split(b"\n")[1:-1], max(BATCH // self.d, 1)
+        lines, height = block.split(b"\n")[1:-1], max(BATCH_VALUES // self.d, 1)
         return (b"\n%s\n" % b"\n".join(lines[start : start + height]) for start in range(0, len(lines), height))
 
     def _parse(self, rows: bytes, count: int) -> Array | None:
         layout, values = self.layout, np.empty((count, self.d))
         for row, line in zip(values, rows.split(b"\n")[1:-1], strict=True):
-            if len(cells := layout.dialect.cells(line)) != layout.width or UNCLOSED in line:
+            if len(fields := layout.dialect.fields(line)) != layout.width or UNCLOSED in line:
                 return None
             try:
-                np.concatenate(list(map(fitted, (cells[place] for place in layout.taken), layout.widths)), out=row)
-            except CellError:
+                np.concatenate(
+                    list(map(vector_of_width, (fields[place] for place in layout.taken), layout.widths)), out=row
+                )
+            except FieldError:
                 return None
         return None if BREAK in rows and any(map(self._is_misquoted, rows.split(b"\n"))) else values
 
-    def _cell_fault(self, cell: bytes, place: int) -> str | None:
+    def _field_fault(self, field: bytes, place: int) -> str | None:
         try:
-            fitted(cell, self.layout.widths[self.layout.taken.index(place)])
-        except CellError as error:
+            vector_of_width(field, self.layout.widths[self.layout.taken.index(place)])
+        except FieldError as error:
             return str(error)
         return None
 
@@ -49,12 +51,12 @@ def vector_layout(
     path: Path, head: list[bytes], numbers: list[int], plain: Sample, wanted: str | None, header: str | None
 ) -> Layout | None:
     """None if the coordinates are plain numbers, as `plain` cuts them. `numbers` are the lines that may be rows."""
-    if not (cut := best_cut([head[number] for number in numbers], plain)):
+    if not (cut := best_vector_sample([head[number] for number in numbers], plain)):
         _check_commas(path, plain)
         return None
     titled = cut.header(header)
-    cells = [] if titled is None else cut.rows[titled]
-    names = tuple(map(shown, [b""] * (cut.width - len(cells)) + cells)) if cells else ()
+    fields = [] if titled is None else cut.rows[titled]
+    names = tuple(map(shown, [b""] * (cut.width - len(fields)) + fields)) if fields else ()
     first = cut.first_fitting() if titled is None else titled + 1
     columns = [_column(cut, place, names) for place in range(cut.width)]
     taken = _taken(path, cut, columns, wanted)
@@ -87,27 +89,27 @@ def _check_commas(path: Path, plain: Sample) -> None:
         )
 
 
-def _column(cut: Cut, place: int, names: tuple[str, ...]) -> Column:
-    keys, cells = (names[place] if names else "",), cut.columns[place]
-    if place not in cut.vectors and any(map(NUMBER.fullmatch, cells)):
+def _column(cut: VectorSample, place: int, names: tuple[str, ...]) -> Column:
+    keys, fields = (names[place] if names else "",), cut.columns[place]
+    if place not in cut.vectors and any(map(NUMBER.fullmatch, fields)):
         return Column(keys, Kind.NUMBER)
-    return text_column(keys, cells)
+    return text_column(keys, fields)
 
 
-def _taken(path: Path, cut: Cut, columns: list[Column], wanted: str | None) -> list[int]:
+def _taken(path: Path, cut: VectorSample, columns: list[Column], wanted: str | None) -> list[int]:
     """None of the vectors, if they are ids or labels and the plain numbers are the coordinates."""
     if wanted is None and all(columns[place].kind is Kind.TEXT for place in cut.vectors):
         return []
     taken = select(path, wanted, columns)
     is_unmarked = wanted is None and not any(column.name for column in columns) and is_bare(cut.columns[taken[0]][0])
     for place, column in enumerate(columns if is_unmarked else ()):
-        if column.kind is Kind.NUMBER and not all(map(WHOLE.fullmatch, cut.columns[place])):
+        if column.kind is Kind.NUMBER and not all(map(INTEGER.fullmatch, cut.columns[place])):
             raise InputError(f"{path}: has several separators between numbers. Use one, or choose with --columns")
     return taken
 
 
-def _width(where: str, cell: list[bytes]) -> int:
+def _width(where: str, field: list[bytes]) -> int:
     try:
-        return width_of(b"".join(cell))
-    except CellError as error:
+        return width_of(b"".join(field))
+    except FieldError as error:
         raise InputError(f"{where} {error}") from None
