@@ -30,7 +30,8 @@ _COLUMN_WINDOW = 2**20  # rows of a CSC matrix that one pass over it fills in
 def is_anndata(file: h5py.File, path: Path) -> bool:
     """Or MuData, which holds several."""
     is_marked = _text(file.attrs.get("encoding-type")).lower() in ("anndata", "mudata")
-    return is_marked or path.suffix.lower() == ".h5ad" or {"obs", "var"} <= set(file)
+    has_its_frames = all(_is_frame(file.get(name)) for name in ("obs", "var"))  # older versions left no mark
+    return is_marked or has_its_frames or path.suffix.lower() == ".h5ad"
 
 
 def choose_matrix(file: h5py.File, path: Path, dense: list[str]) -> str:
@@ -135,7 +136,7 @@ class Frame(Source):
                 for start in range(first, last, _BATCH):
                     rows = slice(start, min(start + _BATCH, last))
                     if isinstance(stored, h5py.Group) and (nulls := stored["mask"][rows]).any():
-                        self.refuse(f"{self.place(start + nulls.argmax(), column)} is null")
+                        self.refuse(f"{self.location(start + nulls.argmax(), column)} is null")
                     yield Batch(start, column, _numbers_of(stored)[rows][:, None])
 
 
@@ -186,8 +187,8 @@ def _bytes_to_read(datasets: list[h5py.Dataset], path: Path, budget: Budget) -> 
         if dataset.is_virtual or dataset.external:
             raise DatasetError("points to other files, which only a dense matrix may do")
         stored = InternalStorage(dataset, path, dataset.name, budget)
-        if stored.gap:
-            raise DatasetError(f"has the array {dataset.name!r}, which {stored.gap}")
+        if stored.unwritten:
+            raise DatasetError(f"has the array {dataset.name!r}, which {stored.unwritten}")
         size += stored.chunk_bytes
     return size
 

@@ -22,8 +22,12 @@ from mpimst.readers.matrices import NPY_HEAD, Matrix, npy_header
 from mpimst.readers.source import Batch, Piece
 
 _LONGEST_HEADER = 4 * MIB
-_TENSOR_TYPES = {"BOOL": "u1", "BF16": "f4"} | {
-    f"{kind}{8 * size}": f"<{kind.lower()}{size}" for kind in "FIU" for size in (1, 2, 4, 8) if (kind, size) != ("F", 1)
+_TENSOR_TYPES = {
+    "BOOL": "u1",
+    "BF16": "f4",
+    **{f"F{8 * size}": f"<f{size}" for size in (2, 4, 8)},
+    **{f"I{8 * size}": f"<i{size}" for size in (1, 2, 4, 8)},
+    **{f"U{8 * size}": f"<u{size}" for size in (1, 2, 4, 8)},
 }
 
 
@@ -32,7 +36,7 @@ class Member(Matrix):
     """An array in a zip archive. Each rank reads it up to its share, and the last one checks its checksum."""
 
     name: str
-    size: int
+    size: int  # unpacked, with its header
 
     def _check_size(self) -> None:
         self._check_end(self.size)
@@ -40,27 +44,29 @@ class Member(Matrix):
     def read(self, piece: Piece, first: int, last: int) -> Iterator[Batch]:
         with _archive(self.path) as archive, archive.open(self.name) as member:
             cast(Any, member).MAX_SEEK_READ = MIB  # a seek would hold 16 MiB at a time
-            yield from (self._columns if self.by_columns else self._rows)(cast(io.BufferedIOBase, member), first, last)
+            yield from self._batches(cast(io.BufferedIOBase, member), first, last)
 
 
 @dataclass(kw_only=True)
 class Tensor(Matrix):
-    end: int
+    end: int  # the offset past its values
     bfloat16: bool  # the upper half of a float32, and held as one
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.buffer *= 2
+        self.buffer *= 2  # bfloat16 is widened
 
     @property
-    def _stride(self) -> int:
+    def _row_bytes(self) -> int:
         return self.d * (2 if self.bfloat16 else self.dtype.itemsize)
 
     def _check_size(self) -> None:
         self._check_end(self.end if is_gzipped(self.path) else min(self.end, size_of(self.path)))
 
     def _values(self, raw: Any) -> Any:
-        return (raw.view("<u2").astype(np.uint32) << 16).view(np.float32) if self.bfloat16 else raw.view(self.dtype)
+        if self.bfloat16:
+            return (raw.view("<u2").astype(np.uint32) << 16).view(np.float32)
+        return raw.view(self.dtype)
 
     def read(self, piece: Piece, first: int, last: int) -> Iterator[Batch]:
         with open_bytes(self.path) as file:
@@ -71,7 +77,8 @@ class Tensor(Matrix):
 
 def npz(path: Path, options: Options, *_: object) -> Member:
     with _archive(path) as archive:
-        members = {info.filename[:-4]: info for info in archive.infolist() if info.filename.endswith(".npy")}
+        arrays = [info for info in archive.infolist() if info.filename.endswith(".npy")]
+        members = {info.filename.removesuffix(".npy"): info for info in arrays}
         if not members:
             raise InputError(
                 f"{path}: is a zip archive without NumPy arrays, as .xlsx and PyTorch's .pt files are. "
@@ -83,45 +90,70 @@ def npz(path: Path, options: Options, *_: object) -> Member:
         for name, info in members.items():
             with archive.open(info) as member:
                 headers[name] = npy_header(path, member.read(NPY_HEAD))
-    shapes = {name: shape for name, (shape, _, dtype, _) in headers.items() if dtype.kind not in "SU"}
+    shapes = {name: header.shape for name, header in headers.items() if header.dtype.kind not in "SU"}
     name = _choose(path, options.dataset, shapes)
-    (rows, d), by_columns, dtype, offset = headers[name]
-    place: dict[str, Any] = {"name": members[name].filename, "size": members[name].file_size, "offset": offset}
+    header = headers[name]
+    rows, d = header.shape
     return Member(
-        path, f".npz array {name!r}", rows, d, dtype, 0, option_names=("dataset",), by_columns=by_columns, **place
+        path,
+        f".npz array {name!r}",
+        rows,
+        d,
+        header.dtype,
+        buffer=0,
+        option_names=("dataset",),
+        offset=header.offset,
+        by_columns=header.by_columns,
+        name=members[name].filename,
+        size=members[name].file_size,
     )
 
 
 def safetensors(path: Path, options: Options, *_: object) -> Tensor:
-    """The length of a header in JSON, that header, and the values."""
+    """Eight bytes with the length of a header in JSON, that header, and the values."""
     try:
         (length,) = struct.unpack("<Q", head_of(path, 8))
         if length > _LONGEST_HEADER:
             raise InputError(f"{path}: is not safetensors, or its header is over {format_size(_LONGEST_HEADER)}")
-        tensors = json.loads(head_of(path, 8 + length)[8:])
+        header_end = 8 + length
+        tensors = json.loads(head_of(path, header_end)[8:])
         shapes = {name: tuple(map(int, tensors[name]["shape"])) for name in tensors if name != "__metadata__"}
         name = _choose(path, options.dataset, shapes)
-        code, (start, end) = str(tensors[name]["dtype"]), (8 + length + int(at) for at in tensors[name]["data_offsets"])
-        if start < 8 + length:
+        code = str(tensors[name]["dtype"])
+        start, end = map(int, tensors[name]["data_offsets"])
+        if start < 0:
             raise ValueError(start)
     except (struct.error, ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
         raise InputError(f"{path}: its safetensors header is damaged or truncated") from error
     if code not in _TENSOR_TYPES:
         raise InputError(f"{path}: array {name!r} holds {code}, which cannot be read. Save it as F16, BF16 or F32")
-    (rows, d), dtype = shapes[name], np.dtype(_TENSOR_TYPES[code])
-    about = f"safetensors array {name!r} of {code}"
+    rows, d = shapes[name]
     return Tensor(
-        path, about, rows, d, dtype, 0, option_names=("dataset",), offset=start, end=end, bfloat16=code == "BF16"
+        path,
+        f"safetensors array {name!r} of {code}",
+        rows,
+        d,
+        np.dtype(_TENSOR_TYPES[code]),
+        buffer=0,
+        option_names=("dataset",),
+        offset=header_end + start,
+        end=header_end + end,
+        bfloat16=code == "BF16",
     )
 
 
 def _choose(path: Path, wanted: str | None, shapes: dict[str, tuple[int, ...]]) -> str:
     """The array `wanted`, else `points`, else the only one with more than one axis."""
     found = [name for name, shape in shapes.items() if len(shape) > 1]
-    if wanted is None and "points" not in shapes and len(found) != 1:
+    if wanted is not None:
+        name = wanted
+    elif "points" in shapes:
+        name = "points"
+    elif len(found) == 1:
+        name = found[0]
+    else:
         fault = "choose one of its arrays with --dataset" if found else "holds no 2-D numeric array, only"
         raise InputError(f"{path}: {fault}: {listed(found or list(shapes), 40) or 'text'}")
-    name = wanted if wanted is not None else "points" if "points" in shapes else found[0]
     if name not in shapes:
         raise InputError(f"{path}: has no numeric array {name!r} (its 2-D arrays: {listed(found) or 'none'})")
     if len(shapes[name]) != 2:

@@ -13,9 +13,10 @@ from mpimst.readers.columns import is_vector_name, listed
 from mpimst.readers.formats import SUFFIXES, TEXT, Priority, named_format
 from mpimst.readers.matrices import uncropped
 
-_PAPERS = re.compile(r"(readme|licen[cs]e|copying|notice|notes|\w*sums)\b|_\w+$", re.IGNORECASE)  # and markers
+# With checksums, and markers such as _SUCCESS.
+_DOCUMENTATION = re.compile(r"(readme|licen[cs]e|copying|notice|notes|\w*sums)\b|_\w+$", re.IGNORECASE)
 _SETTINGS = re.compile(r"(dataset_infos?|state|meta(data)?|manifest|config|schema)\.json|cache-\w+\.arrow")
-_PARTITION = re.compile(r"[^_=][^=]*=.*|[\d-]+")
+_PARTITION = re.compile(r"[^_=][^=]*=.*|[\d-]+")  # key=value, a number or a date
 _PART = re.compile(r"\d{6}_\d+(_copy_\d+)?|part-[\w-]+(\.c\d+)?")  # as Hive and Hadoop name them
 
 
@@ -24,76 +25,95 @@ def files_in(given: Path) -> tuple[list[Path], list[str]]:
     with reading(given):
         if not given.is_dir():
             return [given], []
-        if saved := _saved_data_set(given):
+        if saved := _hugging_face_files(given):
             return saved, []
         folder = lakehouse.data_folder(given)
         entries = _entries(folder)
         found = base_set(_points_among(entries), entries)
         lakehouse.require_current(folder, found)
-        folders = [path.name for path in entries if path.is_dir() and path.name[0] != "_"]
+        subfolders = [path.name for path in entries if path.is_dir() and not path.name.startswith("_")]
     if not found:
-        advice = f". Name the folders to read: {listed(folders)}" if folders else ""
+        advice = f". Name the folders to read: {listed(subfolders)}" if subfolders else ""
         raise InputError(f"{given}: holds no file of points ({', '.join(SUFFIXES)}){advice}")
-    stems: dict[Path, Path] = {}
-    for path in found:
-        if (twin := stems.setdefault(_stem(path), path)) != path:
-            raise InputError(f"{twin} and {path} may hold the same points. Name the files to read")
+    _require_distinct_stems(found)
     taken = set(found)
-    others = [path for path in entries if path not in taken and not _PAPERS.match(path.name)]
+    others = [path for path in entries if path not in taken and not _DOCUMENTATION.match(path.name)]
     return found, [str(path.relative_to(given)) for path in others]
 
 
 def _entries(folder: Path) -> list[Path]:
-    """With those of its partitions in their place. A number or a date names one only where no file of points is."""
-    paths = sorted((path for path in folder.iterdir() if path.name[0] != "."), key=_natural_order)
+    """What a folder holds, with each partition replaced by what that holds.
+
+    A number or a date names a partition only where no file of points lies beside it.
+    """
+    paths = sorted((path for path in folder.iterdir() if not path.name.startswith(".")), key=_natural_order)
     has_points = any(named_format(path) and _may_be_data(path) for path in paths)
-    found = []
+    entries = []
     for path in paths:
-        is_partition = _PARTITION.fullmatch(path.name) and ("=" in path.name or not has_points) and path.is_dir()
-        found += _entries(path) if is_partition else [path]
-    return found
+        if _PARTITION.fullmatch(path.name) and ("=" in path.name or not has_points) and path.is_dir():
+            entries += _entries(path)
+        else:
+            entries.append(path)
+    return entries
 
 
 def _points_among(entries: list[Path]) -> list[Path]:
-    """The files of the best priority, and any other that is numbered as one more of them."""
+    """The files of the formats with the best priority, and any other that is numbered as one more of them."""
     files = [path for path in entries if _may_be_data(path)]
-    formats = {path: found for path in files if (found := named_format(path))}
-    best = min((found.priority for found in formats.values()), default=None)
-    first = {path for path, found in formats.items() if found.priority == best}
-    stems, series = set(map(_stem, first)), set(map(_series, first))
-    taken = first | {path for path in formats if _series(path) in series and _stem(path) not in stems}
-    if first and all(formats[path] is TEXT for path in first):
-        for path in formats:
-            if path not in taken and (formats[path].priority is Priority.SECOND or is_vector_name(path.name)):
-                raise InputError(f"the points may be in {path} or in {min(first)}. Name the files to read")
-    return [path for path in files if path in taken or (path not in formats and _is_part(path, alone=not taken))]
+    format_of = {path: found for path in files if (found := named_format(path))}
+    best_priority = min((found.priority for found in format_of.values()), default=None)
+    best = {path for path, found in format_of.items() if found.priority == best_priority}
+
+    # Beside s-1.npy, s-2.jsonl is the next shard, but s-1.jsonl holds its texts.
+    best_stems = set(map(_stem, best))
+    best_series = set(map(_series, best))
+    taken = best | {path for path in format_of if _series(path) in best_series and _stem(path) not in best_stems}
+
+    # Text is as often the labels of vectors in another format as it is the points.
+    if best and all(format_of[path] is TEXT for path in best):
+        for path, found in format_of.items():
+            if path not in taken and (found.priority is Priority.SECOND or is_vector_name(path.name)):
+                raise InputError(f"the points may be in {path} or in {min(best)}. Name the files to read")
+    return [path for path in files if path in taken or (path not in format_of and _is_part(path, alone=not taken))]
 
 
 def _is_part(path: Path, alone: bool) -> bool:
-    """Whether a file without a known suffix is a part of a table."""
+    """Whether a file without a known suffix is a part of a table. It is `alone` if no file has a known suffix."""
     if _PART.fullmatch(unzipped(path).name):
         return True
     return alone and not path.suffix and path.is_file() and head_of(path, 4) == b"PAR1"
 
 
 def _may_be_data(path: Path) -> bool:
-    is_paper = path.suffix.lower() == ".txt" and _PAPERS.fullmatch(path.stem)
-    return path.name[0] not in "._~" and not is_paper and not _SETTINGS.fullmatch(path.name) and not path.is_dir()
+    is_hidden = path.name.startswith((".", "_", "~"))
+    is_documentation = path.suffix.lower() == ".txt" and _DOCUMENTATION.fullmatch(path.stem)
+    return not (is_hidden or is_documentation or _SETTINGS.fullmatch(path.name) or path.is_dir())
 
 
-def _saved_data_set(folder: Path) -> list[Path]:
-    """The files that Hugging Face's `save_to_disk` lists."""
-    if splits := _setting(folder / "dataset_dict.json", "splits"):
-        if len(splits) > 1:
-            raise InputError(f"{folder}: name the splits to read: {listed([str(folder / str(at)) for at in splits])}")
+def _require_distinct_stems(paths: list[Path]) -> None:
+    path_of_stem: dict[Path, Path] = {}
+    for path in paths:
+        earlier = path_of_stem.setdefault(_stem(path), path)
+        if earlier != path:
+            raise InputError(f"{earlier} and {path} may hold the same points. Name the files to read")
+
+
+def _hugging_face_files(folder: Path) -> list[Path]:
+    """The files that Hugging Face's `save_to_disk` lists; none for any other folder."""
+    splits = _list_in_json(folder / "dataset_dict.json", "splits")
+    if len(splits) > 1:
+        raise InputError(f"{folder}: name the splits to read: {listed([str(folder / str(name)) for name in splits])}")
+    if splits:
         folder = folder / Path(str(splits[0])).name
-    files = _setting(folder / "state.json", "_data_files")
+    files = _list_in_json(folder / "state.json", "_data_files")
     return [folder / str(file.get("filename")) for file in files if isinstance(file, dict)]
 
 
-def _setting(path: Path, key: str) -> list[Any]:
+def _list_in_json(path: Path, key: str) -> list[Any]:
+    if not path.is_file():
+        return []
     try:
-        value = json.loads(path.read_bytes())[key] if path.is_file() else []
+        value = json.loads(path.read_bytes())[key]
     except (ValueError, KeyError, TypeError):  # another program's file of that name
         return []
     return value if isinstance(value, list) else []
@@ -104,9 +124,10 @@ def _stem(path: Path) -> Path:
 
 
 def _series(path: Path) -> str:
+    """What the names of numbered shards have in common."""
     return re.sub(r"\d+", "0", _stem(path).name)
 
 
 def _natural_order(path: Path) -> tuple[list[int | str], str]:
-    words = re.split(r"(\d+)", path.name)
-    return [int(word) if place % 2 else word for place, word in enumerate(words)], path.name
+    words = re.split(r"(\d+)", path.name)  # every second one is a number
+    return [int(word) if index % 2 else word for index, word in enumerate(words)], path.name

@@ -41,7 +41,11 @@ class Format(NamedTuple):
 
 def _lazy(module: str, function: str) -> Callable[..., Any]:
     """So that a rank pays only for the readers that it uses."""
-    return lambda *arguments: getattr(importlib.import_module(f"mpimst.readers.{module}"), function)(*arguments)
+
+    def call(*arguments: Any) -> Any:
+        return getattr(importlib.import_module(f"mpimst.readers.{module}"), function)(*arguments)
+
+    return call
 
 
 def _magic(pattern: bytes) -> Callable[[Path, bytes], bool]:
@@ -90,7 +94,7 @@ FORMATS = (
 )
 SUFFIXES = {suffix: each for each in (*FORMATS, TEXT) for suffix in each.suffixes}
 
-_IDX_NAME = re.compile(r"idx[2-9]-\w+(\.gz)?$")
+_IDX_NAME = re.compile(r"idx[2-9]-\w+(\.gz)?$")  # as MNIST's train-images-idx3-ubyte; idx1 holds labels
 _REFUSED = {
     b"BZh9": "compressed with bzip2. Unpack it, or use gzip",
     b"\xfd7zXZ": "compressed with xz. Unpack it, or use gzip",
@@ -105,12 +109,15 @@ _REFUSED = {
 
 
 def named_format(path: Path) -> Format | None:
+    """By the file's name alone."""
     return SUFFIXES.get(".idx" if _IDX_NAME.search(path.name) else matrices.vector_suffix(path))
 
 
 def open_source(path: Path, options: Options, budget: Budget) -> Source:
     """By the file's first bytes, else by its name, else as text."""
-    head, found = head_of(path, _HEAD), named_format(path) or TEXT
+    head = head_of(path, _HEAD)
+    found = named_format(path) or TEXT
+    # A format without a magic number could begin with any bytes, so its suffix is believed.
     if found is TEXT or found.recognises:
         for magic, kind in _REFUSED.items():
             if head.startswith(magic):

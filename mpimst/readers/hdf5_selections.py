@@ -16,18 +16,23 @@ class DatasetError(Exception):
 
 @dataclass(frozen=True)
 class Axis:
-    """Runs of indices, which repeat every `stride` until there are `length`."""
+    """Ascending indices: runs of them, which repeat every `stride` until there are `length`.
 
-    starts: Ints
-    before: Ints  # the indices in the runs before each, and then in all
+    A position counts within the selection. For the indices 2, 3, 7, 12, 13, 17, `run_starts` is [2, 7], `run_positions`
+    is [0, 2, 3] and `stride` is 10. Position 4 has the index 13.
+    """
+
+    run_starts: Ints  # in the first repetition
+    run_positions: Ints  # at which each of those begins, and then the positions in one repetition
     stride: int
     length: int | None  # None if it goes on as far as the data do
 
     @classmethod
     def regular(cls, start: int, stride: int, count: int, block: int) -> "Axis":
+        """From the four numbers of one axis of HDF5's hyperslab."""
         length = None if h5s.UNLIMITED in (count, block) else count * block
-        if count == 1 or block == h5s.UNLIMITED:
-            stride = block = 1
+        if count == 1 or block == h5s.UNLIMITED:  # one unbroken run, which is a single index repeated at every step
+            return cls(np.array([start]), np.array([0, 1]), 1, length)
         return cls(np.array([start]), np.array([0, block]), stride, length)
 
     def __len__(self) -> int:
@@ -35,41 +40,46 @@ class Axis:
 
     @property
     def end(self) -> int:
+        """Just past the last index."""
         return int(self.at(np.array(len(self) - 1))) + 1 if len(self) else 0
 
-    def at(self, places: Ints) -> Ints:
-        turn, within = np.divmod(places, self.before[-1])
-        run = np.searchsorted(self.before, within, "right") - 1
-        return turn * self.stride + self.starts[run] + within - self.before[run]
+    def at(self, positions: Ints) -> Ints:
+        """The index at each position."""
+        repetition, within = np.divmod(positions, self.run_positions[-1])
+        run = np.searchsorted(self.run_positions, within, "right") - 1
+        return repetition * self.stride + self.run_starts[run] + within - self.run_positions[run]
 
-    def below(self, indices: Ints) -> Ints:
+    def count_below(self, indices: Ints) -> Ints:
         """How many of its indices are less than each, if it had no end."""
-        turn, within = np.divmod((indices - self.starts[0]).clip(0), self.stride)
-        run = np.searchsorted(self.starts - self.starts[0], within, "right") - 1
-        inside = self.before[run] + within + self.starts[0] - self.starts[run]
-        return turn * self.before[-1] + np.minimum(inside, self.before[run + 1])
+        run_offsets = self.run_starts - self.run_starts[0]
+        repetition, offset = np.divmod((indices - self.run_starts[0]).clip(0), self.stride)
+        run = np.searchsorted(run_offsets, offset, "right") - 1
+        # An index in the gap after a run has that whole run below it.
+        within = np.minimum(self.run_positions[run] + offset - run_offsets[run], self.run_positions[run + 1])
+        return repetition * self.run_positions[-1] + within
 
     def find(self, indices: Ints) -> tuple[Ints, Ints]:
-        """Which of `indices` it holds, and their places in it."""
-        places = self.below(indices)
-        held = np.flatnonzero((places < len(self)) & (self.at(places) == indices))
-        return held, places[held]
+        """Which of `indices` it holds, and their positions in it."""
+        positions = self.count_below(indices)
+        held = np.flatnonzero((positions < len(self)) & (self.at(positions) == indices))
+        return held, positions[held]
 
     def limited(self, length: int) -> "Axis":
+        """Of an unlimited axis, only so many."""
         return replace(self, length=length) if self.length is None else self
 
-    def turn(self, number: int) -> "Axis":
+    def repetition(self, number: int) -> "Axis":
         """Of an unlimited axis, only that repetition."""
         if self.length is not None:
             return self
-        return replace(self, starts=self.starts + number * self.stride, length=int(self.before[-1]))
+        return replace(self, run_starts=self.run_starts + number * self.stride, length=int(self.run_positions[-1]))
 
 
 Axes = tuple[Axis, ...]
 
 
 def whole(shape: tuple[int, ...]) -> Axes:
-    return tuple(Axis.regular(0, 1, 1, size) for size in shape)
+    return tuple(Axis.regular(start=0, stride=1, count=1, block=size) for size in shape)
 
 
 def shape_of(axes: Axes) -> tuple[int, ...]:
@@ -77,16 +87,17 @@ def shape_of(axes: Axes) -> tuple[int, ...]:
 
 
 def selected(space: Any) -> Axes | None:
-    """None for all of a dataset, whatever its shape."""
+    """From h5py's dataspace. None for all of a dataset, whatever its shape."""
     if space.get_select_type() == h5s.SEL_ALL:
         return None
     if space.is_regular_hyperslab():
         return tuple(Axis.regular(*numbers) for numbers in zip(*space.get_regular_hyperslab(), strict=True))
-    corners = space.get_select_hyper_blocklist().astype(np.int64)
-    runs = [np.unique(corners[:, :, axis], axis=0).T for axis in range(corners.shape[2])]
-    axes = tuple(
-        Axis(first, bounds(last + 1 - first), int(last[-1]) + 1, int((last + 1 - first).sum())) for first, last in runs
-    )
-    if math.prod(shape_of(axes)) != space.get_select_npoints():
+    corners = space.get_select_hyper_blocklist().astype(np.int64)  # (block, its first or last corner, axis)
+    axes = []
+    for axis in range(corners.shape[2]):
+        firsts, lasts = np.unique(corners[:, :, axis], axis=0).T
+        sizes = lasts + 1 - firsts
+        axes.append(Axis(firsts, bounds(sizes), stride=int(lasts[-1]) + 1, length=int(sizes.sum())))
+    if math.prod(map(len, axes)) != space.get_select_npoints():
         raise DatasetError("is virtual, and maps a selection that is not a set of rows by a set of columns")
-    return axes
+    return tuple(axes)

@@ -1,4 +1,7 @@
-"""What a TSPLIB file says about its tour, beside the points."""
+"""What a TSPLIB file says about its tour, beside the points.
+
+The text reader is imported only where it is needed, since compiling its patterns would slow every start.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -12,8 +15,8 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import set_starts
 from mpimst.mpc.shares import overlaps, own_range
 from mpimst.mpc.sort import sort
+from mpimst.readers.counting import piece_of
 from mpimst.readers.shards import Shards
-from mpimst.readers.source import Piece
 
 _HIGHEST_NUMBER = 2**53  # text is read as float64
 
@@ -37,20 +40,22 @@ def node_numbers(machine: Machine, shards: Shards) -> Ints | None:
 
     No round for other input, and at most four for that.
     """
-    if len(shards.paths) != 1 or not _is_tsplib(path := shards.paths[0], shards):
+    if len(shards.paths) != 1 or not _is_tsplib(shards.paths[0], shards):
         return None
+    path = shards.paths[0]
     first, last = own_range(machine, shards.n)
     numbers = _first_column(path, shards, first, last)
     if not machine.any((numbers != np.arange(first, last) + 1).any()):
         return None
     ordered = sort(machine, records(number=numbers), "number")["number"]
-    for number in ordered[~set_starts(machine, ordered)][:1]:
-        raise InputError(f"{path}: has two nodes with the number {number}")
+    repeated = ordered[~set_starts(machine, ordered)]
+    if len(repeated):
+        raise InputError(f"{path}: has two nodes with the number {repeated[0]}")
     return numbers
 
 
 def _is_tsplib(path: Path, shards: Shards) -> bool:
-    if shards.dtype == np.float64:  # or no file is text, and no rank need pay for its patterns
+    if shards.dtype == np.float64:  # or else no file is TSPLIB
         from mpimst.readers.text.lines import Lines
         from mpimst.readers.text.tsplib import is_tsplib
 
@@ -64,11 +69,15 @@ def _first_column(path: Path, shards: Shards, first: int, last: int) -> Ints:
     from mpimst.readers.text.table import open_table
     from mpimst.readers.text.tsplib import tsplib_layout
 
-    lines, numbers = Lines(path), np.full(last - first, np.nan)
+    lines = Lines(path)
     table = open_table(lines, replace(tsplib_layout(lines, lines.head()), taken=[0]))
-    for place, start, target in overlaps(shards.starts, first, numbers):
-        for batch in table.read(Piece(*shards.pieces[place].tolist()[1:]), start, start + len(target)):
-            target[batch.row - start :][: len(batch.values)] = batch.values[:, 0]
-    for row in np.flatnonzero(numbers != numbers.round().clip(0, _HIGHEST_NUMBER))[:1]:
+    numbers = np.full(last - first, np.nan)
+    for piece_index, start, target in overlaps(shards.starts, first, numbers):
+        for batch in table.read(piece_of(shards.pieces[piece_index]), start, start + len(target)):
+            top = batch.row - start
+            target[top : top + len(batch.values)] = batch.values[:, 0]
+    is_bad = numbers != numbers.round().clip(0, _HIGHEST_NUMBER)
+    if is_bad.any():
+        row = is_bad.argmax()
         table.refuse(f"row {first + row} has the node number {numbers[row]:g}, which is not a whole one from 0 to 2^53")
     return numbers.astype(np.int64)

@@ -14,20 +14,21 @@ BATCH_VALUES = 2**16  # numbers that are converted at once
 ELIDED = "was printed with '...' in place of most of its numbers. Save the vectors as lists, or as Parquet"
 
 _SPARK = {"type", "size", "indices", "values"}
+# As array([1., 2.], dtype=float32). The group is its first argument.
 _CALL = re.compile(
     rb"(?:(?:np\.|numpy\.|torch\.|tf\.)?(?:[aA]rray|[tT]ensor|matrix)|DenseVector|WrappedArray|ArraySeq|List|c)"
     rb"\((.*?)(?:,\s*[a-z_]+=.*)?\)",
     re.DOTALL,
 )
-_SCALAR_CALL = re.compile(rb"(?:np\.\w+|tensor|Decimal)\(([^(),]*)(?:,[^()]*)?\)")
-_SPARK_TEXT = re.compile(rb"\((\d{1,18}),\s*\[([^\]]*)\],\s*\[([^\]]*)\]\)")
+_SCALAR_CALL = re.compile(rb"(?:np\.\w+|tensor|Decimal)\(([^(),]*)(?:,[^()]*)?\)")  # np.float32(1.5)
+_SPARK_TEXT = re.compile(rb"\((\d{1,18}),\s*\[([^\]]*)\],\s*\[([^\]]*)\]\)")  # (3,[1],[4.0])
 _PYSPARK_TEXT = re.compile(rb"SparseVector\((\d{1,18}),\s*\{([^}]*)\}\)")
-_PGVECTOR_TEXT = re.compile(rb"\{([^}]*)\}/(\d{1,18})")
+_PGVECTOR_TEXT = re.compile(rb"\{([^}]*)\}/(\d{1,18})")  # {2:4}/3, whose indices count from 1
 _BRACKETS = (b"[]", b"{}", b"()")
 
 
 class FieldError(Exception):
-    """What is wrong with a field, in words that follow its place."""
+    """What is wrong with a field, in words that follow its location."""
 
 
 def numbers_of(field: Any) -> Array:
@@ -40,9 +41,9 @@ def numbers_of(field: Any) -> Array:
         raise FieldError("is null")
     if is_spark(field):
         values = numbers_of(field["values"])
-        return (
-            values if field.get("indices") is None else densify(field.get("size"), numbers_of(field["indices"]), values)
-        )
+        if field.get("indices") is None:
+            return values
+        return densify(field.get("size"), numbers_of(field["indices"]), values)
     return _listed(field if isinstance(field, list) else [field])
 
 
@@ -58,7 +59,8 @@ def wrong_length(length: int, width: int) -> str:
 
 
 def width_of(field: Any) -> int:
-    if not (width := len(numbers_of(field))):
+    width = len(numbers_of(field))
+    if not width:
         raise FieldError("is empty")
     return width
 
@@ -69,7 +71,7 @@ def is_spark(field: Any) -> bool:
 
 def are_sparks_fields(names: Iterable[str]) -> bool:
     fields = set(names)
-    return {"values"} < fields <= _SPARK and bool(fields & {"type", "indices"})
+    return "values" in fields and fields <= _SPARK and bool(fields & {"type", "indices"})
 
 
 def densify(size: int | None, indices: Array, values: Array) -> Array:
@@ -92,15 +94,16 @@ def floats(words: Sequence[Any]) -> Array:
     try:
         values = np.fromiter(map(float, words), np.float64, len(words))
     except (ValueError, TypeError, OverflowError):
-        raise FieldError(next(filter(None, map(_flaw, words)))) from None
-    for place in np.flatnonzero(np.abs(values) >= 2.0**53).tolist():
-        with suppress(ValueError, OverflowError):
-            if (exact := int(words[place])) != float(values[place]) and abs(exact) < 2**64:
+        raise FieldError(next(filter(None, map(_fault, words)))) from None
+    for index in np.flatnonzero(np.abs(values) >= 2.0**53).tolist():
+        with suppress(ValueError, OverflowError):  # it is no integer
+            exact = int(words[index])
+            if exact != float(values[index]) and abs(exact) < 2**64:  # a larger one is meant as a float
                 raise FieldError(f"holds {exact}, which float64 would round. Subtract an origin from it")
     return values
 
 
-def _flaw(word: Any) -> str | None:
+def _fault(word: Any) -> str | None:
     with suppress(ValueError, TypeError, OverflowError):
         float(word)
         return None
@@ -121,7 +124,8 @@ def _parsed(text: bytes) -> Array:
         raise FieldError("is empty")
     if b"..." in text or "…".encode() in text:
         raise FieldError(ELIDED)
-    if text[:1] != b"[" and (sparse := _sparse(text)) is not None:
+    sparse = None if text.startswith(b"[") else _sparse(text)
+    if sparse is not None:
         return sparse
     if b"(" in text:
         call = _CALL.fullmatch(text)
@@ -140,12 +144,12 @@ def _split(text: bytes) -> Array:
 
 
 def _sparse(text: bytes) -> Array | None:
-    if found := _SPARK_TEXT.fullmatch(text):
-        return densify(int(found[1]), _split(found[2]), _split(found[3]))
-    if found := _PYSPARK_TEXT.fullmatch(text):
-        pairs = _split(found[2].replace(b":", b","))
-        return densify(int(found[1]), pairs[::2], pairs[1::2])
-    if found := _PGVECTOR_TEXT.fullmatch(text):
-        pairs = _split(found[1].replace(b":", b","))
-        return densify(int(found[2]), pairs[::2] - 1, pairs[1::2])
+    if match := _SPARK_TEXT.fullmatch(text):
+        return densify(int(match[1]), _split(match[2]), _split(match[3]))
+    if match := _PYSPARK_TEXT.fullmatch(text):
+        pairs = _split(match[2].replace(b":", b","))
+        return densify(int(match[1]), pairs[::2], pairs[1::2])
+    if match := _PGVECTOR_TEXT.fullmatch(text):
+        pairs = _split(match[1].replace(b":", b","))
+        return densify(int(match[2]), pairs[::2] - 1, pairs[1::2])
     return None

@@ -37,7 +37,7 @@ def read(budget):
     source = open_source(Path(sys.argv[1]), Options(), budget)
     counted = source.count(Piece())
     if source.indices is not None:
-        source.indices = range(counted.lowest, counted.highest + 1)
+        source.indices = range(counted.lowest_index, counted.highest_index + 1)
         source.d = len(source.indices)
     for batch in source.read(Piece(), 0, counted.rows):
         batch.values.sum()

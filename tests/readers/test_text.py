@@ -145,11 +145,11 @@ def test_an_index_without_a_name_is_pointed_out(machine, folder):
 
 BAD = [
     ("x,y,z\n" + BODY + "1,,3\n", "line 32, column 'y' is empty"),
-    (BODY + "\n# note\n1,2\n" + BODY, "line 33 has 2 cells, and the table has 3"),
-    (BODY + "1,2,3,4\n", "line 31 has 4 cells"),
-    ("1,2\n" + BODY, "line 1 has 2 cells"),
-    ("5\n" + BODY, "line 1 has 1 cell,"),
-    ("1,2,3\n4,5\n", "line 2 has 2 cells"),
+    (BODY + "\n# note\n1,2\n" + BODY, "line 33 has 2 fields, and the table has 3"),
+    (BODY + "1,2,3,4\n", "line 31 has 4 fields"),
+    ("1,2\n" + BODY, "line 1 has 2 fields"),
+    ("5\n" + BODY, "line 1 has 1 field,"),
+    ("1,2,3\n4,5\n", "line 2 has 2 fields"),
     (",2.5,3\n" + BODY, "line 1, column 0 is empty"),
     ("1,2x,3\n" + BODY, "line 1, column 1 is '2x', not a plain number"),
     ("Al,1%,2%,3%\n" + lines(ROWS, before="Bo,"), "line 1, column 1 is '1%'"),
@@ -157,7 +157,7 @@ BAD = [
     ("name,x,y,z\nAl,,,\n" + lines(ROWS, before="Bo,"), "line 2, column 'x' is empty"),
     ("x,y\n" + "1,\n" * 500 + "2,3\n", "line 502, column 'y' holds something, and is empty above"),
     ("x,y\n1,nan\n2,nan\n", "line 2, column 'y' is 'nan'"),
-    ("x,y\n1,5,2\n7,5,3\n", "line 1 has 2 names, and the rows have 3 cells"),
+    ("x,y\n1,5,2\n7,5,3\n", "line 1 has 2 names, and the rows have 3 fields"),
     (BODY + "#N/A,2,3\n", "line 31, column 0 is '#N/A'"),
     (BODY + "1,inf,3\n", "line 31, column 1 is 'inf'"),
     (BODY + "1,1e300,3\n", "line 31, column 1 is 1e300, beyond"),
@@ -172,7 +172,7 @@ BAD = [
     (NAMED + '"two\nlines,1,2,3\n', "line 32 opens a quote and does not close it"),
     (NAMED + '"a,1,2,3\nb,1,2,3\nc",1,2,3\n', "line 32 opens a quote and does not close it"),
     (NAMED + '"a,1,2\n"b,1,2,3\n', "line 32 opens a quote and does not close it"),
-    (NAMED + '"two\nlines",1,2,3\n' * 20 + "a,1,2\n", "line 72 has 3 cells"),
+    (NAMED + '"two\nlines",1,2,3\n' * 20 + "a,1,2\n", "line 72 has 3 fields"),
     ("0,1,2\n3,4,5\n", "line 1 may be a point or the columns' names. Use --header"),
     ("country,2001,2002\na,1.5,2.5\n", "line 1 may be a point or the columns' names"),
     (NAMED + "Total,1,2,3\n\n", "its last row holds totals"),
@@ -187,7 +187,7 @@ BAD = [
     (tsplib(ROWS[:, :2], "GEO"), "its EDGE_WEIGHT_TYPE is GEO"),
     ("DIMENSION: 2\nEDGE_WEIGHT_TYPE: EXPLICIT\nEDGE_WEIGHT_SECTION\n0 1\n1 0\n", "EDGE_WEIGHT_TYPE is EXPLICIT"),
     (tsplib(ROWS[:, :2], claimed=10**11), "its header claims 100,000,000,000 rows, and it holds 30"),
-    (tsplib(ROWS), "line 7 has 4 cells, and the table has 3"),
+    (tsplib(ROWS), "line 7 has 4 fields, and the table has 3"),
 ]
 
 

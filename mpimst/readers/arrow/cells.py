@@ -24,118 +24,132 @@ class Leaf(NamedTuple):
     type: Any  # Arrow's
 
 
-def leaves(keys: tuple[str, ...], kind: Any) -> Iterator[Leaf]:
+def leaves(keys: tuple[str, ...], arrow_type: Any) -> Iterator[Leaf]:
     """What a column holds, within its structs and its lists of one item."""
-    kind = _plain_type(kind)
-    if _is_wrapper(kind):
-        yield from leaves(keys, kind.value_type)
-    elif arrow().types.is_struct(kind) and kind.num_fields and not is_spark(kind):
-        for field in kind:
+    arrow_type = _plain_type(arrow_type)
+    if _is_wrapper(arrow_type):
+        yield from leaves(keys, arrow_type.value_type)
+    elif arrow().types.is_struct(arrow_type) and arrow_type.num_fields and not is_spark(arrow_type):
+        for field in arrow_type:
             yield from leaves((*keys, field.name), field.type)
     else:
-        yield Leaf(keys, kind)
+        yield Leaf(keys, arrow_type)
 
 
-def descend(cells: Any, keys: Sequence[str], strict: bool = True) -> Any:
-    """The cells of a leaf. If `strict`, there is one for each row, and none is null."""
-    while hasattr(cells, "storage") or hasattr(cells, "dictionary"):
-        cells = cells.storage if hasattr(cells, "storage") else _looked_up(cells)
-    if strict and cells.null_count:
-        raise RowError(_first_null(cells), "is null")
-    if _is_wrapper(cells.type):
-        for row in np.flatnonzero(_lengths(cells) != 1)[: int(strict)]:
-            raise RowError(row, f"is a list of {_lengths(cells)[row]} lists or structs, and a row is one point")
-        return descend(cells.flatten(), keys, strict)
-    return descend(cells.flatten()[cells.type.names.index(keys[0])], keys[1:], strict) if keys else cells
+def descend(array: Any, keys: Sequence[str], strict: bool = True) -> Any:
+    """The values of the leaf that `keys` lead to. If `strict`, there is one for each row, and none is null."""
+    while hasattr(array, "storage") or hasattr(array, "dictionary"):  # an extension type, or categories
+        array = array.storage if hasattr(array, "storage") else _looked_up(array)
+    if strict and array.null_count:
+        raise RowError(_first_null(array), "is null")
+    if _is_wrapper(array.type):
+        if strict and (odd := _first_other_length(array, 1)):
+            row, length = odd
+            raise RowError(row, f"is a list of {length} lists or structs, and a row is one point")
+        return descend(array.flatten(), keys, strict)
+    if not keys:
+        return array
+    member = array.flatten()[array.type.names.index(keys[0])]
+    return descend(member, keys[1:], strict)
 
 
-def first_width(cells: Any) -> int:
-    if is_spark(cells.type) or is_text(item_type(cells.type)):
-        return _each(width_of, cells[:1].to_pylist())[0]
-    if not (width := int(_lengths(cells)[0]) if is_list(cells.type) else 1):
+def first_width(array: Any) -> int:
+    """The numbers in a leaf's first row."""
+    if is_spark(array.type) or is_text(item_type(array.type)):
+        return _convert_rows(width_of, array[:1].to_pylist())[0]
+    width = int(_lengths(array)[0]) if is_list(array.type) else 1
+    if not width:
         raise RowError(0, "is empty")
     return width
 
 
-def as_matrix(cells: Any, width: int) -> Array:
-    """Of a leaf's cells, of which none is null."""
-    if is_spark(cells.type):
-        return np.array(_each(lambda parts: _spark_row(width, *parts), _spark_parts(cells)))
-    if is_text(item_type(cells.type)):
-        return np.array(_each(lambda cell: vector_of_width(cell, width), cells.to_pylist()))
-    if is_list(cells.type):
-        for row in np.flatnonzero(_lengths(cells) != width)[:1]:
-            raise RowError(row, wrong_length(_lengths(cells)[row], width))
-        cells = cells.flatten()
-        if cells.null_count:
-            raise RowError(_first_null(cells) // width, "holds a null")
-    return _as_numpy(cells).reshape(-1, width)
+def as_matrix(array: Any, width: int) -> Array:
+    """Of a leaf's values, of which none is null."""
+    if is_spark(array.type):
+        return np.array(_convert_rows(lambda parts: _spark_row(width, *parts), _spark_parts(array)))
+    if is_text(item_type(array.type)):
+        return np.array(_convert_rows(lambda value: vector_of_width(value, width), array.to_pylist()))
+    if is_list(array.type):
+        if odd := _first_other_length(array, width):
+            row, length = odd
+            raise RowError(row, wrong_length(length, width))
+        array = array.flatten()
+        if array.null_count:
+            raise RowError(_first_null(array) // width, "holds a null")
+    return _as_numpy(array).reshape(-1, width)
 
 
-def is_list(kind: Any) -> bool:
+def is_list(arrow_type: Any) -> bool:
     types = arrow().types
     tests = types.is_list, types.is_large_list, types.is_fixed_size_list, types.is_list_view, types.is_large_list_view
-    return any(test(kind) for test in tests)
+    return any(test(arrow_type) for test in tests)
 
 
-def is_spark(kind: Any) -> bool:
-    if not arrow().types.is_struct(kind) or not are_sparks_fields(field.name for field in kind):
+def is_spark(arrow_type: Any) -> bool:
+    if not arrow().types.is_struct(arrow_type) or not are_sparks_fields(field.name for field in arrow_type):
         return False
-    lists = [field.type for field in kind if field.name in ("indices", "values")]
+    lists = [field.type for field in arrow_type if field.name in ("indices", "values")]
     return all(is_list(each) and number_type(each.value_type) is not None for each in lists)
 
 
-def is_text(kind: Any) -> bool:
+def is_text(arrow_type: Any) -> bool:
     """Or bytes, as which some writers store it."""
-    return any(word in str(kind) for word in ("string", "binary")) and not kind.num_fields
+    return any(word in str(arrow_type) for word in ("string", "binary")) and not arrow_type.num_fields
 
 
-def item_type(kind: Any) -> Any:
-    return kind.value_type if is_list(kind) else kind
+def item_type(arrow_type: Any) -> Any:
+    return arrow_type.value_type if is_list(arrow_type) else arrow_type
 
 
-def number_type(kind: Any) -> np.dtype[Any] | None:
+def number_type(arrow_type: Any) -> np.dtype[Any] | None:
     types = arrow().types
-    if types.is_boolean(kind):
+    if types.is_boolean(arrow_type):
         return np.dtype(np.uint8)
-    if types.is_decimal(kind):
+    if types.is_decimal(arrow_type):
         return np.dtype(np.float64)
     for code, test in (("i", types.is_signed_integer), ("u", types.is_unsigned_integer), ("f", types.is_floating)):
-        if test(kind):
-            return np.dtype(f"{code}{kind.bit_width // 8}")
+        if test(arrow_type):
+            return np.dtype(f"{code}{arrow_type.bit_width // 8}")
     return None
 
 
-def _plain_type(kind: Any) -> Any:
-    kind = getattr(kind, "storage_type", kind)
-    return kind.value_type if arrow().types.is_dictionary(kind) else kind
+def _plain_type(arrow_type: Any) -> Any:
+    arrow_type = getattr(arrow_type, "storage_type", arrow_type)
+    return arrow_type.value_type if arrow().types.is_dictionary(arrow_type) else arrow_type
 
 
-def _looked_up(cells: Any) -> Any:
+def _looked_up(array: Any) -> Any:
     """Arrow cannot take from the views in which Polars keeps its text."""
-    values = cells.dictionary
-    return (values.cast(arrow().large_binary()) if str(values.type).endswith("_view") else values).take(cells.indices)
+    values = array.dictionary
+    return (values.cast(arrow().large_binary()) if str(values.type).endswith("_view") else values).take(array.indices)
 
 
-def _is_wrapper(kind: Any) -> bool:
-    return is_list(kind) and (is_list(inner := _plain_type(kind.value_type)) or arrow().types.is_struct(inner))
+def _is_wrapper(arrow_type: Any) -> bool:
+    """A list of lists or of structs. It can hold a point only as its one item."""
+    if not is_list(arrow_type):
+        return False
+    inner = _plain_type(arrow_type.value_type)
+    return is_list(inner) or arrow().types.is_struct(inner)
 
 
-def _each(convert: Callable[[Any], Any], cells: Sequence[Any]) -> list[Any]:
-    found: list[Any] = []
-    try:
-        found.extend(map(convert, cells))
-    except FieldError as error:
-        raise RowError(len(found), str(error)) from None
-    return found
+def _convert_rows(convert: Callable[[Any], Any], values: Sequence[Any]) -> list[Any]:
+    converted = []
+    for row, value in enumerate(values):
+        try:
+            converted.append(convert(value))
+        except FieldError as error:
+            raise RowError(row, str(error)) from None
+    return converted
 
 
-def _spark_parts(cells: Any) -> list[tuple[Any, ...]]:
+def _spark_parts(array: Any) -> list[tuple[Any, ...]]:
     """Each row's size, indices and values, or None for those that it lacks."""
-    fields, absent = dict(zip(cells.type.names, cells.flatten(), strict=True)), [None] * len(cells)
-    sizes = fields["size"].to_pylist() if "size" in fields else absent
-    lists = [[cell.values for cell in fields[name]] if name in fields else absent for name in ("indices", "values")]
-    return list(zip(sizes, *lists, strict=True))
+    members = dict(zip(array.type.names, array.flatten(), strict=True))
+    absent = [None] * len(array)
+    sizes = members["size"].to_pylist() if "size" in members else absent
+    indices = [row.values for row in members["indices"]] if "indices" in members else absent
+    values = [row.values for row in members["values"]]
+    return list(zip(sizes, indices, values, strict=True))
 
 
 def _spark_row(width: int, size: int | None, indices: Any, values: Any) -> Array:
@@ -149,21 +163,29 @@ def _spark_row(width: int, size: int | None, indices: Any, values: Any) -> Array
     return row
 
 
-def _first_null(cells: Any) -> int:
-    return int(_as_numpy(cells.is_null()).argmax())
+def _first_null(array: Any) -> int:
+    return int(_as_numpy(array.is_null()).argmax())
 
 
-def _lengths(cells: Any) -> Array:
-    return _as_numpy(arrow().compute.list_value_length(cells))
+def _lengths(array: Any) -> Array:
+    return _as_numpy(arrow().compute.list_value_length(array))
 
 
-def _as_numpy(cells: Any) -> Array:
-    if not len(cells):
-        return np.empty(0, number_type(cells.type))
-    if arrow().types.is_boolean(cells.type):
-        first, skipped = divmod(cells.offset, 8)
-        packed = np.frombuffer(cells.buffers()[1], np.uint8)[first : first + len(cells) // 8 + 2]
-        return np.unpackbits(packed, bitorder="little")[skipped:][: len(cells)]
-    if arrow().types.is_decimal(cells.type):
-        cells = cells.cast(arrow().string()).cast(arrow().float64())  # the direct cast does not round correctly
-    return np.frombuffer(cells.buffers()[1], number_type(cells.type), cells.offset + len(cells))[cells.offset :]
+def _first_other_length(lists: Any, length: int) -> tuple[int, int] | None:
+    """The first row whose list is not so long, and its length."""
+    lengths = _lengths(lists)
+    rows = np.flatnonzero(lengths != length)
+    return (int(rows[0]), int(lengths[rows[0]])) if len(rows) else None
+
+
+def _as_numpy(array: Any) -> Array:
+    """An array of numbers has two buffers, its nulls and its values. A slice shares them, from its `offset` on."""
+    if not len(array):
+        return np.empty(0, number_type(array.type))
+    if arrow().types.is_boolean(array.type):  # eight to a byte
+        first_byte, skipped_bits = divmod(array.offset, 8)
+        packed = np.frombuffer(array.buffers()[1], np.uint8)[first_byte : first_byte + len(array) // 8 + 2]
+        return np.unpackbits(packed, bitorder="little")[skipped_bits : skipped_bits + len(array)]
+    if arrow().types.is_decimal(array.type):
+        array = array.cast(arrow().string()).cast(arrow().float64())  # the direct cast does not round correctly
+    return np.frombuffer(array.buffers()[1], number_type(array.type), array.offset + len(array))[array.offset :]

@@ -23,18 +23,30 @@ from mpimst.readers.source import check_room
 _CONVERTING = 4 * MIB
 _MAPPED_AHEAD = 4 * MIB  # Linux maps the pages around those that are read, up to 2 MiB at a time
 
-_FOOTER_BATCHES, _MESSAGE_HEADER = 3, 2  # the numbers of fields in File.fbs and Message.fbs
-_BATCH_LENGTH, _BATCH_BUFFERS, _BATCH_COMPRESSION = 0, 2, 3
+# The numbers of fields in File.fbs and Message.fbs.
+_FOOTER_BATCHES = 3
+_MESSAGE_HEADER = 2
+_BATCH_LENGTH = 0
+_BATCH_BUFFERS = 2
+_BATCH_COMPRESSION = 3
+
+_MAGIC = b"ARROW1"  # at both ends of a file. A stream has none
 
 
 class IpcTable:
-    _group: int  # the batch that `_current` holds
+    """An open file or stream, as a `StoredTable`. Its groups are its record batches."""
+
+    _group: int  # the one that `_current` holds
     _current: Any
 
     def __init__(self, mapped: mmap.mmap) -> None:
-        self._mapped, self._data, self._is_file = mapped, arrow().py_buffer(mapped), mapped[:6] == b"ARROW1"
+        self._mapped = mapped
+        self._data = arrow().py_buffer(mapped)
+        self._is_file = mapped[: len(_MAGIC)] == _MAGIC
         self._rewind()
-        self.schema, self.group_rows, self.unpacked = self._reader.schema, [], 0
+        self.schema = self._reader.schema
+        self.group_rows = []
+        self.unpacked = 0  # bytes of the largest compressed record batch
         for message in self._messages():
             rows, unpacked = _measure(message)
             self.group_rows.append(rows)
@@ -64,8 +76,12 @@ class IpcTable:
             self._rewind()
         while self._group < group:
             self._current = None  # before the next one is unpacked
-            self._current = self._reader.get_batch(group) if self._is_file else self._reader.read_next_batch()
-            self._group = group if self._is_file else self._group + 1
+            if self._is_file:
+                self._current = self._reader.get_batch(group)
+                self._group = group
+            else:  # a stream cannot skip
+                self._current = self._reader.read_next_batch()
+                self._group += 1
             if self._group == group:
                 self._current.validate()
             self._release()
@@ -74,15 +90,18 @@ class IpcTable:
     def _rewind(self) -> None:
         ipc = arrow().ipc
         opener = ipc.open_file if self._is_file else ipc.open_stream
-        self._reader, self._group = opener(self._data, options=ipc.IpcReadOptions(use_threads=False)), -1
+        self._reader = opener(self._data, options=ipc.IpcReadOptions(use_threads=False))
+        self._group = -1
         self._current = None
 
     def _messages(self) -> Iterator[Any]:
         ipc = arrow().ipc
         if not self._is_file:
             return (each for each in ipc.MessageReader.open_stream(self._data) if each.type == "record batch")
-        (length,) = struct.unpack("<i", self._mapped[-10:-6])
-        footer = self._mapped[-10 - length : -10]
+        # A file ends with its footer, the footer's length, and the magic number.
+        footer_end = -struct.calcsize("<i") - len(_MAGIC)
+        (length,) = struct.unpack("<i", self._mapped[footer_end : -len(_MAGIC)])
+        footer = self._mapped[footer_end - length : footer_end]
         blocks = _structs(footer, _field(footer, _follow(footer, 0), _FOOTER_BATCHES), "<qqq")
         return (ipc.read_message(self._data[offset:]) for offset, _, _ in blocks)
 
@@ -93,10 +112,10 @@ class IpcTable:
 
 def ipc(path: Path, options: Options, budget: Budget) -> ArrowSource:
     load(path, "Arrow", budget)
-    with _open(path) as batches:
-        if batches.unpacked:
-            check_room(path, budget, batches.unpacked, "to unpack a batch of it")
-        return open_table(path, "Arrow", options.columns, batches, partial(_open, path))
+    with _open(path) as table:
+        if table.unpacked:
+            check_room(path, budget, table.unpacked, "to unpack a batch of it")
+        return open_table(path, "Arrow", options.columns, table, partial(_open, path))
 
 
 @contextmanager
@@ -109,27 +128,35 @@ def _measure(message: Any) -> tuple[int, int]:
     """A batch's rows, and the bytes that it unpacks to if it is compressed."""
     data = message.metadata.to_pybytes()
     batch = _follow(data, _field(data, _follow(data, 0), _MESSAGE_HEADER))
-    rows = struct.unpack_from("<q", data, place)[0] if (place := _field(data, batch, _BATCH_LENGTH)) else 0
+    length_field = _field(data, batch, _BATCH_LENGTH)
+    rows = struct.unpack_from("<q", data, length_field)[0] if length_field else 0
     if not _field(data, batch, _BATCH_COMPRESSION):
         return rows, 0
+    # A compressed buffer begins with its unpacked size, or with -1 if it was left as it is.
     buffers = _structs(data, _field(data, batch, _BATCH_BUFFERS), "<qq")
-    return rows, sum(max(struct.unpack_from("<q", message.body, start)[0], 0) for start, size in buffers if size)
+    sizes = (struct.unpack_from("<q", message.body, start)[0] for start, stored_size in buffers if stored_size)
+    return rows, sum(max(size, 0) for size in sizes)
 
 
-def _follow(data: bytes, place: int) -> int:
-    return place + struct.unpack_from("<I", data, place)[0]
+def _follow(data: bytes, offset: int) -> int:
+    """Where the reference at `offset` leads. The one at 0 leads to the root table."""
+    return offset + struct.unpack_from("<I", data, offset)[0]
 
 
 def _field(data: bytes, table: int, number: int) -> int:
     """Where a field of a flatbuffer's table lies; 0 if it is absent."""
-    slots = table - struct.unpack_from("<i", data, table)[0]
-    if 4 + 2 * number >= struct.unpack_from("<H", data, slots)[0]:
+    # A table points back to its vtable, which has two sizes and then each field's offset, all as uint16.
+    vtable = table - struct.unpack_from("<i", data, table)[0]
+    (vtable_size,) = struct.unpack_from("<H", data, vtable)
+    entry = 4 + 2 * number
+    if entry >= vtable_size:
         return 0
-    (offset,) = struct.unpack_from("<H", data, slots + 4 + 2 * number)
-    return offset and table + offset
+    (offset,) = struct.unpack_from("<H", data, vtable + entry)
+    return table + offset if offset else 0
 
 
 def _structs(data: bytes, field: int, layout: str) -> list[tuple[int, ...]]:
+    """A field that is a vector of structs, which is stored as its length and then its items."""
     if not field:
         return []
     start = _follow(data, field)

@@ -31,26 +31,30 @@ class JsonLines(JsonSource):
 def is_json_lines(path: Path, head: bytes) -> bool:
     """A whole value on the first line, and another after it."""
     text = as_utf8(head).lstrip()
-    if suffix_of(path) in (".jsonl", ".ndjson") and b"\n" not in text.rstrip():
+    suffix = suffix_of(path)
+    if suffix in (".jsonl", ".ndjson") and b"\n" not in text.rstrip():
         return True
-    if not re.match(rb'\{\s*"' if suffix_of(path) not in (".json", ".jsonl", ".ndjson") else rb"[\[{]", text):
+    # Under any other name, lines in brackets are left to the reader of text.
+    opening = rb"[\[{]" if suffix in (".json", ".jsonl", ".ndjson") else rb'\{\s*"'
+    if not re.match(opening, text):
         return False
-    if not re.search(rb"[\r\n]\s*\S", text):
+    if not re.search(rb"[\r\n]\s*\S", text):  # the first line is longer than the head
         text = as_utf8(head_of(path, LONGEST_LINE)).lstrip()
-    return bool(re.match(rb"[^\r\n]*[\]}][ \t]*[\r\n]\s*[\[{n]", text))
+    return bool(re.match(rb"[^\r\n]*[\]}][ \t]*[\r\n]\s*[\[{n]", text))  # the n is that of null
 
 
 def json_lines(path: Path, options: Options, *_: object) -> JsonLines:
-    lines, sample = Lines(path), {}
+    lines = Lines(path)
     head = lines.head()
-    for number, line in islice(((at, line) for at, line in enumerate(head, 1) if line.strip()), SAMPLE):
+    filled_lines = ((number, line) for number, line in enumerate(head, 1) if line.strip())
+    sample = {}
+    for number, line in islice(filled_lines, SAMPLE):
         try:
             sample[number] = _decoded(line)
         except FieldError as error:
             raise InputError(f"{path}: line {number}{error}") from None
-    fields = examine(path, "JSON Lines", sample, options.columns, "line")
-    buffer = bytes_to_decode(head)
-    return JsonLines(**fields, rows=None if sample else 0, buffer=buffer, parts=most_pieces(lines), lines=lines)
+    arguments = examine(path, "JSON Lines", sample, options.columns, "line")
+    return JsonLines(**arguments, buffer=bytes_to_decode(head), most_pieces=most_pieces(lines), lines=lines)
 
 
 def _decoded(line: bytes) -> Any:

@@ -1,8 +1,7 @@
-"""Finding the coordinates in JSON's records, at any depth, and taking them out."""
+"""Choosing the coordinates among the fields of JSON's records, and taking them out."""
 
 import base64
 import json
-import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,21 +15,18 @@ from mpimst.arrays import Array
 from mpimst.base.errors import InputError
 from mpimst.base.units import MIB
 from mpimst.readers.columns import Column, Kind, described, is_label, left_out, select
+from mpimst.readers.json.fields import Keys, as_record, column_of, fields_of, gather, is_mixed_list, values_at
 from mpimst.readers.json.order import Numbering, batch_key, numbering_of, sort_response
 from mpimst.readers.partitions import PartitionKeys
 from mpimst.readers.rowwise import RowwiseSource
 from mpimst.readers.source import Count, Piece
 from mpimst.readers.text.lines import BLOCK
-from mpimst.readers.text_kinds import DECIMAL, text_column
-from mpimst.readers.vectors import FieldError, is_spark, vector_of_width, width_of
+from mpimst.readers.vectors import FieldError, vector_of_width, width_of
 
-Keys = tuple[str, ...]
 SAMPLE = 400  # records, at most, that show what the others hold
 
-_FRACTION = re.compile(rb"[+-]?\d*\.\d+(?:[eE][+-]?\d+)?")
 
-
-def _unpacked(record: dict[str, Any]) -> dict[str, Any]:
+def _tidy_object(record: dict[str, Any]) -> dict[str, Any]:
     """Called for each object that is decoded, the inner ones first."""
     sort_response(record)
     # OpenAI's base64 is float32. Anyone else's could be of any type.
@@ -39,24 +35,54 @@ def _unpacked(record: dict[str, Any]) -> dict[str, Any]:
     return record
 
 
-DECODER = json.JSONDecoder(object_hook=_unpacked, strict=False)
+DECODER = json.JSONDecoder(object_hook=_tidy_object, strict=False)
 
 
 @dataclass(kw_only=True)
 class JsonSource(RowwiseSource):
-    widths: dict[Keys, int]  # of each column that is taken
-    by_place: bool  # whether a list is a record of columns, and not one vector
-    seen: frozenset[Keys] | None  # the columns that the first records fill, if a later one could hold the vectors
+    widths: dict[Keys, int]  # of each field that is taken
+    lists_are_records: bool = False  # whether an item that is a list holds columns, and is not one vector
+    # The fields that the first records fill, if plain numbers were taken unasked. A later field could be the vectors.
+    known_fields: frozenset[Keys] | None = None
     numbering: Numbering | None = None  # if the records have ids that must be in order
+
+    def decode(self, item: Any) -> Any:
+        return item
 
     def count(self, piece: Piece) -> Count:
         if self.numbering:
             self._require_order(piece, self.numbering)
         return super().count(piece)
 
+    def rows_in(self, item: Any) -> int:
+        if not self.has_groups:
+            return 1
+        first_keys = next(iter(self.widths))
+        return len(values_at(self._record(item), first_keys))
+
+    def convert(self, item: Any) -> list[Array]:
+        record = self._record(item)
+        columns: list[list[Array]] = []  # for each field, its vector in each of the item's rows
+        for keys, width in self.widths.items():
+            try:
+                vectors = [vector_of_width(value, width) for value in values_at(record, keys)]
+                columns.append(vectors)
+                if len(vectors) != (len(columns[0]) if self.has_groups else 1):
+                    raise FieldError(f"occurs {len(vectors)} times")
+            except FieldError as error:
+                raise FieldError(f", column {'.'.join(keys)!r} {error}") from None
+        if self.known_fields is not None:
+            _require_no_new_numbers(record, self.known_fields)
+        if len(columns) == 1:
+            return columns[0]
+        return [np.concatenate(vectors) for vectors in zip(*columns, strict=True)]
+
+    def _record(self, item: Any) -> dict[str, Any]:
+        return as_record(self.decode(item), self.lists_are_records)
+
     def _require_order(self, piece: Piece, numbering: Numbering) -> None:
         """Of the piece's records and the one after them, so that the pieces together cover every pair."""
-        later_pieces = (Piece(part, piece.parts) for part in range(piece.part + 1, piece.parts))
+        later_pieces = (Piece(number, piece.total) for number in range(piece.number + 1, piece.total))
         following = islice(chain.from_iterable(map(self._decoded_items, later_pieces)), 1)
         for before, after in pairwise(chain(self._decoded_items(piece), following)):
             numbering.require_order(self.path, before, after)
@@ -66,31 +92,6 @@ class JsonSource(RowwiseSource):
             if item is not None:
                 with suppress(FieldError):  # reading will name the fault, with its line
                     yield self.decode(item)
-
-    def decode(self, item: Any) -> Any:
-        return item
-
-    def rows_in(self, item: Any) -> int:
-        return len(_values(self._record(item), next(iter(self.widths)))) if self.several else 1
-
-    def convert(self, item: Any) -> list[Array]:
-        record, columns = self._record(item), []
-        for keys, width in self.widths.items():
-            try:
-                columns.append([vector_of_width(value, width) for value in _values(record, keys)])
-                if len(columns[-1]) != (len(columns[0]) if self.several else 1):
-                    raise FieldError(f"occurs {len(columns[-1])} times")
-            except FieldError as error:
-                raise FieldError(f", column {'.'.join(keys)!r} {error}") from None
-        for keys, value, _ in _leaves(record) if self.seen is not None else ():
-            if value and keys not in (self.seen or ()) and _matters(_column(keys, [value], False)):
-                raise FieldError(
-                    f", column {'.'.join(keys)!r} holds numbers, and is empty above. Choose with --columns"
-                )
-        return columns[0] if len(columns) == 1 else list(map(np.concatenate, zip(*columns, strict=True)))
-
-    def _record(self, item: Any) -> dict[str, Any]:
-        return _as_record(self.decode(item), self.by_place)
 
 
 def bytes_to_decode(sample_texts: list[bytes]) -> int:
@@ -103,123 +104,72 @@ def bytes_to_decode(sample_texts: list[bytes]) -> int:
 
 
 def examine(
-    path: Path, about: str, sample: dict[int, Any], wanted: str | None, unit: str, index: Collection[str] = ()
+    path: Path, about: str, sample: dict[int, Any], wanted: str | None, item_name: str, index: Collection[str] = ()
 ) -> dict[str, Any]:
-    """The fields of a `JsonSource` for these first items, by their numbers. It lacks `rows` and `buffer`.
+    """The arguments of a `JsonSource`, but for `buffer`, from the first items by their numbers.
 
-    `index` are the columns that the file declares to be its index.
+    `wanted` is the option --columns, and `index` are the columns that the file declares to be its index.
     """
-    fields = {"path": path, "dtype": np.dtype(np.float64), "option_names": ("columns",), "unit": unit}
+    arguments = {"path": path, "dtype": np.dtype(np.float64), "option_names": ("columns",), "item_name": item_name}
     if not sample:
-        return fields | {"about": about, "d": 1, "widths": {}, "by_place": False, "seen": None}
+        return arguments | {"about": about, "rows": 0, "d": 1, "widths": {}}
     if not any(isinstance(item, list | dict | str) for item in sample.values()):
         raise InputError(f"{path}: holds single values, not rows. Put each point in a list")
-    by_place = wanted is not None or any(isinstance(item, list) and _is_mixed(item) for item in sample.values())
-    records = {number: _as_record(item, by_place) for number, item in sample.items()}
-    values, repeated = _gathered(records)
-    columns = [_column(keys, found, keys in repeated) for keys, found in values.items()]
-    partition = PartitionKeys(path)
-    ignored = {(name,) for name in index}
-    ignored |= {keys for keys in values if len(keys) == 1 and partition.is_key(keys[0], values[keys])}
+
+    lists_are_records = wanted is not None or any(map(is_mixed_list, sample.values()))
+    records = [as_record(item, lists_are_records) for item in sample.values()]
+    values, in_lists = gather(records)
+    columns = [column_of(keys, filled, keys in in_lists) for keys, filled in values.items()]
     if wanted is None:
-        columns = [_as_text(column) if column.keys in ignored else column for column in columns]
-    if batch_key(next(iter(sample.values()))):
+        columns = _without_keys(path, columns, values, index)
+    names = [column.name for column in columns]
+    taken = select(path, wanted, columns)
+    taken_columns = [columns[column] for column in taken]
+
+    first_number = next(iter(sample))
+    where = f"{path}: {item_name} {first_number}"
+    widths = {column.keys: _width(where, records[0], column) for column in taken_columns}
+    are_numbers = all(column.kind is Kind.NUMBER for column in taken_columns)
+    if batch_key(sample[first_number]):
         about += " from a batch job, with the rows in the file's order"
-    taken, names = select(path, wanted, columns), [column.name for column in columns]
-    scalars = all(columns[place].kind is Kind.NUMBER for place in taken)
-    number, first = next(iter(records.items()))
-    widths = {columns[at].keys: _width(f"{path}: {unit} {number}", first, columns[at]) for at in taken}
-    return fields | {
+    return arguments | {
         "about": f"{about}; {described(taken, names, range(len(names)))}",
+        "rows": None,
         "d": sum(widths.values()),
-        "names": tuple(names[place] for place in taken) if scalars else (),
+        "names": tuple(column.name for column in taken_columns) if are_numbers else (),
         "left_out": left_out(taken, names, range(len(names))),
-        "several": bool(repeated & widths.keys()),
+        "has_groups": not in_lists.isdisjoint(widths),
         "widths": widths,
-        "by_place": by_place,
+        "lists_are_records": lists_are_records,
+        "known_fields": frozenset(keys for keys in values if values[keys]) if are_numbers and wanted is None else None,
         "numbering": numbering_of(sample.values()),
-        "seen": frozenset(keys for keys in values if values[keys]) if scalars and wanted is None else None,
     }
 
 
-def _as_text(column: Column) -> Column:
-    """So that it is left out, unless it holds vectors."""
-    return column if column.kind is Kind.VECTOR else Column(column.keys, Kind.TEXT)
+def _without_keys(
+    path: Path, columns: list[Column], values: dict[Keys, list[Any]], index: Collection[str]
+) -> list[Column]:
+    """With the index and the keys of partitions marked as text, so that they are left out."""
+    partition = PartitionKeys(path)
 
+    def is_key(column: Column) -> bool:
+        if len(column.keys) != 1 or column.kind is Kind.VECTOR:
+            return False
+        return column.name in index or partition.is_key(column.name, values[column.keys])
 
-def _gathered(records: dict[int, dict[str, Any]]) -> tuple[dict[Keys, list[Any]], set[Keys]]:
-    """Each column's values that are not null or empty, and the columns that lie in lists of records."""
-    values: dict[Keys, list[Any]] = {}
-    repeated = set()
-    for keys, value, in_list in (leaf for record in records.values() for leaf in _leaves(record)):
-        values.setdefault(keys, []).extend([] if value in (None, "", []) else [value])
-        repeated |= {keys} if in_list else set()
-    outer = {keys[:depth] for keys in values for depth in range(len(keys))}
-    return {keys: found for keys, found in values.items() if found or keys not in outer}, repeated
+    return [Column(column.keys, Kind.TEXT) if is_key(column) else column for column in columns]
 
 
 def _width(where: str, record: dict[str, Any], column: Column) -> int:
     try:
-        return width_of(_values(record, column.keys)[0])
+        return width_of(values_at(record, column.keys)[0])
     except FieldError as error:
         raise InputError(f"{where}, column {column.name!r} {error}") from None
 
 
-def _is_mixed(items: list[Any]) -> bool:
-    if all(isinstance(item, str) and re.fullmatch(DECIMAL, item.encode(errors="replace")) for item in items):
-        return False
-    return len(items) > 1 and any(isinstance(item, str | list | dict) for item in items)
-
-
-def _as_record(item: Any, by_place: bool) -> dict[str, Any]:
-    if isinstance(item, dict) and not is_spark(item):
-        return item
-    if isinstance(item, list) and (by_place or _holds_records(item)):
-        return {str(place): value for place, value in enumerate(item)}
-    return {"row": item}
-
-
-def _holds_records(value: Any) -> bool:
-    return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
-
-
-def _leaves(value: Any, keys: Keys = (), in_list: bool = False) -> Iterator[tuple[Keys, Any, bool]]:
-    if isinstance(value, dict) and not is_spark(value):
-        for key, inner in value.items():
-            yield from _leaves(inner, (*keys, key), in_list)
-    elif _holds_records(value):
-        for inner in value:
-            yield from _leaves(inner, keys, True)
-    else:
-        yield keys, value, in_list
-
-
-def _values(value: Any, keys: Keys) -> list[Any]:
-    """One for each record of the lists on the way. What is absent is null."""
-    if _holds_records(value):
-        return [found for inner in value for found in _values(inner, keys)]
-    if not keys:
-        return [value]
-    return _values(value.get(keys[0]), keys[1:]) if isinstance(value, dict) else [None]
-
-
-def _column(keys: Keys, values: list[Any], in_list: bool) -> Column:
-    if any(is_spark(value) and value.get("indices") is not None and "size" not in value for value in values):
-        return Column(keys, Kind.DOUBTFUL, "holds sparse vectors that do not state their size")
-    if any(is_spark(value) or (isinstance(value, list) and _begins_with_number(value)) for value in values):
-        return Column(keys, Kind.VECTOR)
-    if any(isinstance(value, int | float) for value in values):
-        return Column(keys, Kind.DOUBTFUL if in_list else Kind.NUMBER, "holds numbers in a list of records")
-    texts = [str(value).encode(errors="replace") for value in values]
-    if texts and all(map(_FRACTION.fullmatch, texts)):
-        return Column(keys, Kind.DOUBTFUL, "holds numbers as text")
-    return text_column(keys, texts)
-
-
-def _begins_with_number(items: list[Any]) -> bool:
-    first = next((item for item in items if item is not None), None)
-    return _begins_with_number(first) if isinstance(first, list) else isinstance(first, int | float)
-
-
-def _matters(column: Column) -> bool:
-    return column.kind is not Kind.TEXT and not is_label(column.keys[-1])
+def _require_no_new_numbers(record: dict[str, Any], known_fields: frozenset[Keys]) -> None:
+    for keys, value, _ in fields_of(record):
+        if not value or keys in known_fields or is_label(keys[-1]):
+            continue
+        if column_of(keys, [value], in_list=False).kind is not Kind.TEXT:
+            raise FieldError(f", column {'.'.join(keys)!r} holds numbers, and is empty above. Choose with --columns")

@@ -9,10 +9,11 @@ from mpimst.arrays import HIGHEST
 NUMBER = re.compile(rb"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 INTEGER = re.compile(rb"[+-]?\d+")
 BOOLEAN = re.compile(rb"True|False|TRUE|FALSE|true|false")
-SWAP_MARKS = bytes.maketrans(b".,", b",.")
+SWAP_POINT_AND_COMMA = bytes.maketrans(b".,", b",.")
 MINUS = "\N{MINUS SIGN}".encode()
 
-_QUOTED = rb'(?:"([^"]*(?:""[^"]*)*)"(?!"))?'
+_QUOTED = rb'"([^"]*(?:""[^"]*)*)"(?!")'  # captures what is inside, where a doubled quote stands for one
+# A pair of [], {} or () whose contents begin as a vector's do.
 _BRACKETED = rb"\[(?=[\s\[]*[-+.\dn])[^\]]*\]|\{(?=[\s{]*[-+.\d])[^}]*\}|\((?=\s*[-+.\d\[])[^)]*\)"
 
 
@@ -27,16 +28,16 @@ class Dialect(NamedTuple):
         line = line.rstrip(b"\r\n").replace(MINUS, b"-")
         if not self.bracketed and (not self.quoted or b'"' not in line):
             return list(map(bytes.strip, line.split(self.separator or None)))
-        other = b"[^%s]" % (self.separator or rb"\s")
-        rest = rb"(?:%s|%s)*+" % (_BRACKETED, other) if self.bracketed else other + b"*"
+        # A field is its separator, perhaps a quoted part, and the rest up to the next separator.
         start = b"[%s]" % self.separator if self.separator else rb"(?=\S)"
-        pairs = re.findall(b"%s%s(%s)" % (start, _QUOTED, rest), self.separator + line)
-        return [(inside.replace(b'""', b'"') + after).strip() for inside, after in pairs]
+        no_separator = b"[^%s]" % (self.separator or rb"\s")
+        rest = rb"(?:%s|%s)*+" % (_BRACKETED, no_separator) if self.bracketed else no_separator + b"*"
+        matches = re.findall(b"%s(?:%s)?(%s)" % (start, _QUOTED, rest), self.separator + line)
+        return [(inside.replace(b'""', b'"') + after).strip() for inside, after in matches]
 
     def is_number(self, field: bytes) -> bool:
-        return bool(
-            NUMBER.fullmatch(field.translate(SWAP_MARKS) if self.decimal_comma else field) or BOOLEAN.fullmatch(field)
-        )
+        with_point = field.translate(SWAP_POINT_AND_COMMA) if self.decimal_comma else field
+        return bool(NUMBER.fullmatch(with_point) or BOOLEAN.fullmatch(field))
 
 
 @dataclass(frozen=True)
@@ -44,16 +45,16 @@ class Layout:
     about: str
     dialect: Dialect
     width: int  # fields in a row
-    taken: list[int]  # the coordinates
+    taken: list[int]  # the columns that are coordinates
     start: int  # the offset of the first line past the header
-    line: int  # and the lines before it
-    longest: int  # line of the head
-    stop: int = HIGHEST
+    lines_before: int  # that offset
+    longest_line: int  # of the head, in bytes
+    stop: int = HIGHEST  # the offset at which the rows end
     rows: int | None = None  # as the header claims
     names: tuple[str, ...] = ()  # of all columns
-    padding: tuple[int, ...] = ()  # columns that are empty in the head. Those with names may hold words later
-    named_rows: bool = False  # the first field is text, so it can begin as a comment does
-    booleans: bool = False  # True and False occur
-    whole: bool = False  # the numbers are integers too long for float64
-    widths: tuple[int, ...] = ()  # the coordinates in each column taken, if any holds vectors
+    empty_columns: tuple[int, ...] = ()  # in the head. Those with names may hold words later
+    has_row_names: bool = False  # the first field is text, so it can begin as a comment does
+    has_booleans: bool = False  # True and False occur
+    is_int64: bool = False  # the numbers are integers too long for float64
+    vector_widths: tuple[int, ...] = ()  # the coordinates in each column taken, if any holds vectors
     left_out: str = ""

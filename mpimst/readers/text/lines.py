@@ -18,8 +18,11 @@ LONGEST_LINE = 4 * MIB
 BLOCK = 128 * KIB
 COMMENT = re.compile(rb'[ \t]*"?(?:#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!)|%|//)')  # but Excel's errors
 
-_HEAD_LINES = 8, 400  # the least and the most that show a layout, beside comments
-_MARKS = {
+# The lines that show a layout, beside comments: the most, or as many as fill a block, but no fewer than the least.
+_LEAST_HEAD_LINES = 8
+_MOST_HEAD_LINES = 400
+_LINE_END = re.compile(rb"\r\n?|\n")
+_ENCODING_OF_BOM = {  # UTF-32 comes first, since its little-endian mark begins as that of UTF-16 does
     codecs.BOM_UTF8: None,
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -30,97 +33,126 @@ _MARKS = {
 
 class Lines:
     def __init__(self, path: Path) -> None:
-        self.path, first = path, head_of(path, 4 * KIB)
-        self._mark = next((mark for mark in _MARKS if first.startswith(mark)), b"")
-        self._encoding = _MARKS[self._mark] if self._mark else _unmarked_encoding(first)
-        while self._mark and first.startswith(self._mark * 2):  # a program added one to a file that had one
-            self._mark *= 2
+        self.path = path
+        first_bytes = head_of(path, 4 * KIB)
+        self._bom, self._encoding = _bom_and_encoding(first_bytes)
+        while self._bom and first_bytes.startswith(self._bom * 2):  # a program added one to a file that had one
+            self._bom *= 2
         self.seekable = not self._encoding and not is_gzipped(path)
-        self.size = size_of(path) - len(self._mark)
+        self.size = size_of(path) - len(self._bom)
 
     def head(self) -> list[bytes]:
         """The first lines, with their ends."""
-        return head_lines(line for block in self.blocks(0) for line in self._checked(block).splitlines(True))
+        return head_lines(line for block in self.blocks(0) for line in self._as_text(block).splitlines(keepends=True))
 
-    def _checked(self, block: bytes) -> bytes:
+    def _as_text(self, block: bytes) -> bytes:
         if b"\0" in block:
             raise InputError(f"{self.path}: is not text, nor in a binary format that mpimst reads")
         return block
 
     def blocks(self, start: int, stop: int = HIGHEST, aligned: bool = True) -> Iterator[bytes]:
         """The lines that begin from `start` on and before `stop`. `aligned` says that one begins at `start`."""
-        place, rest = start if aligned else start - 1, b""
-        for chunk in self.chunks(place) if start < stop else ():
-            data = rest + chunk
+        if start >= stop:
+            return
+        # Otherwise skip the line that holds the byte before `start`. If that byte ends a line, no more is skipped.
+        offset = start if aligned else start - 1  # of `data` in the file
+        unfinished_line = b""
+        for chunk in self.chunks(offset):
+            data = unfinished_line + chunk
             if len(data) > LONGEST_LINE and _line_end(data, 0) > LONGEST_LINE:
                 limit = format_size(LONGEST_LINE)
-                raise InputError(f"{self.path}: the line at byte {place:,} is longer than the limit of {limit}")
-            # A last CR may be the first half of a CRLF.
-            whole = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1 if chunk else len(data)
-            if whole:
+                raise InputError(f"{self.path}: the line at byte {offset:,} is longer than the limit of {limit}")
+            is_end_of_file = not chunk
+            finished = len(data) if is_end_of_file else _last_line_end(data)
+            if finished:
+                reaches_stop = offset + finished >= stop
                 begin = 0 if aligned else _line_end(data, 0)
-                end = whole if place + whole < stop else _line_end(data, stop - place - 1)
+                end = _line_end(data, stop - offset - 1) if reaches_stop else finished
                 if begin < end:
                     yield data[begin:end]
-                if place + whole >= stop:
+                if reaches_stop:
                     return
                 aligned = True
-            place, rest = place + whole, data[whole:]
+            offset += finished
+            unfinished_line = data[finished:]
 
     def chunks(self, start: int) -> Iterator[bytes]:
         """The bytes from `start` on, and then an empty chunk."""
         with open_bytes(self.path) as file:
+            stored_chunks = iter(lambda: file.read(BLOCK), b"")
             if self._encoding is None:
-                file.seek(len(self._mark) + start)
-                yield from iter(lambda: file.read(BLOCK), b"")
+                file.seek(len(self._bom) + start)
+                yield from stored_chunks
             else:
-                file.seek(len(self._mark))
-                try:
-                    for text in codecs.iterdecode(iter(lambda: file.read(BLOCK), b""), self._encoding):
-                        chunk = text.encode()
-                        if start < len(chunk):
-                            yield chunk[start:]
-                        start = max(start - len(chunk), 0)
-                except UnicodeDecodeError as error:
-                    raise InputError(f"{self.path}: is damaged {self._encoding.upper()}: {error.reason}") from error
+                file.seek(len(self._bom))
+                yield from self._decoded(stored_chunks, self._encoding, start)
         yield b""
+
+    def _decoded(self, stored_chunks: Iterable[bytes], encoding: str, skipped: int) -> Iterator[bytes]:
+        """As UTF-8, without its first `skipped` bytes."""
+        try:
+            for text in codecs.iterdecode(stored_chunks, encoding):
+                chunk = text.encode()
+                if skipped < len(chunk):
+                    yield chunk[skipped:]
+                skipped = max(skipped - len(chunk), 0)
+        except UnicodeDecodeError as error:
+            raise InputError(f"{self.path}: is damaged {encoding.upper()}: {error.reason}") from error
 
 
 def head_lines(lines: Iterable[bytes]) -> list[bytes]:
     """As many of the first as show a layout."""
-    found: list[bytes] = []
-    telling = size = 0
+    head = []
+    filled_lines = 0
+    size = 0
     for line in lines:
-        found.append(line)
-        telling += bool(line.strip()) and not COMMENT.match(line)
+        head.append(line)
         size += len(line)
-        if telling >= _HEAD_LINES[size < BLOCK] or size > LONGEST_LINE:
+        if line.strip() and not COMMENT.match(line):
+            filled_lines += 1
+        wanted = _MOST_HEAD_LINES if size < BLOCK else _LEAST_HEAD_LINES
+        if filled_lines >= wanted or size > LONGEST_LINE:
             break
-    return found
+    return head
 
 
-def as_utf8(first: bytes) -> bytes:
-    """A file's first bytes, without their mark."""
-    mark = next((mark for mark in _MARKS if first.startswith(mark)), b"")
-    encoding = _MARKS[mark] if mark else _unmarked_encoding(first)
-    return first[len(mark) :].decode(encoding, "replace").encode() if encoding else first[len(mark) :]
+def as_utf8(first_bytes: bytes) -> bytes:
+    """A file's first bytes, without their byte-order mark."""
+    bom, encoding = _bom_and_encoding(first_bytes)
+    text = first_bytes[len(bom) :]
+    return text.decode(encoding, "replace").encode() if encoding else text
 
 
 def shown(field: bytes) -> str:
-    """For names and messages only, so a wrong guess at the code page changes no number."""
+    """Decoded for names and messages only, so a wrong guess at the code page changes no number."""
     try:
         return field.decode()
     except UnicodeDecodeError:
         return field.decode("cp1252", "replace")
 
 
-def _line_end(data: bytes, place: int) -> int:
+def _line_end(data: bytes, offset: int) -> int:
     """Just past the end of the line that holds this byte."""
-    found = re.compile(rb"\r\n?|\n").search(data, place)
-    return found.end() if found else len(data)
+    match = _LINE_END.search(data, offset)
+    return match.end() if match else len(data)
 
 
-def _unmarked_encoding(first: bytes) -> str | None:
-    """UTF-16 without a mark shows by the zero in every other byte."""
-    even, odd, half = first[::2].count(0), first[1::2].count(0), len(first) // 4
-    return "utf-16-le" if odd > half + 4 * even else "utf-16-be" if even > half + 4 * odd else None
+def _last_line_end(data: bytes) -> int:
+    """Just past it, or 0. A CR in the last byte does not count, since it may be the first half of a CRLF."""
+    return max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
+
+
+def _bom_and_encoding(first_bytes: bytes) -> tuple[bytes, str | None]:
+    """The encoding is None if the text needs no decoding."""
+    for bom, encoding in _ENCODING_OF_BOM.items():
+        if first_bytes.startswith(bom):
+            return bom, encoding
+    # UTF-16 without a mark shows by the zero in every other byte: in over half of them, and few in the rest.
+    even_zeros = first_bytes[::2].count(0)
+    odd_zeros = first_bytes[1::2].count(0)
+    half_of_characters = len(first_bytes) // 4
+    if odd_zeros > half_of_characters + 4 * even_zeros:
+        return b"", "utf-16-le"
+    if even_zeros > half_of_characters + 4 * odd_zeros:
+        return b"", "utf-16-be"
+    return b"", None

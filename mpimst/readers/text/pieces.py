@@ -1,4 +1,4 @@
-"""The lines that begin in one of the equal ranges of a text's bytes."""
+"""The lines of a piece: those that begin in one of the equal ranges of a text's bytes."""
 
 from collections.abc import Iterator
 
@@ -13,20 +13,24 @@ def most_pieces(lines: Lines) -> int:
     return max(lines.size // LEAST_PIECE, 1) if lines.seekable else 1
 
 
-def span_of(lines: Lines, piece: Piece, start: int = 0, stop: int = HIGHEST) -> tuple[int, int]:
+def byte_range(lines: Lines, piece: Piece, start: int = 0, stop: int = HIGHEST) -> tuple[int, int]:
+    """The piece's part of the bytes from `start` to `stop`."""
     size = min(stop, lines.size) - start
-    end = start + size * (piece.part + 1) // piece.parts if piece.part + 1 < piece.parts else stop
-    return start + size * piece.part // piece.parts, end
+    piece_start = start + size * piece.number // piece.total
+    if piece.number + 1 == piece.total:
+        return piece_start, stop  # text that is unpacked or decoded may be longer than `lines.size`
+    return piece_start, start + size * (piece.number + 1) // piece.total
 
 
-def framed(lines: Lines, start: int, stop: int, aligned: bool) -> Iterator[bytes]:
-    """Blocks with a newline before and after every line."""
+def framed_blocks(lines: Lines, start: int, stop: int, aligned: bool) -> Iterator[bytes]:
+    """`Lines.blocks`, with a plain newline before and after every line, so that patterns need no case for the ends."""
     for block in lines.blocks(start, stop, aligned):
-        text = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
-        yield b"\n%s\n" % text.removesuffix(b"\n")
+        if b"\r" in block:
+            block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        yield b"\n%s\n" % block.removesuffix(b"\n")
 
 
 def lines_of(lines: Lines, piece: Piece) -> Iterator[bytes]:
-    start, stop = span_of(lines, piece)
-    for block in lines.blocks(start, stop, aligned=not start):
+    start, stop = byte_range(lines, piece)
+    for block in lines.blocks(start, stop, aligned=start == 0):
         yield from block.splitlines()

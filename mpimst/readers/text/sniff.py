@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 from mpimst.base.errors import InputError
 from mpimst.readers.columns import chosen, described, is_label, left_out
@@ -11,87 +12,148 @@ from mpimst.readers.text.header import counts_up, first_row, names_above, names_
 from mpimst.readers.text.layout import BOOLEAN, Dialect, Layout
 from mpimst.readers.text.left_out import check_left_out
 from mpimst.readers.text.lines import COMMENT, shown
-from mpimst.readers.text.quotes import BREAK
+from mpimst.readers.text.quotes import INNER_BREAK
 from mpimst.readers.text.vectors import vector_layout
 
+_EXCELS_HINT = re.compile(rb'"?sep=([\t;|,])"?\s*')
+_BLANK = b" \t\r\n,;|\x1a"  # with the mark that DOS put at the end of a file
 _UNSET = re.compile(rb"|\\N|\[\]|\{\}")
+_NO_ROWS = Layout("text", Dialect(), width=1, taken=[0], start=0, lines_before=0, longest_line=0, stop=0)
+
+
+class _Header(NamedTuple):
+    first_point: int  # among the sample's rows
+    lines: int  # of the head, before the points
+    names: tuple[str, ...]
+    claimed_rows: int | None  # by word2vec's first line
 
 
 def sniff_layout(path: Path, head: list[bytes], wanted: str | None, header: str | None) -> Layout:
-    """`wanted` and `header` are the options of those names."""
-    hint = re.fullmatch(rb'"?sep=([\t;|,])"?\s*', head[0]) if head else None  # Excel's
-    filled = [number for number, line in enumerate(head) if line.strip(b" \t\r\n,;|\x1a")][bool(hint) :]
-    numbers = [number for number in filled if not COMMENT.match(head[number])]
-    if len(numbers) < 2:  # the rows may have names such as #ff0000
-        numbers = [number for number in filled if number in numbers or re.match(rb"#\w+[\t;|,]\d", head[number])]
-    sample = best_sample(path, [head[number] for number in numbers], hint and hint[1]) if numbers else None
-    if sample is None or (len(sample.rows) == 1 and not re.search(rb"^\W*\d|[\s,;|(]\W*\d", head[numbers[0]])):
-        return Layout("text", Dialect(), 1, [0], 0, 0, 0, stop=0)  # no rows, with or without a header
-    if vectors := vector_layout(path, head, numbers, sample, wanted, header):
-        return vectors
+    """`wanted` and `header` are the options --columns and --header."""
+    hint = _EXCELS_HINT.fullmatch(head[0]) if head else None
+    hint_lines = 1 if hint else 0
+    line_of_row = _lines_with_rows(head, hint_lines)
+    if not line_of_row:
+        return _NO_ROWS
+    sample = best_sample(path, [head[line] for line in line_of_row], hint[1] if hint else None)
+    has_a_number = re.search(rb"^\W*\d|[\s,;|(]\W*\d", head[line_of_row[0]])
+    if len(line_of_row) == 1 and not has_a_number:  # a header alone
+        return _NO_ROWS
+    if layout := vector_layout(path, head, line_of_row, sample, wanted, header):
+        return layout
     if not sample.numeric:
-        last = shown(head[numbers[-1]].strip()[:60])
-        raise InputError(f"{path}: has no column of plain numbers; line {numbers[-1] + 1} begins {last!r}")
-    claimed = word2vec_rows(sample)
-    first, titled = (1, False) if claimed is not None else first_row(path, sample, header, numbers)
-    names = names_above(path, sample, first, numbers[first - 1]) if titled else ()
-    line = numbers[first - 1] + 1 if first else bool(hint)  # those before the points
-    if not first and header != "no" and numbers[0] > line:
-        names = names_in_comment(sample, head[numbers[0] - 1], needed=wanted is not None)
-        line = numbers[0] if names else line
-    rows = [row for row in sample.rows[first:] if len(row) == sample.width]
-    empty = [place for place, column in enumerate(zip(*rows, strict=True)) if not any(column)]
-    padding = {place for place in empty if not names or not names[place]}
-    unused = {at for at, name in enumerate(names) if name and rows and all(_UNSET.fullmatch(row[at]) for row in rows)}
-    unused -= {place for place in unused if is_label(names[place])}
+        last = line_of_row[-1]
+        beginning = shown(head[last].strip()[:60])
+        raise InputError(f"{path}: has no column of plain numbers; line {last + 1} begins {beginning!r}")
+
+    found = _find_header(path, sample, header, line_of_row, hint_lines)
+    if found.first_point == 0 and header != "no" and line_of_row[0] > hint_lines:
+        names = names_in_comment(sample, head[line_of_row[0] - 1], needed=wanted is not None)
+        if names:
+            found = found._replace(lines=line_of_row[0], names=names)
+    return _plain_layout(path, head, line_of_row, sample, found, wanted)
+
+
+def _lines_with_rows(head: list[bytes], skipped: int) -> list[int]:
+    """Those that are neither blank nor comments."""
+    filled = [line for line in range(skipped, len(head)) if head[line].strip(_BLANK)]
+    uncommented = [line for line in filled if not COMMENT.match(head[line])]
+    if len(uncommented) > 1:
+        return uncommented
+    # The rows may have names such as #ff0000.
+    return [line for line in filled if line in uncommented or re.match(rb"#\w+[\t;|,]\d", head[line])]
+
+
+def _find_header(path: Path, sample: Sample, header: str | None, line_of_row: list[int], hint_lines: int) -> _Header:
+    claimed_rows = word2vec_rows(sample)
+    if claimed_rows is not None:
+        return _Header(1, line_of_row[0] + 1, (), claimed_rows)
+    first, has_names = first_row(path, sample, header, line_of_row)
+    if first == 0:
+        return _Header(0, hint_lines, (), None)
+    last_line = line_of_row[first - 1]
+    names = names_above(path, sample, first, last_line) if has_names else ()
+    return _Header(first, last_line + 1, names, None)
+
+
+def _plain_layout(
+    path: Path, head: list[bytes], line_of_row: list[int], sample: Sample, header: _Header, wanted: str | None
+) -> Layout:
+    """Of a table with one number in each field."""
+    names = header.names
+    is_word2vec = header.claimed_rows is not None
+    rows = [row for row in sample.rows[header.first_point :] if len(row) == sample.width]
+    padding, unused = _empty_columns(rows, names)
     if wanted is not None:
         taken = chosen(path, wanted, names, sample.width)
-    elif claimed is not None:
+    elif is_word2vec:
         taken = list(range(1, sample.width))
     else:
         taken = _coordinates(path, sample, rows, names, padding | unused | _partition_keys(path, rows, names))
         check_left_out(path, rows, names, taken)
-    dialect, named_rows = sample.dialect, claimed is not None or 0 not in sample.meant_numeric
-    if named_rows and not dialect.separator and not names:
-        # GloVe's words are not quoted, and one of them is a quote.
-        lines = [head[number] for number in numbers[first:]]
-        dialect = dialect._replace(quoted=sum(len(line.split()) == sample.width for line in lines) < len(rows))
-    fields = b"\n".join(row[place] for row in rows for place in taken)
-    about = "word2vec text" if claimed is not None else dialect_in_words(dialect, bool(names), line)
-    present = [place for place in range(sample.width) if place not in padding]
+
+    dialect = sample.dialect
+    has_row_names = is_word2vec or 0 not in sample.meant_numeric
+    if has_row_names and not dialect.separator and not names:
+        # GloVe's words are not quoted, and one of them is a quote. So quotes count only if more rows then fit.
+        fit_unquoted = sum(len(head[line].split()) == sample.width for line in line_of_row[header.first_point :])
+        dialect = dialect._replace(quoted=fit_unquoted < len(rows))
+
+    present = [column for column in range(sample.width) if column not in padding]
+    about = "word2vec text" if is_word2vec else dialect_in_words(dialect, bool(names), header.lines)
     about += f"; {described(taken, names, present)}"
-    if wanted is None and len(rows) > 3 and taken[0] == 0 < len(taken) - 1 and counts_up([row[0] for row in rows]):
+    takes_first_and_more = taken[0] == 0 and len(taken) > 1
+    if wanted is None and takes_first_and_more and len(rows) > 3 and counts_up([row[0] for row in rows]):
         about += "; column 0 counts the rows, so if it is no coordinate, use --columns"
+
+    above = b"".join(head[: header.lines])
+    numbers = b"\n".join(row[column] for row in rows for column in taken)
     return Layout(
         about,
         dialect,
         sample.width,
         taken,
-        start=sum(map(len, head[:line])),
-        line=line + b"".join(head[:line]).count(BREAK),
-        longest=max(map(len, head)),
-        rows=claimed,
+        start=len(above),
+        lines_before=header.lines + above.count(INNER_BREAK),
+        longest_line=max(map(len, head)),
+        rows=header.claimed_rows,
         names=names,
-        padding=tuple(sorted((padding | unused) - set(taken))) if wanted is None else (),
-        named_rows=named_rows and 0 not in padding,
-        booleans=bool(BOOLEAN.search(fields)),
-        whole=not re.search(rb"[^\d\n+-]|\d{20}", fields) and _needs_int64(re.findall(rb"-?\d{16,}", fields)),
+        empty_columns=tuple(sorted((padding | unused) - set(taken))) if wanted is None else (),
+        has_row_names=has_row_names and 0 not in padding,
+        has_booleans=bool(BOOLEAN.search(numbers)),
+        is_int64=_needs_int64(numbers),
         left_out=left_out(taken, names, present),
     )
 
 
+def _empty_columns(rows: list[list[bytes]], names: tuple[str, ...]) -> tuple[set[int], set[int]]:
+    """Those without a name, which a spreadsheet padded the table with; and those that have a name but no values."""
+    padding = set()
+    unused = set()
+    for column, fields in enumerate(zip(*rows, strict=True)):
+        name = names[column] if names else ""
+        if not name and not any(fields):
+            padding.add(column)
+        elif name and not is_label(name) and all(map(_UNSET.fullmatch, fields)):
+            unused.add(column)
+    return padding, unused
+
+
 def _coordinates(
-    path: Path, sample: Sample, rows: list[list[bytes]], names: tuple[str, ...], padding: set[int]
+    path: Path, sample: Sample, rows: list[list[bytes]], names: tuple[str, ...], excluded: set[int]
 ) -> list[int]:
-    """All but text, labels and an unnamed index. A column of gaps stays, and so is an error."""
-    meant = set(sample.meant_numeric)
-    meant |= {at for at in range(sample.width) if at not in meant and all(MISSING.fullmatch(row[at]) for row in rows)}
+    """All but text, labels and an unnamed index. A column of missing values stays, and so is an error."""
+    columns = set(sample.meant_numeric)
+    for column in set(range(sample.width)) - columns:
+        if all(MISSING.fullmatch(row[column]) for row in rows):
+            columns.add(column)
     if names:
-        index = next((place for place, name in enumerate(names) if name), 0)
-        meant = {place for place in meant if place >= index and not is_label(names[place])}
-    if not meant - padding:
+        first_named = next((column for column, name in enumerate(names) if name), 0)
+        columns = {column for column in columns if column >= first_named and not is_label(names[column])}
+    columns -= excluded
+    if not columns:
         raise InputError(f"{path}: has no column of coordinates. Choose with --columns")
-    return sorted(meant - padding)
+    return sorted(columns)
 
 
 def _partition_keys(path: Path, rows: list[list[bytes]], names: tuple[str, ...]) -> set[int]:
@@ -99,5 +161,9 @@ def _partition_keys(path: Path, rows: list[list[bytes]], names: tuple[str, ...])
     return {column for column, name in enumerate(names) if partition.is_key(name, (shown(row[column]) for row in rows))}
 
 
-def _needs_int64(long_numbers: list[bytes]) -> bool:
-    return bool(long_numbers) and 2**53 < max(map(abs, map(int, long_numbers))) < 2**63
+def _needs_int64(numbers: bytes) -> bool:
+    """Whether these, one on a line, are all integers, which int64 holds and float64 may not."""
+    if re.search(rb"[^\d\n+-]|\d{20}", numbers):
+        return False
+    largest = max(map(int, re.findall(rb"\d{16,}", numbers)), default=0)
+    return 2**53 < largest < 2**63

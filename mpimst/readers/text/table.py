@@ -1,4 +1,8 @@
-"""Counting and parsing the rows of a table. NumPy's parser does the work, and a line that it refuses is examined."""
+"""Counting and parsing the rows of a table. NumPy's parser does the work, and a line that it refuses is examined.
+
+Text moves through here in blocks that have a newline before and after every row. A fault is a phrase that follows
+"line N" in a message.
+"""
 
 import re
 from collections.abc import Iterator
@@ -13,13 +17,16 @@ from mpimst.arrays import Array
 from mpimst.readers.columns import named
 from mpimst.readers.source import LARGEST, Batch, Count, Piece, Source, first_unusable, too_fine
 from mpimst.readers.text.dialects import FORMATTED_NUMBER
-from mpimst.readers.text.layout import BOOLEAN, INTEGER, MINUS, SWAP_MARKS, Layout
+from mpimst.readers.text.layout import BOOLEAN, INTEGER, MINUS, SWAP_POINT_AND_COMMA, Layout
 from mpimst.readers.text.lines import BLOCK, COMMENT, Lines, shown
-from mpimst.readers.text.pieces import framed, most_pieces, span_of
-from mpimst.readers.text.quotes import BREAK, UNCLOSED, RowJoiner
+from mpimst.readers.text.pieces import byte_range, framed_blocks, most_pieces
+from mpimst.readers.text.quotes import BAD_QUOTE, INNER_BREAK, RowJoiner
 from mpimst.readers.text_kinds import doubt, vector_length
 
 _TOTALS = re.compile(rb'"?(?:grand )?totals?:?"?[\t,;|]', re.IGNORECASE)
+_LONG_INTEGER = re.compile(rb"(?<![\d.])\d{16,19}(?![\d.eE])")
+# Turns all but printable ASCII and its spaces into "?", so that NumPy does not split a name at a Unicode space.
+_TO_ASCII = bytes(code if code in b"\t\n\v\f" or 32 <= code < 127 else ord("?") for code in range(256))
 
 
 @dataclass(kw_only=True)
@@ -28,190 +35,249 @@ class TextTable(Source):
     layout: Layout
 
     def count(self, piece: Piece) -> Count:
-        rows, lines, last = 0, 0, b""
-        joiner = RowJoiner(self.layout.dialect.separator, bool(piece.in_quotes))
+        row_count = 0
+        line_count = 0
+        last_row = b""
+        joiner = self._joiner(piece)
         for block in self._blocks(piece, joiner):
-            kept = self._rows(block)
-            rows, lines = rows + kept.count(b"\n") - 1, lines + _lines_in(block)
-            last = kept[kept.rfind(b"\n", 0, -1) + 1 :].strip() or last
-        if piece.part + 1 == piece.parts and self.layout.names and _TOTALS.match(last):
-            self.refuse(f"its last row holds totals, and is no point. Remove it: {shown(last[:40])!r}")
-        return Count(rows, lines, joiner.ends_in_quotes)
+            rows = self._without_comments(block)
+            row_count += _rows_in(rows)
+            line_count += _lines_in(block)
+            last_row = rows[rows.rfind(b"\n", 0, -1) + 1 :].strip() or last_row
+        is_last_piece = piece.number + 1 == piece.total
+        if is_last_piece and self.layout.names and _TOTALS.match(last_row):
+            self.refuse(f"its last row holds totals, and is no point. Remove it: {shown(last_row[:40])!r}")
+        return Count(row_count, line_count, joiner.ends_in_quotes)
 
     def read(self, piece: Piece, first: int, last: int) -> Iterator[Batch]:
-        row, line = 0, self.layout.line + piece.line
-        blocks = self._blocks(piece, RowJoiner(self.layout.dialect.separator, bool(piece.in_quotes)))
+        rows_before = 0
+        lines_before = self.layout.lines_before + piece.lines_before
+        blocks = self._blocks(piece, self._joiner(piece))
         for block in chain.from_iterable(map(self._batches, blocks)):
-            rows = self._rows(block)
-            low, high = max(row, first), min(row + (count := rows.count(b"\n") - 1), last)
+            rows = self._without_comments(block)
+            row_count = _rows_in(rows)
+            low = max(rows_before, first)
+            high = min(rows_before + row_count, last)
             if low < high:
-                values = self._parse(rows, count)
-                yield Batch(low, 0, (self._blame(block, line) if values is None else values)[low - row : high - row])
-            row, line = row + count, line + _lines_in(block)
-            if row >= last:
+                values = self._parse(rows, row_count)
+                if values is None:
+                    self._refuse_first_bad_line(block, lines_before)
+                yield Batch(low, 0, values[low - rows_before : high - rows_before])
+            rows_before += row_count
+            lines_before += _lines_in(block)
+            if rows_before >= last:
                 return
 
+    def _joiner(self, piece: Piece) -> RowJoiner:
+        return RowJoiner(self.layout.dialect.separator, bool(piece.starts_in_quotes))
+
     def _blocks(self, piece: Piece, joiner: RowJoiner) -> Iterator[bytes]:
-        """Each has a newline before and after every row."""
         layout = self.layout
-        start, stop = span_of(self.lines, piece, layout.start, layout.stop)
-        blocks = framed(self.lines, start, stop, aligned=start == layout.start)
-        if not layout.dialect.separator:
+        start, stop = byte_range(self.lines, piece, layout.start, layout.stop)
+        blocks = framed_blocks(self.lines, start, stop, aligned=start == layout.start)
+        if not layout.dialect.separator:  # between spaces, a field cannot span lines
             return blocks
-        return joiner.rows(blocks, framed(self.lines, stop, layout.stop, aligned=False))
+        return joiner.rows(blocks, later_blocks=framed_blocks(self.lines, stop, layout.stop, aligned=False))
 
     def _batches(self, block: bytes) -> Iterator[bytes]:
         """The parts of a block that are parsed at once."""
         yield block
 
-    def _rows(self, block: bytes) -> bytes:
-        """Without blank lines and comments."""
-        return self._skipped.sub(self._unless_a_point if self.layout.named_rows else b"", block)
+    def _without_comments(self, block: bytes) -> bytes:
+        """And without blank lines."""
+        return self._blank_or_comment.sub(self._keep_if_a_point if self.layout.has_row_names else b"", block)
 
     @cached_property
-    def _skipped(self) -> re.Pattern[bytes]:
-        blank = rb"[ \t\x1a%s]*" % (self.layout.dialect.separator or b",;")
-        if self.layout.width > 1 and self.layout.dialect.separator:
-            blank += rb'|(?:""%s)+""' % re.escape(self.layout.dialect.separator)
-        return re.compile(rb"\n(?:%s|(%s[^\n]*))(?=\n)" % (blank, COMMENT.pattern))
+    def _blank_or_comment(self) -> re.Pattern[bytes]:
+        """Such a line, with the newline before it. A spreadsheet saves a blank row as empty fields, maybe quoted."""
+        separator = self.layout.dialect.separator
+        blank = rb"[ \t\x1a%s]*" % (separator or b",;")
+        if self.layout.width > 1 and separator:
+            blank += rb'|(?:""%s)+""' % re.escape(separator)
+        return re.compile(rb"\n(?:%s|(?P<comment>%s[^\n]*))(?=\n)" % (blank, COMMENT.pattern))
 
-    def _unless_a_point(self, found: re.Match[bytes]) -> bytes:
-        """A name can begin as a comment does."""
-        is_remark = not found[1] or (self.layout.dialect.separator and found[1].startswith(b"# "))
-        return b"" if is_remark or self._fault(found[1]) else found[0]
+    def _keep_if_a_point(self, match: re.Match[bytes]) -> bytes:
+        """A row's name can begin as a comment does."""
+        comment = match["comment"]
+        is_remark = not comment or (self.layout.dialect.separator and comment.startswith(b"# "))
+        return b"" if is_remark or self._fault(comment) else match[0]
 
-    def _parse(self, rows: bytes, count: int) -> Array | None:
+    def _parse(self, rows: bytes, row_count: int) -> Array | None:
         """None if any line is at fault."""
-        layout, (separator, quoted, decimal_comma, _) = self.layout, self.layout.dialect
-        if BREAK in rows and any(map(self._is_misquoted, rows.split(b"\n"))):
+        if self._has_bad_quotes(rows):
             return None
-        if not rows.isascii():
-            rows = rows.replace(MINUS, b"-")
-        if layout.booleans:
-            rows = re.sub(rb"\b(?:False|FALSE|false)\b", b"0", re.sub(rb"\b(?:True|TRUE|true)\b", b"1", rows))
-        if decimal_comma:  # which also makes any point an error
-            rows, separator = rows.translate(SWAP_MARKS), separator.translate(SWAP_MARKS)
-        lines = rows.translate(_PLAIN).decode().split("\n")[1:-1]
+        dialect = self.layout.dialect
+        rows = self._with_plain_numbers(rows)
+        separator = dialect.separator
+        if dialect.decimal_comma:  # which also makes any point an error
+            rows = rows.translate(SWAP_POINT_AND_COMMA)
+            separator = separator.translate(SWAP_POINT_AND_COMMA)
+        lines = rows.translate(_TO_ASCII).decode().split("\n")[1:-1]
         try:
-            fields = np.loadtxt(
-                lines, self._record, None, separator.decode() or None, ndmin=1, quotechar='"' if quoted else None
+            records = np.loadtxt(
+                lines,
+                self._record_type,
+                comments=None,
+                delimiter=separator.decode() or None,
+                quotechar='"' if dialect.quoted else None,
+                ndmin=1,
             )
         except (ValueError, OverflowError):
             return None
-        values = np.hstack([fields[name] for name in self._record.names or () if name.startswith("take")])
-        pads = (fields[name] for name in self._record.names or () if name.startswith("pad"))
-        filled = {row for pad in pads for row in np.nonzero(np.strings.strip(pad))[0].tolist()}
-        if len(values) != count or first_unusable(values):
+        values = np.hstack(_runs_with_role(records, "taken"))
+        if len(values) != row_count or first_unusable(values):
             return None
-        marks = SWAP_MARKS if decimal_comma else None
-        if any(self._stray(layout.dialect.fields(lines[row].encode().translate(marks))) for row in filled):
-            return None
-        if not layout.whole and np.abs(values).max() >= 2.0**53 and re.search(rb"(?<![\d.])\d{16,19}(?![\d.eE])", rows):
-            suspects = np.flatnonzero(np.abs(values).max(axis=1) >= 2.0**53)
-            if any(self._fault(lines[row].encode().translate(marks)) for row in suspects):
+
+        # NumPy accepts two kinds of row that may be at fault. They are rare, so they are examined one by one.
+        def as_written(row: int) -> bytes:
+            return lines[row].encode().translate(SWAP_POINT_AND_COMMA if dialect.decimal_comma else None)
+
+        for run in _runs_with_role(records, "empty"):
+            filled_rows = set(np.nonzero(np.strings.strip(run))[0].tolist())
+            if any(self._stray_value(dialect.fields(as_written(row))) for row in filled_rows):
+                return None
+        if not self.layout.is_int64 and np.abs(values).max() >= 2.0**53 and _LONG_INTEGER.search(rows):
+            maybe_rounded = np.flatnonzero(np.abs(values).max(axis=1) >= 2.0**53).tolist()
+            if any(self._fault(as_written(row)) for row in maybe_rounded):
                 return None
         return values
 
-    @cached_property
-    def _record(self) -> np.dtype[Any]:
-        """It has every column, so that the parser checks their number. Text is cut short."""
-        roles = dict.fromkeys(range(self.layout.width), ("skip", "S1"))
-        roles |= dict.fromkeys(self.layout.padding, ("pad", "S16"))
-        roles |= dict.fromkeys(self.layout.taken, ("take", self.dtype.str))
-        runs = enumerate(groupby(roles.values()))
-        return np.dtype([(f"{role}{place}", kind, (len(list(run)),)) for place, ((role, kind), run) in runs])
+    def _with_plain_numbers(self, rows: bytes) -> bytes:
+        if not rows.isascii():
+            rows = rows.replace(MINUS, b"-")
+        if self.layout.has_booleans:
+            rows = re.sub(rb"\b(?:True|TRUE|true)\b", b"1", rows)
+            rows = re.sub(rb"\b(?:False|FALSE|false)\b", b"0", rows)
+        return rows
 
-    def _blame(self, block: bytes, before: int) -> NoReturn:
-        number = before + 1
+    @cached_property
+    def _record_type(self) -> np.dtype[Any]:
+        """Has every column, so that the parser checks their number. Adjacent columns of one role are one subarray."""
+        type_of_role = {"taken": self.dtype.str, "empty": "S16", "skipped": "S1"}  # text is cut short
+        roles = ["skipped"] * self.layout.width
+        for column in self.layout.empty_columns:
+            roles[column] = "empty"
+        for column in self.layout.taken:
+            roles[column] = "taken"
+        runs = [(role, len(list(run))) for role, run in groupby(roles)]
+        return np.dtype([(f"{role}{number}", type_of_role[role], (size,)) for number, (role, size) in enumerate(runs)])
+
+    def _refuse_first_bad_line(self, block: bytes, lines_before: int) -> NoReturn:
+        number = lines_before + 1
         for line in block.split(b"\n")[1:-1]:
-            if (row := self._rows(b"\n%s\n" % line)) != b"\n":
+            row = self._without_comments(b"\n%s\n" % line)
+            if _rows_in(row):
                 if fault := self._fault(line):
                     self.refuse(f"line {number}{fault}")
                 if self._parse(row, 1) is None:
                     self.refuse(f"line {number} cannot be read: it begins {shown(line[:60])!r}")
-            number += 1 + line.count(BREAK)
-        self.refuse(f"a quote that is not closed joins two lines, soon after line {before + 1}")
+            number += 1 + line.count(INNER_BREAK)
+        # Each line is sound alone.
+        self.refuse(f"a quote that is not closed joins two lines, soon after line {lines_before + 1}")
 
     def _fault(self, line: bytes) -> str | None:
         layout = self.layout
         fields = layout.dialect.fields(line)
-        opens = layout.dialect.quoted and line.count(b'"') % 2 and any(field.startswith(b'"') for field in fields)
-        if self._is_misquoted(line) or (opens and not layout.dialect.separator):
+        # Where spaces separate the fields, no `RowJoiner` has marked a quote that stays open.
+        has_odd_quotes = layout.dialect.quoted and not layout.dialect.separator and line.count(b'"') % 2
+        if self._is_misquoted(line) or (has_odd_quotes and any(field.startswith(b'"') for field in fields)):
             return " opens a quote and does not close it"
         if len(fields) != layout.width:
-            return f" has {len(fields):,} {'cell' if len(fields) == 1 else 'cells'}, and the table has {layout.width:,}"
-        for place in layout.taken:
-            if fault := self._field_fault(fields[place], place):
-                return f", column {named(place, layout.names)} {fault}"
-        return self._stray(fields)
+            noun = "field" if len(fields) == 1 else "fields"
+            return f" has {len(fields):,} {noun}, and the table has {layout.width:,}"
+        for column in layout.taken:
+            if fault := self._field_fault(fields[column], column):
+                return f", column {named(column, layout.names)} {fault}"
+        return self._stray_value(fields)
 
-    def _stray(self, fields: list[bytes]) -> str | None:
-        """What a column that was empty must not hold."""
+    def _stray_value(self, fields: list[bytes]) -> str | None:
+        """The fault, if a column that was empty in the head holds what could be a coordinate."""
         names = self.layout.names
-        for place in self.layout.padding:
-            field, is_named = fields[place], names and names[place]
-            if field and (
-                not is_named or FORMATTED_NUMBER.fullmatch(field) or vector_length(field) or doubt("", [field])
-            ):
-                return f", column {named(place, names)} holds something, and is empty above. Choose with --columns"
+        for column in self.layout.empty_columns:
+            field = fields[column]
+            if not field:
+                continue
+            is_named = names and names[column]
+            if not is_named or FORMATTED_NUMBER.fullmatch(field) or vector_length(field) or doubt("", [field]):
+                return f", column {named(column, names)} holds something, and is empty above. Choose with --columns"
         return None
 
-    def _is_misquoted(self, row: bytes) -> bool:
-        """Two stray quotes would make one row of all the points between them."""
-        layout, lines = self.layout, row.split(BREAK)
-        if UNCLOSED in row or len(lines) == 1 or layout.width == 1:
-            return UNCLOSED in row
-        apart = [layout.dialect._replace(quoted=False).fields(line) for line in (lines[0], lines[-1])]
-        return all(
-            len(fields) == layout.width and not any(self._field_fault(fields[place], place) for place in layout.taken)
-            for fields in apart
-        )
+    def _has_bad_quotes(self, rows: bytes) -> bool:
+        return INNER_BREAK in rows and any(map(self._is_misquoted, rows.split(b"\n")))
 
-    def _field_fault(self, field: bytes, place: int) -> str | None:
-        dialect, text = self.layout.dialect, shown(field[:40])
+    def _is_misquoted(self, row: bytes) -> bool:
+        """Two stray quotes would make one row of all the points between them. Then its end lines are points too."""
+        if BAD_QUOTE in row:
+            return True
+        lines = row.split(INNER_BREAK)
+        if len(lines) == 1 or self.layout.width == 1:
+            return False
+        return self._is_point_without_quotes(lines[0]) and self._is_point_without_quotes(lines[-1])
+
+    def _is_point_without_quotes(self, line: bytes) -> bool:
+        fields = self.layout.dialect._replace(quoted=False).fields(line)
+        if len(fields) != self.layout.width:
+            return False
+        return not any(self._field_fault(fields[column], column) for column in self.layout.taken)
+
+    def _field_fault(self, field: bytes, column: int) -> str | None:
+        dialect = self.layout.dialect
+        text = shown(field[:40])
         if not field:
             return "is empty"
-        if BOOLEAN.fullmatch(field) and self.layout.booleans:
+        if BOOLEAN.fullmatch(field) and self.layout.has_booleans:
             return None
         if not dialect.is_number(field) or BOOLEAN.fullmatch(field):
             return f"is {text!r}, not a {'number with a decimal comma' if dialect.decimal_comma else 'plain number'}"
-        if not abs(value := float(field.replace(b",", b"."))) <= LARGEST:
+        value = float(field.replace(b",", b"."))
+        if abs(value) > LARGEST:
             return f"is {text}, beyond {LARGEST}"
-        exact = int(text) if INTEGER.fullmatch(field) and len(field) <= 20 and abs(value) < 1e19 else None
-        if self.layout.whole:
-            return None if exact is not None and abs(exact) < 2**63 else f"is {text}, and the rows above are all int64"
-        return None if exact in (None, value) else f"is {too_fine(exact or 0)}"
+        # An integer that no 64-bit type holds is meant as a float, and may be rounded.
+        is_integer = INTEGER.fullmatch(field) and len(field) <= 20 and abs(value) < 1e19
+        if self.layout.is_int64:
+            return None if is_integer and abs(int(field)) < 2**63 else f"is {text}, and the rows above are all int64"
+        if is_integer and int(field) != value:
+            return f"is {too_fine(int(field))}"
+        return None
 
 
-# Only ASCII's own spaces may separate fields, whatever a name holds.
-_PLAIN = bytes(code if code in b"\t\n\v\f" or 32 <= code < 127 else ord("?") for code in range(256))
+def _runs_with_role(records: Array, role: str) -> list[Array]:
+    return [records[name] for name in records.dtype.names or () if name.startswith(role)]
+
+
+def _rows_in(block: bytes) -> int:
+    return block.count(b"\n") - 1
 
 
 def _lines_in(block: bytes) -> int:
-    return block.count(b"\n") - 1 + (block.count(BREAK) if BREAK in block else 0)
+    """As the file has them."""
+    inner_breaks = block.count(INNER_BREAK) if INNER_BREAK in block else 0  # searching is quicker than counting
+    return _rows_in(block) + inner_breaks
 
 
 def _bytes_to_parse(layout: Layout) -> int:
     """tests/readers/test_memory.py holds this against measured peaks."""
-    block = 48 * max(BLOCK, layout.longest) + 24 * sum(layout.widths)
+    # The worst text is short lines of single digits, where a few bytes become a string and a row of float64.
+    block = 48 * max(BLOCK, layout.longest_line) + 24 * sum(layout.vector_widths)
     sniffing = 1400 * layout.width  # a column's fields in eight rows, and its entries in several sets and lists
     return max(block, sniffing)
 
 
 def open_table(
-    lines: Lines, layout: Layout, option_names: tuple[str, ...] = (), kind: type[TextTable] = TextTable
+    lines: Lines, layout: Layout, option_names: tuple[str, ...] = (), table_type: type[TextTable] = TextTable
 ) -> TextTable:
-    return kind(
-        lines.path,
-        layout.about,
-        layout.rows,
-        sum(layout.widths) or len(layout.taken),
-        np.dtype(np.int64 if layout.whole else np.float64),
-        _bytes_to_parse(layout),
-        tuple(layout.names[place] for place in layout.taken) if layout.names and not layout.widths else (),
-        option_names,
-        most_pieces(lines),
-        layout.left_out,
+    names_each_coordinate = layout.names and not layout.vector_widths
+    return table_type(
+        path=lines.path,
+        about=layout.about,
+        rows=layout.rows,
+        d=sum(layout.vector_widths) or len(layout.taken),
+        dtype=np.dtype(np.int64 if layout.is_int64 else np.float64),
+        buffer=_bytes_to_parse(layout),
+        names=tuple(layout.names[column] for column in layout.taken) if names_each_coordinate else (),
+        option_names=option_names,
+        most_pieces=most_pieces(lines),
+        left_out=layout.left_out,
         lines=lines,
         layout=layout,
     )

@@ -27,7 +27,8 @@ def is_tsplib(head: list[bytes]) -> bool:
 
 
 def tsplib_layout(lines: Lines, head: list[bytes]) -> Layout:
-    keys, path = _keys(head), lines.path
+    keys = _keys(head)
+    path = lines.path
     kind = keys.get("EDGE_WEIGHT_TYPE", "missing")
     if kind not in _DIMENSIONS:
         raise InputError(
@@ -38,15 +39,24 @@ def tsplib_layout(lines: Lines, head: list[bytes]) -> Layout:
     nodes = next((section for section in _sections(lines) if section.name == _COORDINATES), None)
     if not nodes:
         raise InputError(f"{path}: has no {_COORDINATES}")
-    line, d = sum(len(block.splitlines()) for block in lines.blocks(0, nodes.start)), _DIMENSIONS[kind]
-    about = f"TSPLIB {kind}, with distances neither rounded nor scaled"
-    layout = Dialect(quoted=False), d + 1, list(range(1, d + 1)), nodes.start, line, max(map(len, head))
-    return Layout(about, *layout, stop=nodes.stop, rows=int(keys["DIMENSION"]))
+    d = _DIMENSIONS[kind]
+    return Layout(
+        f"TSPLIB {kind}, with distances neither rounded nor scaled",
+        Dialect(quoted=False),
+        width=d + 1,
+        taken=list(range(1, d + 1)),  # after the node's number
+        start=nodes.start,
+        lines_before=sum(len(block.splitlines()) for block in lines.blocks(0, nodes.start)),
+        longest_line=max(map(len, head)),
+        stop=nodes.stop,
+        rows=int(keys["DIMENSION"]),
+    )
 
 
 def constraint(lines: Lines) -> str | None:
     """The first section that asks for something other than a plain tour of the nodes, as fixed edges do."""
     for name, start, stop in _sections(lines):
+        # A lone -1 ends a list, so such a section is empty.
         if name not in _HARMLESS and any(block.split() not in ([], [b"-1"]) for block in lines.blocks(start, stop)):
             return name
     return None
@@ -58,15 +68,18 @@ def _keys(head: list[bytes]) -> dict[str, str]:
 
 
 def _sections(lines: Lines) -> Iterator[_Section]:
-    name, start, place = "", 0, 0
+    name = ""  # of the section that is open
+    start = 0
+    offset = 0  # of the block
     for block in lines.blocks(0):
-        ahead = b"EOF" in block or b"_SECTION" in block or b"FIXED" in block  # which is far quicker than the pattern
-        for found in _HEADING.finditer(block) if ahead else ():
-            if name:
-                yield _Section(name, start, place + found.start())
-            if found[1] == b"EOF":
-                return
-            name, start = found[1].decode(), place + found.end()
-        place += len(block)
+        if b"EOF" in block or b"_SECTION" in block or b"FIXED" in block:  # which is far quicker than the pattern
+            for heading in _HEADING.finditer(block):
+                if name:
+                    yield _Section(name, start, offset + heading.start())
+                if heading[1] == b"EOF":
+                    return
+                name = heading[1].decode()
+                start = offset + heading.end()
+        offset += len(block)
     if name:
-        yield _Section(name, start, place)
+        yield _Section(name, start, offset)

@@ -1,4 +1,8 @@
-"""Finding the separator by which a table has whole vectors for fields."""
+"""Finding the separator by which a table has whole vectors for fields.
+
+Many heads can be split in two ways. By tabs, `word<TAB>1,2,3` is a name and a vector; by commas, it is a name and two
+numbers. So each dialect that finds vectors is weighed against `plain`, the best way to split into plain numbers.
+"""
 
 import re
 from collections import Counter
@@ -6,98 +10,125 @@ from collections.abc import Iterator
 
 from mpimst.readers.text.dialects import SEPARATORS, Sample
 from mpimst.readers.text.layout import INTEGER, NUMBER, Dialect
-from mpimst.readers.text.left_out import is_glued
+from mpimst.readers.text.left_out import hides_a_coordinate
 from mpimst.readers.text_kinds import MANY_NUMBERS, NULL, are_vectors, is_bare, vector_length
 
 
 class VectorSample:
-    """The head of a file, cut into fields in one way, and the columns that then hold vectors."""
+    """The head of a file, split into fields by one dialect, and the columns that then hold vectors."""
 
     def __init__(self, lines: list[bytes], dialect: Dialect) -> None:
-        self.dialect, self.rows = dialect, [dialect.fields(line) for line in lines]
-        holding = [place for place, row in enumerate(self.rows) if any(map(vector_length, row))]
-        self.width = Counter(len(self.rows[place]) for place in holding).most_common(1)[0][0] if holding else 0
-        self.first = holding[0] if holding else 0  # row with a vector
-        self.columns = list(zip(*(row for row in self.rows[self.first :] if len(row) == self.width), strict=True))
-        fitting = 2 * sum(len(row) == self.width for row in self.rows[self.first :]) > len(self.rows) - self.first
-        self.vectors = [place for place, fields in enumerate(self.columns) if fitting and are_vectors(fields)]
+        self.dialect = dialect
+        self.rows = [dialect.fields(line) for line in lines]
+        with_vectors = [index for index, row in enumerate(self.rows) if any(map(vector_length, row))]
+        widths = Counter(len(self.rows[index]) for index in with_vectors)
+        self.width = max(widths, key=widths.__getitem__, default=0)
+        self.first_with_vector = with_vectors[0] if with_vectors else 0
 
-    def longest(self) -> int:
-        return max(vector_length(field) for place in self.vectors for field in self.columns[place][:4])
+        body = self.rows[self.first_with_vector :]
+        full_rows = [row for row in body if len(row) == self.width]
+        self.columns = list(zip(*full_rows, strict=True))  # the fields of each
+        self.vector_columns = []
+        if 2 * len(full_rows) > len(body):
+            self.vector_columns = [column for column, fields in enumerate(self.columns) if are_vectors(fields)]
+
+    def longest_vector(self) -> int:
+        return max(vector_length(field) for column in self.vector_columns for field in self.columns[column][:4])
 
     def is_better_than(self, plain: Sample) -> bool:
         """A seeming vector may lie in the words, or be the very fields, of a table with another separator."""
-        separator, other = self.dialect.separator, plain.dialect.separator
-        if not self.vectors or separator == other or not plain.numeric:
-            return bool(self.vectors)
-        if self.width > 1 and any(len(row) == self.width for row in self.rows[: self.first]):
-            return bool(separator) or not self._leaves(other)  # it fits the header
-        if plain.width > 1 and any(len(row) == plain.width for row in plain.rows[: self.first]):
+        if not self.vector_columns:
             return False
-        if all(is_bare(self.columns[place][0]) for place in self.vectors):
+        if self.dialect.separator == plain.dialect.separator or not plain.numeric:
+            return True
+        # A header that fits one of the two decides.
+        if self._has_row_above(self.rows, self.width):
+            return not self._ignores(plain.dialect.separator)
+        if self._has_row_above(plain.rows, plain.width):
+            return False
+        if all(is_bare(self.columns[column][0]) for column in self.vector_columns):
             return self._explains_more_than(plain)
-        return bool(separator) or not self._leaves(other)
+        return not self._ignores(plain.dialect.separator)
+
+    def _has_row_above(self, rows: list[list[bytes]], width: int) -> bool:
+        """Whether a row of that many fields comes before the first vector."""
+        return width > 1 and any(len(row) == width for row in rows[: self.first_with_vector])
 
     def _explains_more_than(self, plain: Sample) -> bool:
         """For numbers with neither brackets nor a header, whether `plain` would lose one of them in a name."""
-        separator, other = self.dialect.separator, plain.dialect.separator
-        fields = [self.columns[place][0] for place in self.vectors]
-        length = sum(map(vector_length, fields))
+        separator = self.dialect.separator
+        plain_separator = plain.dialect.separator
+        first_vectors = [self.columns[column][0] for column in self.vector_columns]
+        length = sum(map(vector_length, first_vectors))
         if self.width == 1 or len(plain.numeric) in (plain.width, length):
-            return False
+            return False  # `plain` finds every number
         order = list(SEPARATORS)
-        if order.index(separator) < order.index(other):
-            return True
-        is_spaced = any(b" " in fields[0] for at, fields in enumerate(self.columns) if at not in self.vectors)
-        if other == b"\t" or is_spaced or plain.dialect.decimal_comma:
+        if order.index(separator) < order.index(plain_separator):
+            return True  # the rarer separator is the outer one
+        has_spaces_in_names = any(b" " in fields[0] for fields in self._other_columns())
+        if plain_separator == b"\t" or has_spaces_in_names or plain.dialect.decimal_comma:
             return False
-        if not separator and (length < MANY_NUMBERS or not re.match(rb"[+-]?\d*\.", fields[0])):
+        if not separator and (length < MANY_NUMBERS or not re.match(rb"[+-]?\d*\.", first_vectors[0])):
             return False  # as the name in: version 1.5,3,4
-        return any(is_glued(plain.full, at, plain.numeric) for at in range(plain.width) if at not in plain.numeric)
+        text_columns = (column for column in range(plain.width) if column not in plain.numeric)
+        return any(hides_a_coordinate(plain.full_rows, column, plain.numeric) for column in text_columns)
 
-    def _leaves(self, separator: bytes) -> bool:
-        """Whether a cut at spaces ignores another separator: a tab, or one that stays beside the vectors."""
-        others = (fields for place, fields in enumerate(self.columns) if place not in self.vectors)
-        return separator == b"\t" or any(all(separator in field for field in fields) for fields in others)
+    def _ignores(self, separator: bytes) -> bool:
+        """Whether this splits at spaces, and so overlooks a real separator: a tab, or one that stays in a column."""
+        if self.dialect.separator:
+            return False
+        return separator == b"\t" or any(all(separator in field for field in each) for each in self._other_columns())
 
-    def header(self, header: str | None) -> int | None:
+    def _other_columns(self) -> list[tuple[bytes, ...]]:
+        return [fields for column, fields in enumerate(self.columns) if column not in self.vector_columns]
+
+    def header_row(self, header: str | None) -> int | None:
         """The row of names. It is above the first vector, and has words or a mere 0 where the others have numbers."""
-        for place, row in enumerate(self.rows[: self.first] if header != "no" else ()):
-            row = [b""] * (len(row) == self.width - 1 > 0 and self._has_row_names()) + row
+        if header == "no":
+            return None
+        for index, row in enumerate(self.rows[: self.first_with_vector]):
+            if len(row) == self.width - 1 and self._has_row_names():  # R writes no name for that column
+                row = [b"", *row]
             if len(row) == self.width and (header == "yes" or self._are_names(row)):
-                return place
+                return index
         return 0 if header == "yes" else None
 
-    def first_fitting(self) -> int:
+    def first_full_row(self) -> int:
         """The rows above it are a title."""
-        return next((place for place, row in enumerate(self.rows[: self.first]) if len(row) == self.width), self.first)
+        above = self.rows[: self.first_with_vector]
+        return next((index for index, row in enumerate(above) if len(row) == self.width), self.first_with_vector)
 
     def _has_row_names(self) -> bool:
-        return self.width > 2 and 0 not in self.vectors and all(map(INTEGER.fullmatch, self.columns[0]))
+        return self.width > 2 and 0 not in self.vector_columns and all(map(INTEGER.fullmatch, self.columns[0]))
 
     def _are_names(self, row: list[bytes]) -> bool:
-        if any(NULL.fullmatch(row[place]) for place in self.vectors):
+        above_vectors = [row[column] for column in self.vector_columns]
+        if any(map(NULL.fullmatch, above_vectors)):  # a point without its vector
             return False
         numbers = [field for field in row if NUMBER.fullmatch(field)]
-        counting = [b"%d" % number for number in range(len(numbers))]
-        return not numbers or (numbers == counting and all(NUMBER.fullmatch(row[place]) for place in self.vectors))
+        pandas_names = [b"%d" % number for number in range(len(numbers))]
+        return not numbers or (numbers == pandas_names and all(map(NUMBER.fullmatch, above_vectors)))
 
 
 def best_vector_sample(lines: list[bytes], plain: Sample) -> VectorSample | None:
     """The one with the longest vectors; None if `plain` reads the lines better than any."""
-    cuts = (VectorSample(lines, dialect) for dialect in _dialects(lines))
-    return max((cut for cut in cuts if cut.is_better_than(plain)), key=VectorSample.longest, default=None)
+    samples = (VectorSample(lines, dialect) for dialect in _dialects(lines))
+    better = (sample for sample in samples if sample.is_better_than(plain))
+    return max(better, key=VectorSample.longest_vector, default=None)
 
 
 def _dialects(lines: list[bytes]) -> Iterator[Dialect]:
-    """Those by which a field could hold several numbers."""
+    """Those by which a field could hold several numbers. That takes brackets, quotes or a second separator."""
     text = b"".join(lines)
     present = [separator for separator in SEPARATORS if (separator or b" ") in text]
-    brackets = bool(re.search(rb"[\[{(]", text))
-    if brackets or len(present) > 1 or b'"' in text:
-        for separator in SEPARATORS:
-            if separator == b"," or (separator and 2 * text.count(separator) >= len(lines)):
-                yield Dialect(separator)
-                yield from [Dialect(separator, bracketed=True)] * brackets
-        if brackets or present != [b""]:
-            yield Dialect(bracketed=brackets)
+    has_brackets = not is_bare(text)
+    if not has_brackets and len(present) < 2 and b'"' not in text:
+        return
+    for separator in filter(None, SEPARATORS):
+        # The comma is tried in any case, since a CSV file of one column need have none outside its quotes.
+        if separator == b"," or 2 * text.count(separator) >= len(lines):
+            yield Dialect(separator)
+            if has_brackets:
+                yield Dialect(separator, bracketed=True)
+    if has_brackets or present != [b""]:
+        yield Dialect(bracketed=has_brackets)
