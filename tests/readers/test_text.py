@@ -78,6 +78,8 @@ GOOD = {
     "names with spaces and tabs": lines(ROWS, "\t", "Item {0}\t"),
     "names like comments": "# colours\n" + lines(ROWS, before="#ff00{0:02},"),
     "dates": "day,x,y,z\n" + lines(ROWS, before="2024-01-{1:02},"),
+    "dates with dots": "day,x,y,z\n" + lines(ROWS, before="{1:02}.01.2024,"),
+    "dates with dots, and decimal commas": with_commas(lines(ROWS, ";", "{1}_1_24;")).replace("_", "."),
     "minus signs": BODY.replace("-", "\N{MINUS SIGN}"),
     "glove": VECTORS,
     "word2vec": "30 3\n" + VECTORS.replace("\n", " \n"),

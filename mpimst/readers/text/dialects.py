@@ -21,6 +21,7 @@ _VOTING_LINES = 12  # at the end of the head, where no title is
 _SYMBOL = b"|".join(re.escape(symbol.encode(page)) for symbol in "$€£¥°'\xa0" for page in ("utf-8", "cp1252"))
 # Meant as a number, such as 1,234.5 or 12% or [1, 2]. Such a column is an error, and is not dropped as text.
 FORMATTED_NUMBER = re.compile(
+    rb"(?!\d\d?\.\d\d?\.\d{2,4}$|\d{4}\.\d\d?\.\d\d?$)"  # but not a date such as 01.03.2024
     rb"(?:[\s(\[<>+=-]|%s)*[.,]?\d(?:[\s\d.,;%%]|[eEdD][+-]?\d|[+-](?<=[\s,].)|%s)*[)\]-]?" % (_SYMBOL, _SYMBOL)
 )
 
