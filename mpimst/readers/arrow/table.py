@@ -12,7 +12,7 @@ import numpy as np
 
 from mpimst.arrays import Array, bounds
 from mpimst.base.errors import InputError
-from mpimst.readers.arrow import cells
+from mpimst.readers.arrow import to_numpy
 from mpimst.readers.arrow.library import arrow
 from mpimst.readers.columns import Column, Kind, described, is_vector_name, left_out, select
 from mpimst.readers.partitions import PartitionKeys
@@ -78,8 +78,8 @@ class ArrowSource(Source):
 
     def _values(self, batch: Any, leaf: TakenLeaf, first_row: int) -> Array:
         try:
-            return cells.as_matrix(cells.descend(batch, leaf.keys[1:]), leaf.width)
-        except cells.RowError as error:
+            return to_numpy.as_matrix(to_numpy.descend(batch, leaf.keys[1:]), leaf.width)
+        except to_numpy.RowError as error:
             raise _refusal(self.path, leaf.keys, first_row, error) from None
 
 
@@ -96,7 +96,7 @@ def open_table(
         return ArrowSource(
             path, about, 0, 1, np.dtype(np.uint8), 0, option_names=("columns",), reopen=reopen, leaves=[]
         )
-    leaves = [leaf for field in table.schema for leaf in cells.leaves((field.name,), field.type)]
+    leaves = [leaf for field in table.schema for leaf in to_numpy.leaves((field.name,), field.type)]
     unwanted = _unwanted(path, table, leaves) if wanted is None else set()
     columns = [Column(leaf.keys, Kind.TEXT) if leaf.keys in unwanted else _column(table, leaf) for leaf in leaves]
     names = [column.name for column in columns]
@@ -106,7 +106,7 @@ def open_table(
     widths = [_width(path, table, leaf) for leaf in taken_leaves]
 
     buffer = table.buffer([leaf.keys[0] for leaf in taken_leaves]) + _BYTES_FOR_A_NUMBER * max(widths)
-    if any(cells.is_text(cells.item_type(leaf.type)) for leaf in taken_leaves):
+    if any(to_numpy.is_text(to_numpy.item_type(leaf.type)) for leaf in taken_leaves):
         buffer += _BYTES_FOR_A_NUMBER_AS_TEXT * max(BATCH_VALUES, *widths)
     return ArrowSource(
         path,
@@ -123,7 +123,7 @@ def open_table(
     )
 
 
-def _unwanted(path: Path, table: StoredTable, leaves: list[cells.Leaf]) -> set[tuple[str, ...]]:
+def _unwanted(path: Path, table: StoredTable, leaves: list[to_numpy.Leaf]) -> set[tuple[str, ...]]:
     """The keys of the leaves that are no coordinates, whatever they hold."""
     index_columns = json.loads((table.schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
     unwanted = {leaf.keys for leaf in leaves if leaf.keys[0] in index_columns and not _is_vector(leaf)}
@@ -142,26 +142,26 @@ def _unwanted(path: Path, table: StoredTable, leaves: list[cells.Leaf]) -> set[t
     return unwanted
 
 
-def _is_number(leaf: cells.Leaf) -> bool:
-    return cells.number_type(leaf.type) is not None
+def _is_number(leaf: to_numpy.Leaf) -> bool:
+    return to_numpy.number_type(leaf.type) is not None
 
 
-def _is_vector(leaf: cells.Leaf) -> bool:
-    is_list_of_numbers = cells.is_list(leaf.type) and cells.number_type(leaf.type.value_type) is not None
-    return is_list_of_numbers or cells.is_spark(leaf.type)
+def _is_vector(leaf: to_numpy.Leaf) -> bool:
+    is_list_of_numbers = to_numpy.is_list(leaf.type) and to_numpy.number_type(leaf.type.value_type) is not None
+    return is_list_of_numbers or to_numpy.is_spark(leaf.type)
 
 
-def _column(table: StoredTable, leaf: cells.Leaf) -> Column:
+def _column(table: StoredTable, leaf: to_numpy.Leaf) -> Column:
     """What a leaf holds, by its type, and for text by its first values."""
     keys = leaf.keys
     if _is_number(leaf):
         return Column(keys, Kind.NUMBER)
     if _is_vector(leaf):
         return Column(keys, Kind.VECTOR)
-    if arrow().types.is_null(cells.item_type(leaf.type)):
+    if arrow().types.is_null(to_numpy.item_type(leaf.type)):
         return text_column(keys, [])
-    if not cells.is_text(cells.item_type(leaf.type)):
-        is_nested = leaf.type.num_fields or cells.is_list(leaf.type)
+    if not to_numpy.is_text(to_numpy.item_type(leaf.type)):
+        is_nested = leaf.type.num_fields or to_numpy.is_list(leaf.type)
         if is_nested and re.search(r"int\d|float|double|decimal", str(leaf.type)):
             return Column(keys, Kind.DOUBTFUL, f"holds {leaf.type}")
         return Column(keys, Kind.TEXT)
@@ -183,11 +183,11 @@ def _first_filled_group(table: StoredTable) -> int:
     return next(group for group, rows in enumerate(table.group_rows) if rows)
 
 
-def _first_values(table: StoredTable, leaf: cells.Leaf) -> list[Any]:
+def _first_values(table: StoredTable, leaf: to_numpy.Leaf) -> list[Any]:
     return _first_batch(table, leaf.keys[0], PEEKED_ROWS).to_pylist()
 
 
-def _text_sample(table: StoredTable, leaf: cells.Leaf) -> list[bytes]:
+def _text_sample(table: StoredTable, leaf: to_numpy.Leaf) -> list[bytes]:
     """The first values that hold anything."""
     column = leaf.keys[0]
     if table.schema.names.count(column) > 1:  # it cannot be read by its name
@@ -195,7 +195,7 @@ def _text_sample(table: StoredTable, leaf: cells.Leaf) -> list[bytes]:
     for group in range(len(table.group_rows)):
         with table.peeking(group, column) as batch_rows:
             for batch in table.batches(group, column, batch_rows):
-                texts = map(_as_text, cells.descend(batch, leaf.keys[1:], strict=False).to_pylist())
+                texts = map(_as_text, to_numpy.descend(batch, leaf.keys[1:], strict=False).to_pylist())
                 filled = [text for text in texts if not NULL.fullmatch(text)]
                 if filled:
                     return filled[:_SAMPLE]
@@ -212,32 +212,32 @@ def _is_printable(text: bytes) -> bool:
     return b"\0" not in text and len(text.decode(errors="ignore").encode()) == len(text)
 
 
-def _held_type(path: Path, table: StoredTable, leaf: cells.Leaf) -> np.dtype[Any]:
+def _held_type(path: Path, table: StoredTable, leaf: to_numpy.Leaf) -> np.dtype[Any]:
     if table.schema.names.count(leaf.keys[0]) > 1:
         raise InputError(f"{path}: has several columns named {leaf.keys[0]!r}")
-    item_type = cells.item_type(leaf.type)
-    if (dtype := cells.number_type(item_type)) is not None:
+    item_type = to_numpy.item_type(leaf.type)
+    if (dtype := to_numpy.number_type(item_type)) is not None:
         return dtype
-    if cells.is_spark(leaf.type):
+    if to_numpy.is_spark(leaf.type):
         return np.dtype(np.float64)
-    sample = _text_sample(table, leaf) if cells.is_text(item_type) else []
+    sample = _text_sample(table, leaf) if to_numpy.is_text(item_type) else []
     if not sample or not all(map(_is_printable, sample)) or not re.search(rb"\d", sample[0]):
         raise InputError(f"{path}: column {'.'.join(leaf.keys)!r} holds {leaf.type}, not real numbers")
     return np.dtype(np.float64)
 
 
-def _width(path: Path, table: StoredTable, leaf: cells.Leaf) -> int:
+def _width(path: Path, table: StoredTable, leaf: to_numpy.Leaf) -> int:
     """The coordinates that a leaf gives each row."""
     if _is_number(leaf):
         return 1
-    if _is_vector(leaf) and cells.is_list(leaf.type) and (width := table.declared_width(leaf.keys[0])):
+    if _is_vector(leaf) and to_numpy.is_list(leaf.type) and (width := table.declared_width(leaf.keys[0])):
         return width
     first_row = _first_batch(table, leaf.keys[0], 1)
     try:
-        return cells.first_width(cells.descend(first_row, leaf.keys[1:]))
-    except cells.RowError as error:
+        return to_numpy.first_width(to_numpy.descend(first_row, leaf.keys[1:]))
+    except to_numpy.RowError as error:
         raise _refusal(path, leaf.keys, 0, error) from None
 
 
-def _refusal(path: Path, keys: tuple[str, ...], first_row: int, error: cells.RowError) -> InputError:
+def _refusal(path: Path, keys: tuple[str, ...], first_row: int, error: to_numpy.RowError) -> InputError:
     return InputError(f"{path}: row {first_row + error.row}, column {'.'.join(keys)!r} {error.cause}")

@@ -13,7 +13,7 @@ import numpy as np
 
 from mpimst.arrays import Array, bounds
 from mpimst.base.errors import InputError
-from mpimst.readers.arrow import cells as arrow_cells
+from mpimst.readers.arrow import to_numpy
 from mpimst.readers.arrow.library import arrow
 from mpimst.readers.frames.frame import Frame, Kind, kind_of_cells, sample_of, side_by_side
 from mpimst.readers.objects import Rows
@@ -82,7 +82,7 @@ class _Column:
         data_type = getattr(self.cells.type, "storage_type", self.cells.type)
         if arrow().types.is_dictionary(data_type):
             data_type = data_type.value_type
-        return arrow_cells.number_type(data_type)
+        return to_numpy.number_type(data_type)
 
     def kind(self) -> Kind:
         types = arrow().types
@@ -99,8 +99,8 @@ class _Column:
         return self._rows(owner)
 
     def vectors(self, owner: str) -> Rows:
-        (_, leaf_type), *others = arrow_cells.leaves((), self.cells.type)
-        if others or arrow_cells.number_type(arrow_cells.item_type(leaf_type)) is None:
+        (_, leaf_type), *others = to_numpy.leaves((), self.cells.type)
+        if others or to_numpy.number_type(to_numpy.item_type(leaf_type)) is None:
             raise InputError(f"{owner} holds {self.cells.type}, not vectors of real numbers")
         return self._rows(owner)
 
@@ -110,10 +110,10 @@ class _Column:
             if not len(chunk):
                 continue
             try:
-                leaf = arrow_cells.descend(chunk, ())
-                width = matrices[0].shape[1] if matrices else arrow_cells.first_width(leaf)
-                matrices.append(arrow_cells.as_matrix(leaf, width))
-            except arrow_cells.RowError as error:
+                leaf = to_numpy.descend(chunk, ())
+                width = matrices[0].shape[1] if matrices else to_numpy.first_width(leaf)
+                matrices.append(to_numpy.as_matrix(leaf, width))
+            except to_numpy.RowError as error:
                 row_in_chunk, fault = error.args
                 row = sum(map(len, matrices)) + row_in_chunk
                 raise InputError(f"{owner}: row {row} {fault}") from None
