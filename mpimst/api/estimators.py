@@ -271,12 +271,11 @@ class AverageLinkage(_Clusterer):
         k = None if self.n_clusters is None else whole_number("n_clusters", self.n_clusters, 1, len(rows))
         width = min(whole_number("n_neighbors", self.n_neighbors, 1), len(rows) - 1)
         result = self._solve(rows, neighbours=width)
-        assert result.neighbours is not None
         with embedded(None, None, True) as machine, machine.agreed(), machine.stage("cluster"):
             from mpimst.cluster import average
 
-            graph = average.row_graph(machine, average.nearest_of(machine, len(rows), *result.neighbours))
-            labels = average.node_clusters(graph, result.edges, k)
+            graph = average.row_graph(machine, result.manifest, result._dataset, k)
+            labels = average.node_clusters(graph, k)
             self.probabilities_ = graph.of_rows(average.strengths(graph.graph, labels))
             self.labels_ = graph.of_rows(labels)
         self.n_clusters_ = int(self.labels_.max()) + 1

@@ -1,6 +1,7 @@
 """A result, in memory."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from mpimst.api.embedded import embedded
 from mpimst.base.errors import MpimstError
-from mpimst.store.manifest import ARCS, DISTANCES, EDGES, INDICES, ORDER, WEIGHTS, read_whole
+from mpimst.store.manifest import ARCS, CLUMP_LINKS, CLUMPS, DISTANCES, EDGES, INDICES, ORDER, WEIGHTS, read_whole
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -55,6 +56,7 @@ class Result:
     neighbours: tuple[NDArray[np.int64], NDArray[np.float64]] | None
     manifest: dict[str, Any]
 
+    _clumps: tuple[NDArray[np.int64], NDArray[np.int64]] | None = None  # the two datasets, if the run stored them
     _comm: "Communicator | None"
     _memory: int | str | None
     _own_rows: int | None  # how many this rank passed; None if the points came from files
@@ -128,7 +130,8 @@ class Result:
         distance : float, optional
             Cut every edge of the tree that weighs more.
         min_cluster_size : int, optional
-            With single linkage, find HDBSCAN's clusters of at least so many rows, and label noise -1.
+            With single linkage, find HDBSCAN's clusters of at least so many rows, and label noise -1. With
+            average linkage, a smaller cluster joins its nearest, even if that leaves fewer than k.
         linkage : {"single", "average"}, default "single"
             Average linkage is the one for topics. It clusters the `neighbours`, so the run must have kept them.
 
@@ -137,6 +140,11 @@ class Result:
         ndarray of int64, shape (n,)
             The clusters are numbered in the order of their first rows. Under a communicator, a rank gets the labels
             of the rows that it passed, or of an even share of those in the files.
+
+        Warns
+        -----
+        UserWarning
+            If one cluster holds nine tenths of the rows or more.
 
         Examples
         --------
@@ -150,15 +158,27 @@ class Result:
         asked = [str(argument) for argument in (k, distance, min_cluster_size, linkage)]  # alike on all ranks
         with embedded(self._comm, self._memory, True, asked) as machine, machine.agreed(), machine.stage("cluster"):
             from mpimst.cluster.labels import Cut, labels
+            from mpimst.cluster.sizes import lopsided, sizes_of
             from mpimst.mpc.distributed import reshared
 
             cut = Cut(k, distance, min_cluster_size, linkage)
             cut.check(self.manifest)
-            held: dict[str, Any] = {EDGES: self.edges, WEIGHTS: self.weights, ARCS: self.euler}
-            if self.neighbours is not None:
-                held[INDICES], held[DISTANCES] = self.neighbours
-            found = labels(machine, self.manifest, held.__getitem__, cut)
-            return found if self._own_rows is None else reshared(machine, found, self._own_rows)
+            found = labels(machine, self.manifest, self._dataset, cut)
+            warning = lopsided(sizes_of(machine, found, shown=1), k, linkage)
+            if self._own_rows is not None:
+                found = reshared(machine, found, self._own_rows)
+        if warning:  # after the last round, since it may be raised as an error, and on some ranks only
+            warnings.warn(warning, stacklevel=2)
+        return found
+
+    def _dataset(self, key: str) -> NDArray[Any]:
+        """By its name in a result folder."""
+        held: dict[str, Any] = {EDGES: self.edges, WEIGHTS: self.weights, ARCS: self.euler}
+        if self.neighbours is not None:
+            held[INDICES], held[DISTANCES] = self.neighbours
+        if self._clumps is not None:
+            held[CLUMPS], held[CLUMP_LINKS] = self._clumps
+        return held[key]
 
 
 def result_of(
@@ -176,6 +196,7 @@ def result_of(
     result.euler = arrays.get(ARCS)
     result.tour = arrays.get(ORDER)
     result.neighbours = (arrays[INDICES], arrays[DISTANCES]) if INDICES in arrays else None
+    result._clumps = (arrays[CLUMPS], arrays[CLUMP_LINKS]) if CLUMPS in arrays else None
     result._comm = comm
     result._memory = memory
     result._own_rows = own_rows

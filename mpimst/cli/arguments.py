@@ -96,14 +96,14 @@ def _cluster_options(command: argparse.ArgumentParser) -> None:
     _result_argument(command)
     purpose = "average finds the topics in embeddings, and needs a run with --neighbours (default: %(default)s)"
     command.add_argument("--linkage", choices=LINKAGES, default="single", help=purpose)
-    add = command.add_mutually_exclusive_group().add_argument
+    add = command.add_argument
     add("--k", metavar="K", type=_integer("--k", 1), help="K clusters; without it, average linkage chooses how many")
     add("--distance", metavar="T", type=float, help="cut every edge that weighs more than T")
     add(
         "--min-cluster-size",
         metavar="M",
         type=_integer("--min-cluster-size", 2),
-        help="HDBSCAN's clusters, with -1 for noise",
+        help="HDBSCAN's clusters, with -1 for noise; under average linkage, the fewest rows in a cluster",
     )
     _file_options(command, ".npy, .csv or .h5")
 

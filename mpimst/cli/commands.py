@@ -10,11 +10,12 @@ from contextlib import redirect_stdout
 import numpy as np
 
 from mpimst.base.errors import InputError, MpimstError, StopError, too_small
-from mpimst.base.options import DECLARED, Options
+from mpimst.base.options import DECLARED, Options, flag
 from mpimst.base.units import format_size
 from mpimst.cli.arguments import ALL_CORES, count_of_ranks, parser
-from mpimst.cli.display import plan, summary
+from mpimst.cli.display import clustering, plan, summary
 from mpimst.cluster.labels import Cut
+from mpimst.cluster.sizes import lopsided
 from mpimst.host.launch import speaks_for_all
 from mpimst.host.world import abort, check_launcher, world
 from mpimst.jobs import exports
@@ -98,12 +99,20 @@ def _plan(args: argparse.Namespace) -> str:
 
 
 def _cluster(args: argparse.Namespace) -> str:
-    if args.linkage == "single" and args.k is args.distance is args.min_cluster_size is None:
+    given = [flag(name) for name in ("k", "distance", "min_cluster_size") if getattr(args, name) is not None]
+    if args.linkage == "single" and not given:
         raise InputError("one of --k, --distance, --min-cluster-size and --linkage average is required")
-    machine, cut = _machine(args), Cut(args.k, args.distance, args.min_cluster_size, args.linkage)
+    if args.linkage == "single" and len(given) > 1:
+        raise InputError(f"{given[1]} is not allowed with {given[0]} under single linkage")
+    machine = _machine(args)
     with machine.agreed(enforce=True):
-        clusters, noise = exports.cluster(machine, args.out, cut, args.file)
-    return f"{args.file}: {clusters:,} clusters" + f", and {noise:,} points of noise" * bool(cut.min_cluster_size)
+        sizes = exports.cluster(
+            machine, args.out, Cut(args.k, args.distance, args.min_cluster_size, args.linkage), args.file
+        )
+    warning = lopsided(sizes, args.k, args.linkage)
+    if warning and machine.rank == 0:
+        print(f"mpimst: warning: {warning}", file=sys.stderr, flush=True)
+    return clustering(args.file, sizes, has_noise=args.linkage == "single" and args.min_cluster_size is not None)
 
 
 def _export(args: argparse.Namespace) -> str:

@@ -1,9 +1,11 @@
-"""What the user reads: the summary of a result, and the plan of a run."""
+"""What the user reads: the summary of a result, the sizes of its clusters, and the plan of a run."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from mpimst.base.units import format_size, memory_option
+from mpimst.cluster.sizes import Sizes
 from mpimst.host.allowance import START_UP_SIZE
 from mpimst.jobs.plan import Job
 from mpimst.jobs.summary import headlines, stages_and_total
@@ -16,6 +18,23 @@ def summary(manifest: Mapping[str, Any]) -> str:
         traffic = format_size(stage["bytes"])
         peak = format_size(stage["memory_peak"])
         lines.append(f"{stage['name']:<12}{stage['rounds']:>8,}{traffic:>12}{peak:>14}{stage['seconds']:>9.2f} s")
+    return "\n".join(lines)
+
+
+def clustering(file: Path, sizes: Sizes, has_noise: bool) -> str:
+    headline = f"{file}: {sizes.clusters:,} clusters"
+    if has_noise:
+        headline += f", and {sizes.noise:,} points of noise"
+    if not sizes.clusters:
+        return headline
+    lines = [headline, f"{'cluster':>10}{'rows':>14}{'share':>9}"]
+    for label, size in sizes.largest[["label", "size"]].tolist():
+        lines.append(f"{label:>10}{size:>14,}{size / sizes.rows:>9.1%}")
+    if sizes.clusters > len(sizes.largest):
+        others = sizes.clusters - len(sizes.largest)
+        lines.append(
+            f"and {others:,} more. The median cluster has {sizes.median:,} rows, and the smallest {sizes.smallest:,}"
+        )
     return "\n".join(lines)
 
 

@@ -1,11 +1,11 @@
 """One label for each point, by any of the ways to ask."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from mpimst.arrays import Array, Ints, records
+from mpimst.arrays import Ints, records
 from mpimst.arrays.hashing import Rng
 from mpimst.base.errors import InputError
 from mpimst.base.options import LINKAGES, whole_number
@@ -18,9 +18,7 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
 from mpimst.mpc.shares import own_range
 from mpimst.mst.layers import Tree
-from mpimst.store.manifest import ARCS, DISTANCES, EDGES, INDICES, WEIGHTS, layouts, require_neighbours
-
-Datasets = Callable[[str], Array]  # this rank's share of one of a result's datasets, which is read when it is needed
+from mpimst.store.manifest import ARCS, EDGES, WEIGHTS, Datasets, layouts, require_neighbours
 
 
 @dataclass(frozen=True)
@@ -35,8 +33,8 @@ class Cut:
         if not isinstance(self.linkage, str) or self.linkage not in LINKAGES:
             raise InputError(f"linkage is {self.linkage!r}, and must be {' or '.join(map(repr, LINKAGES))}")
         if self.linkage == "average":
-            if given > (self.k is not None):
-                raise InputError("average linkage takes k or nothing; distance and min_cluster_size cut the tree")
+            if self.distance is not None:
+                raise InputError("average linkage takes k, min_cluster_size, both or nothing; distance cuts the tree")
             require_neighbours(manifest, "average linkage")
         elif given != 1:
             raise InputError("give one of k, distance and min_cluster_size, or ask for average linkage")
@@ -44,6 +42,9 @@ class Cut:
             whole_number("k", self.k, 1, int(manifest["n"]))
         if self.min_cluster_size is not None:
             whole_number("min_cluster_size", self.min_cluster_size, 2)
+        if self.linkage == "average" and (self.k or 1) * (self.min_cluster_size or 1) > int(manifest["n"]):
+            asked = f"{self.k:,} clusters" if self.k else "a cluster"
+            raise InputError(f"{manifest['n']:,} rows are too few for {asked} of {self.min_cluster_size:,} or more")
         if self.distance is not None and not (isinstance(self.distance, Real) and float(self.distance) >= 0):
             raise InputError(f"distance is {self.distance!r}, and must be a number of 0 or more")
 
@@ -55,11 +56,14 @@ class Cut:
 
 def labels(machine: Machine, manifest: Mapping[str, Any], read: Datasets, cut: Cut) -> Ints:
     """For an even share of the points. A result without an Euler tour gets one first, if the cut needs it."""
-    n, edges = int(manifest["n"]), read(EDGES)
+    n = int(manifest["n"])
     if cut.linkage == "average":
-        rows = average.row_graph(machine, average.nearest_of(machine, n, read(INDICES), read(DISTANCES)))
-        found = rows.of_rows(average.node_clusters(rows, edges, cut.k and int(cut.k)))
+        k = None if cut.k is None else int(cut.k)
+        least_rows = None if cut.min_cluster_size is None else int(cut.min_cluster_size)
+        rows = average.row_graph(machine, manifest, read, k, least_rows)
+        found = rows.of_rows(average.node_clusters(rows, k, least_rows))
         return reshared(machine, found, len(range(*own_range(machine, n))))
+    edges = read(EDGES)
     if cut.min_cluster_size is not None:
         return dense_clusters(machine, n, edges, read(WEIGHTS), min(int(cut.min_cluster_size), n + 1)).labels
     arcs = (

@@ -4,11 +4,11 @@ import numpy as np
 
 from mpimst.arrays import Floats, Ints, Records, order_by, ranges, records
 from mpimst.arrays.hashing import Rng
-from mpimst.cluster.average import Nearest, RowGraph
+from mpimst.cluster.average import RowGraph
 from mpimst.cluster.layout_loops import relax
 from mpimst.cluster.linkage import on_first_rank
-from mpimst.cluster.links import Graph, rank_weights
-from mpimst.cluster.merging import TreeEdges, merged
+from mpimst.cluster.links import LinkGraph, rank_weights
+from mpimst.cluster.merging import Goal, merged
 from mpimst.mpc.distributed import Distributed
 
 GROUPS = 3000  # that are laid out, at most
@@ -16,24 +16,24 @@ _LINKS, _STRANGERS = 12, 5  # of a group, and for each of those links
 _SMOOTHINGS, _EPOCHS, _SPREAD = 60, 200, 4
 
 
-def mapped(rows: RowGraph, nearest: Nearest, edges: Ints, drawn: Ints) -> Floats:
-    """The places of the local rows `drawn`. Rank 0 lays out groups, and a row lies among those of its neighbours."""
+def mapped(rows: RowGraph, drawn: Ints, neighbours: Ints) -> Floats:
+    """The places of the rows `drawn`. Rank 0 lays out groups, and a row lies among those of its `neighbours`."""
     machine = rows.graph.machine
-    levels, top, _ = merged(rows.graph, TreeEdges(machine, edges, rows.node_of_row), min(GROUPS, rows.graph.count))
+    levels, top, _ = merged(rows.graph, rows.tree(), Goal(GROUPS))
     groups = top.ids()
     for level in reversed(levels):
         groups = Distributed(machine, groups).take(level.merged_into.local)
     group_of_row = Distributed(machine, rows.of_rows(groups))
     links = on_first_rank(machine, _heaviest_links(top))
     places = Distributed(machine, np.empty((0, 2)) if machine.rank else _laid_out(links, top.count))
-    around = np.column_stack([group_of_row.start + drawn, nearest.indices[drawn, :_LINKS]])
+    around = np.column_stack([drawn, neighbours[:, :_LINKS]])
     found = places.take(group_of_row.take(around.ravel())).reshape(*around.shape, 2)
     # A neighbour that the map has put far away counts for little, or rows would be strewn between the clusters.
     weights = rank_weights(around.shape[1]) / (1 + np.square(found - found[:, :1]).sum(axis=2))
     return (found * weights[..., None]).sum(axis=1) / weights.sum(axis=1, keepdims=True)
 
 
-def _heaviest_links(graph: Graph) -> Records:
+def _heaviest_links(graph: LinkGraph) -> Records:
     starts, targets, weights = graph.links
     degrees = np.diff(starts)
     sources = graph.ids().repeat(degrees)

@@ -3,7 +3,7 @@
 Each rank has a run of the nodes, and every link is listed at both its ends.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,12 +19,12 @@ _NEAREST_WEIGHT = 64
 
 
 @dataclass
-class Graph:
+class LinkGraph:
     machine: Machine
     count: int  # of the nodes on all ranks
     links: Links
-    volumes: Ints  # the weight of all links of each local node's points, those among them included
-    sizes: Ints  # its points
+    volumes: Ints  # the weight of each local node's links, with those that merging has taken inside it
+    sizes: Ints  # its rows
 
     @property
     def share(self) -> int:
@@ -32,6 +32,10 @@ class Graph:
 
     def ids(self) -> Ints:
         return own_nodes(self.machine, self.count)
+
+    def count_links(self) -> int:
+        """Of all ranks. One round."""
+        return int(self.machine.each(len(self.links.targets)).sum())
 
 
 def own_nodes(machine: Machine, count: int) -> Ints:
@@ -47,8 +51,11 @@ def rank_weights(k: int) -> Array:
 class Crossing:
     """The way to the far end of each link and back. One round to make it, and one for each use."""
 
-    def __init__(self, graph: Graph) -> None:
-        self._machine, self._targets, self._share = graph.machine, graph.links.targets, graph.share
+    def __init__(self, graph: LinkGraph) -> None:
+        self._machine = graph.machine
+        self._starts = graph.links.starts
+        self._targets = graph.links.targets
+        self._share = graph.share
         self._sent = _bin_sizes(self._targets, self._share, graph.machine.ranks)
         outbox = _binned(self._targets, self._share, self._sent, self._targets)
         self.reached, self._arrived, *_ = graph.machine.exchange(outbox, self._sent)  # for each link that ends here
@@ -63,29 +70,55 @@ class Crossing:
         loops.out_of_bins(self._targets, self._share, bounds(self._sent), answers, found)
         return found
 
+    def is_inside(self, labels: Array) -> Bools:
+        """Given a 32-bit label for each local node, whether each link's ends share theirs."""
+        return self.fetch(labels) == labels.astype(np.int32).repeat(np.diff(self._starts))
+
     def push(self, values: Array) -> Array:
         """Given a 32-bit value for each link, that of each link in `reached`."""
         return self._machine.exchange(_binned(self._targets, self._share, self._sent, values), self._sent).rows
 
 
-def graph_of_neighbours(machine: Machine, n: int, indices: Array, speaks: Bools) -> Graph:
-    """Links from each row that `speaks` to its neighbours, with the two directions added. Three rounds."""
-    (rows, k), ids = indices.shape, own_nodes(machine, n)
-    degrees = np.where(speaks, k, 0)
-    out = Links(bounds(degrees), indices[speaks].ravel(), np.tile(rank_weights(k), speaks.sum()))
-    graph = Graph(machine, n, out, np.zeros(rows, np.int64), np.ones(rows, np.int64))
-    crossing = Crossing(graph)
-    arriving = _bin_sizes(crossing.reached, 1, rows)
-    sources = _binned(crossing.reached, 1, arriving, crossing.push(ids.astype(np.int32).repeat(degrees)))
-    weights = _binned(crossing.reached, 1, arriving, crossing.push(out.weights))
-    graph.links = Links(
-        bounds(np.append(degrees, arriving)), np.append(out.targets, sources), np.append(out.weights, weights)
+def graph_of_lists(machine: Machine, count: int, lists: Array, sizes: Ints) -> LinkGraph:
+    """Links from each local node to those in its list, with the two directions added. Three rounds.
+
+    lists: (local nodes, k) int32, nearest first. A list that is short ends in negative numbers.
+    """
+    ids = own_nodes(machine, count)
+    is_listed = lists >= 0
+    degrees = is_listed.sum(axis=1)
+    out = Links(
+        bounds(degrees), lists[is_listed], np.broadcast_to(rank_weights(lists.shape[1]), lists.shape)[is_listed]
     )
+    del is_listed
+    graph = LinkGraph(machine, count, out, np.zeros(len(ids), np.int64), sizes)
+
+    crossing = Crossing(graph)
+    in_degrees = _bin_sizes(crossing.reached, 1, len(ids))
+    sources = _binned(crossing.reached, 1, in_degrees, crossing.push(ids.astype(np.int32).repeat(degrees)))
+    weights = _binned(crossing.reached, 1, in_degrees, crossing.push(out.weights))
+    # Local node i now has two runs of links: run i goes out, and run len(ids) + i comes in.
+    starts = bounds(np.append(degrees, in_degrees))
+    graph.links = Links(starts, np.append(out.targets, sources), np.append(out.weights, weights))
     del crossing, out, sources, weights
-    pairs = np.arange(2 * rows).reshape(2, -1).T.ravel()
-    graph.links = _combined(graph.links, Groups(ids, 2 * np.arange(rows + 1), pairs), n)
-    loops.weigh_links(graph.links, ids.astype(np.int32), np.zeros(rows, np.int64), graph.volumes)
-    return graph
+    runs_of_nodes = np.arange(2 * len(ids)).reshape(2, -1).T.ravel()
+    graph.links = _combined(graph.links, Groups(ids, 2 * np.arange(len(ids) + 1), runs_of_nodes), count)
+    return _with_volumes(graph)
+
+
+def split_by(graph: LinkGraph, labels: Ints) -> LinkGraph:
+    """The graph without the links between nodes of different labels. Two rounds."""
+    is_kept = Crossing(graph).is_inside(labels)
+    starts, targets, weights = graph.links
+    kept_before = np.append(0, is_kept.cumsum(dtype=np.int32))
+    return _with_volumes(replace(graph, links=Links(kept_before[starts], targets[is_kept], weights[is_kept])))
+
+
+def _with_volumes(graph: LinkGraph) -> LinkGraph:
+    """A node without links has a volume of 1, so that it can divide."""
+    volumes = np.zeros(len(graph.sizes), np.int64)
+    loops.weigh_links(graph.links, graph.ids().astype(np.int32), np.zeros_like(volumes), volumes)
+    return replace(graph, volumes=np.maximum(volumes, 1))
 
 
 @dataclass
@@ -98,7 +131,7 @@ class Contraction:
     _links: Links
 
     @classmethod
-    def of(cls, graph: Graph, renamed: Ints, far: Array, count: int) -> "Contraction":
+    def of(cls, graph: LinkGraph, renamed: Ints, far: Array, count: int) -> "Contraction":
         """`renamed` is the new node of each local node, and `far` that of each link's target. Local."""
         groups = _grouped(renamed)
         links = _combined(graph.links._replace(targets=far), groups, count)
@@ -106,7 +139,7 @@ class Contraction:
         nodes = records(name=groups.names, degree=np.diff(links.starts), volume=volume, size=size)
         return cls(graph.machine, count, nodes, links)
 
-    def finish(self) -> Graph:
+    def finish(self) -> LinkGraph:
         """Three rounds."""
         machine, (_, targets, weights) = self._machine, self._links
         owners = self._nodes["name"] // share_of(self._count, machine.ranks)
@@ -118,10 +151,10 @@ class Contraction:
         groups = _grouped(nodes["name"])
         links = Links(bounds(nodes["degree"]), targets, weights)
         links = _combined(links, groups, self._count) if machine.ranks > 1 else links
-        return Graph(machine, self._count, links, _sums(groups, nodes["volume"]), _sums(groups, nodes["size"]))
+        return LinkGraph(machine, self._count, links, _sums(groups, nodes["volume"]), _sums(groups, nodes["size"]))
 
 
-def contracted(graph: Graph, renamed: Ints, count: int) -> Graph:
+def contracted(graph: LinkGraph, renamed: Ints, count: int) -> LinkGraph:
     """The graph of `count` groups, none empty, where `renamed` is that of each local node. Five rounds."""
     return Contraction.of(graph, renamed, Crossing(graph).fetch(renamed), count).finish()
 

@@ -95,22 +95,36 @@ def combine(links: Links, groups: Groups, slots: Smalls1, out: Links) -> int:
 
 
 @helper
-def _lot(a: int, b: int) -> int:
+def _priority(a: int, b: int) -> int:
     """Breaks ties between links: the same from both ends, and different for two links of one node."""
     return (int(a) * 0x9E3779B1 ^ int(b) * 0x9E3779B1) & 0xFFFFFFFF
 
 
 @kernel
-def find_nearest(links: Links, first: int, own: Smalls1, far: Smalls1, nearest: Ints1, gaps: Doubles1) -> None:
-    """Each node's link of least gap: the product of its ends' volumes over its weight. A node with none is left."""
-    for node in range(len(own)):
-        least, best = np.inf, -1
+def find_nearest(
+    links: Links, first: int, volumes: Smalls1, far_volumes: Smalls1, leak: float, nearest: Ints1, gaps: Doubles1
+) -> None:
+    """Each node's link of least gap: the product of its ends' volumes over its weight. A node with none is left.
+
+    first: the id of local node 0.
+    far_volumes: of each link's target, or 0 if the link is not to be taken.
+    leak: the part of the smaller volume that is added to each weight.
+    """
+    for node in range(len(volumes)):
+        least = np.inf
+        best = -1
         for link in range(links.starts[node], links.starts[node + 1]):
-            gap, target = int(own[node]) * int(far[link]) / links.weights[link], links.targets[link]
-            if gap < least or (gap == least and _lot(first + node, target) < _lot(first + node, best)):
-                least, best = gap, target
+            if far_volumes[link] == 0:
+                continue
+            target = links.targets[link]
+            weight = links.weights[link] + leak * min(volumes[node], far_volumes[link])
+            gap = int(volumes[node]) * int(far_volumes[link]) / weight
+            if gap < least or (gap == least and _priority(first + node, target) < _priority(first + node, best)):
+                least = gap
+                best = target
         if best >= 0:
-            nearest[node], gaps[node] = best, least
+            nearest[node] = best
+            gaps[node] = least
 
 
 @kernel

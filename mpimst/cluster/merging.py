@@ -4,44 +4,58 @@ The gap between two clusters is the product of their volumes over the weight bet
 at resolution r if its gap is less than the whole graph's volume over r.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Bools, Floats, Ints, records
-from mpimst.cluster.links import Contraction, Crossing, Graph
+from mpimst.arrays import Bools, Floats, Ints, bounds, records
+from mpimst.cluster.components import lightest_edges
+from mpimst.cluster.links import Contraction, Crossing, LinkGraph
 from mpimst.cluster.links_loops import find_nearest
 from mpimst.cluster.naming import numbered, roots
-from mpimst.mpc.distributed import Distributed
+from mpimst.mpc.distributed import Distributed, reshared
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route
 from mpimst.mpc.scan import index
 from mpimst.mpc.sort import Sorting
-from mpimst.mpc.table import reduce_by_key
 
-# If no number is asked for, merging stops early, at this resolution, and the moves dissolve what is no cluster at that.
-_MERGING_RESOLUTION, _MOVING_RESOLUTION = 3, 1.5
+# The constants were chosen with benchmarks/topics.py, one value for all its sets.
 _FOLLOWING = 2  # a cluster joins a merging pair if its own gap is at most so many times theirs
 _SLOW = 1 / 16  # after a step that makes less than this part of the merges allowed, all may follow
-_SMALL = 1 / 20  # a piece below this part of the average cluster is no cluster
 _KEPT = 1 / 3  # a level is kept for the moves if it has at most this part of the first one's links
+_DWARFED = 1 / 10  # a cluster that is too small does not wait for its turn once it has this part of the largest volume
+_LAST_STEPS = 4  # nor once there are at most so many times k clusters
+_DISTINCT = 1 / 10  # a cluster stands apart if it has less than this part of the usual share of outside links
+
+
+class Goal(NamedTuple):
+    """Where merging stops."""
+
+    k: int = 1  # clusters
+    widest_gap: float = math.inf  # that is merged
+    # A cluster below either of these merges with its nearest, whatever their gap.
+    least_volume: float = 0
+    least_rows: int = 0
+    # Between two linked clusters, the smaller is taken to have at least this part of the graph's usual share of outside
+    # links. Else a tight family, which has next to none, would outlast all real topics and take one of the k places.
+    leak: float = 0
 
 
 class Level(NamedTuple):
-    graph: Graph | None  # if it is kept
+    graph: LinkGraph | None  # if it is kept
     merged_into: Distributed  # for each node, that of the next level
 
 
-class Hierarchy(NamedTuple):
+class Dendrogram(NamedTuple):
     levels: list[Level]
-    top: Graph
-    resolution: float  # for the moves, over the graph's volume. Given k, the inverse of the last merges' widest gap
+    top: LinkGraph
+    last_gap: float  # the widest in the last step along links; infinite if the links ran out
 
 
-class _Wishes(NamedTuple):
+class _Nearest(NamedTuple):
     """For each local node, what it would merge with: itself at an infinite gap, if nothing."""
 
-    nearest: Ints
+    nodes: Ints
     gaps: Floats
 
 
@@ -49,88 +63,166 @@ class TreeEdges:
     """The edges of the tree between different nodes. They are brought up to a level only if that needs them."""
 
     def __init__(self, machine: Machine, ends: Ints, node_of_row: Distributed) -> None:
-        self._machine, self._ends, self._places = machine, ends, index(machine, len(ends))
-        self.renamings = [node_of_row]
+        self._ends = ends
+        self._order = index(machine, len(ends))
+        self.renamings = [node_of_row]  # that the ends have still to go through
 
-    def lightest(self, graph: Graph) -> _Wishes:
-        """Each node's lightest edge, with its place in the tree's order as its gap."""
+    def nearest(self, graph: LinkGraph) -> _Nearest:
+        """By each node's lightest edge, whose place in the tree's order stands for its gap."""
         while self.renamings:
             ends = self.renamings.pop(0).take(self._ends.ravel()).reshape(-1, 2)
-            apart = ends[:, 0] != ends[:, 1]
-            self._ends, self._places = ends[apart], self._places[apart]
-        nodes, places = self._ends.ravel(), self._places.repeat(2)
-        chosen = np.flatnonzero(reduce_by_key(self._machine, nodes, places, np.minimum) == places)
-        told = records(node=nodes[chosen], other=nodes[chosen ^ 1], place=places[chosen])
-        told = Route(self._machine, told, told["node"] // graph.share).rows
-        told = told.take(np.argsort(told["node"]))
-        return _Wishes(told["other"], told["place"] + 1.0)
+            is_between = ends[:, 0] != ends[:, 1]
+            self._ends = ends[is_between]
+            self._order = self._order[is_between]
+        lightest = lightest_edges(Distributed(graph.machine, graph.volumes), self._ends, self._order)
+        return _Nearest(lightest.other_end, np.where(lightest.order < 0, np.inf, lightest.order + 1.0))
 
 
-def merged(graph: Graph, tree: TreeEdges, k: int | None) -> Hierarchy:
-    """Merge down to k nodes, or for as long as that raises modularity. About 35 rounds a step, and 10 to 40 steps.
+def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
+    """Merge until the goal is met. About 35 rounds a step, and 10 to 40 steps.
 
     Memory: the first graph, one more as it is built, and the levels that are kept.
     """
-    machine, levels, resolution, is_slow = graph.machine, list[Level](), 0.0, False
-    volume, points, first_links = _sums(machine, graph.volumes.sum(), graph.sizes.sum(), len(graph.links.targets))
-    kept = graph
-    while graph.count > (k or 1):
+    machine = graph.machine
+    levels = _Levels(graph)
+    last_gap = math.inf
+    is_slow = False
+    while graph.count > 1:
         machine.ledger.note(f"merging {graph.count:,} clusters")
-        (links,), crossing = _sums(machine, len(graph.links.targets)), Crossing(graph)
-        wishes = _nearest(graph, crossing)
-        if k:
-            wishes = _with_pieces(graph, wishes, tree, _SMALL * points / k, links > 0)
-        else:
-            wishes.gaps[wishes.gaps * _MERGING_RESOLUTION >= volume] = np.inf
-        allowed = max((graph.count - (k or 1)) // 2, 1)
-        joins = _joining(graph, wishes, allowed, is_slow or not links)
-        renamed, count = numbered(machine, roots(machine, np.where(joins, wishes.nearest, graph.ids())))
+        crossing = Crossing(graph)
+        nearest = _nearest_by_links(graph, crossing, goal.leak)
+        is_unlinked = np.isinf(nearest.gaps)
+        has_links = machine.any(not is_unlinked.all())
+        nearest.gaps[nearest.gaps >= goal.widest_gap] = np.inf
+        is_done = graph.count <= goal.k
+        if is_done:
+            nearest.gaps[:] = np.inf
+
+        is_urgent = _is_urgent(graph, goal, nearest, is_unlinked)
+        if not has_links and not is_done and math.isinf(goal.widest_gap):
+            nearest = tree.nearest(graph)  # the graph is in more than k pieces
+        elif machine.any((is_urgent & is_unlinked).any()):
+            nearest.nodes[is_urgent & is_unlinked] = tree.nearest(graph).nodes[is_urgent & is_unlinked]
+        is_urgent &= nearest.nodes != graph.ids()
+        nearest.gaps[is_urgent] = 0
+
+        # Half of the merges that are left, so that none comes long before its turn.
+        allowed = max((graph.count - goal.k) // 2, 1)
+        joins = _joining(graph, nearest, allowed, all_follow=is_slow or not has_links)
+        renamed, count = numbered(machine, roots(machine, np.where(joins, nearest.nodes, graph.ids())))
         if count == graph.count:
             break
-        widest = machine.each(wishes.gaps[joins].max(initial=0)).max()
-        resolution = 0 if not links else 1 / widest if widest else resolution
+        widest = float(machine.each(nearest.gaps[joins].max(initial=0)).max())
+        if widest:
+            last_gap = widest if has_links else math.inf
         is_slow = graph.count - count < _SLOW * allowed
-        kept = graph if links <= _KEPT * first_links and 2 * graph.count <= kept.count else kept
-        levels.append(Level(graph if graph is kept else None, Distributed(machine, renamed)))
-        tree.renamings.append(levels[-1].merged_into)
+
+        tree.renamings.append(levels.add(graph, renamed))
         far = crossing.fetch(renamed)
-        del crossing, wishes
+        del crossing, nearest
         contraction = Contraction.of(graph, renamed, far, count)
         del graph, far
         graph = contraction.finish()
-    return Hierarchy(levels, graph, resolution if k else _MOVING_RESOLUTION / volume)
+    return Dendrogram(levels.levels, graph, last_gap)
 
 
-def _sums(machine: Machine, *values: int) -> list[int]:
-    return machine.allgather(np.array([values], np.int64)).sum(axis=0).tolist()
+def merged_within(graph: LinkGraph, labels: Ints) -> tuple[list[Level], Ints]:
+    """Merge anew, but only inside the clusters `labels`. Returns the levels, and the cluster of each top node."""
+    machine = graph.machine
+    levels = _Levels(graph)
+    while True:
+        machine.ledger.note(f"regrouping {graph.count:,} groups")
+        crossing = Crossing(graph)
+        nearest = _nearest_by_links(graph, crossing, leak=0, is_open=crossing.is_inside(labels))
+        joins = _joining(graph, nearest, graph.count, all_follow=True)
+        renamed, count = numbered(machine, roots(machine, np.where(joins, nearest.nodes, graph.ids())))
+        if count == graph.count:
+            return levels.levels, labels
+
+        levels.add(graph, renamed)
+        far = crossing.fetch(renamed)
+        del crossing, nearest
+        contraction = Contraction.of(graph, renamed, far, count)
+        del graph, far
+        graph = contraction.finish()
+        labels = reshared(machine, labels[~joins], len(graph.volumes))  # the roots, which are numbered in order
 
 
-def _nearest(graph: Graph, crossing: Crossing) -> _Wishes:
-    shift = max(int(graph.machine.each(graph.volumes.max(initial=0)).max()).bit_length() - 31, 0)
-    volumes = np.maximum(graph.volumes >> shift, 1).astype(np.int32)
-    wishes = _Wishes(graph.ids(), np.full(len(volumes), np.inf))
-    find_nearest(graph.links, graph.share * graph.machine.rank, volumes, crossing.fetch(volumes), *wishes)
-    return _Wishes(wishes.nearest, wishes.gaps * 4.0**shift)
+class _Levels:
+    """The levels so far. Only some keep their graph, so that together they take little more than the first."""
+
+    def __init__(self, first: LinkGraph) -> None:
+        self.levels: list[Level] = []
+        self._most_links = _KEPT * first.count_links()
+        self._most_nodes = first.count
+
+    def add(self, graph: LinkGraph, renamed: Ints) -> Distributed:
+        is_kept = not self.levels or (graph.count <= self._most_nodes and graph.count_links() <= self._most_links)
+        if is_kept:
+            self._most_nodes = graph.count // 2
+        self.levels.append(Level(graph if is_kept else None, Distributed(graph.machine, renamed)))
+        return self.levels[-1].merged_into
 
 
-def _with_pieces(graph: Graph, wishes: _Wishes, tree: TreeEdges, least: float, has_links: bool) -> _Wishes:
-    """The tree joins nodes that have no link: the small ones at once, and the rest when no link is left."""
-    small = np.isinf(wishes.gaps) & (graph.sizes < least)
-    if graph.machine.any(small.any()):
-        return _Wishes(np.where(small, tree.lightest(graph).nearest, wishes.nearest), np.where(small, 0, wishes.gaps))
-    return wishes if has_links else tree.lightest(graph)
+def _nearest_by_links(graph: LinkGraph, crossing: Crossing, leak: float, is_open: Bools | None = None) -> _Nearest:
+    """Along all links, or those that are open."""
+    machine = graph.machine
+    if leak:
+        leak *= _outside_share(graph)
+    # Volumes travel in 32 bits, so they are scaled down if need be.
+    scale = 2 ** max(int(machine.each(graph.volumes.max(initial=0)).max()).bit_length() - 31, 0)
+    volumes = np.maximum(graph.volumes // scale, 1).astype(np.int32)
+    far_volumes = crossing.fetch(volumes)
+    if is_open is not None:
+        far_volumes *= is_open
+    nearest = _Nearest(graph.ids(), np.full(len(volumes), np.inf))
+    find_nearest(graph.links, graph.share * machine.rank, volumes, far_volumes, float(leak * scale), *nearest)
+    return _Nearest(nearest.nodes, nearest.gaps * float(scale) ** 2)
 
 
-def _joining(graph: Graph, wishes: _Wishes, allowed: int, all_follow: bool) -> Bools:
-    """Which nodes join their nearest: one of each two that wish for each other, and those that follow such a pair.
+def _outside_share(graph: LinkGraph) -> float:
+    """The part of all volume that lies in links between nodes. One round."""
+    outside, whole = graph.machine.each([graph.links.weights.sum(dtype=np.int64), graph.volumes.sum()]).sum(axis=0)
+    return float(outside / whole)
 
-    Only the `allowed` least gaps may, so that no merge comes before its turn.
+
+def _is_urgent(graph: LinkGraph, goal: Goal, nearest: _Nearest, is_unlinked: Bools) -> Bools:
+    """Which local nodes are too small to be clusters, and should merge now."""
+    machine = graph.machine
+    if graph.count <= goal.k:  # only a least size that the user gave may leave fewer than k
+        return graph.sizes < goal.least_rows
+    is_small = graph.volumes < goal.least_volume
+    if goal.leak:
+        # A small cluster that stands apart may be a real one. The leak decides: it merges unless the large ones could
+        # only be split through their middle.
+        own_share = np.diff(bounds(graph.links.weights)[graph.links.starts]) / graph.volumes
+        is_small &= is_unlinked | (own_share >= _DISTINCT * _outside_share(graph))
+    is_small |= graph.sizes < goal.least_rows
+    is_stalled = not machine.any(np.isfinite(nearest.gaps).any())
+    if is_stalled or graph.count <= _LAST_STEPS * goal.k:
+        return is_small
+    largest = machine.each(graph.volumes.max(initial=0)).max()
+    return is_small & (is_unlinked | (graph.volumes < _DWARFED * largest))
+
+
+def _joining(graph: LinkGraph, nearest: _Nearest, allowed: int, all_follow: bool) -> Bools:
+    """Which nodes join their nearest: one of each two that are each other's, and those that follow such a pair.
+
+    Only the `allowed` least gaps may. A gap of 0 marks a node that joins whatever its nearest does.
     """
-    machine, ids, (nearest, gaps) = graph.machine, graph.ids(), wishes
-    theirs = Distributed(machine, records(nearest=nearest, gap=gaps)).take(nearest)
-    paired = theirs["nearest"] == ids
-    stays = np.isinf(gaps) | (paired & ((gaps > theirs["gap"]) | ((gaps == theirs["gap"]) & (ids < nearest))))
-    follows = Distributed(machine, paired).take(nearest) & (gaps <= _FOLLOWING * theirs["gap"])
-    ready = ~stays & (paired | follows | (gaps == 0) | all_follow)
-    queue = Sorting(machine, records(gap=np.where(stays, np.inf, gaps), waits=~ready), "gap", "waits")
-    return ready & queue.back(index(machine, len(queue.rows)) < allowed)
+    machine = graph.machine
+    ids = graph.ids()
+    targets, gaps = nearest
+    theirs = Distributed(machine, records(target=targets, gap=gaps)).take(targets)
+    is_paired = theirs["target"] == ids
+    leads_pair = is_paired & ((gaps > theirs["gap"]) | ((gaps == theirs["gap"]) & (ids < targets)))
+    stays = np.isinf(gaps) | leads_pair
+    follows_pair = Distributed(machine, is_paired).take(targets) & (gaps <= _FOLLOWING * theirs["gap"])
+    is_ready = ~stays & (is_paired | follows_pair | (gaps == 0) | all_follow)
+    if allowed >= graph.count:
+        return is_ready
+
+    # Among the urgent, the smallest go first.
+    turns = records(gap=np.where(stays, np.inf, gaps), waits=~is_ready, size=np.where(gaps == 0, graph.sizes, 0))
+    queue = Sorting(machine, turns, "gap", "waits", "size")
+    return is_ready & queue.back(index(machine, len(queue.rows)) < allowed)

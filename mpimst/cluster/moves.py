@@ -1,56 +1,71 @@
-"""Mending what greedy merges got wrong: groups, and at last single points, move to the cluster that suits them."""
+"""Mending what greedy merges got wrong: groups, and at last single nodes, move to the cluster that suits them.
+
+This is the refinement of a multilevel graph partitioner, with modularity as its objective.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from mpimst.arrays import Array, Floats, Ints
 from mpimst.arrays.hashing import Rng
-from mpimst.cluster.links import Crossing, Graph
+from mpimst.cluster.links import Crossing, LinkGraph
 from mpimst.cluster.links_loops import vote
-from mpimst.cluster.merging import Hierarchy
+from mpimst.cluster.merging import Level
 from mpimst.cluster.naming import totals
 from mpimst.mpc.distributed import Distributed
+from mpimst.mpc.machine import Machine
 
-MOST_CLUSTERS = 2**15  # every rank knows their volumes. With more, nothing moves
 _SWEEPS = 10  # on a level, at most
 _FREE = 0.7  # the part of the nodes that may move in a sweep. If all could, two neighbours might swap for ever
 _SETTLED = 1 / 1000  # the part that moves in a level's last sweep
-_LEAST_LEFT = 1 / 10  # of a cluster's volume, if the number of clusters must stay
 
 
-def refined(hierarchy: Hierarchy, keep_all: bool) -> Ints:
-    """The cluster of each local node of the first level. Uses the levels up. Six rounds for each sweep."""
-    levels, top, resolution = hierarchy
-    machine, labels, floors = top.machine, top.ids(), None
-    if top.count <= MOST_CLUSTERS:
-        floors = totals(machine, labels, top.volumes, top.count) * _LEAST_LEFT * keep_all
+class MoveRules(NamedTuple):
+    """The same on every rank."""
+
+    resolution: float  # of the modularity, over the graph's volume
+    least_volumes: Floats  # that each cluster must keep
+    least_rows: int
+
+
+def refined(machine: Machine, levels: list[Level], labels: Ints, rules: MoveRules | None) -> Ints:
+    """From the cluster of each local node above the levels, that of each in the first. Uses the levels up.
+
+    Six rounds for each sweep. Without rules nothing moves.
+    """
     while levels:
         graph, merged_into = levels.pop()
         labels = Distributed(machine, labels).take(merged_into.local)
-        if graph and floors is not None:
+        if graph and rules:
             machine.ledger.note(f"moving {graph.count:,} groups")
-            labels = _moved(graph, labels.astype(np.int32), resolution, floors).astype(np.int64)
+            labels = _moved(graph, labels.astype(np.int32), rules).astype(np.int64)
     return labels
 
 
-def _moved(graph: Graph, labels: Array, resolution: float, floors: Floats) -> Array:
-    machine, crossing, count = graph.machine, Crossing(graph), len(floors)
-    volumes, tally = totals(machine, labels, graph.volumes, count), np.zeros(count, np.int64)
+def _moved(graph: LinkGraph, labels: Array, rules: MoveRules) -> Array:
+    machine = graph.machine
+    crossing = Crossing(graph)
+    count = len(rules.least_volumes)
+    # Columns: volume and rows. Of each local node, and of each cluster.
+    of_node = np.stack([graph.volumes, graph.sizes], axis=1)
+    of_cluster = totals(machine, labels, of_node, count)
+    tally = np.zeros(count, np.int64)
     for sweep in range(_SWEEPS):
-        wanted, free = labels.copy(), Rng(0).derive("moves", sweep).uniform(graph.ids()) < _FREE
-        vote(
-            graph.links._replace(targets=crossing.fetch(labels)),
-            free,
-            graph.volumes,
-            volumes,
-            resolution,
-            tally,
-            wanted,
-        )
+        is_free = Rng(0).derive("moves", sweep).uniform(graph.ids()) < _FREE
+        wanted = labels.copy()
+        links_to_clusters = graph.links._replace(targets=crossing.fetch(labels))
+        vote(links_to_clusters, is_free, graph.volumes, of_cluster[:, 0].copy(), rules.resolution, tally, wanted)
+        del links_to_clusters
+
+        # Nobody leaves a cluster that would be too small if all who want to did.
         movers = np.flatnonzero(wanted != labels)
-        leaving = totals(machine, labels[movers], graph.volumes[movers], count)
-        movers = movers[(volumes - leaving >= floors)[labels[movers]]]
-        changes = np.append(graph.volumes[movers], -graph.volumes[movers])
-        volumes += totals(machine, np.append(wanted[movers], labels[movers]), changes, count)
+        left = of_cluster - totals(machine, labels[movers], of_node[movers], count)
+        can_spare = (left[:, 0] >= rules.least_volumes) & (left[:, 1] >= rules.least_rows)
+        movers = movers[can_spare[labels[movers]]]
+
+        changes = np.concatenate([of_node[movers], -of_node[movers]])
+        of_cluster += totals(machine, np.append(wanted[movers], labels[movers]), changes, count)
         labels[movers] = wanted[movers]
         if sweep and machine.each(len(movers)).sum() <= _SETTLED * graph.count:
             break

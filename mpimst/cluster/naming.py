@@ -8,6 +8,8 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, prefix_sum
 from mpimst.mpc.table import Reduction, reduce_by_key
 
+MOST_CLUSTERS = 2**15  # of which every rank may know a few numbers each
+
 
 def roots(machine: Machine, parents: Ints) -> Ints:
     """The root of each node in a forest, where a root is its own parent. Three rounds for each doubling."""

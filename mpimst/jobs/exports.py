@@ -8,6 +8,7 @@ from mpimst.arrays import Array
 from mpimst.base.errors import InputError
 from mpimst.cluster.labels import Cut, labels
 from mpimst.cluster.linkage import LINKAGE, linkage
+from mpimst.cluster.sizes import Sizes, sizes_of
 from mpimst.jobs.admission import admit_result, admit_whole
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
@@ -17,6 +18,7 @@ from mpimst.store.manifest import DISTANCES, EDGES, INDICES, NODES, ORDER, WEIGH
 from mpimst.store.stored import READING_BYTES, Stored
 
 _BYTES_FOR_A_NEIGHBOUR = 34
+_SIZES_SHOWN = 20
 _COLUMNS = {
     "tree": ["u", "v", "weight"],
     "linkage": ["a", "b", "weight", "size"],
@@ -70,12 +72,11 @@ def _neighbours(stored: Stored) -> Array:
     return edges.reshape(-1, 3)
 
 
-def cluster(machine: Machine, folder: Path, cut: Cut, path: Path) -> tuple[int, int]:
-    """Returns the number of clusters, and of points that are noise."""
+def cluster(machine: Machine, folder: Path, cut: Cut, path: Path) -> Sizes:
     with new_file(machine, path, TABLES) as file, machine.stage("cluster"):
         stored = Stored(machine, folder)
         cut.check(stored.manifest)
         admit_result(machine, stored.n, cut.bytes_for_a_point(stored.manifest))
         found = labels(machine, stored.manifest, stored.checked, cut)
         write_table(machine, file, path.suffix, "labels", found, ["label"])
-        return int(machine.each(found.max(initial=-1)).max()) + 1, int(machine.each((found < 0).sum()).sum())
+        return sizes_of(machine, found, _SIZES_SHOWN)

@@ -22,7 +22,7 @@ from mpimst.mst.compression import contract
 from mpimst.readers.nodes import node_numbers
 from mpimst.readers.shards import Shards, read_rows, survey
 from mpimst.spanner.graph import distances_to
-from mpimst.store.manifest import DISTANCES, INDICES, NODES, VIEW, manifest_of
+from mpimst.store.manifest import CLUMP_LINKS, CLUMPS, DISTANCES, INDICES, NODES, VIEW, manifest_of
 from mpimst.store.stored import Stored
 from mpimst.tsp.shortcut import shortcut_tour, tour_length
 
@@ -92,8 +92,9 @@ def verify(machine: Machine, folder: Path, inputs: Sequence[Path], given: Option
             _check_neighbours(machine, claims, points)
     if NODES in claims.layouts:
         _check_nodes(machine, claims, shards)
-    if VIEW in claims.layouts:
-        claims.checked(VIEW)
+    for key in (VIEW, CLUMPS, CLUMP_LINKS):  # of these nothing exact is promised
+        if key in claims.layouts:
+            claims.checked(key)
     return list(claims.layouts)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from mpimst.arrays import Array
 from mpimst.arrays.hashing import Rng
 from mpimst.base.options import Options
+from mpimst.cluster.clump_search import clump_datasets
 from mpimst.euler.tour import euler_tour
 from mpimst.geometry.points import Points, first_equal_rows
 from mpimst.geometry.view import view
@@ -26,7 +27,7 @@ from mpimst.spanner.partition import partition
 from mpimst.spanner.placement import place
 from mpimst.spanner.tuning import Tuning
 from mpimst.store.checkpoint import Checkpoints
-from mpimst.store.manifest import ARCS, DISTANCES, EDGES, INDICES, ORDER, VIEW, WEIGHTS
+from mpimst.store.manifest import ARCS, CLUMP_LINKS, DISTANCES, EDGES, INDICES, ORDER, VIEW, WEIGHTS
 from mpimst.tsp.candidates import candidates
 from mpimst.tsp.polish import polished
 from mpimst.tsp.shortcut import shortcut_tour
@@ -58,7 +59,7 @@ def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pendin
     wanted |= {"bound": bound} if options.audit else {}
     wanted |= {"arcs": arcs} if options.reaches("euler") else {}
     wanted |= {"shortcut": shortcut, "tour": tour if options.polishes else shortcut} if options.reaches("tour") else {}
-    return wanted | ({"graph": graph} if options.neighbours else {})
+    return wanted | ({"graph": graph, "lists": neighbours.lists} if options.neighbours else {})
 
 
 def _come_before_the_tree(options: Options) -> bool:
@@ -88,4 +89,11 @@ def solve(
             totals["tour_length"], totals["shortcut_length"] = found["tour"].length, found["shortcut"].length
         if with_view:
             arrays[VIEW] = view(points, Rng(options.seed).derive("view"))
+    if options.neighbours:
+        lists = [found["lists"]]
+        del stages, found, edges  # a second search needs their room
+        with machine.stage("clumps"):
+            arrays |= clump_datasets(machine, points, options, arrays.__getitem__, lists)
+            if CLUMP_LINKS in arrays:
+                totals["clumps"] = int(machine.each(len(arrays[CLUMP_LINKS])).sum())
     return arrays, totals

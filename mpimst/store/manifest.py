@@ -1,7 +1,7 @@
 """A result folder's names, manifest and checksums. Nothing here needs MPI."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -28,10 +28,14 @@ NODES = "tsp/nodes"
 VIEW = "view/xy"
 INDICES = "graph/indices"
 DISTANCES = "graph/distances"
+CLUMPS = "clumps/labels"
+CLUMP_LINKS = "clumps/indices"
 
 _DATASETS_UP_TO = {"tree": (EDGES, WEIGHTS), "euler": (EDGES, WEIGHTS, ARCS), "tour": (EDGES, WEIGHTS, ARCS, ORDER)}
 _OPTIONAL = VIEW, NODES  # a result holds them if it has their checksums
 _BLOCK_BYTES = 4 * MIB  # read at once, where no dataset is kept
+
+Datasets = Callable[[str], Array]  # this rank's share of one of a result's datasets, which is read when it is needed
 
 
 @contextmanager
@@ -77,6 +81,8 @@ def layouts(manifest: Mapping[str, Any]) -> dict[str, tuple[int, Array]]:
     held |= {key: known[key] for key in _OPTIONAL if key in checksums}
     if k := int(manifest.get("neighbours", 0)):
         held |= {INDICES: (n, np.empty((0, k), np.int64)), DISTANCES: (n, np.empty((0, k)))}
+    if clumps := int(manifest.get("clumps", 0)):
+        held |= {CLUMPS: (n, np.empty(0, np.int64)), CLUMP_LINKS: (clumps, np.empty((0, k), np.int64))}
     return held
 
 

@@ -70,7 +70,12 @@ def test_refusals():
     with pytest.raises(mpimst.InputError, match="only 199 others"):
         with_neighbours(SMALL, 200)
     equal = with_neighbours(np.ones((9, 2)), 3)
-    assert not equal.labels(linkage="average").any()
-    for cut, words in (({"k": 2}, "1 distinct"), ({"distance": 1}, "k or nothing"), ({"linkage": "ward"}, "must be")):
+    with pytest.warns(UserWarning, match="9 of the 9"):
+        assert not equal.labels(linkage="average").any()
+    for cut, words in (
+        ({"k": 2}, "1 distinct"),
+        ({"distance": 1}, "both or nothing"),
+        ({"linkage": "ward"}, "must be"),
+    ):
         with pytest.raises(mpimst.InputError, match=words):
             equal.labels(**{"linkage": "average"} | cut)

@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Floats, Ints, Records, records
+from mpimst.arrays import Floats, Records, records
 from mpimst.cluster import average
 from mpimst.cluster.layout import mapped
 from mpimst.cluster.linkage import on_first_rank
-from mpimst.cluster.links import Graph, contracted
+from mpimst.cluster.links import LinkGraph, contracted
 from mpimst.cluster.naming import totals
+from mpimst.cluster.sizes import sizes_of
 from mpimst.mpc.distributed import Distributed
-from mpimst.mpc.machine import Machine
-from mpimst.mpc.scan import index, index_in_sets
+from mpimst.mpc.scan import index_in_sets
 from mpimst.mpc.sort import sort
 from mpimst.mpc.table import Table
-from mpimst.store.manifest import DISTANCES, EDGES, INDICES
+from mpimst.store.manifest import INDICES
 from mpimst.store.stored import Stored
 
 SHOWN, CENTRAL, DRAWN = 40, 5, 25_000  # the largest clusters, rows of each, and rows on the map
@@ -33,31 +33,31 @@ class Topics(NamedTuple):
 
 
 def gather_topics(stored: Stored) -> Topics:
-    machine, edges, step = stored.machine, stored.checked(EDGES), -(-stored.n // DRAWN)
-    nearest = average.nearest_of(machine, stored.n, stored.checked(INDICES), stored.checked(DISTANCES))
-    rows, ids = average.row_graph(machine, nearest), index(machine, len(nearest.equal))
-    graph, labels = rows.graph, average.node_clusters(rows, edges, None)
-    count, largest = _largest(machine, labels, graph.sizes)
-    places = Table(machine, largest["label"].copy(), np.arange(len(largest))).get(labels, len(largest))
-    inside = average.link_weights(graph, labels)[0]
+    machine = stored.machine
+    rows = average.row_graph(machine, stored.manifest, stored.checked)
+    labels = average.node_clusters(rows)
+    label_of_row = rows.of_rows(labels)
+    sizes = sizes_of(machine, label_of_row, SHOWN)
+    shown = len(sizes.largest)
+    places = Table(machine, sizes.largest["label"].copy(), np.arange(shown)).get(labels, shown)
+
+    # The most central rows have the most weight of links inside their cluster. A clump is shown by its first row.
+    ids = rows.node_of_row.ids()
+    inside = average.link_weights(rows.graph, labels)[0]
     members = records(place=rows.of_rows(places), outside=-rows.of_rows(inside), row=ids)
-    members = sort(machine, members[(members["place"] < len(largest)) & (nearest.equal == ids)], "place", "outside")
+    members = sort(machine, members[(members["place"] < shown) & rows.is_first], "place", "outside")
     central = on_first_rank(machine, members[index_in_sets(machine, members["place"]) < CENTRAL])
     del members
-    merges = _merges(contracted(graph, places, min(count, SHOWN + 1)), len(largest))
-    drawn = np.flatnonzero(ids % step == 0)
-    dots = records(xy=mapped(rows, nearest, edges, drawn), label=rows.of_rows(labels)[drawn])
-    return Topics(count, largest, central, merges, on_first_rank(machine, dots), step)
+    merges = _merges(contracted(rows.graph, places, min(sizes.clusters, SHOWN + 1)), shown)
+
+    step = -(-stored.n // DRAWN)
+    drawn = ids[ids % step == 0]
+    neighbours = Distributed(machine, stored.checked(INDICES)).take(drawn)
+    dots = records(xy=mapped(rows, drawn, neighbours), label=label_of_row[ids % step == 0])
+    return Topics(sizes.clusters, sizes.largest, central, merges, on_first_rank(machine, dots), step)
 
 
-def _largest(machine: Machine, labels: Ints, sizes: Ints) -> tuple[int, Records]:
-    table = Table(machine, labels, sizes, np.add)
-    clusters = records(lack=-table.values, label=table.keys, size=table.values)
-    ranking = Distributed(machine, sort(machine, clusters, "lack", "label"))
-    return ranking.length, ranking.take(np.arange(min(ranking.length, SHOWN)))
-
-
-def _merges(clusters: Graph, shown: int) -> Floats:
+def _merges(clusters: LinkGraph, shown: int) -> Floats:
     """Average linkage of the first few nodes, one merge at a time. Gaps are in volumes of the whole graph.
 
     Half a unit of weight between any two keeps the gaps finite.

@@ -1,0 +1,183 @@
+"""Clumps: rows that are copies of each other, exactly or nearly. Average linkage takes a clump as one node.
+
+A row with more copies than neighbours lists nothing but its copies, so the neighbour graph would fall to pieces there.
+The tree still shows where a clump ends: its edges are far shorter than the *usual gap* between distinct things. That
+gap is read from the tree too, so there is no threshold to choose.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mpimst.arrays import Array, Bools, Floats, Ints
+from mpimst.cluster.components import components
+from mpimst.cluster.naming import by_first_rows
+from mpimst.mpc.distributed import Distributed, reshared
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.table import reduce_by_key
+from mpimst.mpc.waves import waves
+
+# An edge within this part of the usual gap joins two copies. A tenth of a cosine distance is 0.32 of a length.
+_NEAR = 0.4
+# A component of more than sqrt(n) rows may be a dense cluster. It is a clump only if its edges are within this part of
+# the usual gap, and the edge that leaves it is so many times as long as they are.
+_VERY_NEAR = 1 / 6
+_APART = 2
+# The usual gap is that between at least so many things. Fewer are clusters that lie far apart.
+_FEWEST_GAPS = 128
+# If large components hold more rows than this for each component, they are the data, and the rest is noise around it.
+_MOST_IN_LARGE = 5
+
+NO_NEIGHBOUR = -1
+_BYTES_TO_RELABEL = 96  # for each entry of a batch of lists: its look-up, and the sorts that find repeats
+
+
+class RowTree(NamedTuple):
+    """A result's tree, as the clustering reads it."""
+
+    edges: Ints  # (edges, 2): this rank's share, lightest first over all ranks
+    lengths: Distributed  # of those; under the cosine, chords between unit rows
+    first_equal: Distributed  # for each row, an earlier row at no distance, or else the row itself
+
+    @property
+    def is_distinct(self) -> Bools:
+        """For each local row, whether it equals no earlier one."""
+        return self.first_equal.local == self.first_equal.ids()
+
+
+class Clumps(NamedTuple):
+    """A row that has no copy is a clump of one."""
+
+    of_row: Distributed  # each row's clump. They are numbered in the order of their first rows
+    is_first: Bools  # for each local row, whether it is its clump's first
+    total: int
+
+    @classmethod
+    def of(cls, machine: Machine, numbers: Ints) -> "Clumps":
+        """From each local row's clump. Four rounds."""
+        of_row = Distributed(machine, numbers)
+        is_first = reduce_by_key(machine, numbers, of_row.ids(), np.minimum) == of_row.ids()
+        return cls(of_row, is_first, int(machine.each(is_first.sum()).sum()))
+
+
+def row_tree(machine: Machine, rows: int, edges: Ints, lengths: Floats, indices: Ints, distances: Floats) -> RowTree:
+    """From any shares of a result's datasets, for a rank that is to have `rows` of the rows."""
+    beyond_all = np.iinfo(np.int64).max
+    least_equal = indices.min(axis=1, where=distances == 0, initial=beyond_all)
+    first_equal = Distributed(machine, reshared(machine, least_equal, rows))
+    np.minimum(first_equal.local, first_equal.ids(), out=first_equal.local)
+    return RowTree(edges, Distributed(machine, lengths), first_equal)
+
+
+def exact_clumps(machine: Machine, tree: RowTree) -> Clumps:
+    """Equal rows alone."""
+    return Clumps.of(machine, by_first_rows(machine, _components_within(machine, tree, 0.0)))
+
+
+def near_clumps(machine: Machine, tree: RowTree) -> Clumps:
+    """Equal rows and near copies. As a rule one search for components; memory: the local rows and edges."""
+    distinct = int(machine.each(tree.is_distinct.sum()).sum())
+    largest_small = math.isqrt(distinct)
+
+    # The widest scale comes first, since copies may well outnumber the rows that they copy.
+    radius = math.inf
+    while True:
+        gap = _usual_gap(tree.lengths, radius)
+        radius = _NEAR * gap
+        component = _components_within(machine, tree, radius)
+        is_large = _distinct_sizes(machine, tree, component) > largest_small
+        is_root = component == tree.first_equal.ids()
+        in_large, count = machine.each([(is_large & tree.is_distinct).sum(), is_root.sum()]).sum(axis=0)
+        if in_large <= _MOST_IN_LARGE * count:
+            break
+
+    # A large component that is no clump may hold some, so it is looked at again within a smaller radius.
+    clump = component
+    is_open = is_large
+    while machine.any(is_open.any()):
+        longest, leaving = _longest_and_leaving(machine, tree, component)
+        is_open &= (longest > _VERY_NEAR * gap) | (leaving < _APART * longest)
+        radius = float(machine.each(longest[is_open].max(initial=0)).max()) / _APART
+        if not machine.any(is_open.any()):
+            break
+        component = _components_within(machine, tree, radius)
+        clump = np.where(is_open, component, clump)
+        is_open &= _distinct_sizes(machine, tree, component) > largest_small
+    return Clumps.of(machine, by_first_rows(machine, clump))
+
+
+def _usual_gap(lengths: Distributed, longest: float) -> float:
+    """The greatest g that is the median length of the edges from `_NEAR` * g to `longest`; 0 if there are none."""
+    machine = lengths.machine
+
+    def count_within(length: float) -> int:
+        return int(machine.each(np.searchsorted(lengths.local, length, side="right")).sum())
+
+    def median(start: int, stop: int) -> float:
+        return float(lengths.take(np.array([(start + stop) // 2]))[0])
+
+    zeros = count_within(0.0)
+    stop = count_within(longest)
+    if stop == zeros:
+        return 0.0
+    start = max(stop - max(_FEWEST_GAPS, math.isqrt(stop - zeros)), zeros)
+    gap = median(start, stop)
+    while (lower := count_within(_NEAR * gap)) < start:
+        start = lower
+        gap = median(start, stop)
+    return gap
+
+
+def _components_within(machine: Machine, tree: RowTree, radius: float) -> Ints:
+    """For each local row, a row of its component under the edges of at most that length."""
+    rows = tree.first_equal.ids()
+    # Under mutual reachability the tree's edge between equal rows has a length, so their pairs are added.
+    repeats = ~tree.is_distinct
+    equal_pairs = np.stack([rows[repeats], tree.first_equal.local[repeats]], axis=1)
+    return components(machine, rows, np.concatenate([equal_pairs, tree.edges[tree.lengths.local <= radius]]))
+
+
+def _distinct_sizes(machine: Machine, tree: RowTree, component: Ints) -> Ints:
+    """For each local row, the distinct rows in its component."""
+    return reduce_by_key(machine, component, tree.is_distinct.astype(np.int64), np.add)
+
+
+def _longest_and_leaving(machine: Machine, tree: RowTree, component: Ints) -> tuple[Floats, Floats]:
+    """For each local row, the longest edge inside its component, and the shortest that leaves it."""
+    ends = Distributed(machine, component).take(tree.edges.ravel()).reshape(-1, 2)
+    is_inside = ends[:, 0] == ends[:, 1]
+
+    def for_rows(keys: Ints, lengths: Floats, reduce: np.ufunc, neutral: float) -> Floats:
+        values = np.concatenate([np.full(len(component), neutral), lengths])
+        return reduce_by_key(machine, np.concatenate([component, keys]), values, reduce)[: len(component)].copy()
+
+    longest = for_rows(ends[is_inside, 0], tree.lengths.local[is_inside], np.maximum, 0.0)
+    leaving = for_rows(ends[~is_inside].ravel(), tree.lengths.local[~is_inside].repeat(2), np.minimum, np.inf)
+    return longest, leaving
+
+
+def clump_lists(clump_of: Distributed, owners: Ints, lists: Array) -> Array:
+    """Lists of neighbours as lists of other clumps, each once, nearest first, and filled up with NO_NEIGHBOUR.
+
+    clump_of: the clump of each id that `lists` may hold.
+    owners: the clump whose list each is.
+    """
+    relabelled = np.empty(lists.shape, np.int32)
+    costs = np.full(len(lists), lists.shape[1] * _BYTES_TO_RELABEL)
+    for batch in waves(clump_of.machine, costs, "linking clumps"):
+        ids = lists[batch].astype(np.int64)
+        clumps = clump_of.take(ids.clip(0).ravel()).reshape(ids.shape)
+        is_dropped = (ids == NO_NEIGHBOUR) | (clumps == owners[batch, None]) | _is_repeat(clumps)
+        clumps[is_dropped] = NO_NEIGHBOUR
+        relabelled[batch] = np.take_along_axis(clumps, np.argsort(is_dropped, axis=1, kind="stable"), axis=1)
+    return relabelled
+
+
+def _is_repeat(lists: Ints) -> Bools:
+    """Whether each entry stands earlier in its list too."""
+    order = np.argsort(lists, axis=1, kind="stable")
+    in_order = np.take_along_axis(lists, order, axis=1)
+    is_repeat = np.zeros(lists.shape, bool)
+    np.put_along_axis(is_repeat, order[:, 1:], in_order[:, 1:] == in_order[:, :-1], axis=1)
+    return is_repeat
