@@ -155,7 +155,7 @@ def node_clusters(rows: RowGraph, k: int | None = None, least_rows: int | None =
         return by_first_rows(machine, refined(machine, levels, top.ids(), None))
 
     if k:
-        volumes = totals(machine, top.ids(), top.volumes, top.count)
+        volumes = totals(machine, top.ids(), top.volumes, top.count).astype(np.float64)
         rules = MoveRules(1 / last_gap, _LEAST_LEFT * volumes, goal.least_rows)
     else:
         rules = MoveRules(_MOVING_RESOLUTION / volume, np.zeros(top.count), 0)

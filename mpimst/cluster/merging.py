@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Bools, Floats, Ints, bounds, records
+from mpimst.arrays import Bools, Floats, Ints, records
 from mpimst.cluster.components import lightest_edges
 from mpimst.cluster.links import Contraction, Crossing, LinkGraph
-from mpimst.cluster.links_loops import find_nearest
+from mpimst.cluster.links_loops import find_nearest, weigh_links
 from mpimst.cluster.naming import numbered, roots
 from mpimst.mpc.distributed import Distributed, reshared
 from mpimst.mpc.machine import Machine
@@ -87,6 +87,7 @@ def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
     levels = _Levels(graph)
     last_gap = math.inf
     is_slow = False
+    has_families = False
     while graph.count > 1:
         machine.ledger.note(f"merging {graph.count:,} clusters")
         crossing = Crossing(graph)
@@ -98,7 +99,15 @@ def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
         if is_done:
             nearest.gaps[:] = np.inf
 
-        is_urgent = _is_urgent(graph, goal, nearest, is_unlinked)
+        # A small cluster that stands apart may be a real one, and then waits for its turn like any other. But once
+        # there have been k of those, they cannot all be: the data has families.
+        is_spared = np.zeros(len(graph.volumes), bool)
+        if not has_families:
+            is_apart = (graph.volumes < goal.least_volume) & _stands_apart(graph)
+            has_families = machine.each(is_apart.sum()).sum() >= goal.k
+            if not has_families:
+                is_spared = is_apart & ~is_unlinked
+        is_urgent = _is_urgent(graph, goal, nearest, is_unlinked, is_spared)
         if not has_links and not is_done and math.isinf(goal.widest_gap):
             nearest = tree.nearest(graph)  # the graph is in more than k pieces
         elif machine.any((is_urgent & is_unlinked).any()):
@@ -186,18 +195,19 @@ def _outside_share(graph: LinkGraph) -> float:
     return float(outside / whole)
 
 
-def _is_urgent(graph: LinkGraph, goal: Goal, nearest: _Nearest, is_unlinked: Bools) -> Bools:
+def _stands_apart(graph: LinkGraph) -> Bools:
+    """Which local nodes have far less of their volume in outside links than is usual."""
+    outside = np.zeros_like(graph.volumes)
+    weigh_links(graph.links, graph.ids().astype(np.int32), np.zeros_like(outside), outside)
+    return outside <= _DISTINCT * _outside_share(graph) * graph.volumes
+
+
+def _is_urgent(graph: LinkGraph, goal: Goal, nearest: _Nearest, is_unlinked: Bools, is_spared: Bools) -> Bools:
     """Which local nodes are too small to be clusters, and should merge now."""
     machine = graph.machine
     if graph.count <= goal.k:  # only a least size that the user gave may leave fewer than k
         return graph.sizes < goal.least_rows
-    is_small = graph.volumes < goal.least_volume
-    if goal.leak:
-        # A small cluster that stands apart may be a real one. The leak decides: it merges unless the large ones could
-        # only be split through their middle.
-        own_share = np.diff(bounds(graph.links.weights)[graph.links.starts]) / graph.volumes
-        is_small &= is_unlinked | (own_share >= _DISTINCT * _outside_share(graph))
-    is_small |= graph.sizes < goal.least_rows
+    is_small = ((graph.volumes < goal.least_volume) & ~is_spared) | (graph.sizes < goal.least_rows)
     is_stalled = not machine.any(np.isfinite(nearest.gaps).any())
     if is_stalled or graph.count <= _LAST_STEPS * goal.k:
         return is_small
