@@ -22,14 +22,14 @@ def embedded(comm: "Communicator | None", memory: int | str | None, quiet: bool,
     """
     join()
     # Importing these starts MPI, which `join` must do first, and which `import mpimst` must not do at all.
-    from mpimst.host.guests import guests
+    from mpimst.host.concurrent import concurrent_runs
     from mpimst.mpc.start import borrowed, require_alike, set_budget
 
-    with guests.one_blas_thread(), borrowed(comm, quiet) as machine:
+    with concurrent_runs.one_blas_thread(), borrowed(comm, quiet) as machine:
         with machine.agreed():
             set_budget(machine, in_bytes(memory))
             require_alike(machine, alike)
-        with guests.sharing_memory(machine.budget):
+        with concurrent_runs.sharing_memory(machine.budget):
             yield machine
 
 

@@ -25,7 +25,7 @@ class RowStore:
     """Rows that a rank can read: its own, and after them those that it has borrowed."""
 
     local: Array
-    borrowed: Array
+    ghosts: Array
 
     @classmethod
     def of(cls, rows: Array) -> "RowStore":
@@ -33,7 +33,7 @@ class RowStore:
 
     def take(self, places: Ints) -> Array:
         rows, own = np.empty((len(places), *self.local.shape[1:]), self.local.dtype), places < len(self.local)
-        rows[own], rows[~own] = self.local[places[own]], self.borrowed[places[~own] - len(self.local)]
+        rows[own], rows[~own] = self.local[places[own]], self.ghosts[places[~own] - len(self.local)]
         return rows
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mpimst.host.compiler.declare import Flags1, Ints1, Ints2, Smalls1, Words2, helper, kernel
+from mpimst.host.compiler.declare import Bools1D, Int32s1D, Int64s1D, Int64s2D, UInt32s2D, helper, kernel
 from mpimst.host.compiler.vectors import count_bits, prefetch
 
 DIGIT = 11  # bits of a radix pass, at most
@@ -38,7 +38,7 @@ def slot_of(key: int, keys: Any, slots: Any) -> Any:
 
 
 @kernel
-def enter(given: Ints1, slots: Smalls1, keys: Ints1, first: Ints1, places: Ints1) -> int:
+def enter(given: Int64s1D, slots: Int32s1D, keys: Int64s1D, first: Int64s1D, places: Int64s1D) -> int:
     """List the distinct `keys` in order of `first` appearance, give the place of each, and count them."""
     count = 0
     for i in range(len(given)):
@@ -52,14 +52,16 @@ def enter(given: Ints1, slots: Smalls1, keys: Ints1, first: Ints1, places: Ints1
 
 
 @kernel
-def look_up(given: Ints1, slots: Smalls1, keys: Ints1, places: Ints1) -> None:
+def look_up(given: Int64s1D, slots: Int32s1D, keys: Int64s1D, places: Int64s1D) -> None:
     for i in range(len(given)):
         _look_ahead(given, i, keys, slots)
         places[i] = slots[slot_of(given[i], keys, slots)]
 
 
 @kernel
-def mark_others(ids: Ints1, start: int, size: int, slots: Smalls1, blocks: Ints1, bits: Ints1, places: Ints1) -> int:
+def mark_others(
+    ids: Int64s1D, start: int, size: int, slots: Int32s1D, blocks: Int64s1D, bits: Int64s1D, places: Int64s1D
+) -> int:
     """Place each of the `size` ids from `start` on. Any other sets a bit of its block, and gets ~ that block's place.
 
     Returns the number of `blocks`.
@@ -78,7 +80,9 @@ def mark_others(ids: Ints1, start: int, size: int, slots: Smalls1, blocks: Ints1
 
 
 @kernel
-def number_others(ids: Ints1, size: int, firsts: Ints1, bits: Ints1, places: Ints1, distinct: Ints1) -> None:
+def number_others(
+    ids: Int64s1D, size: int, firsts: Int64s1D, bits: Int64s1D, places: Int64s1D, distinct: Int64s1D
+) -> None:
     """After `mark_others`, given the number in `distinct` of each block's first id."""
     for i in range(len(ids)):
         if places[i] < 0:
@@ -87,7 +91,7 @@ def number_others(ids: Ints1, size: int, firsts: Ints1, bits: Ints1, places: Int
 
 
 @kernel
-def hash_to_ranks(keys: Ints1, ranks: int, out: Ints1) -> None:
+def hash_to_ranks(keys: Int64s1D, ranks: int, out: Int64s1D) -> None:
     for i in range(len(keys)):
         mixed = np.uint64(keys[i]) * np.uint64(0x9E3779B97F4A7C15)
         mixed = (mixed ^ mixed >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -95,7 +99,7 @@ def hash_to_ranks(keys: Ints1, ranks: int, out: Ints1) -> None:
 
 
 @kernel
-def deal(destinations: Ints1, starts: Ints1, order: Ints1) -> None:
+def deal(destinations: Int64s1D, starts: Int64s1D, order: Int64s1D) -> None:
     """The stable order by destination, given where each destination starts. Leaves `starts` at their ends."""
     for i in range(len(destinations)):
         order[starts[destinations[i]]] = i
@@ -162,7 +166,7 @@ def _split(values: Any, order: Any, starts: Any, spare_values: Any, spare_order:
 
 
 @kernel
-def refine(key: Ints1, order: Ints1, starts: Flags1, spare: Ints2, counts: Ints1) -> None:
+def refine(key: Int64s1D, order: Int64s1D, starts: Bools1D, spare: Int64s2D, counts: Int64s1D) -> None:
     """Sort `order` by `key`, stably, within each run that `starts` marks; and mark the new runs.
 
     `starts` has one more element, which is set.
@@ -182,7 +186,7 @@ def refine(key: Ints1, order: Ints1, starts: Flags1, spare: Ints2, counts: Ints1
 
 
 @kernel
-def hash_rows(words: Words2, factors: Ints2, out: Ints2) -> None:
+def hash_rows(words: UInt32s2D, factors: Int64s2D, out: Int64s2D) -> None:
     """Two multilinear hashes of each row, modulo 2^64."""
     high_factors, low_factors = factors[0], factors[1]
     for i in range(len(words)):

@@ -117,7 +117,7 @@ class Options:
             raise InputError("--epsilon needs --spanner lsh or --paper; the cells spanner takes --effort")
 
     @property
-    def uses_cells(self) -> bool:
+    def uses_ivf(self) -> bool:
         """Whether the tree comes from that spanner."""
         return self.spanner == "cells" and self.method != "quadtree"
 

@@ -18,9 +18,9 @@ from mpimst.kdtree import boxes
 from mpimst.kdtree.spanner import kd_spanner
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import in_order
+from mpimst.mpc.scatter import in_order
 from mpimst.mpc.table import reduce_by_key
-from mpimst.spanner.cells import cells_spanner
+from mpimst.spanner.ivf import ivf_spanner
 from mpimst.spanner.lists import NeighbourLists
 from mpimst.spanner.partition import partition
 from mpimst.spanner.placement import place
@@ -83,7 +83,7 @@ def _search_again(machine: Machine, points: Points, first: Ints, options: Option
     else:
         del duplicates
         tuning = _NeighboursOnly(options.effort, options.neighbours)
-        found = cells_spanner(machine, placed, cells, tuning, rng, options.neighbours)
+        found = ivf_spanner(machine, placed, cells, tuning, rng, options.neighbours)
     assert found.neighbours is not None
     return placed, found.neighbours
 

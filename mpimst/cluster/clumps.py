@@ -13,10 +13,10 @@ import numpy as np
 from mpimst.arrays import Array, Bools, Floats, Ints
 from mpimst.cluster.components import components
 from mpimst.cluster.naming import by_first_rows
+from mpimst.mpc.batches import batches
 from mpimst.mpc.distributed import Distributed, reshared
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.table import reduce_by_key
-from mpimst.mpc.waves import waves
 
 # An edge within this part of the usual gap joins two copies. A tenth of a cosine distance is 0.32 of a length.
 _NEAR = 0.4
@@ -165,7 +165,7 @@ def clump_lists(clump_of: Distributed, owners: Ints, lists: Array) -> Array:
     """
     relabelled = np.empty(lists.shape, np.int32)
     costs = np.full(len(lists), lists.shape[1] * _BYTES_TO_RELABEL)
-    for batch in waves(clump_of.machine, costs, "linking clumps"):
+    for batch in batches(clump_of.machine, costs, "linking clumps"):
         ids = lists[batch].astype(np.int64)
         clumps = clump_of.take(ids.clip(0).ravel()).reshape(ids.shape)
         is_dropped = (ids == NO_NEIGHBOUR) | (clumps == owners[batch, None]) | _is_repeat(clumps)

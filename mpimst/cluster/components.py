@@ -8,8 +8,8 @@ from mpimst.arrays import Bools, Ints, records, select
 from mpimst.cluster.naming import roots
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route
 from mpimst.mpc.scan import index
+from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.table import reduce_by_key
 
 
@@ -34,7 +34,7 @@ def lightest_edges(nodes: Distributed, ends: Ints, order: Ints) -> LightestEdges
     winners = np.flatnonzero(least == order_of_end)
     del least
     chosen = records(node=node_of_end[winners], other_end=node_of_end[winners ^ 1], order=order_of_end[winners])
-    chosen = Route(machine, chosen, nodes.owner(chosen["node"])).rows
+    chosen = Scatter(machine, chosen, nodes.owner(chosen["node"])).rows
 
     lightest = LightestEdges(nodes.ids(), np.full(len(nodes.local), -1))
     lightest.other_end[chosen["node"] - nodes.start] = chosen["other_end"]

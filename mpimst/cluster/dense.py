@@ -17,8 +17,8 @@ from mpimst.cluster.linkage_loops import Ladder, choose, climb, find_jumps
 from mpimst.cluster.naming import by_first_rows, numbered, totals
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route
 from mpimst.mpc.scan import index_in_sets
+from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.sort import sort
 
 FOLDING_BYTES = 380  # for each point
@@ -62,7 +62,7 @@ def _condensed(machine: Machine, tree: Folded, leaves: Ints, count: int, least: 
     """The leaves are the first nodes, and the root is the last. A leaf ends where it falls below `least` points."""
     splits = tree.splits
     splits["ends"] = Distributed(machine, leaves).take(splits["ends"].ravel()).reshape(-1, 2)
-    splits = machine.allgather(Route.by_key(machine, splits, splits["place"]).rows)
+    splits = machine.allgather(Scatter.by_key(machine, splits, splits["place"]).rows)
     splits = splits.take(np.argsort(splits["place"]))
     merges = linkage_of(splits["ends"], splits["weight"])
     del splits

@@ -6,8 +6,8 @@ from mpimst.arrays import Ints, records
 from mpimst.cluster.naming import numbered
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route
 from mpimst.mpc.scan import index, predecessor, prefix_sum, roll
+from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.shares import own_range
 from mpimst.mpc.sort import Sorting, sort
 from mpimst.mpc.table import reduce_by_key
@@ -28,7 +28,7 @@ def pieces_without(machine: Machine, n: int, arcs: Ints, cut: Ints) -> Ints:
     )
     least = reduce_by_key(machine, predecessor(machine, walk["opens"], walk["at"]), walk["head"], np.minimum)
     leaders = Distributed(machine, np.arange(*own_range(machine, n)))
-    told = Route(machine, records(point=walk["head"], least=least), leaders.owner(walk["head"])).rows
+    told = Scatter(machine, records(point=walk["head"], least=least), leaders.owner(walk["head"])).rows
     leaders.local[told["point"] - leaders.start] = told["least"]
     return numbered(machine, leaders.local)[0]
 
@@ -40,4 +40,4 @@ def _brackets(machine: Machine, arcs: Ints, at: Ints, cut: Ints) -> Ints:
     del ends
     together = Sorting(machine, pairs, "u", "v", "at")
     opens = roll(machine, together.rows["at"] < 0).astype(np.int64)
-    return together.back(opens - roll(machine, opens))[: len(arcs)]
+    return together.reverse(opens - roll(machine, opens))[: len(arcs)]

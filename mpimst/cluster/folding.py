@@ -28,13 +28,13 @@ def folded(machine: Machine, n: int, edges: Ints, weights: Floats, least: int) -
     while machine.any(len(splits) > 0):
         members = Reduction(machine, groups, np.zeros(len(groups), np.int8), None)
         names, exits = members.keys, _lightest(machine, splits).get(members.keys)
-        below = (levels < members.back(exits["weight"])).astype(np.int64)
+        below = (levels < members.reverse(exits["weight"])).astype(np.int64)
         small = Table(machine, groups, below, np.add).get(names) < least
         if not machine.any(small.any()):
             break
         leaders = _leaders(machine, names, np.where(small, exits["other"], names))
-        levels = np.maximum(levels, members.back(np.where(small, exits["weight"], 0)))
-        groups = members.back(leaders)
+        levels = np.maximum(levels, members.reverse(np.where(small, exits["weight"], 0)))
+        groups = members.reverse(leaders)
         del members, exits, below
         splits["ends"] = Table(machine, names, leaders).get(splits["ends"].ravel()).reshape(-1, 2)
         splits = select(splits, splits["ends"][:, 0] != splits["ends"][:, 1])

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mpimst.host.compiler.declare import Doubles1, Doubles2, Ints2, helper, kernel
+from mpimst.host.compiler.declare import Float64s1D, Float64s2D, Int64s2D, helper, kernel
 
 _LONGEST_STEP = 4.0
 
@@ -20,7 +20,7 @@ def _square(places: Any, a: int, b: int) -> float:
 
 
 @kernel
-def relax(ends: Ints2, pulls: Doubles1, strangers: Ints2, rate: float, places: Doubles2) -> None:
+def relax(ends: Int64s2D, pulls: Float64s1D, strangers: Int64s2D, rate: float, places: Float64s2D) -> None:
     """Draw the ends of each link together, and push the first away from that link's `strangers`, as UMAP does."""
     for link in range(len(ends)):
         a, b, step = ends[link, 0], ends[link, 1], rate * pulls[link]

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from mpimst.geometry.forest_loops import root
-from mpimst.host.compiler.declare import Doubles1, Doubles2, Ints1, Ints2, helper, kernel
+from mpimst.host.compiler.declare import Float64s1D, Float64s2D, Int64s1D, Int64s2D, helper, kernel
 
 _CLEARLY = 1 - 1e-9  # a cluster wins a tie with those below it, in whatever order their sum was rounded
 
@@ -11,9 +11,9 @@ _CLEARLY = 1 - 1e-9  # a cluster wins a tie with those below it, in whatever ord
 class Ladder(NamedTuple):
     """A dendrogram in which a parent comes after its children, and the root is its own."""
 
-    parents: Ints1
-    jumps: Ints1  # an ancestor, such that any other is reached in a logarithmic number of steps and jumps
-    heights: Doubles1
+    parents: Int64s1D
+    jumps: Int64s1D  # an ancestor, such that any other is reached in a logarithmic number of steps and jumps
+    heights: Float64s1D
 
 
 @helper
@@ -22,7 +22,7 @@ def _size(merges: Any, node: int) -> float:
 
 
 @kernel
-def link(ends: Ints2, parents: Ints1, merges: Doubles2) -> int:
+def link(ends: Int64s2D, parents: Int64s1D, merges: Float64s2D) -> int:
     """Fill columns 0, 1 and 3 of SciPy's linkage matrix, up to any edge that closes a cycle. Returns the rows filled.
 
     Each node starts as its own parent.
@@ -37,7 +37,7 @@ def link(ends: Ints2, parents: Ints1, merges: Doubles2) -> int:
 
 
 @kernel
-def find_jumps(ladder: Ladder, depths: Ints1) -> None:
+def find_jumps(ladder: Ladder, depths: Int64s1D) -> None:
     """Skew-binary jumps. The root's jump is itself, and its depth 0."""
     for node in range(len(depths) - 2, -1, -1):
         parent = ladder.parents[node]
@@ -48,7 +48,7 @@ def find_jumps(ladder: Ladder, depths: Ints1) -> None:
 
 
 @kernel
-def climb(ladder: Ladder, leaves: Ints1, levels: Doubles1, nodes: Ints1) -> None:
+def climb(ladder: Ladder, leaves: Int64s1D, levels: Float64s1D, nodes: Int64s1D) -> None:
     """From each leaf, up to the highest node whose height is at most that level."""
     for i in range(len(leaves)):
         node = leaves[i]
@@ -58,7 +58,9 @@ def climb(ladder: Ladder, leaves: Ints1, levels: Doubles1, nodes: Ints1) -> None
 
 
 @kernel
-def choose(parents: Ints1, lives: Doubles1, sizes: Ints1, stayed: Doubles1, below: Doubles1, chosen: Ints1) -> None:
+def choose(
+    parents: Int64s1D, lives: Float64s1D, sizes: Int64s1D, stayed: Float64s1D, below: Float64s1D, chosen: Int64s1D
+) -> None:
     """For each node, the cluster at or above it, or -1. The root is never one, nor is a node that ties with its parent.
 
     A node lasts for its `lives` of density. `sizes` counts the points that leave it, and `stayed` adds up the parts of

@@ -11,7 +11,7 @@ from mpimst.arrays import Array, Bools, Ints, bounds, order_by, records, run_sta
 from mpimst.cluster import links_loops as loops
 from mpimst.cluster.links_loops import Groups, Links
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route
+from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.shares import share_of
 
 MOST_NODES = 2**31 - 1
@@ -144,7 +144,7 @@ class Contraction:
         machine, (_, targets, weights) = self._machine, self._links
         owners = self._nodes["name"] // share_of(self._count, machine.ranks)
         counts = np.diff(self._links.starts[np.searchsorted(owners, np.arange(machine.ranks + 1))])
-        nodes = Route(machine, self._nodes, owners).rows
+        nodes = Scatter(machine, self._nodes, owners).rows
         del self._links, self._nodes
         targets = machine.exchange(targets, counts).rows
         weights = machine.exchange(weights, counts).rows

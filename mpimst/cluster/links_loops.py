@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.host.compiler.declare import Doubles1, Flags1, Ints1, Smalls1, helper, kernel
+from mpimst.host.compiler.declare import Bools1D, Float64s1D, Int32s1D, Int64s1D, helper, kernel
 
 HEAVIEST = 2**31 - 1  # a link's weight stops here, which keeps sums the same in any order
 
@@ -12,17 +12,17 @@ HEAVIEST = 2**31 - 1  # a link's weight stops here, which keeps sums the same in
 class Links(NamedTuple):
     """Local node i has the links from `starts[i]` to `starts[i + 1]`."""
 
-    starts: Ints1
-    targets: Smalls1
-    weights: Smalls1
+    starts: Int64s1D
+    targets: Int32s1D
+    weights: Int32s1D
 
 
 class Groups(NamedTuple):
     """Group i is called `names[i]`, and has the `members` from `starts[i]` to `starts[i + 1]`."""
 
-    names: Ints1
-    starts: Ints1
-    members: Ints1
+    names: Int64s1D
+    starts: Int64s1D
+    members: Int64s1D
 
 
 @helper
@@ -31,13 +31,13 @@ def _bin(key: int, width: int) -> int:
 
 
 @kernel
-def count_bins(keys: Smalls1, width: int, counts: Ints1) -> None:
+def count_bins(keys: Int32s1D, width: int, counts: Int64s1D) -> None:
     for key in keys:
         counts[_bin(key, width)] += 1
 
 
 @kernel
-def into_bins(keys: Smalls1, width: int, cursors: Ints1, values: Smalls1, out: Smalls1) -> None:
+def into_bins(keys: Int32s1D, width: int, cursors: Int64s1D, values: Int32s1D, out: Int32s1D) -> None:
     """The values in stable order of key // width. `cursors` has where each bin starts, and is used up."""
     for i in range(len(keys)):
         place = _bin(keys[i], width)
@@ -46,7 +46,7 @@ def into_bins(keys: Smalls1, width: int, cursors: Ints1, values: Smalls1, out: S
 
 
 @kernel
-def out_of_bins(keys: Smalls1, width: int, cursors: Ints1, values: Smalls1, out: Smalls1) -> None:
+def out_of_bins(keys: Int32s1D, width: int, cursors: Int64s1D, values: Int32s1D, out: Int32s1D) -> None:
     """The reverse of `into_bins`."""
     for i in range(len(keys)):
         place = _bin(keys[i], width)
@@ -55,14 +55,14 @@ def out_of_bins(keys: Smalls1, width: int, cursors: Ints1, values: Smalls1, out:
 
 
 @kernel
-def pick(values: Smalls1, places: Smalls1, out: Smalls1) -> None:
+def pick(values: Int32s1D, places: Int32s1D, out: Int32s1D) -> None:
     """`take`, without its 64-bit copy of the places."""
     for i in range(len(places)):
         out[i] = values[places[i]]
 
 
 @kernel
-def combine(links: Links, groups: Groups, slots: Smalls1, out: Links) -> int:
+def combine(links: Links, groups: Groups, slots: Int32s1D, out: Links) -> int:
     """Give each group one link to each target of its members but itself, of their summed weight. Returns the count.
 
     `slots` is a hash table's room: a power of two, at least twice the most targets that a group has.
@@ -102,7 +102,7 @@ def _priority(a: int, b: int) -> int:
 
 @kernel
 def find_nearest(
-    links: Links, first: int, volumes: Smalls1, far_volumes: Smalls1, leak: float, nearest: Ints1, gaps: Doubles1
+    links: Links, first: int, volumes: Int32s1D, far_volumes: Int32s1D, leak: float, nearest: Int64s1D, gaps: Float64s1D
 ) -> None:
     """Each node's link of least gap: the product of its ends' volumes over its weight. A node with none is left.
 
@@ -129,7 +129,13 @@ def find_nearest(
 
 @kernel
 def vote(
-    links: Links, free: Flags1, volumes: Ints1, totals: Ints1, resolution: float, tally: Ints1, labels: Smalls1
+    links: Links,
+    free: Bools1D,
+    volumes: Int64s1D,
+    totals: Int64s1D,
+    resolution: float,
+    tally: Int64s1D,
+    labels: Int32s1D,
 ) -> None:
     """Move each free node to the cluster that gains the most modularity. Here the targets are the far ends' labels.
 
@@ -153,7 +159,7 @@ def vote(
 
 
 @kernel
-def weigh_links(links: Links, labels: Smalls1, inside: Ints1, whole: Ints1) -> None:
+def weigh_links(links: Links, labels: Int32s1D, inside: Int64s1D, whole: Int64s1D) -> None:
     """Add up the weight of each node's links: of all, and of those whose target is its label."""
     for node in range(len(labels)):
         for link in range(links.starts[node], links.starts[node + 1]):

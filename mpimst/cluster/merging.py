@@ -235,4 +235,4 @@ def _joining(graph: LinkGraph, nearest: _Nearest, allowed: int, all_follow: bool
     # Among the urgent, the smallest go first.
     turns = records(gap=np.where(stays, np.inf, gaps), waits=~is_ready, size=np.where(gaps == 0, graph.sizes, 0))
     queue = Sorting(machine, turns, "gap", "waits", "size")
-    return is_ready & queue.back(index(machine, len(queue.rows)) < allowed)
+    return is_ready & queue.reverse(index(machine, len(queue.rows)) < allowed)

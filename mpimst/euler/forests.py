@@ -5,8 +5,8 @@ import numpy as np
 from mpimst.arrays import Array, Ints, Records, records, unique
 from mpimst.euler.forests_loops import walk_forest
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route
 from mpimst.mpc.scan import index_in_sets
+from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.sort import Sorting
 from mpimst.mpc.table import reduce_by_key
 from mpimst.mst.layers import Layers
@@ -34,14 +34,14 @@ def forest_tours(machine: Machine, ends: Ints, layer: Array, layers: Layers) -> 
     # Each small tree goes to one rank, which walks round it. The large trees' edges are counted in the same round.
     small = np.flatnonzero(~is_large)
     nodes = ends[small] * layers.depth + layer[small, None]
-    route = Route.by_key(machine, nodes, tree[small], tally=int(is_large.sum()))
+    route = Scatter.by_key(machine, nodes, tree[small], tally=int(is_large.sum()))
     del nodes
-    position[small] = route.back(_walk_locally(route.rows))
+    position[small] = route.reverse(_walk_locally(route.rows))
 
     # A star's tour goes out from the centre to its leaf k at position 2k, and back at 2k + 1.
     if route.tally > 0:
         by_star = Sorting(machine, records(star=tree[is_large]), "star")
-        leaf = by_star.back(index_in_sets(machine, by_star.rows["star"]))
+        leaf = by_star.reverse(index_in_sets(machine, by_star.rows["star"]))
         position[is_large, 1] = 2 * leaf
         position[is_large, 0] = 2 * leaf + 1
     return records(tour=tour, ends=ends, position=position)

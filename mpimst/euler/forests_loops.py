@@ -1,10 +1,10 @@
 """Walking round the trees of a forest on one rank. Arc 2e + k leaves end k of edge e, so `arc ^ 1` is its reverse."""
 
-from mpimst.host.compiler.declare import Ints1, kernel
+from mpimst.host.compiler.declare import Int64s1D, kernel
 
 
 @kernel
-def walk_forest(tail: Ints1, latest_arc: Ints1, next_around: Ints1, position: Ints1) -> None:
+def walk_forest(tail: Int64s1D, latest_arc: Int64s1D, next_around: Int64s1D, position: Int64s1D) -> None:
     """Find the position of each arc on the Euler tour of its tree, which starts at that tree's lowest arc.
 
     tail: by arc, the node that it leaves.

@@ -116,7 +116,7 @@ def _count_enclosed(
     )
     outer_order = Sorting(machine, arcs, "tour", "position")
     del arcs
-    weight_before = outer_order.back(prefix_sum(machine, outer_order.rows["weight"])).reshape(-1, 2)
+    weight_before = outer_order.reverse(prefix_sum(machine, outer_order.rows["weight"])).reshape(-1, 2)
     del outer_order.rows  # only the way there and back is needed again
     return outer_order, weight_before[:, _UP] - weight_before[:, _DOWN] - 1  # less the arc down itself
 
@@ -148,7 +148,7 @@ def _offsets_in_clusters(
     arcs["span"][:outer_count] = _by_arc(down=enclosed + 2, up=-enclosed)
     listed = Sorting(machine, arcs, "cluster", "place")
     del arcs
-    offsets = listed.back(prefix_sum_in_sets(machine, listed.rows["cluster"], listed.rows["span"]))
+    offsets = listed.reverse(prefix_sum_in_sets(machine, listed.rows["cluster"], listed.rows["span"]))
     # The copy lets the long array go once the inner edges have taken their part of it.
     return offsets[:outer_count].reshape(-1, 2).copy(), offsets[outer_count:].reshape(-1, 2)
 
@@ -160,8 +160,8 @@ def _origins(machine: Machine, outer_order: Sorting, offset: Ints, enclosed: Int
     shift = offset[:, _DOWN] + enclosed + 1 - offset[:, _UP]
     # Add each shift on the way down and take it off on the way up. The sum before an arc is then that of the shifts
     # from the root to the cluster that it leaves. A whole tour sums to 0, so one prefix sum serves all the tours.
-    shifts_in_order = outer_order.forth(_by_arc(down=shift, up=-shift))
-    return outer_order.back(prefix_sum(machine, shifts_in_order)).reshape(-1, 2)
+    shifts_in_order = outer_order.forward(_by_arc(down=shift, up=-shift))
+    return outer_order.reverse(prefix_sum(machine, shifts_in_order)).reshape(-1, 2)
 
 
 def _place_inner_tours(machine: Machine, inner: Records, cluster_of_arc: Ints, origin: Ints, outer_tour: Ints) -> None:

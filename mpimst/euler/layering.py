@@ -8,7 +8,7 @@ from mpimst.euler import forests
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions, merges
-from mpimst.mpc.route import Route
+from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.table import Table
 from mpimst.mst.compression import compress
 from mpimst.mst.layers import Layers, from_tail
@@ -27,7 +27,7 @@ def find_layers(machine: Machine, ends: Ints, rng: Rng) -> tuple[Records, Layers
         levels, own = np.zeros(len(open_), np.int16), rng.derive(depth)
         done = compress(machine, edges.start + open_, levels, names, _STEPS, own, until=forests.MOST_WALKED)
         arcs, steps = done.followed["arc"], done.followed["step"].astype(np.int64)
-        arcs, steps = Route(machine, np.stack([arcs, steps], axis=1), edges.owner(arcs >> 1)).rows.T
+        arcs, steps = Scatter(machine, np.stack([arcs, steps], axis=1), edges.owner(arcs >> 1)).rows.T
         stars = Partitions(machine, merges(done.merged["name"], done.merged["step"], done.merged["leader"]))
         del done
         trees = stars.coarsened(0 * stars.levels)

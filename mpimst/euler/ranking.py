@@ -23,8 +23,8 @@ def positions_by_ranking(machine: Machine, ends: Ints) -> Ints:
     del by_tail.rows
 
     # An arc is followed by the next one round its head, after its own reverse. The two arcs meet at their edge.
-    next_by_edge = by_tail.back(next_around).reshape(-1, 2)
-    successor = by_tail.forth(next_by_edge[:, ::-1].ravel())
+    next_by_edge = by_tail.reverse(next_around).reshape(-1, 2)
+    successor = by_tail.forward(next_by_edge[:, ::-1].ravel())
     del next_around, next_by_edge
 
     # Cut the cycle before arc 0. `distance` counts the arcs from this one up to `next`, or to the end.
@@ -35,7 +35,7 @@ def positions_by_ranking(machine: Machine, ends: Ints) -> Ints:
         jumped = links.take(links.local["next"][unfinished])
         jumped["distance"] += links.local["distance"][unfinished]
         links.local.put(unfinished, jumped)
-    return by_tail.back(links.length - links.local["distance"]).reshape(-1, 2)
+    return by_tail.reverse(links.length - links.local["distance"]).reshape(-1, 2)
 
 
 def _next_around_tail(machine: Machine, tails: Ints) -> Ints:

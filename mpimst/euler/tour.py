@@ -9,8 +9,8 @@ from mpimst.euler.forests import MOST_WALKED
 from mpimst.euler.layering import find_layers
 from mpimst.euler.ranking import positions_by_ranking
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import in_order
 from mpimst.mpc.scan import roll
+from mpimst.mpc.scatter import in_order
 from mpimst.mpc.shares import Shape
 from mpimst.mst.layers import Tree
 

@@ -11,7 +11,7 @@ from typing import Annotated, Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from mpimst.host.compiler.declare import Codes2, Reals2, Smalls1, Smalls2, helper
+from mpimst.host.compiler.declare import Int8s2D, Int32s1D, Int32s2D, Reals2D, helper
 from mpimst.host.compiler.vectors import (
     TILE_COLUMNS,
     TILE_ROWS,
@@ -36,10 +36,10 @@ _MOST_NORM = 2**15 - 1  # of a code, squared
 class Coded(NamedTuple):
     """Room for some rows and their codes, padded to whole tiles and vectors. Each array has an entry for each row."""
 
-    rows: Reals2
-    codes: Codes2
-    words: Smalls2  # the same memory as `codes`
-    starts: Smalls1  # what cancels the other side's bias in a product
+    rows: Reals2D
+    codes: Int8s2D
+    words: Int32s2D  # the same memory as `codes`
+    starts: Int32s1D  # what cancels the other side's bias in a product
     scales: Singles1
     squared_norms: Singles1  # of `scale * code`
     errors: Singles1

@@ -33,13 +33,13 @@ def working_type(rows: Array) -> type[np.floating]:
 def as_bytes(store: RowStore) -> loops.Rows:
     code = store.local.dtype.str[1:]
     kind = (loops.NARROW if code in loops.NARROW else loops.WIDE).index(code)
-    return loops.Rows(store.local.view(np.uint8), store.borrowed.view(np.uint8), kind)
+    return loops.Rows(store.local.view(np.uint8), store.ghosts.view(np.uint8), kind)
 
 
 def lengths(store: RowStore, ends: Ints) -> Floats:
     """The distance between the rows at each two places of `ends`, to float64's precision at any magnitude."""
     out = np.empty(ends.size // 2)
-    loops.measure(store.local, store.borrowed, ends.ravel(), out)
+    loops.measure(store.local, store.ghosts, ends.ravel(), out)
     return out
 
 

@@ -1,4 +1,4 @@
-"""Rows in their stored type. Each is named by its place in `local`, or past the end of that, in `borrowed`."""
+"""Rows in their stored type. Each is named by its place in `local`, or past the end of that, in `ghosts`."""
 
 import math
 from typing import Annotated, Any, NamedTuple, TypeAlias
@@ -6,13 +6,13 @@ from typing import Annotated, Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from mpimst.host.compiler.declare import Bytes2, Doubles1, Doubles2, Ints1, Reals2, helper, kernel
+from mpimst.host.compiler.declare import Float64s1D, Float64s2D, Int64s1D, Reals2D, UInt8s2D, helper, kernel
 from mpimst.host.compiler.vectors import WIDTH, largest, load, maximum, prefetch, spread, store, total
 
 # Numba takes float16 as the bits of a uint16, so true uint16 is not among these.
 NARROW = ("u1", "i1", "i2", "f2", "f4")  # float32 holds these exactly
 WIDE = ("i4", "u4", "u8", "f8")
-Stored2: TypeAlias = Annotated[NDArray[Any], 2, *NARROW, *WIDE]
+StoredRows2D: TypeAlias = Annotated[NDArray[Any], 2, *NARROW, *WIDE]
 _AHEAD = 4  # rows, since each is far from the last
 
 
@@ -50,16 +50,16 @@ def _distance(a: Any, b: Any) -> float:
 
 
 @helper
-def _prefetch(local: Any, borrowed: Any, places: Any, i: int) -> None:
+def _prefetch(local: Any, ghosts: Any, places: Any, i: int) -> None:
     if i < len(places):
-        prefetch(local[places[i]] if places[i] < len(local) else borrowed[places[i] - len(local)])
+        prefetch(local[places[i]] if places[i] < len(local) else ghosts[places[i] - len(local)])
 
 
 class Rows(NamedTuple):
     """A store of any stored type, as bytes, so that one compiled kernel serves them all."""
 
-    local: Bytes2
-    borrowed: Bytes2
+    local: UInt8s2D
+    ghosts: UInt8s2D
     kind: int  # the type's place in NARROW, or in WIDE
 
 
@@ -72,10 +72,10 @@ def _convert(row: Any, out: Any) -> None:
 @helper
 def fetch(rows: Any, places: Any, first: int, last: int, out: Any) -> None:
     """Copy the rows at `places[first:last]`, into float32 if they are narrow and else into float64."""
-    local, borrowed, kind = rows
+    local, ghosts, kind = rows
     for i in range(first, last):
-        _prefetch(local, borrowed, places, i + _AHEAD)
-        raw, copy = local[places[i]] if places[i] < len(local) else borrowed[places[i] - len(local)], out[i - first]
+        _prefetch(local, ghosts, places, i + _AHEAD)
+        raw, copy = local[places[i]] if places[i] < len(local) else ghosts[places[i] - len(local)], out[i - first]
         if isinstance(copy[0], np.float32):
             if kind == 0:
                 _convert(raw, copy)
@@ -98,12 +98,12 @@ def fetch(rows: Any, places: Any, first: int, last: int, out: Any) -> None:
 
 
 @kernel
-def gather(rows: Rows, places: Ints1, out: Reals2) -> None:
+def gather(rows: Rows, places: Int64s1D, out: Reals2D) -> None:
     fetch(rows, places, 0, len(places), out)
 
 
 @kernel
-def add_rows(rows: Reals2, groups: Ints1, sums: Doubles2) -> None:
+def add_rows(rows: Reals2D, groups: Int64s1D, sums: Float64s2D) -> None:
     for i in range(len(rows)):
         row, running = rows[i], sums[groups[i]]
         for k in range(0, len(row), WIDTH):
@@ -111,19 +111,19 @@ def add_rows(rows: Reals2, groups: Ints1, sums: Doubles2) -> None:
 
 
 @kernel
-def measure(local: Stored2, borrowed: Stored2, ends: Ints1, out: Doubles1) -> None:
+def measure(local: StoredRows2D, ghosts: StoredRows2D, ends: Int64s1D, out: Float64s1D) -> None:
     """The distance between the rows at each two places of `ends`, to float64's precision."""
     for i in range(len(out)):
-        _prefetch(local, borrowed, ends, 2 * i + _AHEAD)
-        _prefetch(local, borrowed, ends, 2 * i + _AHEAD + 1)
+        _prefetch(local, ghosts, ends, 2 * i + _AHEAD)
+        _prefetch(local, ghosts, ends, 2 * i + _AHEAD + 1)
         u, v = ends[2 * i], ends[2 * i + 1]
-        a = local[u] if u < len(local) else borrowed[u - len(local)]
-        b = local[v] if v < len(local) else borrowed[v - len(local)]
+        a = local[u] if u < len(local) else ghosts[u - len(local)]
+        b = local[v] if v < len(local) else ghosts[v - len(local)]
         out[i] = _distance(a, b)
 
 
 @kernel
-def magnitudes(rows: Doubles2, out: Doubles1) -> None:
+def magnitudes(rows: Float64s2D, out: Float64s1D) -> None:
     for i in range(len(rows)):
         widest = spread(0.0)
         for k in range(0, rows.shape[1], WIDTH):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mpimst.host.compiler.declare import Ints1, Ints2, helper, kernel
+from mpimst.host.compiler.declare import Int64s1D, Int64s2D, helper, kernel
 
 
 @helper
@@ -14,7 +14,7 @@ def root(parents: Any, node: int) -> int:
 
 
 @kernel
-def kruskal(ends: Ints2, parents: Ints1, kept: Ints1) -> int:
+def kruskal(ends: Int64s2D, parents: Int64s1D, kept: Int64s1D) -> int:
     """List the edges that close no cycle with those before them, and count them. Each node starts as its own parent."""
     count = 0
     for edge in range(len(ends)):
@@ -27,7 +27,7 @@ def kruskal(ends: Ints2, parents: Ints1, kept: Ints1) -> int:
 
 
 @kernel
-def flatten(parents: Ints1) -> None:
+def flatten(parents: Int64s1D) -> None:
     """Point each node at its root. No parent may come after its child."""
     for node in range(len(parents)):
         parents[node] = parents[parents[node]]

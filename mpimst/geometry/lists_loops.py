@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mpimst.host.compiler.declare import Ints1, Ints2, helper, kernel
+from mpimst.host.compiler.declare import Int64s1D, Int64s2D, helper, kernel
 from mpimst.host.compiler.vectors import WIDTH, load_whole, maximum, minimum, prefetch, spread, store_whole
 
 NONE = 2**63 - 1  # the key of no candidate
@@ -42,7 +42,7 @@ def insert(line: Any, key: int) -> None:
 
 
 @kernel
-def offer(lists: Ints2, places: Ints1, keys: Ints2, mask: int) -> None:
+def offer(lists: Int64s2D, places: Int64s1D, keys: Int64s2D, mask: int) -> None:
     for i, place in enumerate(places):
         prefetch(lists[places[min(i + 8, len(places) - 1)]])
         for column in range(keys.shape[1]):

@@ -12,12 +12,12 @@ from mpimst.arrays.hashing import fingerprint, scramble
 from mpimst.base.options import Options
 from mpimst.geometry.cosine import chords, unit_rows
 from mpimst.geometry.distances import lengths, widen
+from mpimst.mpc.batches import RowsOfJobs, ghost_batches
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions, merges
 from mpimst.mpc.sort import Sorting, least_in_group
 from mpimst.mpc.table import Table
-from mpimst.mpc.waves import Groups, loans
 
 FEW_DIMENSIONS = 5  # up to which a k-d tree is quicker than products, and finds the exact tree
 _CHUNK = 2**16  # numbers in a temporary array
@@ -179,7 +179,7 @@ def first_equal_rows(machine: Machine, points: Points) -> Ints:
 
 
 def edge_lengths(machine: Machine, points: Points, ends: Ints) -> Floats:
-    """The true distance between each pair of ids. Four rounds, and two for each wave of rows.
+    """The true distance between each pair of ids. Four rounds, and two for each batch of rows.
 
     A pair is measured near one of its ends, where the other mostly is too. Sorting keeps that even around a hub.
     """
@@ -190,16 +190,16 @@ def edge_lengths(machine: Machine, points: Points, ends: Ints) -> Floats:
     pairs = records(host=np.where(turned, ends[:, 1], ends[:, 0]), other=np.where(turned, ends[:, 0], ends[:, 1]))
     sorting = Sorting(machine, pairs, "host")
     del pairs, turned
-    return sorting.back(_lengths_here(points, sorting.rows.view(np.int64).reshape(-1, 2)))
+    return sorting.reverse(_lengths_here(points, sorting.rows.view(np.int64).reshape(-1, 2)))
 
 
 def _lengths_here(points: Points, ends: Ints) -> Floats:
     found = np.empty(len(ends))
     starts = np.append(np.arange(0, len(ends), _EDGES_IN_A_JOB), len(ends))
-    for jobs, loan, _ in loans(points.originals or points, [Groups(ends.ravel(), 2 * np.diff(starts))]):
-        with loan.rows() as store:
+    for jobs, ghosts, _ in ghost_batches(points.originals or points, [RowsOfJobs(ends.ravel(), 2 * np.diff(starts))]):
+        with ghosts.rows() as store:
             measure = chords if points.is_cosine else lengths
-            found[starts[jobs.start] : starts[jobs.stop]] = measure(store, loan.places)
+            found[starts[jobs.start] : starts[jobs.stop]] = measure(store, ghosts.places)
     return found
 
 

@@ -95,7 +95,7 @@ def spanning_trees(cells: Members, mask: int = 0) -> tuple[Ints, Floats]:
     return np.stack([parents[joined], joined], axis=1), lengths[joined]
 
 
-def room_need(size: int, d: int, itemsize: int) -> int:
+def workspace_need(size: int, d: int, itemsize: int) -> int:
     """Bytes to work on groups of up to `size` rows."""
     size = padded(size)
     working_bytes = 4 if itemsize < 4 else 8  # four bytes may be integers, which are worked on as float64
@@ -104,8 +104,8 @@ def room_need(size: int, d: int, itemsize: int) -> int:
 
 def _side(members: Members) -> loops.Side:
     (store, places), ids, sizes, lists = members
-    lists = lists or RowStore(*(np.empty((len(rows), 0), np.int64) for rows in (store.local, store.borrowed)))
-    return loops.Side(as_bytes(store), places, ids, bounds(sizes), lists.local, lists.borrowed)
+    lists = lists or RowStore(*(np.empty((len(rows), 0), np.int64) for rows in (store.local, store.ghosts)))
+    return loops.Side(as_bytes(store), places, ids, bounds(sizes), lists.local, lists.ghosts)
 
 
 def _workspace(targets: Members, batch: int = _BATCH, ranked: int = 0) -> loops.Workspace:

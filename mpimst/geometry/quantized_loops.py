@@ -27,7 +27,7 @@ import numpy as np
 from mpimst.geometry.codes_loops import Coded, Singles1, encode, find_centre, multiply, pack, padded
 from mpimst.geometry.distances_loops import Rows, careful_distance, fetch
 from mpimst.geometry.lists_loops import NONE, insert, key_of, put, reach_of
-from mpimst.host.compiler.declare import Doubles1, Ints1, Ints2, Reals1, Smalls2, Smalls3, helper, kernel
+from mpimst.host.compiler.declare import Float64s1D, Int32s2D, Int32s3D, Int64s1D, Int64s2D, Reals1D, helper, kernel
 from mpimst.host.compiler.vectors import (
     WIDTH,
     at_most,
@@ -52,18 +52,18 @@ class Side(NamedTuple):
     """The queries or the targets of all groups, laid end to end. A *member* is an index into that sequence."""
 
     rows: Rows  # this rank's rows, and after them its copies of other ranks' rows
-    places: Ints1  # for each member, its index in `rows` and in the lists
-    ids: Ints1  # for each member, its global id, as keys hold it
-    bounds: Ints1  # group g has the members from bounds[g] up to bounds[g + 1]
-    lists: Ints2  # a list of keys for each of this rank's rows; of length 0 if this side collects no neighbours
-    borrowed_lists: Ints2  # the same for the copies
+    places: Int64s1D  # for each member, its index in `rows` and in the lists
+    ids: Int64s1D  # for each member, its global id, as keys hold it
+    bounds: Int64s1D  # group g has the members from bounds[g] up to bounds[g + 1]
+    lists: Int64s2D  # a list of keys for each of this rank's rows; of length 0 if this side collects no neighbours
+    ghost_lists: Int64s2D  # the same for the copies
 
 
 class Point(NamedTuple):
     """One member of a side."""
 
     id: int
-    keys: Ints1  # its list
+    keys: Int64s1D  # its list
 
 
 class Workspace(NamedTuple):
@@ -71,13 +71,13 @@ class Workspace(NamedTuple):
 
     queries: Coded  # [i]: their rows, codes, scales and errors
     targets: Coded  # [j]
-    centre: Reals1
-    panels: Smalls3  # the targets' codes, laid out for `multiply`
-    dots: Smalls2  # [i, j]: the products of the codes
+    centre: Reals1D
+    panels: Int32s3D  # the targets' codes, laid out for `multiply`
+    dots: Int32s2D  # [i, j]: the products of the codes
     squares: Singles1  # [j]: the squared distance from the current query's code
     reaches: Singles1  # [j]: how near a query must be to matter to that target, from `_filter_reach`
     minima: Singles1  # scratch for `_first_reach`
-    ranking: Ints1  # scratch for `_rank_query`: a 0, and then a list that is padded to whole vectors
+    ranking: Int64s1D  # scratch for `_rank_query`: a 0, and then a list that is padded to whole vectors
     alignment: float  # the `a` of the error bound
 
 
@@ -199,7 +199,7 @@ def _find_squares(work: Any, queries: Any, i: int, size: int) -> None:
 @helper
 def _point(side: Any, member: int) -> Point:
     place = side.places[member]
-    keys = side.lists[place] if place < len(side.lists) else side.borrowed_lists[place - len(side.lists)]
+    keys = side.lists[place] if place < len(side.lists) else side.ghost_lists[place - len(side.lists)]
     return Point(side.ids[member], keys)
 
 
@@ -347,7 +347,7 @@ def _rank_query(work: Any, i: int, keys: Any, reach: float, target_ids: Any, uni
 
 
 @kernel
-def prim(groups: Side, mask: int, work: Workspace, parents: Ints1, lengths: Doubles1, queue: Ints1) -> None:
+def prim(groups: Side, mask: int, work: Workspace, parents: Int64s1D, lengths: Float64s1D, queue: Int64s1D) -> None:
     """Each group's minimum spanning tree by Prim's algorithm, and its members' lists if they have such.
 
     Gives each member its parent, which is a member too, and the length of the edge to it. A group's first member is
@@ -399,11 +399,11 @@ def prim(groups: Side, mask: int, work: Workspace, parents: Ints1, lengths: Doub
 def within(
     queries: Side,
     targets: Side,
-    query_reaches: Doubles1,
-    target_reaches: Doubles1,
+    query_reaches: Float64s1D,
+    target_reaches: Float64s1D,
     work: Workspace,
-    pairs: Ints2,
-    least: Doubles1,
+    pairs: Int64s2D,
+    least: Float64s1D,
 ) -> int:
     """List every pair of one group that is nearer than the reach of one of its rows, and a few more.
 
@@ -437,7 +437,7 @@ def within(
 
 
 @kernel
-def scan(queries: Side, targets: Side, mask: int, work: Workspace, nearest: Ints1) -> None:
+def scan(queries: Side, targets: Side, mask: int, work: Workspace, nearest: Int64s1D) -> None:
     """Give each query the key of the `nearest` target in its group. For so few queries that codes would not pay."""
     for group in range(len(targets.bounds) - 1):
         start = targets.bounds[group]
@@ -452,7 +452,7 @@ def scan(queries: Side, targets: Side, mask: int, work: Workspace, nearest: Ints
 
 
 @kernel
-def introduce(groups: Side, kinds: Ints1, mask: int, work: Workspace) -> None:
+def introduce(groups: Side, kinds: Int64s1D, mask: int, work: Workspace) -> None:
     """Push the members of each small group to each other's lists. Two of the same kind have met, and are skipped."""
     rows = work.targets.rows
     for group in range(len(groups.bounds) - 1):

@@ -6,7 +6,7 @@ from mpimst.arrays import Array, Floats, Selection, chunks
 from mpimst.arrays.hashing import Rng
 from mpimst.geometry.distances import gather, widen
 from mpimst.geometry.points import Points
-from mpimst.mpc.route import in_order
+from mpimst.mpc.scatter import in_order
 
 _SAMPLE, _CHUNK = 2**17, 2**16  # numbers
 _STEPS = 8

@@ -20,9 +20,9 @@ from mpimst.host.compiler.library import process
 
 # MPI allocates inside a collective, and crashes if it cannot.
 MPI_HEADROOM = 4 * MIB
-LEAST_WAVE = 2 * MIB
-MOST_WAVE = 256 * MIB
-WAVES_AT_ONCE = 3  # one is received, one is sent, and one is left for slack
+LEAST_BATCH_BYTES = 2 * MIB
+MOST_BATCH_BYTES = 256 * MIB
+BATCHES_AT_ONCE = 3  # one is received, one is sent, and one is left for slack
 
 _LINUX = Path("/proc/self/statm").exists()
 _STATUS = Path("/proc/self/status")
@@ -41,13 +41,13 @@ def uncounted(ranks: int) -> int:
     return 5 * MIB + min(ranks, 128) * 640 * KIB
 
 
-def wave_size(limit: int, committed: int) -> int:
-    """Bytes that one wave of work may receive."""
-    return min(LEAST_WAVE + max(limit - committed, 0) // WAVES_AT_ONCE, MOST_WAVE)
+def batch_size(limit: int, committed: int) -> int:
+    """Bytes that one batch of work may receive."""
+    return min(LEAST_BATCH_BYTES + max(limit - committed, 0) // BATCHES_AT_ONCE, MOST_BATCH_BYTES)
 
 
-def budget_for_wave(wave: int, committed: int) -> int:
-    return committed + WAVES_AT_ONCE * max(wave - LEAST_WAVE, 0)
+def budget_for_batch(batch: int, committed: int) -> int:
+    return committed + BATCHES_AT_ONCE * max(batch - LEAST_BATCH_BYTES, 0)
 
 
 class Budget:
@@ -56,7 +56,7 @@ class Budget:
     def __init__(self, limit: int, ranks_on_node: int) -> None:
         self.limit = limit
         self._uncounted = uncounted(ranks_on_node)
-        self.committed = 0  # what the run needs with the least waves; the rest makes them larger
+        self.committed = 0  # what the run needs with the least batches; the rest makes them larger
         self.of_other_runs = 0  # the budgets of other threads' runs, whose memory the process's size includes
         self._outer_limits: tuple[int, int] | None = None  # RLIMIT_DATA as it was, while the budget is enforced
         self._earlier_peak = 0  # before code was last loaded
@@ -68,8 +68,8 @@ class Budget:
         _of_thread.budgets.add(self)
 
     @property
-    def wave(self) -> int:
-        return wave_size(self.limit, self.committed)
+    def batch_bytes(self) -> int:
+        return batch_size(self.limit, self.committed)
 
     def need(self, size: int) -> int:
         """The budget that it would take to allocate `size` more bytes and then run a round."""
@@ -149,7 +149,7 @@ class Budget:
 
     def tune_allocator(self) -> None:
         """Have glibc return freed blocks that are large beside the budget, and reuse the rest. This is for good."""
-        threshold = min(max(self.limit // 256, 128 * KIB), MOST_WAVE)
+        threshold = min(max(self.limit // 256, 128 * KIB), MOST_BATCH_BYTES)
         with suppress(AttributeError):  # another C library
             mallopt = ctypes.CDLL(None).mallopt
             if not mallopt(_M_MMAP_THRESHOLD, threshold):  # older versions stop at this

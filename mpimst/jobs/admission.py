@@ -3,7 +3,7 @@
 from mpimst.base.options import Options
 from mpimst.base.units import format_size
 from mpimst.cluster.linkage import BYTES_FOR_A_POINT, no_room_for_all
-from mpimst.host.budget import LEAST_WAVE, MPI_HEADROOM, WAVES_AT_ONCE, uncounted
+from mpimst.host.budget import BATCHES_AT_ONCE, LEAST_BATCH_BYTES, MPI_HEADROOM, uncounted
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
 from mpimst.mpc.sort import BYTES_FOR_A_SAMPLE, samples_held
@@ -12,9 +12,9 @@ from mpimst.pipeline.needs import memory_need
 from mpimst.readers.shards import Shards
 from mpimst.store.stored import READING_BYTES
 
-_WAVE_ROOM = 96  # bytes a point, so that waves grow with a rank's share and their number does not
+_BATCH_ROOM = 96  # bytes a point, so that batches grow with a rank's share and their number does not
 _BYTES_FOR_A_LEG = 260
-_MOST_LENT = 340  # bytes a point. A share for which that is less than a wave leaves the spare wave free
+_MOST_LENT = 340  # bytes a point. A share for which that is less than a batch leaves the spare batch free
 _SINGLE = 4  # bytes of a unit row's coordinate
 _DOUBLE = 8
 
@@ -29,9 +29,9 @@ def least_budget(shape: Shape, options: Options) -> int:
 
 
 def least_to_verify(shape: Shape, metric: str = "euclidean") -> int:
-    """Never more than the least budget of a run. Along a tour, a rank may lend a wave more than it borrows."""
+    """Never more than the least budget of a run. Along a tour, a rank may lend a batch more than it borrows."""
     units = shape.share * shape.d * _SINGLE if metric == "cosine" else 0
-    lent = min(LEAST_WAVE, shape.share * min(shape.row_bytes, _MOST_LENT))
+    lent = min(LEAST_BATCH_BYTES, shape.share * min(shape.row_bytes, _MOST_LENT))
     along_a_tour = shape.share * _BYTES_FOR_A_LEG + lent
     return _base(shape) + units + max(hierarchy.memory_need(shape, Options.steps), along_a_tour)
 
@@ -41,9 +41,9 @@ def shape_of(machine: Machine, shards: Shards) -> Shape:
 
 
 def admit(machine: Machine, shards: Shards, least: int) -> None:
-    """Refuse at once a budget below `least`. Whatever it has beyond that goes to larger waves. Local."""
+    """Refuse at once a budget below `least`. Whatever it has beyond that goes to larger batches. Local."""
     shape = shape_of(machine, shards)
-    reading = _base(shape) + shards.buffer - WAVES_AT_ONCE * LEAST_WAVE
+    reading = _base(shape) + shards.buffer - BATCHES_AT_ONCE * LEAST_BATCH_BYTES
     if reading > max(least, machine.budget.limit):
         raise machine.refusal(f"needs {format_size(reading)} to unpack the input's chunks, pages or lines", reading)
     if least > machine.budget.limit:
@@ -71,11 +71,11 @@ def admit_whole(machine: Machine, n: int, purpose: str) -> None:
 
 
 def committed(least: int, shape: Shape) -> int:
-    """The part of a least budget that waves cannot use to grow."""
-    return least - shape.share * _WAVE_ROOM
+    """The part of a least budget that batches cannot use to grow."""
+    return least - shape.share * _BATCH_ROOM
 
 
 def _base(shape: Shape) -> int:
     splitters = samples_held(shape.ranks) * BYTES_FOR_A_SAMPLE
-    fixed = uncounted(shape.ranks) + MPI_HEADROOM + WAVES_AT_ONCE * LEAST_WAVE + splitters
-    return fixed + shape.share * (shape.row_bytes + _WAVE_ROOM)
+    fixed = uncounted(shape.ranks) + MPI_HEADROOM + BATCHES_AT_ONCE * LEAST_BATCH_BYTES + splitters
+    return fixed + shape.share * (shape.row_bytes + _BATCH_ROOM)

@@ -13,11 +13,11 @@ from mpimst.base.errors import InputError
 from mpimst.base.options import READING, Options
 from mpimst.geometry.points import Points, edge_lengths, points_of
 from mpimst.jobs.admission import admit, least_to_verify, shape_of
+from mpimst.mpc.batches import batches, ghost_bytes
 from mpimst.mpc.distributed import reshared
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, roll
 from mpimst.mpc.sort import sort
-from mpimst.mpc.waves import loan_bytes, waves
 from mpimst.mst.compression import contract
 from mpimst.readers.nodes import node_numbers
 from mpimst.readers.shards import Shards, read_rows, survey
@@ -30,7 +30,7 @@ TOLERANCE = 1e-9  # relative; it allows for another machine's order of summation
 NEIGHBOUR_TOLERANCE = 1e-5
 # Absolute, for each cosine weight. Unit rows are rounded, and not by every release alike: tiny weights have few digits.
 _COSINE_TOLERANCE = 1e-20
-_BYTES_FOR_A_NEIGHBOUR, _BYTES_IN_A_WAVE = 16, 96
+_BYTES_FOR_A_NEIGHBOUR, _BYTES_IN_A_BATCH = 16, 96
 
 
 class _Claims(Stored):
@@ -153,7 +153,7 @@ def _check_tour(machine: Machine, claims: _Claims, points: Points) -> None:
         raise InputError(f"{claims.folder}: tsp/order, row {row}: visits point {point} a second time")
     claims.require_total("tour_length", tour_length(machine, points, order))
     if claims.options.paper:
-        shortcut = shortcut_tour(machine, points, claims.read("euler/arcs")).stops
+        shortcut = shortcut_tour(machine, points, claims.read("euler/arcs")).cities
         shortcut = reshared(machine, shortcut, len(order))
         claims.require("tsp/order", order == shortcut, "is not the shortcut of euler/arcs, as --paper says")
     claims.require_checksum("tsp/order", order)
@@ -166,10 +166,10 @@ def _check_neighbours(machine: Machine, claims: _Claims, points: Points) -> None
     others = (indices >= 0) & (indices < claims.n) & (indices != ids[:, None])
     claims.require(INDICES, others.sum(axis=1) == k, "names what is not another row of the input")
     distinct, true = np.empty((2, len(ids)), bool)
-    for wave in waves(machine, np.full(len(ids), k * (2 * loan_bytes(points) + _BYTES_IN_A_WAVE)), "measuring"):
-        distinct[wave] = np.diff(np.sort(indices[wave])).all(axis=1)
-        measured = distances_to(machine, points, ids[wave], indices[wave])
-        true[wave] = np.isclose(distances[wave], measured, NEIGHBOUR_TOLERANCE, claims.absolute_tolerance).all(axis=1)
+    for batch in batches(machine, np.full(len(ids), k * (2 * ghost_bytes(points) + _BYTES_IN_A_BATCH)), "measuring"):
+        distinct[batch] = np.diff(np.sort(indices[batch])).all(axis=1)
+        measured = distances_to(machine, points, ids[batch], indices[batch])
+        true[batch] = np.isclose(distances[batch], measured, NEIGHBOUR_TOLERANCE, claims.absolute_tolerance).all(axis=1)
     claims.require(INDICES, distinct, "names a neighbour twice")
     claims.require(DISTANCES, true, f"is not the distances to the input rows that {INDICES} names there")
     claims.require(DISTANCES, (distances[:, 1:] < distances[:, :-1]).sum(axis=1) == 0, "is not in order, nearest first")

@@ -3,12 +3,12 @@
 import numpy as np
 
 from mpimst.geometry.lists_loops import NONE
-from mpimst.host.compiler.declare import Doubles1, Ints1, Ints2, kernel
+from mpimst.host.compiler.declare import Float64s1D, Int64s1D, Int64s2D, kernel
 from mpimst.kdtree.search_loops import BITS, ID
 
 
 @kernel
-def renew(nearest: Ints2, labels: Ints1, by_place: Ints1, start: int, reaches: Doubles1) -> None:
+def renew(nearest: Int64s2D, labels: Int64s1D, by_place: Int64s1D, start: int, reaches: Float64s1D) -> None:
     """Forget each nearest point that has come to share the label, and lower each label's reach to its others.
 
     `by_place` has the labels in the order of the ids, which begin at `start`.
@@ -24,7 +24,9 @@ def renew(nearest: Ints2, labels: Ints1, by_place: Ints1, start: int, reaches: D
 
 
 @kernel
-def choose(nearest: Ints2, labels: Ints1, ids: Ints1, lengths: Ints1, lower: Ints1, higher: Ints1) -> None:
+def choose(
+    nearest: Int64s2D, labels: Int64s1D, ids: Int64s1D, lengths: Int64s1D, lower: Int64s1D, higher: Int64s1D
+) -> None:
     """Each label's least edge, by the bits of its length, then its `lower` end, and then its `higher` one."""
     for i, label in enumerate(labels):
         other = nearest[i, ID]

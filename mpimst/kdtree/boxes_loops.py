@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpimst.host.compiler.declare import Doubles1, Doubles2, Ints1, helper, kernel
+from mpimst.host.compiler.declare import Float64s1D, Float64s2D, Int64s1D, helper, kernel
 from mpimst.host.compiler.vectors import WIDTH
 
 LEAF = WIDTH
@@ -15,10 +15,10 @@ MIXED, EMPTY = -1, -2  # in place of a node's label
 
 
 class Boxes(NamedTuple):
-    columns: Doubles2  # the coordinates, an axis to a row; padded to whole leaves with infinity
-    ids: Ints1
-    low: Doubles2  # the corners of each node's box
-    high: Doubles2
+    columns: Float64s2D  # the coordinates, an axis to a row; padded to whole leaves with infinity
+    ids: Int64s1D
+    low: Float64s2D  # the corners of each node's box
+    high: Float64s2D
 
 
 @helper
@@ -58,7 +58,7 @@ def _widest(low: Any, high: Any) -> int:
 
 
 @kernel
-def build(rows: Doubles2, boxes: Boxes, values: Doubles1) -> None:
+def build(rows: Float64s2D, boxes: Boxes, values: Float64s1D) -> None:
     """Halve each node across its widest axis. `boxes.ids` starts as the places of the `rows`, and is left in order."""
     columns, order, low, high = boxes
     size, first = len(low) // 2 * LEAF, 1
@@ -82,7 +82,7 @@ def build(rows: Doubles2, boxes: Boxes, values: Doubles1) -> None:
 
 
 @kernel
-def locate(rows: Doubles2, low: Doubles2, high: Doubles2, axes: Ints1, leaves: Ints1) -> None:
+def locate(rows: Float64s2D, low: Float64s2D, high: Float64s2D, axes: Int64s1D, leaves: Int64s1D) -> None:
     """The leaf on whose side of every cut each row lies."""
     first = len(low) // 2
     for node in range(1, first):
@@ -95,7 +95,7 @@ def locate(rows: Doubles2, low: Doubles2, high: Doubles2, axes: Ints1, leaves: I
 
 
 @kernel
-def label_nodes(labels: Ints1, of_nodes: Ints1) -> None:
+def label_nodes(labels: Int64s1D, of_nodes: Int64s1D) -> None:
     """The label that all the points of each node share."""
     first = len(of_nodes) // 2
     for leaf in range(first):

@@ -59,7 +59,7 @@ class Groups:
         np.minimum.at(reaches, found[:, ID], found[:, BITS].view(np.float64))
 
     def search_abroad(self, reaches: Floats, lists: Ints) -> None:
-        """Offer to the lists what other ranks have within each group's reach. Three rounds, and two for each wave."""
+        """Offer to the lists what other ranks have within each group's reach. Three rounds, and two for each batch."""
         tree = self._tree
         width = lists.shape[1]
         for places, counts in self._askers(reaches, _BYTES_TO_ASK + 8 * (len(tree.boxes.columns) + width)):
@@ -81,7 +81,7 @@ class Groups:
         return lists
 
     def _askers(self, reaches: Floats, cost: int) -> Iterator[tuple[Ints, Ints]]:
-        """For each wave, the places of points in the order of the ranks that they ask, and how many ask each."""
+        """For each batch, the places of points in the order of the ranks that they ask, and how many ask each."""
         machine = self._machine
         tree = self._tree
         abroad = self._boxes_abroad()
@@ -98,9 +98,9 @@ class Groups:
 
         sent = listed(slice(None), 0)[1]
         most = max(sent.sum(), machine.exchange(sent, np.ones(machine.ranks, np.int64)).rows.sum())
-        count = -(-int(machine.each(most).max()) * cost // machine.budget.wave)
-        for wave in range(count):
-            part = slice(wave, None, count)
+        count = -(-int(machine.each(most).max()) * cost // machine.budget.batch_bytes)
+        for batch in range(count):
+            part = slice(batch, None, count)
             yield listed(part, (listed(part, 0)[1] if count > 1 else sent).sum())
 
     def _boxes_abroad(self) -> loops.Abroad:

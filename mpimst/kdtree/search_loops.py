@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpimst.geometry.lists_loops import NONE, key_of, put, reach_of
-from mpimst.host.compiler.declare import Doubles1, Doubles2, Ints1, Ints2, helper, kernel
+from mpimst.host.compiler.declare import Float64s1D, Float64s2D, Int64s1D, Int64s2D, helper, kernel
 from mpimst.host.compiler.vectors import at_most, load_whole, lowest_bit, maximum, spread, store_whole
 from mpimst.kdtree.boxes_loops import LEAF, Boxes
 
@@ -25,20 +25,20 @@ _FARTHEST = 1e300  # a square, which only padding exceeds
 
 class Labelled(NamedTuple):
     boxes: Boxes
-    labels: Ints1  # of the points, from 0 on
-    of_nodes: Ints1
-    cores: Doubles1  # squared, of the points and padded to whole leaves; or empty
-    least_cores: Doubles1  # of the nodes; or empty
-    waiting: Ints1  # room for a node at each depth
-    gaps: Doubles1  # for the squared distances to those
-    squares: Doubles1  # and for a leaf
+    labels: Int64s1D  # of the points, from 0 on
+    of_nodes: Int64s1D
+    cores: Float64s1D  # squared, of the points and padded to whole leaves; or empty
+    least_cores: Float64s1D  # of the nodes; or empty
+    waiting: Int64s1D  # room for a node at each depth
+    gaps: Float64s1D  # for the squared distances to those
+    squares: Float64s1D  # and for a leaf
 
 
 class Query(NamedTuple):
-    point: Doubles1
+    point: Float64s1D
     label: int
     core: float  # squared
-    keys: Ints1  # its list
+    keys: Int64s1D  # its list
 
 
 @helper
@@ -131,7 +131,9 @@ def _search(tree: Any, top: int, query: Query, limit: float, mask: int) -> float
 
 
 @kernel
-def search_own(tree: Labelled, reaches: Doubles1, floors: Doubles1, lists: Ints2, mask: int, point: Doubles1) -> None:
+def search_own(
+    tree: Labelled, reaches: Float64s1D, floors: Float64s1D, lists: Int64s2D, mask: int, point: Float64s1D
+) -> None:
     """Fill the empty lists of the tree's own points, each within its label's reach, which a full list then lowers.
 
     A point's floor is a squared distance within which it cannot fill its list. It is raised here.
@@ -165,7 +167,13 @@ def search_own(tree: Labelled, reaches: Doubles1, floors: Doubles1, lists: Ints2
 
 @kernel
 def search(
-    tree: Labelled, rows: Doubles2, labels: Ints1, cores: Doubles1, reaches: Doubles1, lists: Ints2, mask: int
+    tree: Labelled,
+    rows: Float64s2D,
+    labels: Int64s1D,
+    cores: Float64s1D,
+    reaches: Float64s1D,
+    lists: Int64s2D,
+    mask: int,
 ) -> None:
     """Fill a list for each of any `rows`, whose `cores` are squared."""
     for i in range(len(rows)):
@@ -173,7 +181,7 @@ def search(
 
 
 @kernel
-def merge(lists: Ints2, places: Ints1, found: Ints2, mask: int) -> None:
+def merge(lists: Int64s2D, places: Int64s1D, found: Int64s2D, mask: int) -> None:
     """Push each list of `found` to the one at its place."""
     for i, place in enumerate(places):
         if mask != WHOLE:
@@ -184,7 +192,7 @@ def merge(lists: Ints2, places: Ints1, found: Ints2, mask: int) -> None:
 
 
 @kernel
-def spread_reaches(labels: Ints1, reaches: Doubles1, limits: Doubles1) -> None:
+def spread_reaches(labels: Int64s1D, reaches: Float64s1D, limits: Float64s1D) -> None:
     """For each node, the squared greatest reach of a label in it."""
     first = len(limits) // 2
     for i in range(len(labels)):
@@ -196,15 +204,21 @@ def spread_reaches(labels: Ints1, reaches: Doubles1, limits: Doubles1) -> None:
 class Abroad(NamedTuple):
     """Boxes of other ranks, in the order of their `ranks`."""
 
-    low: Doubles2
-    high: Doubles2
-    labels: Ints1
-    ranks: Ints1
+    low: Float64s2D
+    high: Float64s2D
+    labels: Int64s1D
+    ranks: Int64s1D
 
 
 @kernel
 def list_askers(
-    tree: Labelled, reaches: Doubles1, limits: Doubles1, abroad: Abroad, asked: Ints1, counts: Ints1, places: Ints1
+    tree: Labelled,
+    reaches: Float64s1D,
+    limits: Float64s1D,
+    abroad: Abroad,
+    asked: Int64s1D,
+    counts: Int64s1D,
+    places: Int64s1D,
 ) -> None:
     """Count for each rank, and list as far as there is room, the points that reach a box of it with another label.
 

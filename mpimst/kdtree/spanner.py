@@ -23,13 +23,13 @@ from mpimst.mpc.shares import Shape
 from mpimst.mpc.table import reduce_by_key
 from mpimst.mst.levels import LEVELS
 from mpimst.mst.shortcuts import components
-from mpimst.spanner.cells import Spanner
 from mpimst.spanner.cores import core_distances
+from mpimst.spanner.ivf import Spanner
 from mpimst.spanner.lists import KeyPacking, NeighbourLists, edges_of
-from mpimst.store.bookmark import NO_BOOKMARK, Bookmark
 from mpimst.store.checkpoint import State
+from mpimst.store.stage_checkpoint import NO_STAGE_CHECKPOINT, StageCheckpoint
 
-# Bytes, as measured with the least waves.
+# Bytes, as measured with the least batches.
 _BYTES_FOR_A_POINT = 250
 _BYTES_FOR_A_COORDINATE = 12
 _BYTES_FOR_A_BOX = 400
@@ -42,7 +42,7 @@ def kd_spanner(
     min_samples: int | None,
     rng: Rng,
     listed: int = 0,
-    bookmark: Bookmark = NO_BOOKMARK,
+    checkpoint: StageCheckpoint = NO_STAGE_CHECKPOINT,
 ) -> Spanner:
     """On the points that repeat no other, which come first; with each local row's `listed` nearest among them.
 
@@ -52,11 +52,11 @@ def kd_spanner(
     boxes = boxes_of(coordinates(points, duplicates.distinct))
     boxes.ids[:] += points.start
     if not min_samples:
-        edges = _boruvka(machine, points, boxes, None, rng, bookmark)
+        edges = _boruvka(machine, points, boxes, None, rng, checkpoint)
         return Spanner([edges], _neighbours(machine, points, boxes, listed) if listed else None)
     lists = _neighbours(machine, points, boxes, listed)
     cores = _squared_cores(points, boxes, core_distances(machine, points, duplicates.first, lists, min_samples, False))
-    return Spanner([_boruvka(machine, points, boxes, cores, rng, bookmark)], lists)
+    return Spanner([_boruvka(machine, points, boxes, cores, rng, checkpoint)], lists)
 
 
 def _squared_cores(points: Points, boxes: Boxes, cores: Distributed) -> Floats:
@@ -67,7 +67,7 @@ def _squared_cores(points: Points, boxes: Boxes, cores: Distributed) -> Floats:
 
 
 def _boruvka(
-    machine: Machine, points: Points, boxes: Boxes, cores: Floats | None, rng: Rng, bookmark: Bookmark
+    machine: Machine, points: Points, boxes: Boxes, cores: Floats | None, rng: Rng, checkpoint: StageCheckpoint
 ) -> Records:
     """In each step every component takes its lightest edge, in about 20 rounds. An edge may come twice."""
     start = points.start
@@ -78,7 +78,7 @@ def _boruvka(
     nearest_here = np.full((size, 2), NONE)
     floors = np.zeros(size) if cores is None else cores[:size].copy()
     found = [edges_of(names[:0], names[:0], floors[:0])]
-    if state := bookmark.open():
+    if state := checkpoint.open():
         found = [edges_of(**state.arrays)]
         names, by_place = _merged(machine, names, by_place, found[0], rng)
     while (left := _count(machine, names, range(start, start + size))) > 1:
@@ -96,7 +96,7 @@ def _boruvka(
             found.append(_lightest(machine, names, best, scale_exponent(points)))
             del best
             names, by_place = _merged(machine, names, by_place, found[-1], rng)
-        bookmark.mark(partial(_state, found, left))
+        checkpoint.mark(partial(_state, found, left))
     return np.concatenate(found)
 
 

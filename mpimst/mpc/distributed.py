@@ -43,9 +43,9 @@ class Distributed:
         return _Request(self, distinct).of(self.local).take(inverse, axis=0)
 
     def replicated(self) -> "Distributed":
-        """If it is small beside a wave, a whole copy on each rank, whose look-ups take no round. One round, or none."""
+        """If it is small beside a batch, a copy on each rank, whose look-ups take no round. One round, or none."""
         machine = self.machine
-        if machine.ranks > 1 and self.length * self.row_bytes > machine.budget.wave // 4:
+        if machine.ranks > 1 and self.length * self.row_bytes > machine.budget.batch_bytes // 4:
             return self
         whole = machine.allgather(self.local) if machine.ranks > 1 else self.local
         return Distributed(machine.alone(), whole, int(self.bounds[0]))
@@ -70,12 +70,12 @@ class _Request:
         """Those rows of any array that is spread like the table. One round."""
         return self._table.machine.exchange(local, self._asked_counts, self._asked).rows if self._total else local[:0]
 
-    def back(self, rows: Array) -> tuple[Ints, Array]:
+    def reverse(self, rows: Array) -> tuple[Ints, Array]:
         """Send a row for each id to its owner, which gets them with their places. One round."""
         return self._asked, self._table.machine.exchange(rows, self._counts).rows if self._total else rows
 
 
-class Loan(_Request):
+class Ghosts(_Request):
     """Rows of which only those of other ranks move, from `table.localized`. `places` finds them in a RowStore."""
 
     def __init__(self, table: Distributed, distinct: Ints, places: Ints) -> None:
@@ -87,4 +87,4 @@ class Loan(_Request):
         """The table's rows, which are freed at the end. One round."""
         store = RowStore(self._table.local, self.of(self._table.local))
         yield store
-        store.borrowed = store.local[:0]
+        store.ghosts = store.local[:0]

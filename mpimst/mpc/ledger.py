@@ -50,7 +50,7 @@ class Ledger:
         self.listener(f"{self.current.name}: {text}", routine)
 
     def advance(self, doing: str, done: int, total: int) -> None:
-        """Of a long task, `done` parts of `total` are over. Local, and cheap enough for every wave."""
+        """Of a long task, `done` parts of `total` are over. Local, and cheap enough for every batch."""
         self.meter(f"{self.current.name}: {doing}", done, total)
 
 

@@ -3,7 +3,7 @@
 A round has two parts, and both are collective:
 
 1. The **headers**. Every rank sends every rank one record of the type `_HEADER`. From those, all work out the same
-   plan: how many rows arrive, and in how many waves. A few numbers (`each`, `any`) need nothing but this part.
+   plan: how many rows arrive, and in how many batches. A few numbers (`each`, `any`) need nothing but this part.
 2. The **rows**, in one `Alltoallv`. A rank checks its budget before it allocates for them.
 
 Headers have one shape so that any two can meet. That is how an error is agreed: a rank that has failed sends a header
@@ -28,7 +28,7 @@ from mpimst.host.world import wait
 from mpimst.mpc import trace, wire
 from mpimst.mpc.ledger import Ledger
 
-# MPI's counts and displacements are 32-bit. Half their range leaves room for rounding waves up to whole rows.
+# MPI's counts and displacements are 32-bit. Half their range leaves room for rounding batches up to whole rows.
 MESSAGE_LIMIT = GIB
 # A round this small fits the headroom that each rank has checked beforehand, so they need not agree on it again.
 SMALL_ROUND = 512 * KIB
@@ -71,7 +71,7 @@ class _Plan(NamedTuple):
     total_rows: int
     tally: int
     bytes_leaving: int  # of all ranks
-    waves: int  # each takes an equal part of every message, and counts as a round
+    batches: int  # each takes an equal part of every message, and counts as a round
     is_small: bool  # no rank sends or receives more than SMALL_ROUND
     is_relayed: bool  # it is to go in two hops
 
@@ -116,7 +116,7 @@ class Machine:
         """Send the first `counts[0]` rows of `source[picks]` to rank 0, the next `counts[1]` to rank 1, and so on.
 
         Without `picks`, the rows of `source` go in their order. The ranks' `tally` is summed on the way.
-        One round; or one for each wave if the rows are too many to copy at once or too many for MPI; or two if many
+        One round; or one for each batch if the rows are too many to copy at once or too many for MPI; or two if many
         ranks have little for each other. Raises BudgetError before it allocates past the budget.
         """
         if self.ranks == 1:
@@ -272,10 +272,10 @@ class Machine:
         outgoing["tally"] = tally
         headers = self._swap_headers(outgoing)
 
-        # There are enough waves that none passes MPI's limit, and no send buffer is larger than the budget's wave.
+        # There are enough batches that none passes MPI's limit, and no send buffer is larger than the budget's batch.
         most_bytes = self._most_bytes_at_a_rank(headers, row_size)
         most_copied = int(headers["bytes_copied"].max())
-        waves = max(math.ceil(most_bytes / MESSAGE_LIMIT), math.ceil(most_copied / self.budget.wave), 1)
+        batches = max(math.ceil(most_bytes / MESSAGE_LIMIT), math.ceil(most_copied / self.budget.batch_bytes), 1)
         bytes_leaving = int(headers["bytes_leaving"].sum())
         messages = int(headers["receivers"].sum())
         has_many_messages = messages > self.ranks * math.sqrt(self.ranks)  # more than one hop of a relay would have
@@ -287,8 +287,8 @@ class Machine:
             total_rows=int(headers["rows_sent"].sum()),
             tally=int(headers["tally"].sum()),
             bytes_leaving=bytes_leaving,
-            waves=waves,
-            is_small=waves == 1 and most_bytes <= SMALL_ROUND,
+            batches=batches,
+            is_small=batches == 1 and most_bytes <= SMALL_ROUND,
             is_relayed=self.ranks >= RELAYING_RANKS and has_many_messages and has_short_messages,
         )
 
@@ -297,7 +297,7 @@ class Machine:
         # At worst one rank gets every sender's largest message. That bound is nearly always low enough.
         most_received = int(headers["most_rows_for_one"].sum())
         if most_received * row_size > MESSAGE_LIMIT:
-            # It would cost waves, so each rank tells the others its true number, in a header that has no other use.
+            # It would cost batches, so each rank tells the others its true number, in a header that has no other use.
             outgoing = self._new_headers()
             outgoing["rows_for_receiver"] = headers["rows_for_receiver"].sum()
             most_received = int(self._swap_headers(outgoing)["rows_for_receiver"].max())
@@ -311,15 +311,15 @@ class Machine:
         # Rows arrive in their final places, unless those lie further apart than MPI's displacements reach.
         needs_inbox = rows_arriving * row_size > MESSAGE_LIMIT
         if not plan.is_small:
-            needs_outbox = picks is not None or plan.widths[self.rank] != 0 or plan.waves > 1
+            needs_outbox = picks is not None or plan.widths[self.rank] != 0 or plan.batches > 1
             outbox_bytes = rows_sent * plan.wire_row_bytes if needs_outbox else 0
             inbox_bytes = rows_arriving * row_size if needs_inbox else 0
-            self.reserve(rows_arriving * row_size + (outbox_bytes + inbox_bytes) // plan.waves)
+            self.reserve(rows_arriving * row_size + (outbox_bytes + inbox_bytes) // plan.batches)
         rows = np.empty((rows_arriving, *source.shape[1:]), source.dtype)
         if plan.total_rows:
-            for wave in range(plan.waves):
-                outbox, counts_to = self._outbox(plan, wave, source, counts, picks)
-                starts, counts_from = _part_in_wave(plan.counts_from, wave, plan.waves)
+            for batch in range(plan.batches):
+                outbox, counts_to = self._outbox(plan, batch, source, counts, picks)
+                starts, counts_from = _part_in_batch(plan.counts_from, batch, plan.batches)
                 if needs_inbox:
                     inbox = np.empty_like(rows[: counts_from.sum()])
                     self._transfer(plan, outbox, counts_to, inbox, bounds(counts_from)[:-1], counts_from)
@@ -327,23 +327,23 @@ class Machine:
                     del inbox
                 else:
                     self._transfer(plan, outbox, counts_to, rows, starts, counts_from)
-                del outbox  # before the next wave's is made
-        self.ledger.count_rounds(plan.waves, plan.bytes_leaving, load=(rows_sent + rows_arriving) * row_size)
+                del outbox  # before the next batch's is made
+        self.ledger.count_rounds(plan.batches, plan.bytes_leaving, load=(rows_sent + rows_arriving) * row_size)
         return rows
 
-    def _outbox(self, plan: _Plan, wave: int, source: Array, counts: Ints, picks: Ints | None) -> tuple[Array, Ints]:
-        """One wave's rows as they travel, end to end in the order of their receivers; and how many each gets. Local."""
-        if plan.waves > 1:
-            starts, counts = _part_in_wave(counts, wave, plan.waves)
-            in_wave = ranges(starts, counts)
-            picks = in_wave if picks is None else picks[in_wave]
-            del in_wave
+    def _outbox(self, plan: _Plan, batch: int, source: Array, counts: Ints, picks: Ints | None) -> tuple[Array, Ints]:
+        """One batch's rows as they travel, end to end in the order of their receivers; and how many each gets."""
+        if plan.batches > 1:
+            starts, counts = _part_in_batch(counts, batch, plan.batches)
+            in_batch = ranges(starts, counts)
+            picks = in_batch if picks is None else picks[in_batch]
+            del in_batch
         return wire.outbox(source, picks, int(plan.widths[self.rank]), plan.wire_row_bytes), counts
 
     def _transfer(
         self, plan: _Plan, outbox: Array, counts_to: Ints, inbox: Array, starts: Ints, counts_from: Ints
     ) -> None:
-        """One wave. The rows of rank r end up in `inbox`, from the row `starts[r]` on, at their full width."""
+        """One batch. The rows of rank r end up in `inbox`, from the row `starts[r]` on, at their full width."""
         row_size = row_bytes(inbox)
         bytes_to = counts_to * plan.wire_row_bytes
         bytes_from = counts_from * wire.size_on_wire(plan.widths, row_size)
@@ -389,8 +389,8 @@ class Machine:
         return BY_EXIT_CODE[int(code)](message)
 
 
-def _part_in_wave(counts: Ints, wave: int, waves: int) -> tuple[Ints, Ints]:
-    """Of messages with `counts` rows that lie end to end: where each one's part of this wave starts, and its length."""
-    before = counts * wave // waves
-    through = counts * (wave + 1) // waves
+def _part_in_batch(counts: Ints, batch: int, batches: int) -> tuple[Ints, Ints]:
+    """Of messages with `counts` rows that lie end to end: the start and length of each one's part of this batch."""
+    before = counts * batch // batches
+    through = counts * (batch + 1) // batches
     return counts.cumsum() - counts + before, through - before

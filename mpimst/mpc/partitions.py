@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from mpimst.arrays import HIGHEST, Array, Ints, Records, records
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route
-from mpimst.mpc.shares import even_waves
+from mpimst.mpc.scatter import Scatter
+from mpimst.mpc.shares import even_batches
 from mpimst.mpc.table import Table
 
 NEVER = HIGHEST
-_BYTES_TO_LIFT = 64  # a pair of names, within the three waves that may be held
+_BYTES_TO_LIFT = 64  # a pair of names, within the three batches that may be held
 _UNMERGED = np.array((NEVER, -1), [("level", np.int64), ("leader", np.int64)])
 
 
@@ -48,19 +48,21 @@ class Partitions:
     def lift(self, names: Ints, level: ArrayLike) -> Ints:
         """The leaders at `level` of points that lead in the partition just before it.
 
-        One round, and two for each wave.
+        One round, and two for each batch.
         """
         leaders, levels = np.empty_like(names), np.broadcast_to(level, names.shape)
-        for wave in even_waves(self.machine, len(names), _BYTES_TO_LIFT):
-            entries = self._table.get(names[wave], _UNMERGED)
-            leaders[wave] = np.where(entries["level"] <= levels[wave], entries["leader"], names[wave])
+        for batch in even_batches(self.machine, len(names), _BYTES_TO_LIFT):
+            entries = self._table.get(names[batch], _UNMERGED)
+            leaders[batch] = np.where(entries["level"] <= levels[batch], entries["leader"], names[batch])
         return leaders
 
     def find(self, points: Ints, level: ArrayLike) -> Ints:
-        """The leaders at `level` of any points. In each wave, two rounds for each partition on the way."""
+        """The leaders at `level` of any points. In each batch, two rounds for each partition on the way."""
         leaders, levels = np.empty(points.shape, np.int64), np.broadcast_to(level, points.shape)
-        for wave in even_waves(self.machine, len(points), _BYTES_TO_LIFT):
-            leaders[wave] = self._followed(points[wave].flatten(), levels[wave].ravel()).reshape(leaders[wave].shape)
+        for batch in even_batches(self.machine, len(points), _BYTES_TO_LIFT):
+            leaders[batch] = self._followed(points[batch].flatten(), levels[batch].ravel()).reshape(
+                leaders[batch].shape
+            )
         return leaders
 
     def _followed(self, leaders: Ints, levels: Array) -> Ints:
@@ -84,7 +86,7 @@ class Partitions:
 
         The merges may form chains, and a name may have several.
         """
-        route = Route.by_key(self.machine, merged, merged["name"])
+        route = Scatter.by_key(self.machine, merged, merged["name"])
         if not route.total:
             return
         places = self.places(route.rows["name"])

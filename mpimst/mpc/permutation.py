@@ -13,16 +13,16 @@ def permute(table: Distributed, positions: Ints, arrays: Sequence[Array]) -> Non
     """Move each local row of the `arrays`, which are spread like `table`, to its position. A rank keeps as many.
 
     What arrives takes the place of what has left, so no array is held twice. One round, and one for each array and
-    one more in each wave.
+    one more in each batch.
     """
     machine, places = table.machine, positions.copy()
     owner, arrays = table.owner(positions), [*arrays, places]
     leaving = np.flatnonzero(owner != machine.rank)
     leaving = leaving[order_by(owner[leaving])]
-    count = -(-int(machine.each(len(leaving)).max()) * sum(map(row_bytes, arrays)) // machine.budget.wave)
+    count = -(-int(machine.each(len(leaving)).max()) * sum(map(row_bytes, arrays)) // machine.budget.batch_bytes)
     free, waiting = leaving[:0], [array[:0] for array in arrays]
-    for wave in range(count):
-        sent = leaving[wave::count].copy()  # a like part of what each rank gets, so that few arrivals must wait
+    for batch in range(count):
+        sent = leaving[batch::count].copy()  # a like part of what each rank gets, so that few arrivals must wait
         counts, free = np.bincount(owner[sent], minlength=machine.ranks), np.append(free, sent)
         for number, array in enumerate(arrays):
             arrived = machine.exchange(array, counts, sent).rows

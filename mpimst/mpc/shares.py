@@ -41,7 +41,7 @@ def overlaps(starts: Ints, first: int, rows: Array) -> Iterator[tuple[int, int, 
         yield piece, int(inside[piece] - starts[piece]), rows[inside[piece] - first : inside[piece + 1] - first]
 
 
-def even_waves(machine: Machine, length: int, cost: int) -> Iterator[slice]:
-    """Slices of this rank's `length` jobs of `cost` bytes, each about a wave, and as many on every rank. One round."""
-    count = -(-int(machine.each(length).max()) * cost // machine.budget.wave)
-    return (slice(length * wave // count, length * (wave + 1) // count) for wave in range(count))
+def even_batches(machine: Machine, length: int, cost: int) -> Iterator[slice]:
+    """Slices of this rank's `length` jobs of `cost` bytes, each about a batch, and as many on every rank. One round."""
+    count = -(-int(machine.each(length).max()) * cost // machine.budget.batch_bytes)
+    return (slice(length * batch // count, length * (batch + 1) // count) for batch in range(count))

@@ -4,7 +4,7 @@ import numpy as np
 
 from mpimst.arrays import Array, Ints, Records, bounds, order_by, records, run_starts
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route, unpermute
+from mpimst.mpc.scatter import Scatter, unpermute
 
 SAMPLES = 128  # from each rank, however many ranks there are
 BYTES_FOR_A_SAMPLE = 200
@@ -28,11 +28,11 @@ class Sorting:
         self._merged = order_by(*(arrived[field] for field in fields))
         self.rows = arrived.take(self._merged)
 
-    def forth(self, values: Array) -> Array:
+    def forward(self, values: Array) -> Array:
         """Given a value for each record that began here, the value for each sorted record here. One round."""
         return self._machine.exchange(values, self._sizes, self._sent).rows.take(self._merged, axis=0)
 
-    def back(self, answers: Array) -> Array:
+    def reverse(self, answers: Array) -> Array:
         """Given an answer for each sorted record here, the answer for each record that began here. One round."""
         return unpermute(self._machine.exchange(unpermute(answers, self._merged), self._counts).rows, self._sent)
 
@@ -98,9 +98,9 @@ def _at_quantiles(samples: Records, before: int, total: int, ranks: int) -> Reco
 def least_in_group(machine: Machine, ids: Ints, fingerprints: Ints) -> Ints:
     """For each id, the least id with the same two-column fingerprint. Two rounds."""
     least, sent = _least_of_each(records(high=fingerprints[:, 0], low=fingerprints[:, 1], id=ids))
-    route = Route.by_key(machine, least, least["high"])
+    route = Scatter.by_key(machine, least, least["high"])
     least, arrived = _least_of_each(route.rows)
-    return route.back(least["id"][arrived])[sent]
+    return route.reverse(least["id"][arrived])[sent]
 
 
 def _least_of_each(members: Records) -> tuple[Records, Ints]:

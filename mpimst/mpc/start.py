@@ -41,13 +41,13 @@ def borrowed(comm: Communicator | None, quiet: bool) -> Iterator[Machine]:
     """A machine on a copy of `comm`, which keeps its messages apart; or with None, on this process alone."""
     if comm is not None and not (isinstance(comm, MPI.Intracomm) and comm != MPI.COMM_NULL):
         raise InputError(f"comm is {comm!r}, and must be an mpi4py intracommunicator that holds this rank")
-    from mpimst.host.guests import guests
+    from mpimst.host.concurrent import concurrent_runs
 
     more_ranks = "ranks=-1" if comm is None else None  # a program that has a communicator has chosen its ranks
     if comm is None:
         comm = MPI.COMM_SELF
-    with nullcontext() if MPI.Query_thread() == MPI.THREAD_MULTIPLE else guests.calling_mpi:
-        with guests.setting_up if comm.size == 1 else nullcontext():  # two threads must not copy one at once
+    with nullcontext() if MPI.Query_thread() == MPI.THREAD_MULTIPLE else concurrent_runs.calling_mpi:
+        with concurrent_runs.setting_up if comm.size == 1 else nullcontext():  # two threads must not copy one at once
             own = comm.Dup()
         try:
             yield _machine(own, _progress(own, quiet, more_ranks), is_embedded=True)

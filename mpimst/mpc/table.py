@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from mpimst.arrays import Array, Index, Ints, records, unique
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route
+from mpimst.mpc.scatter import Scatter
 
 
 class Reduction:
@@ -17,15 +17,15 @@ class Reduction:
     def __init__(self, machine: Machine, keys: Ints, values: Array, reduce: np.ufunc | None) -> None:
         """One round."""
         index, values, self._sent = _combine(keys, values, reduce)
-        self._route = Route.by_key(machine, records(key=index.keys, value=values), index.keys)
+        self._route = Scatter.by_key(machine, records(key=index.keys, value=values), index.keys)
         del index, values
         self.index, self.values, self._arrived = _combine(self._route.rows["key"], self._route.rows["value"], reduce)
         self.keys = self.index.keys
         del self._route.rows
 
-    def back(self, answers: Array) -> Array:
+    def reverse(self, answers: Array) -> Array:
         """Given an answer for each of `keys`, the answer for each key that was sent. One round."""
-        return self._route.back(answers.take(self._arrived, axis=0)).take(self._sent, axis=0)
+        return self._route.reverse(answers.take(self._arrived, axis=0)).take(self._sent, axis=0)
 
 
 def reduce_by_key(machine: Machine, keys: Ints, values: Array, reduce: np.ufunc) -> Array:
@@ -34,7 +34,7 @@ def reduce_by_key(machine: Machine, keys: Ints, values: Array, reduce: np.ufunc)
     With the identity of `reduce` as the value, a key only asks. So this is a scatter and a look-up in one.
     """
     reduction = Reduction(machine, keys, values, reduce)
-    return reduction.back(reduction.values)
+    return reduction.reverse(reduction.values)
 
 
 class Table:
@@ -63,8 +63,8 @@ class Table:
             found = self.get_local(keys.ravel(), default)
             return found.reshape(keys.shape), len(found) > 0
         distinct, inverse = unique(keys)
-        route = Route.by_key(self.machine, distinct, distinct)
-        return route.back(self.get_local(route.rows, default)).take(inverse, axis=0), route.total > 0
+        route = Scatter.by_key(self.machine, distinct, distinct)
+        return route.reverse(self.get_local(route.rows, default)).take(inverse, axis=0), route.total > 0
 
     def get_local(self, keys: Ints, default: ArrayLike = -1) -> Array:
         """`get` for keys that this rank owns. No round."""

@@ -56,7 +56,7 @@ class Trace:
         self._own_spanner_edges = 0
 
     def count_rounds(self, stage: str, rounds: int, load: int) -> None:
-        """In `rounds` equal waves, this rank has sent and received `load` bytes in all."""
+        """In `rounds` equal batches, this rank has sent and received `load` bytes in all."""
         self._settle_alone()
         self._latest = _Unreported(stage, rounds, load // rounds)
 
@@ -84,9 +84,9 @@ class Trace:
         loads = reports["load"].tolist()
         spanner_edges = int(reports["spanner_edges"].sum())
         rounds_before = self._rows[-1].round if self._rows else 0
-        for wave in range(1, latest.rounds + 1):
-            row = Row(rounds_before + wave, 1, latest.stage, min(loads), max(loads), spanner_edges)
-            if wave == latest.rounds and latest.step is not None:
+        for batch in range(1, latest.rounds + 1):
+            row = Row(rounds_before + batch, 1, latest.stage, min(loads), max(loads), spanner_edges)
+            if batch == latest.rounds and latest.step is not None:
                 row.step = latest.step
                 row.components = int(reports["components"].sum())
                 row.edges = int(reports["edges"].sum())

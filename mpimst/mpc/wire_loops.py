@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpimst.host.compiler.declare import Bytes2, Ints1, Ints2, helper, kernel
+from mpimst.host.compiler.declare import Int64s1D, Int64s2D, UInt8s2D, helper, kernel
 from mpimst.host.compiler.vectors import load_word, prefetch, store_word
 
 MOST_COLUMNS = 15
@@ -22,7 +22,7 @@ def _turned(word: int) -> Any:
 
 
 @kernel
-def find_widths(words: Ints2, picks: Ints1) -> int:
+def find_widths(words: Int64s2D, picks: Int64s1D) -> int:
     widths = 0
     for column in range(words.shape[1]):
         bits, width = np.uint64(0), 1
@@ -35,7 +35,7 @@ def find_widths(words: Ints2, picks: Ints1) -> int:
 
 
 @kernel
-def shorten(words: Ints2, picks: Ints1, widths: int, out: Bytes2) -> None:
+def shorten(words: Int64s2D, picks: Int64s1D, widths: int, out: UInt8s2D) -> None:
     """`out` is one row, with eight bytes to spare."""
     at, data = 0, out[0]
     for row in picks:
@@ -45,7 +45,7 @@ def shorten(words: Ints2, picks: Ints1, widths: int, out: Bytes2) -> None:
 
 
 @kernel
-def lengthen(words: Ints2, same: Bytes2, starts: Ints1, counts: Ints1, widths: Ints1) -> None:
+def lengthen(words: Int64s2D, same: UInt8s2D, starts: Int64s1D, counts: Int64s1D, widths: Int64s1D) -> None:
     """Each sender's short records lie at the start of its rows of `words`. Spread them out, from the last back.
 
     `same` is that memory as one row of bytes.
@@ -65,7 +65,7 @@ def lengthen(words: Ints2, same: Bytes2, starts: Ints1, counts: Ints1, widths: I
 
 
 @kernel
-def permute(rows: Bytes2, places: Ints1) -> None:
+def permute(rows: UInt8s2D, places: Int64s1D) -> None:
     """Move each row to its place. Leaves `places` in order."""
     for i in range(len(rows)):
         while places[i] != i:

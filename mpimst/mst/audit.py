@@ -25,8 +25,8 @@ from mpimst.mpc.sums import exact_sum
 from mpimst.mpc.table import reduce_by_key
 from mpimst.mst import bottleneck
 from mpimst.mst.bottleneck import bottlenecks, histories, reaches
-from mpimst.store.bookmark import NO_BOOKMARK, Bookmark
 from mpimst.store.checkpoint import State
+from mpimst.store.stage_checkpoint import NO_STAGE_CHECKPOINT, StageCheckpoint
 
 CONFIDENCE = 0.95
 _ERRORS = 1.96  # standard errors: each of the two estimates may fail one time in forty
@@ -44,7 +44,7 @@ def audit(
     edges: Records,
     samples: int,
     rng: Rng,
-    bookmark: Bookmark = NO_BOOKMARK,
+    checkpoint: StageCheckpoint = NO_STAGE_CHECKPOINT,
 ) -> float | None:
     """A bound on the weight of `edges` over the exact tree's, or None if the sample supports none.
 
@@ -62,7 +62,7 @@ def audit(
     heavier = np.append(0, 2 ** np.arange((weights.length - 1).bit_length()))  # edges above each band's top
     tops = weights.take(weights.length - 1 - heavier)
     moments = _Moments(len(tops) + 1)
-    if state := bookmark.open():
+    if state := checkpoint.open():
         moments.restore(state)
     total = min(samples, drawn.length)
     while moments.count < total:
@@ -70,7 +70,7 @@ def audit(
         sample = drawn.take(np.arange(moments.count, min(moments.count + BATCH, total)))
         found = reduce_by_key(machine, sample, _examine(points, ids, history, sample, tops), np.maximum)
         moments.add(np.abs(found) / weight)
-        bookmark.mark(moments.state)
+        checkpoint.mark(moments.state)
     exact = _least_exact(moments, drawn.length, np.append(heavier[1:], weights.length))
     return max(1 / exact, 1.0) if exact > 0 else None
 

@@ -13,7 +13,7 @@ from mpimst.geometry.points import Duplicates, Points
 from mpimst.geometry.quadtree import quadtree
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions
-from mpimst.mpc.route import Route
+from mpimst.mpc.scatter import Scatter
 from mpimst.mst.graph import Graph, level_graphs, one_level
 from mpimst.mst.levels import LOG_ALPHA, Scale
 from mpimst.spanner.lsh import Family, lsh_spanner
@@ -43,7 +43,7 @@ def spanning_quadtree(
     ends = unique(np.concatenate([batch[end] for batch in short for end in "uv"]))[0]
     del short
     wanted = np.zeros(len(points.local), bool)
-    wanted[Route(machine, ends, points.owner(ends)).rows - points.start] = True
+    wanted[Scatter(machine, ends, points.owner(ends)).rows - points.start] = True
     return _quadtree(machine, points, duplicates, scale, rng, wanted)
 
 

@@ -34,7 +34,7 @@ from mpimst.arrays import HIGHEST, Array, Bools, Index, Ints, Records, records, 
 from mpimst.arrays.hashing import Rng
 from mpimst.geometry.forest import first_end, forest_of
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route
+from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.table import Reduction
 from mpimst.mst.levels import LEVELS
 
@@ -172,7 +172,7 @@ def _without_cycles(graph: _LocalGraph) -> _LocalGraph:
     return _LocalGraph(graph.ids[kept], graph.ends.take(kept, axis=0), graph.nodes)
 
 
-def _send_offers(machine: Machine, graph: _LocalGraph) -> tuple[Ints, Route]:
+def _send_offers(machine: Machine, graph: _LocalGraph) -> tuple[Ints, Scatter]:
     """Round 1. Returns which of `graph.nodes` have an edge here, and the route of one offer for each of those."""
     # In the flattened ends, edge e has the places 2e and 2e + 1. So a node's first place is at its lightest edge,
     # and flipping the lowest bit gives the other end.
@@ -185,7 +185,7 @@ def _send_offers(machine: Machine, graph: _LocalGraph) -> tuple[Ints, Route]:
         target=graph.nodes[graph.ends.ravel()[first_place ^ 1]],
     )
     del first_place
-    return offered, Route.by_key(machine, offers, offers["node"], tally=len(graph.ids))
+    return offered, Scatter.by_key(machine, offers, offers["node"], tally=len(graph.ids))
 
 
 def _choose_lightest(offers: Records) -> _Choices:
@@ -224,7 +224,7 @@ def _find_followers(machine: Machine, picks: Records, index: Index, names: _Name
     answers = star_names << 1
     answers[pointed_at] += leads[own_picks]
     del star_names
-    answers = inbox.back(answers)
+    answers = inbox.reverse(answers)
     names.settle_followers(answers[of_last_followers] >> 1)
     target_leads = (answers[of_picks] & 1) == 1
     return target_leads & ~leads
@@ -245,10 +245,10 @@ def _toss_for_leaders(picks: Records, lightest_pointing_edge: Ints, rng: Rng) ->
     return np.where(is_mutual, pair_coin == (nodes < targets), own_coin)
 
 
-def _relabel(graph: _LocalGraph, offered: Ints, offers: Route, choices: _Choices, follows: Bools) -> _LocalGraph:
+def _relabel(graph: _LocalGraph, offered: Ints, offers: Scatter, choices: _Choices, follows: Bools) -> _LocalGraph:
     """Round 4. Each offer is answered with the node that its node is now part of, and the edges take those ends."""
     new_node_of_pick = np.where(follows, choices.picks["target"], choices.picks["node"])
-    new_nodes, new_index_of_offered = unique(offers.back(new_node_of_pick[choices.pick_of_offer]))
+    new_nodes, new_index_of_offered = unique(offers.reverse(new_node_of_pick[choices.pick_of_offer]))
     del new_node_of_pick
     new_index = np.empty(len(graph.nodes), np.int64)  # the nodes that were not offered are the end of no edge
     new_index[offered] = new_index_of_offered

@@ -26,8 +26,8 @@ from mpimst.mst.layers import Tree
 from mpimst.mst.weights import weigh
 from mpimst.spanner.cores import TILE
 from mpimst.spanner.lists import edges_of
-from mpimst.store.bookmark import NO_BOOKMARK, Bookmark
 from mpimst.store.checkpoint import State
+from mpimst.store.stage_checkpoint import NO_STAGE_CHECKPOINT, StageCheckpoint
 
 TIE = 1 - 2.0**-40  # a pair is light below this part of its bottleneck; nearer ties are within float64's rounding
 _BAND = 8  # tiles, one below the other, that share the coding of their columns
@@ -45,7 +45,12 @@ class _Stripe(NamedTuple):
 
 
 def exact_tree(
-    machine: Machine, points: Points, ids: Ints, edges: Records, rng: Rng, bookmark: Bookmark = NO_BOOKMARK
+    machine: Machine,
+    points: Points,
+    ids: Ints,
+    edges: Records,
+    rng: Rng,
+    checkpoint: StageCheckpoint = NO_STAGE_CHECKPOINT,
 ) -> Tree:
     """The exact tree, given the `edges` of any tree that joins the duplicates to the points `ids`.
 
@@ -56,14 +61,14 @@ def exact_tree(
     edges = weigh(machine, points, edges)
     history = Distributed(machine, histories(machine, points, edges, rng))
     order = _by_components(machine, ids, history)
-    fitting = machine.budget.wave // (2 * (points.row_bytes + history.row_bytes + 256))
+    fitting = machine.budget.batch_bytes // (2 * (points.row_bytes + history.row_bytes + 256))
     size = max(min(fitting, order.share // 4, _LONGEST_STRIPE) // TILE, 1) * TILE
     stripes = -(-order.length // size)
     jobs = stripes * (stripes + 1) // 2
     kept = edges_of(edges["ends"][:, 0], edges["ends"][:, 1], edges["weight"])
     light = edges_of(ids[:0], ids[:0], np.empty(0))
     first = 0
-    if state := bookmark.open():
+    if state := checkpoint.open():
         kept = edges_of(**state.arrays)
         first = _job_after(state.values["done"], state.values["size"], size)
     for done in range(first, jobs, machine.ranks):
@@ -82,7 +87,7 @@ def exact_tree(
             edges = weigh(machine, points, boruvka(machine, one_level(points, [kept, light]), rng).edges)
             kept = edges_of(edges["ends"][:, 0], edges["ends"][:, 1], edges["weight"])
             light = light[:0].copy()
-        bookmark.mark(partial(_state, [kept, light], done + machine.ranks, size))
+        checkpoint.mark(partial(_state, [kept, light], done + machine.ranks, size))
     del history, order
     return boruvka(machine, one_level(points, [kept, light]), rng)
 

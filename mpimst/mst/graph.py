@@ -57,7 +57,7 @@ def numbered_graph(points: Distributed, batches: Iterable[Records], top: int) ->
     sorting = Sorting(machine, edges, "key", "u", "v")
     ends_of_edge = Distributed(machine, _ends(sorting.rows))
     del sorting.rows
-    ids = sorting.back(ends_of_edge.ids())
+    ids = sorting.reverse(ends_of_edge.ids())
     del sorting
     level = (edges["key"] >> LEVEL_SHIFT).astype(np.int16) if top else np.int16(0)
     return Graph(records(id=ids, level=level, ends=_ends(edges)), ends_of_edge, top)
@@ -96,7 +96,9 @@ def _thinned(points: Distributed, batches: Iterable[Records]) -> Records:
     for batch in batches:
         pile.append(batch)
         del batch
-        if sum(map(len, pile)) > max(points.machine.budget.wave // _BYTES_TO_THIN, points.share, 1.25 * len(pile[0])):
+        if sum(map(len, pile)) > max(
+            points.machine.budget.batch_bytes // _BYTES_TO_THIN, points.share, 1.25 * len(pile[0])
+        ):
             pile = [drop_cycles(np.concatenate(list(drain(pile))), "key", points.own)]
     return drop_cycles(np.concatenate(list(drain(pile))), "key", points.own)
 

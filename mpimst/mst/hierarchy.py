@@ -16,7 +16,7 @@ from mpimst.arrays import Array, Ints, Records, records, select
 from mpimst.arrays.hashing import Rng
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions, merges
-from mpimst.mpc.route import Route
+from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.shares import Shape
 from mpimst.mpc.table import reduce_by_key
 from mpimst.mst.compression import compress
@@ -27,7 +27,7 @@ from mpimst.mst.shortcuts import are_ample, components, lightest_edges
 
 _CLOSING_STEP = np.iinfo(np.int32).max  # a level's closing stars come after all its steps
 
-# Bytes for a point, as measured with the least waves.
+# Bytes for a point, as measured with the least batches.
 _BYTES_FOR_A_POINT = 292
 _MORE_AT_MANY_RANKS = 60  # for each doubling, up to _MANY_RANKS
 _MANY_RANKS = 64
@@ -112,7 +112,7 @@ def part_3(machine: Machine, graph: Graph, partitions: Partitions, steps: int | 
     done = compress(machine, edges["id"], edges["level"], edges["ends"], steps, rng)
     # Each merge of the partitions that no step has made is left to a star.
     left = np.ones(len(partitions.names), bool)
-    left[partitions.places(Route.by_key(machine, done.merged["name"], done.merged["name"]).rows)] = False
+    left[partitions.places(Scatter.by_key(machine, done.merged["name"], done.merged["name"]).rows)] = False
     return layered(machine, graph.ends_of_edge, done, _stars(partitions, left))
 
 

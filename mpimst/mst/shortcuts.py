@@ -44,7 +44,7 @@ def components(machine: Machine, ends: Ints, rng: Rng) -> Records:
         del ends
         everywhere = Reduction(machine, nodes, own, np.minimum)
         found.append(_merges(everywhere.keys, everywhere.values))
-        ends, before = np.stack([own, everywhere.back(everywhere.values)], axis=1), total
+        ends, before = np.stack([own, everywhere.reverse(everywhere.values)], axis=1), total
         del everywhere, nodes, own
         ends = ends[ends[:, 0] != ends[:, 1]]
         ends = ends[lightest_forest(ends)]
@@ -62,7 +62,7 @@ def lightest_edges(machine: Machine, ids: Ints, levels: Array, ends: Ints, rng: 
 
 
 def _small(machine: Machine) -> int:
-    return min(SMALL_GRAPH, machine.budget.wave // _BYTES_FOR_AN_EDGE)
+    return min(SMALL_GRAPH, machine.budget.batch_bytes // _BYTES_FOR_AN_EDGE)
 
 
 def _is_small(machine: Machine, edges: int) -> bool:

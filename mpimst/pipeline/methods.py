@@ -43,7 +43,7 @@ def hierarchy(stage: Stages, inputs: Inputs) -> Pending[Tree]:
     options = inputs.options
     if options.paper or not are_ample(options.steps, inputs.points.length):
         return _three_parts(stage, inputs, options.steps)
-    if options.uses_cells:
+    if options.uses_ivf:
         return _spanning_forest(stage, inputs)
     return _three_parts(stage, inputs, steps=None)
 
@@ -58,7 +58,7 @@ def _three_parts(stage: Stages, inputs: Inputs, steps: int | None) -> Pending[Tr
     """`steps` limits each phase. With None the phases run to their end, by the shortcuts of mst/shortcuts.py."""
     points, duplicates, edges, neighbours, options, stored = inputs
     rng = Rng(options.seed)
-    if options.uses_cells:
+    if options.uses_ivf:
         cells = stage("quadtree", spanning_quadtree, points, duplicates, edges, rng)
         levels = stage("levels", levels_of, neighbours, edges, cells, saved=stored.graph)
     else:
@@ -74,7 +74,7 @@ def _three_parts(stage: Stages, inputs: Inputs, steps: int | None) -> Pending[Tr
 def boruvka(stage: Stages, inputs: Inputs) -> Pending[Tree]:
     points, duplicates, edges, neighbours, options, stored = inputs
     rng = Rng(options.seed)
-    if options.uses_cells:
+    if options.uses_ivf:
         whole = stage("graph", graph_of, neighbours, duplicates, edges, saved=stored.graph)
     else:
         cells = stage("quadtree", grid_quadtree, points, duplicates, rng)

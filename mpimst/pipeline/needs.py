@@ -1,6 +1,6 @@
 """The memory that the stages need beside the rows, from each algorithm's own figure.
 
-Those are the measured peaks with the smallest waves, plus a margin for uneven shares and for the allocator.
+Those are the measured peaks with the smallest batches, plus a margin for uneven shares and for the allocator.
 `benchmarks/awkward.py` runs skewed inputs at exactly their sum.
 """
 
@@ -13,7 +13,7 @@ from mpimst.kdtree.boxes import MOST_DIMENSIONS
 from mpimst.mpc.shares import Shape
 from mpimst.mst import audit, baselines, bottleneck, hierarchy
 from mpimst.mst.shortcuts import are_ample
-from mpimst.spanner import cells, cores, graph, lsh, neighbourhood
+from mpimst.spanner import cores, graph, ivf, lsh, neighbourhood
 from mpimst.spanner.tuning import Tuning
 
 _RESULT_BYTES = 120  # for each point: the tree and the tours, which the last stage finds beside it
@@ -25,17 +25,15 @@ def memory_need(shape: Shape, options: Options) -> int:
 
 
 def _stage_needs(shape: Shape, options: Options) -> Iterator[int]:
-    if options.uses_cells or options.needs_neighbours:
-        yield cells.memory_need(shape, Tuning.of(options))
+    if options.uses_ivf or options.needs_neighbours:
+        yield ivf.memory_need(shape, Tuning.of(options))
         if shape.d <= MOST_DIMENSIONS:
             yield kd.memory_need(shape, neighbourhood.list_width(options))
     if options.method == "quadtree":
         yield baselines.embedding_need(shape)
     else:
         yield (
-            hierarchy.memory_need(shape, options.steps)
-            if options.uses_cells
-            else lsh.memory_need(shape, options.epsilon)
+            hierarchy.memory_need(shape, options.steps) if options.uses_ivf else lsh.memory_need(shape, options.epsilon)
         )
     if options.method == "exact" or options.min_samples:
         yield bottleneck.memory_need(shape) + cores.memory_need(shape)

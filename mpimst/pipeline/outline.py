@@ -20,8 +20,8 @@ from mpimst.mst.weights import weighed
 from mpimst.pipeline import methods
 from mpimst.pipeline.stages import Pending, Stages
 from mpimst.pipeline.states import StoredForms
-from mpimst.spanner.cells import cells_spanner
 from mpimst.spanner.graph import neighbour_graph
+from mpimst.spanner.ivf import ivf_spanner
 from mpimst.spanner.neighbourhood import Neighbourhood, list_width, neighbourhood
 from mpimst.spanner.partition import partition
 from mpimst.spanner.placement import place
@@ -41,7 +41,7 @@ def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pendin
     divide = boxes.divide if few else partition
     points, duplicates, cells = stage("placement", place, points, equal, rng("placement"), divide)()
     first, ids, saved = duplicates.first, duplicates.distinct, StoredForms(stage.checkpoints, points, options)
-    search = (kd_spanner, points, duplicates, options.min_samples) if few else (cells_spanner, points, cells, tuning)
+    search = (kd_spanner, points, duplicates, options.min_samples) if few else (ivf_spanner, points, cells, tuning)
     spanner = stage("spanner", *search, rng("spanner"), listed, saved.visits)
     neighbours = stage("neighbours", neighbourhood, points, first, spanner.neighbours, options, saved=saved.neighbours)
     weighted = neighbours if _come_before_the_tree(options) else Pending(lambda: Neighbourhood(points, None))
@@ -64,7 +64,7 @@ def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pendin
 
 def _come_before_the_tree(options: Options) -> bool:
     """Whether the neighbours do: because they weigh its edges, or so that they are saved with its spanner."""
-    return options.min_samples is not None or (options.needs_neighbours and options.uses_cells)
+    return options.min_samples is not None or (options.needs_neighbours and options.uses_ivf)
 
 
 def solve(
@@ -85,7 +85,7 @@ def solve(
             heads = points.as_input_rows(found["arcs"][:, 1])
             arrays[ARCS] = np.stack([roll(machine, heads), heads], axis=1)
         if "tour" in found:
-            arrays[ORDER] = points.as_input_rows(found["tour"].stops)
+            arrays[ORDER] = points.as_input_rows(found["tour"].cities)
             totals["tour_length"], totals["shortcut_length"] = found["tour"].length, found["shortcut"].length
         if with_view:
             arrays[VIEW] = view(points, Rng(options.seed).derive("view"))

@@ -16,7 +16,7 @@ from mpimst.geometry.points import Points
 from mpimst.mpc.distributed import Distributed, reshared
 from mpimst.mpc.partitions import Partitions, merges
 from mpimst.mpc.permutation import permute
-from mpimst.mpc.route import in_order
+from mpimst.mpc.scatter import in_order
 from mpimst.mpc.table import reduce_by_key
 from mpimst.mst.candidates import Candidates
 from mpimst.mst.graph import LEVEL_SHIFT, numbered_graph
@@ -24,9 +24,9 @@ from mpimst.mst.layers import Layers, Tree
 from mpimst.pipeline.stages import Saved
 from mpimst.spanner.lists import KeyPacking, NeighbourLists
 from mpimst.spanner.neighbourhood import Neighbourhood
-from mpimst.store.bookmark import Bookmark
 from mpimst.store.checkpoint import Checkpoints, State
 from mpimst.store.manifest import ARCS
+from mpimst.store.stage_checkpoint import StageCheckpoint
 
 Value = TypeVar("Value")
 _BOUND, _ROWS = "ratio_bound", "input rows"
@@ -63,7 +63,7 @@ class StoredForms:
         self._points = points
         names = "spanner", "exact", f"audit-{options.audit}", f"polish-{options.polish}-{options.euler}"
         self.visits, self.stripes, self.samples, self.sweeps = (
-            Bookmark(checkpoints, name, points.input_rows) for name in names
+            StageCheckpoint(checkpoints, name, points.input_rows) for name in names
         )
         self.neighbours = self._placed("neighbours", _neighbours_state, _restored_neighbours)
         self.graph = self._placed("graph", _graph_state, _restored_graph)

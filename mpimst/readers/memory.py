@@ -56,7 +56,7 @@ def share_rows(machine: Machine, rows: Rows, shards: Shards) -> Array:
     machine.reserve(int(share_sizes.max()) * row_bytes)
     share = np.empty((share_sizes[machine.rank], shards.d), shards.dtype)
 
-    batches = math.ceil(int(shards.pieces["rows"].max()) * row_bytes / machine.budget.wave)
+    batches = math.ceil(int(shards.pieces["rows"].max()) * row_bytes / machine.budget.batch_bytes)
     for batch in range(batches):
         local_rows = np.arange((batch - first_passed) % batches, len(rows), batches)
         outgoing = np.empty((len(local_rows), shards.d), shards.dtype)

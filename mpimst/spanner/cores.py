@@ -6,11 +6,11 @@ from mpimst.arrays import Floats, Ints, chunks
 from mpimst.geometry.distances import lengths_between, possibly_within, tile_need
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points, edge_lengths
+from mpimst.mpc.batches import batches
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
 from mpimst.mpc.table import reduce_by_key
-from mpimst.mpc.waves import waves
 from mpimst.spanner.lists import NeighbourLists
 
 TILE = 768  # rows on each side of a product
@@ -41,11 +41,11 @@ def core_distances(
 def _kth(copies: Distributed, rows: Ints, found: NeighbourLists, k: int) -> Ints:
     """The neighbour of each of these local rows with whose copies it has k; -1 if its list ends first."""
     kth = np.empty(len(rows), np.int64)
-    for wave in waves(copies.machine, np.full(len(rows), 96 * k), "counting neighbours"):
-        ids = np.hstack([copies.start + rows[wave, None], found.packing.ids(found.keys[rows[wave], : k - 1])])
+    for batch in batches(copies.machine, np.full(len(rows), 96 * k), "counting neighbours"):
+        ids = np.hstack([copies.start + rows[batch, None], found.packing.ids(found.keys[rows[batch], : k - 1])])
         counts = np.where(ids < 0, 0, copies.take(ids.clip(0).ravel()).reshape(ids.shape))
         enough = counts.cumsum(axis=1) >= k
-        kth[wave] = np.where(enough[:, -1], ids[np.arange(len(ids)), enough.argmax(axis=1)], -1)
+        kth[batch] = np.where(enough[:, -1], ids[np.arange(len(ids)), enough.argmax(axis=1)], -1)
     return kth
 
 

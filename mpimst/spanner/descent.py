@@ -8,8 +8,8 @@ import numpy as np
 from mpimst.arrays import Array, Ints, RowStore, Selection, bounds, chunks, pieces, ranges, row_bytes
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.quantized import Members, rank
+from mpimst.mpc.batches import RowsOfJobs, batches, ghost_batches
 from mpimst.mpc.distributed import Distributed
-from mpimst.mpc.waves import Groups, loans, waves
 from mpimst.spanner import descent_loops as loops
 from mpimst.spanner.lists import KeyPacking
 
@@ -39,13 +39,13 @@ class Visits:
         count = loops.tally(keys, mask, slots, nodes, sizes, self.places)
         self.nodes, self._sizes = nodes[:count], sizes[:count]
 
-    def of(self, chosen: Ints) -> list[Groups]:
+    def of(self, chosen: Ints) -> list[RowsOfJobs]:
         """For each tier, the rows that name each of these places of `nodes` in it."""
         sizes, starts = self._sizes[chosen].T, np.full(self._sizes.shape, -1)
         ends = bounds(sizes.ravel())
         starts[chosen], members = ends[:-1].reshape(sizes.shape).T, np.empty(ends[-1], np.int64)
         loops.list_members(self.places, starts, members)
-        return list(map(Groups, pieces(members, sizes.sum(axis=1)), sizes))
+        return list(map(RowsOfJobs, pieces(members, sizes.sum(axis=1)), sizes))
 
 
 def node_packing(points: Distributed) -> KeyPacking:
@@ -68,7 +68,7 @@ def nearest_cells(levels: Sequence[Level], rows: Array, places: Ints, count: int
 def descend(steps: Sequence[tuple[Level, int]], rows: Array, places: Ints, beam: Ints, mask: int) -> Ints:
     """For each of `rows[places]`, its `beam` of cells after each step to so many nearest children in a level.
 
-    No round for a level that is replicated, and else six for each wave.
+    No round for a level that is replicated, and else six for each batch.
     """
     levels, widths = zip(*steps, strict=True)
     found = np.empty((len(beam), widths[-1]), np.int64)
@@ -86,10 +86,12 @@ def _nearest_children(level: Level, rows: RowStore, beam: Ints, width: int, mask
     first, count, row = level.children.take(visits.nodes).T
     loops.inherit(beam, visits.places, np.where(count == 1, first, -1), mask, found)
     split = np.flatnonzero(count > 1)
-    tiers, children = visits.of(split), Groups(ranges(first[split], count[split]), count[split])
-    for jobs, loan, _ in loans(level.pivots, [Groups(ranges(row[split], children.sizes), children.sizes)]):
-        with loan.rows() as store:
-            targets = Members(Selection(store, loan.places), *children.cut(jobs))
+    tiers, children = visits.of(split), RowsOfJobs(ranges(first[split], count[split]), count[split])
+    for jobs, ghosts, _ in ghost_batches(
+        level.pivots, [RowsOfJobs(ranges(row[split], children.sizes), children.sizes)]
+    ):
+        with ghosts.rows() as store:
+            targets = Members(Selection(store, ghosts.places), *children.cut(jobs))
             for members, sizes in (tier.cut(jobs) for tier in tiers):
                 rank(Members(Selection(rows, members), members, sizes, RowStore.of(found)), targets, mask)
     return found
@@ -99,5 +101,5 @@ def _parts(levels: Sequence[Level], length: int, cost: int) -> Iterator[slice]:
     machines = (table.machine for level in levels for table in (level.children, level.pivots))
     machine = max(machines, key=lambda machine: machine.ranks)
     if machine.ranks == 1:
-        return chunks(length, min(machine.budget.wave // cost, _CHUNK))
-    return waves(machine, np.full(length, cost), "finding cells")
+        return chunks(length, min(machine.budget.batch_bytes // cost, _CHUNK))
+    return batches(machine, np.full(length, cost), "finding cells")

@@ -4,11 +4,11 @@ import numpy as np
 
 from mpimst.arrays.keys_loops import slot_of
 from mpimst.geometry.lists_loops import NONE
-from mpimst.host.compiler.declare import Doubles1, Ints1, Ints2, Smalls1, Smalls2, kernel
+from mpimst.host.compiler.declare import Float64s1D, Int32s1D, Int32s2D, Int64s1D, Int64s2D, kernel
 
 
 @kernel
-def tally(keys: Ints2, mask: int, slots: Smalls1, nodes: Ints1, sizes: Ints2, places: Smalls2) -> int:
+def tally(keys: Int64s2D, mask: int, slots: Int32s1D, nodes: Int64s1D, sizes: Int64s2D, places: Int32s2D) -> int:
     """List and count the distinct `nodes`, with how often a tier names each. Give each key its place there, or -1."""
     count = 0
     for i in range(len(keys)):
@@ -25,7 +25,7 @@ def tally(keys: Ints2, mask: int, slots: Smalls1, nodes: Ints1, sizes: Ints2, pl
 
 
 @kernel
-def list_members(places: Smalls2, starts: Ints2, members: Ints1) -> None:
+def list_members(places: Int32s2D, starts: Int64s2D, members: Int64s1D) -> None:
     """The rows that name each node, from its start on; but none where that is negative."""
     for i in range(len(places)):
         for j, place in enumerate(places[i]):
@@ -36,7 +36,7 @@ def list_members(places: Smalls2, starts: Ints2, members: Ints1) -> None:
 
 
 @kernel
-def inherit(keys: Ints2, places: Smalls2, heirs: Ints1, mask: int, out: Ints2) -> None:
+def inherit(keys: Int64s2D, places: Int32s2D, heirs: Int64s1D, mask: int, out: Int64s2D) -> None:
     """Start each row of `out` with the keys of the nodes that have one child, their heir, under that one's id."""
     for i in range(len(keys)):
         filled = 0
@@ -47,7 +47,7 @@ def inherit(keys: Ints2, places: Smalls2, heirs: Ints1, mask: int, out: Ints2) -
 
 
 @kernel
-def prune(keys: Ints2, homes: Ints1, reach: Doubles1, fractions: Doubles1, mask: int) -> None:
+def prune(keys: Int64s2D, homes: Int64s1D, reach: Float64s1D, fractions: Float64s1D, mask: int) -> None:
     """Strike each point's home, and each j-th cell whose (d'^2 - d^2) / d' is past `fractions[j]` of its reach."""
     for i in range(len(keys)):
         least = np.int64(keys[i, 0] & ~mask).view(np.float64)

@@ -7,19 +7,19 @@ import numpy as np
 from mpimst.arrays import Floats, Ints, records
 from mpimst.geometry.distances import lengths
 from mpimst.geometry.points import Points, edge_lengths
-from mpimst.mpc.distributed import Distributed, Loan
+from mpimst.mpc.batches import batches, ghost_bytes
+from mpimst.mpc.distributed import Distributed, Ghosts
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.permutation import permute
-from mpimst.mpc.route import Route
+from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.shares import Shape
 from mpimst.mpc.sort import sort
-from mpimst.mpc.waves import loan_bytes, waves
 from mpimst.spanner import cores
 from mpimst.spanner.lists import NeighbourLists
 
 _SHORT_CHORD = 0.03  # from here on, unit rows in float32 give 1 - cos to a relative 1e-5
 _BYTES_FOR_A_POINT, _BYTES_FOR_A_NEIGHBOUR = 160, 18
-_BYTES_IN_A_WAVE = 96  # for a neighbour
+_BYTES_IN_A_BATCH = 96  # for a neighbour
 
 
 class NeighbourGraph(NamedTuple):
@@ -38,7 +38,7 @@ class _Copies:
         self._ids = Distributed(machine, repeats["id"].copy())
         firsts, places, counts = np.unique(repeats["first"], return_index=True, return_counts=True)
         told = records(first=firsts, start=self._ids.start + places, count=counts)
-        told = Route(machine, told, points.owner(firsts)).rows
+        told = Scatter(machine, told, points.owner(firsts)).rows
         starts, sizes = np.full(len(ids), self._ids.length), np.ones(len(ids), np.int64)
         np.minimum.at(starts, told["first"] - points.start, told["start"])
         np.add.at(sizes, told["first"] - points.start, told["count"])
@@ -61,26 +61,28 @@ class _Copies:
 def neighbour_graph(machine: Machine, points: Points, first: Ints, found: NeighbourLists, k: int) -> NeighbourGraph:
     """`first` is the first row that equals each local one, and `found` has at least k places for each of those.
 
-    There must be more than k points. Lists that are too short are filled by brute force. A few rounds for each wave.
+    There must be more than k points. Lists that are too short are filled by brute force. A few rounds for each batch.
     """
     indices = _nearest_rows(machine, points, first, found, k)
     distances, ids = np.empty(indices.shape), points.ids()
-    for wave in waves(machine, np.full(len(ids), k * (loan_bytes(points) + _BYTES_IN_A_WAVE)), "measuring neighbours"):
-        measured = distances_to(machine, points, ids[wave], indices[wave])
+    for batch in batches(
+        machine, np.full(len(ids), k * (ghost_bytes(points) + _BYTES_IN_A_BATCH)), "measuring neighbours"
+    ):
+        measured = distances_to(machine, points, ids[batch], indices[batch])
         order = np.argsort(measured, axis=1, kind="stable")
-        indices[wave], distances[wave] = (np.take_along_axis(some, order, 1) for some in (indices[wave], measured))
-        indices[wave] = points.as_input_rows(indices[wave])
+        indices[batch], distances[batch] = (np.take_along_axis(some, order, 1) for some in (indices[batch], measured))
+        indices[batch] = points.as_input_rows(indices[batch])
     if points.input_rows is not None:
         permute(points, points.input_rows.local, [indices, distances])
     return NeighbourGraph(indices, distances)
 
 
 def distances_to(machine: Machine, points: Points, ids: Ints, others: Ints) -> Floats:
-    """From each of `ids` to its row of `others`, in the metric. The caller keeps them to one wave."""
+    """From each of `ids` to its row of `others`, in the metric. The caller keeps them to one batch."""
     ends = np.stack([ids.repeat(others.shape[1]), others.ravel()], axis=1)
-    loan = Loan(points, *points.localized(ends.ravel()))
-    with loan.rows() as store:
-        found = lengths(store, loan.places)
+    ghosts = Ghosts(points, *points.localized(ends.ravel()))
+    with ghosts.rows() as store:
+        found = lengths(store, ghosts.places)
     if points.is_cosine:
         short = np.flatnonzero(found < _SHORT_CHORD)
         found[short] = edge_lengths(machine, points, ends[short])
@@ -89,14 +91,14 @@ def distances_to(machine: Machine, points: Points, ids: Ints, others: Ints) -> F
 
 def _nearest_rows(machine: Machine, points: Points, first: Ints, found: NeighbourLists, k: int) -> Ints:
     ids, copies = points.ids(), _Copies(machine, points, first)
-    distinct, costs = np.flatnonzero(first == ids), np.full(len(ids), (k + 1) * _BYTES_IN_A_WAVE)
+    distinct, costs = np.flatnonzero(first == ids), np.full(len(ids), (k + 1) * _BYTES_IN_A_BATCH)
     found = NeighbourLists.of(found.keys[:, :k].copy(), found.packing)
     listed = Distributed(machine, np.empty((len(ids), k + 1), np.int64))  # each row itself, and k more
 
     def spell_out(rows: Ints) -> None:
-        for wave in waves(machine, costs[rows], "listing neighbours"):
-            nearest = np.column_stack([ids[rows[wave]], found.packing.ids(found.keys[rows[wave]])])
-            listed.local[rows[wave]] = copies.spelled_out(nearest)
+        for batch in batches(machine, costs[rows], "listing neighbours"):
+            nearest = np.column_stack([ids[rows[batch]], found.packing.ids(found.keys[rows[batch]])])
+            listed.local[rows[batch]] = copies.spelled_out(nearest)
 
     spell_out(distinct)
     short = distinct[listed.local[distinct, -1] < 0]
@@ -105,8 +107,8 @@ def _nearest_rows(machine: Machine, points: Points, first: Ints, found: Neighbou
 
     indices, repeats = found.keys, np.flatnonzero(first != ids)  # the keys have served
     indices[:] = listed.local[:, 1:]
-    for wave in waves(machine, costs[repeats], "listing the neighbours of equal rows"):
-        rows = repeats[wave]
+    for batch in batches(machine, costs[repeats], "listing the neighbours of equal rows"):
+        rows = repeats[batch]
         shared = listed.take(first[rows])
         past_itself = np.logical_or.accumulate(shared == ids[rows, None], axis=1)[:, :-1]
         indices[rows] = np.where(past_itself, shared[:, 1:], shared[:, :-1])

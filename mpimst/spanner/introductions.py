@@ -10,12 +10,12 @@ from mpimst.arrays import Ints, RowStore, Selection
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, introduce
+from mpimst.mpc.batches import RowsOfJobs, ghost_batches
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.shares import even_waves
-from mpimst.mpc.waves import Groups, loans
+from mpimst.mpc.shares import even_batches
 from mpimst.spanner.lists import NeighbourLists
-from mpimst.spanner.visits import ROOM_FOR_A_POINT
+from mpimst.spanner.probes import ROOM_FOR_A_POINT
 
 CIRCLE = 24  # neighbours that a point introduces, at most
 _BYTES_FOR_A_MEMBER = 48
@@ -27,15 +27,15 @@ def introduce_neighbours(
     """Offer the members of each point's circle to each other's `outside` lists, unless they share a home.
 
     A circle is those that its point has `named`, and the nearest of those who name it. If all do not fit in the room
-    of the visits, the points take turns. Three rounds for each turn, and eight for each wave.
+    of the visits, the points take turns. Three rounds for each turn, and eight for each batch.
     """
-    turns = -(-points.share * 8 * CIRCLE // (machine.budget.wave + ROOM_FOR_A_POINT * points.share))
+    turns = -(-points.share * 8 * CIRCLE // (machine.budget.batch_bytes + ROOM_FOR_A_POINT * points.share))
     homes = np.append(home.local, np.full(len(points.local) - len(home.local), -1))  # duplicates have none
     for turn in range(turns):
         circles = _circles(machine, home.ids(), named, turn, turns)
-        for wave in even_waves(machine, len(circles), 2 * named.keys.shape[1] * _BYTES_FOR_A_MEMBER):
-            is_member = circles[wave] != NONE
-            members = Groups(circles[wave][is_member] & named.packing.mask, np.count_nonzero(is_member, axis=1))
+        for batch in even_batches(machine, len(circles), 2 * named.keys.shape[1] * _BYTES_FOR_A_MEMBER):
+            is_member = circles[batch] != NONE
+            members = RowsOfJobs(circles[batch][is_member] & named.packing.mask, np.count_nonzero(is_member, axis=1))
             _meet(points, members, homes, outside)
         del circles
 
@@ -45,15 +45,15 @@ def _circles(machine: Machine, ids: Ints, named: NeighbourLists, turn: int, turn
     hosts = Distributed(machine, np.flatnonzero(ids % turns == turn))  # so a host's position is its id over `turns`
     circles, width = NeighbourLists(len(hosts.local), CIRCLE, named.packing), named.keys.shape[1]
     circles.keys[:, :width] = named.keys[hosts.local]
-    for wave in even_waves(machine, len(ids), 2 * width * _BYTES_FOR_A_MEMBER):
-        host, keys = named.packing.turned(named.keys[wave], ids[wave])
+    for batch in even_batches(machine, len(ids), 2 * width * _BYTES_FOR_A_MEMBER):
+        host, keys = named.packing.turned(named.keys[batch], ids[batch])
         is_due = host % turns == turn
         circles.send(hosts, host[is_due] // turns, keys[is_due])
     return circles.keys
 
 
-def _meet(points: Points, members: Groups, homes: Ints, outside: NeighbourLists) -> None:
-    for jobs, loan, _ in loans(points, [members], 2 * outside.row_bytes):
-        kinds = RowStore(homes, loan.of(homes)).take(loan.places)
-        with loan.rows() as store, outside.lent(loan) as lists:
-            introduce(Members(Selection(store, loan.places), *members.cut(jobs), lists), kinds, outside.packing.mask)
+def _meet(points: Points, members: RowsOfJobs, homes: Ints, outside: NeighbourLists) -> None:
+    for jobs, ghosts, _ in ghost_batches(points, [members], 2 * outside.row_bytes):
+        kinds = RowStore(homes, ghosts.of(homes)).take(ghosts.places)
+        with ghosts.rows() as store, outside.lent(ghosts) as lists:
+            introduce(Members(Selection(store, ghosts.places), *members.cut(jobs), lists), kinds, outside.packing.mask)

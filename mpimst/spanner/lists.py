@@ -7,8 +7,8 @@ import numpy as np
 
 from mpimst.arrays import Floats, Ints, Records, RowStore, order_by, ranges, records, run_sizes, run_starts
 from mpimst.geometry.lists_loops import NONE, offer
-from mpimst.mpc.distributed import Distributed, Loan
-from mpimst.mpc.route import Route
+from mpimst.mpc.distributed import Distributed, Ghosts
+from mpimst.mpc.scatter import Scatter
 
 
 def edges_of(u: Ints, v: Ints, length: Floats) -> Records:
@@ -81,7 +81,7 @@ class NeighbourLists:
         order = order_by(points, keys)  # a point that many are near gets only as many as it can keep from each rank
         sizes = run_sizes(run_starts(points[order]))
         order = order[ranges(np.zeros_like(sizes), sizes) < self.keys.shape[1]]
-        arrived = Route(table.machine, records(point=points[order], key=keys[order]), table.owner(points[order])).rows
+        arrived = Scatter(table.machine, records(point=points[order], key=keys[order]), table.owner(points[order])).rows
         self.offer(arrived["point"] - table.start, arrived["key"][:, None])
 
     def answer(self, table: Distributed, rows: slice, keys: Ints) -> None:
@@ -89,13 +89,13 @@ class NeighbourLists:
         self.send(table, *self.packing.turned(keys, table.ids()[rows]))
 
     @contextmanager
-    def lent(self, loan: Loan) -> Iterator[RowStore]:
-        """The lists at the loan's places, to be improved inside. Two rounds.
+    def lent(self, ghosts: Ghosts) -> Iterator[RowStore]:
+        """The lists at the ghosts's places, to be improved inside. Two rounds.
 
         A borrowed one starts full of its owner's last distance, which keeps out what the owner would. Then it goes
         back. Those fillers have the id of no point: a real candidate could take several of their places.
         """
-        fillers = loan.of(self.keys[:, -1] | self.packing.mask)
+        fillers = ghosts.of(self.keys[:, -1] | self.packing.mask)
         lists = RowStore(self.keys, fillers[:, None].repeat(self.keys.shape[1], axis=1))
         yield lists
-        self.offer(*loan.back(lists.borrowed))
+        self.offer(*ghosts.reverse(lists.ghosts))

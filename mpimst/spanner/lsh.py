@@ -15,13 +15,13 @@ from mpimst.arrays.hashing import Rng, fingerprint, scramble
 from mpimst.geometry.distances import lengths_between
 from mpimst.geometry.grid import Grid
 from mpimst.geometry.points import Points, aligned_blocks, edge_lengths
+from mpimst.mpc.batches import batches
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions
-from mpimst.mpc.route import Route
+from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.shares import Shape, share_of
 from mpimst.mpc.sort import least_in_group
 from mpimst.mpc.table import reduce_by_key
-from mpimst.mpc.waves import waves
 
 _GROUP = 8  # hashes whose projections share a product, whatever the budget
 _BYTES_TO_BUCKET, _BYTES_TO_SEND = 240, 256
@@ -69,7 +69,7 @@ def lsh_spanner(
     """The spanners of all levels on the points `ids`, as batches of `u` < `v` and true `length`. An edge may repeat.
 
     `levels` lists, from the top down, log2 t and the level of `cells` that t's buckets stay within.
-    Memory: at least one repetition's buckets for each local point, and as many more as fit a wave.
+    Memory: at least one repetition's buckets for each local point, and as many more as fit a batch.
     """
     leaders = _snapped_leaders(machine, points, ids, grid)
     yield from _measured(machine, points, leaders[leaders != ids], ids[leaders != ids])
@@ -81,14 +81,14 @@ def lsh_spanner(
     levels = [(log_t, cell) for log_t, cell in levels if cell != levels[0][1] or log_t < math.frexp(served)[1]]
     cell_of_point = {cell: cells.find(ids, cell) for cell in sorted({cell for _, cell in levels})}
     scales = [(log_t - grid.log_side, cell_of_point[cell]) for log_t, cell in levels]
-    at_once = machine.budget.wave // (points.share * (_BYTES_TO_BUCKET + 16 * family.projections))
+    at_once = machine.budget.batch_bytes // (points.share * (_BYTES_TO_BUCKET + 16 * family.projections))
     seen = ids[:0]
     for batch in chunks(family.repetitions, 1 << max(at_once.bit_length() - 1, 0)):
         machine.ledger.advance("hashing", batch.start, family.repetitions)
         pairs = _stars(machine, points.length, ids, _slabs(points, ids, grid, family, batch, rng), scales)
         if len(seen):  # most edges come up again and again, and measuring is what costs
             pairs = pairs[seen.take(np.searchsorted(seen, pairs), mode="clip") != pairs]
-        seen = np.sort(np.concatenate([seen, pairs[: machine.budget.wave // 32 - len(seen)]]), kind="stable")
+        seen = np.sort(np.concatenate([seen, pairs[: machine.budget.batch_bytes // 32 - len(seen)]]), kind="stable")
         yield from _measured(machine, points, pairs % points.length, ids[pairs // points.length])
 
 
@@ -127,13 +127,13 @@ def _stars(machine: Machine, n: int, ids: Ints, slabs: Ints, scales: list[tuple[
     """Each point's centres, the least ids of its buckets, as distinct numbers: its place in `ids` * n + the centre.
 
     Buckets nest, so a point that is alone in one takes no part below it. The levels that share their three rounds
-    double each time, as far as a wave allows.
+    double each time, as far as a batch allows.
     """
     repetitions, projections = slabs.shape[1:]
     slabs, factors = slabs.reshape(-1, projections), scramble(np.arange(projections + 1), salt=2).view(np.int64)
     active, pairs, done = np.arange(len(slabs)), [ids[:0]], 0
     while done < len(scales) and (most := int(machine.each(len(active)).max())):
-        taken = scales[done : done + max(min(done, machine.budget.wave // (most * _BYTES_TO_BUCKET)), 1)]
+        taken = scales[done : done + max(min(done, machine.budget.batch_bytes // (most * _BYTES_TO_BUCKET)), 1)]
         place = active // repetitions
         buckets = np.empty((len(taken), len(active)), np.int64)
         for row, (bits, cell) in zip(buckets, taken, strict=True):
@@ -160,10 +160,10 @@ def rank_grid(ranks: int) -> tuple[int, int]:
 def _measured(machine: Machine, points: Points, u: Ints, v: Ints) -> Iterator[Records]:
     """The edges with their lengths, dealt over a grid of ranks so that each sees about 2n / sqrt(ranks) points."""
     rows, columns = rank_grid(machine.ranks)
-    for wave in waves(machine, np.full(len(u), _BYTES_TO_SEND), "measuring edges"):
-        length = edge_lengths(machine, points, np.stack([u[wave], v[wave]], axis=1))
-        rank = scramble(u[wave]) % rows * columns + scramble(v[wave], salt=1) % columns
-        yield Route(machine, records(u=u[wave], v=v[wave], length=length), rank.astype(np.int64)).rows
+    for batch in batches(machine, np.full(len(u), _BYTES_TO_SEND), "measuring edges"):
+        length = edge_lengths(machine, points, np.stack([u[batch], v[batch]], axis=1))
+        rank = scramble(u[batch]) % rows * columns + scramble(v[batch], salt=1) % columns
+        yield Scatter(machine, records(u=u[batch], v=v[batch], length=length), rank.astype(np.int64)).rows
 
 
 def memory_need(shape: Shape, epsilon: float) -> int:

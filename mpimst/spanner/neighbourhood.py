@@ -11,8 +11,8 @@ from mpimst.base.options import Options
 from mpimst.geometry.points import Points, reachability
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
-from mpimst.spanner.cells import edges_to
 from mpimst.spanner.cores import core_distances
+from mpimst.spanner.ivf import edges_to
 from mpimst.spanner.lists import NeighbourLists
 from mpimst.spanner.tuning import Tuning
 

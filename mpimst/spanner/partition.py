@@ -23,15 +23,15 @@ from mpimst.arrays.hashing import Rng
 from mpimst.geometry.distances import gather
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, spanning_trees
+from mpimst.mpc.batches import RowsOfJobs, ghost_batches
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route
+from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.shares import own_range
 from mpimst.mpc.table import reduce_by_key
-from mpimst.mpc.waves import Groups, loans
 from mpimst.spanner.descent import Level, descend, node_packing
 from mpimst.spanner.pivots import LLOYD_STEPS, SAMPLE_PER_PIVOT, count_children, count_depths, k_means
-from mpimst.spanner.tuning import MAX_CELL_SIZE
+from mpimst.spanner.tuning import MAX_LIST_SIZE
 
 HOME_BEAM = 2  # coarse cells in which a point looks for its home
 
@@ -43,7 +43,7 @@ class Division(NamedTuple):
 
 
 def partition(machine: Machine, points: Points, ids: Ints, rng: Rng) -> Division:
-    """Of the points `ids`, into cells of at most MAX_CELL_SIZE.
+    """Of the points `ids`, into cells of at most MAX_LIST_SIZE.
 
     Down to the depth that even splits would need, a point may cross into a neighbour's child. Below that, a split
     that leaves most of a cell in one child is a strike. After one strike the pivots are not moved, since means drift
@@ -63,7 +63,7 @@ def partition(machine: Machine, points: Points, ids: Ints, rng: Rng) -> Division
             before = size
             size = reduce_by_key(machine, home, np.ones(len(ids), np.int64), np.add)
             strikes = np.where((size > 0.75 * before) & (depth > planned or depth == 1), strikes + 1, 0)
-        if not machine.any((size > MAX_CELL_SIZE).any()):
+        if not machine.any((size > MAX_LIST_SIZE).any()):
             break
         sample = _sample(points, ids, home, size, strikes, planned - depth, rng.derive("sample", depth))
         levels.append(
@@ -80,7 +80,7 @@ def partition(machine: Machine, points: Points, ids: Ints, rng: Rng) -> Division
 
 def _sample(points: Points, ids: Ints, home: Ints, size: Ints, strikes: Array, depths: int, rng: Rng) -> Records:
     """Of each large cell, some points for each of its `children`, with the lots that `k_means` takes."""
-    large = np.flatnonzero(size > MAX_CELL_SIZE)
+    large = np.flatnonzero(size > MAX_LIST_SIZE)
     lot = rng.uniform(ids[large]) * size[large]
     chosen = np.flatnonzero(lot < SAMPLE_PER_PIVOT * np.minimum(size[large] // 100, 512))  # which spares the powers
     large = large[chosen]
@@ -104,14 +104,14 @@ def _split_root(points: Points, sample: Records, size: int) -> Level:
 
 def _split(machine: Machine, points: Points, sample: Records, cells: int) -> Level:
     """The level below one of so many `cells`. Each large one's sample goes to a rank, which moves its pivots."""
-    sample = Route(machine, sample, sample["cell"] % machine.ranks).rows  # a hash would deal so few unevenly
+    sample = Scatter(machine, sample, sample["cell"] % machine.ranks).rows  # a hash would deal so few unevenly
     sample = sample.take(order_by(sample["cell"]))
     sizes = run_sizes(run_starts(sample["cell"]))
     found = [gather(Selection.of(points.local[:0]))]
     samples = pieces(sample, sizes)
-    for jobs, loan, _ in loans(points, [Groups(sample["point"], sizes)]):
-        with loan.rows() as store:
-            for places, some in zip(pieces(loan.places, sizes[jobs]), samples, strict=False):
+    for jobs, ghosts, _ in ghost_batches(points, [RowsOfJobs(sample["point"], sizes)]):
+        with ghosts.rows() as store:
+            for places, some in zip(pieces(ghosts.places, sizes[jobs]), samples, strict=False):
                 count, steps = some[["children", "steps"]][0].item()
                 found.append(k_means(machine.alone(), Selection(store, places), some["lot"], count, steps))
     counts = np.array(list(map(len, found[1:])), np.int64)
@@ -125,10 +125,10 @@ def _split(machine: Machine, points: Points, sample: Records, cells: int) -> Lev
 def _numbered(machine: Machine, cells: int, split: Ints, counts: Ints, first_row: int) -> tuple[Distributed, Ints, int]:
     """A level's `children`, the first child of each of this rank's `split` cells, and their number. Four rounds."""
     children = Distributed(machine, np.ones((len(range(*own_range(machine, cells))), 3), np.int64))
-    route = Route(machine, np.stack([split, counts, first_row + bounds(counts)[:-1]], axis=1), children.owner(split))
+    route = Scatter(machine, np.stack([split, counts, first_row + bounds(counts)[:-1]], axis=1), children.owner(split))
     places = route.rows[:, 0] - children.start
     children.local[places] = route.rows
     ends = bounds(children.local[:, 1])
     totals = machine.each(ends[-1])
     children.local[:, 0] = totals[: machine.rank].sum() + ends[:-1]
-    return children, route.back(children.local[places, 0]), int(totals.sum())
+    return children, route.reverse(children.local[places, 0]), int(totals.sum())

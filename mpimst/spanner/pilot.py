@@ -11,7 +11,7 @@ from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, compare
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.shares import even_waves
+from mpimst.mpc.shares import even_batches
 from mpimst.mpc.table import reduce_by_key
 from mpimst.spanner.descent import coarse_levels, nearest_cells, node_packing
 from mpimst.spanner.lists import KeyPacking, NeighbourLists
@@ -119,14 +119,14 @@ def _turns(points: Points, cells: Cells, ids: Ints, most: int, beams: list[int])
     """For each beam, at how many visits the first of each row of `ids` would meet each other; `most` + 1 if at none."""
     packing = node_packing(points)
     turns = np.empty((len(beams), len(ids), NEAREST), np.int64)
-    for wave in even_waves(points.machine, len(ids), 2 * ids.shape[1] * points.row_bytes):
-        rows = points.take(ids[wave].ravel())
-        homes = cells.home.take(ids[wave])[..., None]
+    for batch in even_batches(points.machine, len(ids), 2 * ids.shape[1] * points.row_bytes):
+        rows = points.take(ids[batch].ravel())
+        homes = cells.home.take(ids[batch])[..., None]
         for of_beam, beam in zip(turns, beams, strict=True):
             keys = nearest_cells(cells.levels, rows, np.arange(len(rows)), most + 1, beam, packing.mask)
-            near = packing.ids(keys).reshape(*ids[wave].shape, keys.shape[1])
+            near = packing.ids(keys).reshape(*ids[batch].shape, keys.shape[1])
             met = (near[:, :1] == homes[:, 1:]) | (near[:, 1:] == homes[:, :1])
             met[..., :1] |= homes[:, :1] == homes[:, 1:]
-            of_beam[wave] = np.where(met.any(axis=2), met.argmax(axis=2), most + 1)
+            of_beam[batch] = np.where(met.any(axis=2), met.argmax(axis=2), most + 1)
         del rows
     return turns

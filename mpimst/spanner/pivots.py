@@ -21,9 +21,9 @@ from mpimst.arrays import (
 )
 from mpimst.geometry.distances import gather, working_type
 from mpimst.geometry.distances_loops import add_rows
-from mpimst.geometry.quantized import nearest, room_need
+from mpimst.geometry.quantized import nearest, workspace_need
 from mpimst.mpc.machine import Machine
-from mpimst.spanner.tuning import CELL_SIZE
+from mpimst.spanner.tuning import LIST_SIZE
 
 SAMPLE_PER_PIVOT = 24
 LLOYD_STEPS = 4
@@ -42,8 +42,8 @@ def max_children(d: int) -> int:
 
 
 def count_depths(size: int, d: int) -> int:
-    """How many even splits, one below the other, bring a cell down to about CELL_SIZE."""
-    return max(math.ceil(math.log2(max(math.ceil(size / CELL_SIZE / 1.25), 1)) / math.log2(max_children(d))), 1)
+    """How many even splits, one below the other, bring a cell down to about LIST_SIZE."""
+    return max(math.ceil(math.log2(max(math.ceil(size / LIST_SIZE / 1.25), 1)) / math.log2(max_children(d))), 1)
 
 
 def count_children(size: Array, d: int, depths: int) -> Ints:
@@ -52,7 +52,7 @@ def count_children(size: Array, d: int, depths: int) -> Ints:
     All cells of a level have the same `depths`, however uneven they are. The pivot of a large cell is far from its
     points, and would lose against those of small cells in a ranking.
     """
-    cells = np.ceil(size / CELL_SIZE)
+    cells = np.ceil(size / LIST_SIZE)
     most = max_children(d)
     if depths > 1:
         cells = np.ceil((cells / min(_LAST_FAN_OUT, most)) ** (1 / (depths - 1)))
@@ -76,7 +76,7 @@ def k_means(machine: Machine, rows: Selection, lots: Floats, count: int, steps: 
 def k_means_need(count: int, d: int, itemsize: int) -> int:
     """Bytes beside the rows: the centres, and the most that any step adds to those."""
     centres = count * d * max(itemsize, 4)
-    to_assign = room_need(count, d, itemsize) + max(_CHUNK_BYTES, centres)
+    to_assign = workspace_need(count, d, itemsize) + max(_CHUNK_BYTES, centres)
     to_order = count * (16 * d + 26 * count)  # two arrays of float64 like the rows, and three and a bit over all pairs
     return centres + max(to_assign, to_order)
 

@@ -12,8 +12,8 @@ from mpimst.geometry.points import Duplicates, Points
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.permutation import permute
-from mpimst.mpc.route import Route
 from mpimst.mpc.scan import index
+from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.shares import own_range
 from mpimst.mpc.sort import Sorting
 from mpimst.spanner.descent import Level
@@ -46,7 +46,7 @@ def place(
     home[distinct] = cell
     del cell
     sorting = Sorting(machine, records(home=home), "home")
-    position = sorting.back(index(machine, len(sorting.rows)))
+    position = sorting.reverse(index(machine, len(sorting.rows)))
     del sorting
     first = Distributed(machine, position).take(first)
     permute(
@@ -63,7 +63,7 @@ def _spans(machine: Machine, home: Ints, count: int) -> Distributed:
     """Four rounds."""
     spans = Distributed(machine, np.zeros((len(range(*own_range(machine, count))), 2), np.int64))
     here = np.stack(np.unique_counts(home), axis=1)
-    cells, sizes = Route(machine, here, spans.owner(here[:, 0])).rows.T
+    cells, sizes = Scatter(machine, here, spans.owner(here[:, 0])).rows.T
     np.add.at(spans.local[:, 1], cells - spans.start, sizes)
     ends = bounds(spans.local[:, 1])
     spans.local[:, 0] = machine.each(ends[-1])[: machine.rank].sum() + ends[:-1]

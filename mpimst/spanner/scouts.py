@@ -12,10 +12,10 @@ import numpy as np
 from mpimst.arrays import Ints, Records, Selection, order_by, ranges, records, run_sizes, run_starts, select
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, scan
+from mpimst.mpc.batches import RowsOfJobs, ghost_batches
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route
 from mpimst.mpc.scan import roll
-from mpimst.mpc.waves import Groups, loans
+from mpimst.mpc.scatter import Scatter
 from mpimst.spanner.descent import coarse_levels, descend, nearest_cells, node_packing
 from mpimst.spanner.lists import KeyPacking, edges_of
 from mpimst.spanner.placement import Cells
@@ -76,14 +76,14 @@ def _hop(machine: Machine, points: Points, cells: Cells, scouts: Records) -> tup
     """The scouts that set out from the points found, and the edges to those."""
     start, size = cells.spans.take(_leaves(points, cells, scouts)).T
     scouts = select(records(scout=scouts, start=start, size=size), size > 0)
-    scouts = Route(machine, scouts, points.owner(scouts["start"])).rows
+    scouts = Scatter(machine, scouts, points.owner(scouts["start"])).rows
     scouts = scouts.take(order_by(scouts["start"]))
     firsts, packing = run_starts(scouts["start"]), KeyPacking(points.length)
-    residents = Groups(ranges(scouts["start"][firsts], scouts["size"][firsts]), scouts["size"][firsts])
+    residents = RowsOfJobs(ranges(scouts["start"][firsts], scouts["size"][firsts]), scouts["size"][firsts])
     scouts = scouts["scout"]
-    visitors, found = Groups(scouts["point"].copy(), run_sizes(firsts)), [start[:0]]
-    for jobs, loan, places in loans(points, [visitors, residents]):
-        with loan.rows() as store:
+    visitors, found = RowsOfJobs(scouts["point"].copy(), run_sizes(firsts)), [start[:0]]
+    for jobs, ghosts, places in ghost_batches(points, [visitors, residents]):
+        with ghosts.rows() as store:
             sides = zip(places, (visitors.cut(jobs), residents.cut(jobs)), strict=True)
             asking, hosts = (Members(Selection(store, some), *groups) for some, groups in sides)
             found.append(scan(asking, hosts, packing.mask))

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from mpimst.base.options import Options
 
-CELL_SIZE = 200  # the aim
-MAX_CELL_SIZE = 768
+LIST_SIZE = 200  # the aim
+MAX_LIST_SIZE = 768
 INSIDE = 5  # neighbours that a point keeps in its own cell, at least
 
 

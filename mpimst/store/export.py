@@ -56,7 +56,7 @@ def write_table(machine: Machine, file: BinaryIO, suffix: str, name: str, rows: 
     else:
         file.write(f"NAME : {name}\nTYPE : TOUR\nDIMENSION : {table.length}\nTOUR_SECTION\n".encode())
     line = ",".join("%r" if column == "weight" else "%d" for column in columns) + "\n"
-    for part in chunks(table.length, machine.budget.wave // (16 * row_bytes(rows) + 64)):
+    for part in chunks(table.length, machine.budget.batch_bytes // (16 * row_bytes(rows) + 64)):
         piece = table.take(np.arange(part.start, part.start if machine.rank else part.stop))
         if suffix in (".npy", ".h5"):
             file.write(piece.tobytes())

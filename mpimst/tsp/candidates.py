@@ -5,8 +5,8 @@ import numpy as np
 from mpimst.arrays import HIGHEST, Array, Ints, Records, chunks
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
+from mpimst.mpc.batches import batches
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.waves import waves
 from mpimst.spanner.lists import KeyPacking, NeighbourLists
 from mpimst.spanner.neighbourhood import NEAREST
 
@@ -23,7 +23,7 @@ def candidates(machine: Machine, points: Points, neighbours: NeighbourLists, edg
 
     edges: this rank's share of the tree, with `ends` and `weight`.
 
-    Three rounds, and one for each wave. Memory: linear in the local rows.
+    Three rounds, and one for each batch. Memory: linear in the local rows.
     """
     packing = neighbours.packing
     keys = np.hstack(
@@ -44,8 +44,8 @@ def _with_reverse_neighbours(machine: Machine, points: Points, neighbours: Neigh
     nearest = neighbours.keys[:, :NEAREST]
     lists = NeighbourLists(len(nearest), NEAREST + _REVERSE_NEIGHBOURS, neighbours.packing)
     lists.keys[:, :NEAREST] = nearest
-    for wave in waves(machine, np.full(len(nearest), NEAREST * BYTES_PER_REVERSE_EDGE), "candidates"):
-        lists.answer(points, wave, nearest[wave])
+    for batch in batches(machine, np.full(len(nearest), NEAREST * BYTES_PER_REVERSE_EDGE), "candidates"):
+        lists.answer(points, batch, nearest[batch])
     return lists.keys
 
 

@@ -27,7 +27,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpimst.host.compiler.declare import Doubles1, Doubles2, Smalls1, Smalls2, helper
+from mpimst.host.compiler.declare import Float64s1D, Float64s2D, Int32s1D, Int32s2D, helper
 from mpimst.tsp.lengths_loops import Cities, edge_length
 from mpimst.tsp.path_loops import NO_TOUR_EDGE, Location, Path, locate, open_tour, reverse_prefix
 from mpimst.tsp.tour_loops import FIXED, ArrayTour, tour_neighbour, unsigned
@@ -44,15 +44,15 @@ _NO_SIDE = 0
 class Candidates(NamedTuple):
     """The edges that a move may add, shortest first. A short row is padded with the city itself at infinite length."""
 
-    city: Smalls2  # by city and column: the other end
-    length: Doubles2  # by city and column
+    city: Int32s2D  # by city and column: the other end
+    length: Float64s2D  # by city and column
 
 
 class ClosingCache(NamedTuple):
     """Each city's latest closing edge. The chains from one t1 measure the same ones again and again."""
 
-    t1: Smalls1  # by city: the other end, or -1
-    length: Doubles1  # by city
+    t1: Int32s1D  # by city: the other end, or -1
+    length: Float64s1D  # by city
 
     @classmethod
     def empty(cls, size: int) -> "ClosingCache":

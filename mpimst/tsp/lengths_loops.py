@@ -7,7 +7,7 @@ import numpy as np
 
 from mpimst.arrays import Floats, Ints
 from mpimst.geometry.distances_loops import careful_distance, squared_distance
-from mpimst.host.compiler.declare import Doubles1, Ints1, Reals2, helper, kernel
+from mpimst.host.compiler.declare import Float64s1D, Int64s1D, Reals2D, helper, kernel
 from mpimst.host.compiler.vectors import prefetch
 
 _SHORT_ROW = 3  # coordinates, up to which a plain loop takes the place of the vector instructions
@@ -20,7 +20,7 @@ _PREFETCH_AHEAD = 4  # pairs
 class Cities(NamedTuple):
     """The cities of a part, numbered from 0."""
 
-    rows: Reals2  # by city: its coordinates
+    rows: Reals2D  # by city: its coordinates
     squared: int  # whether a length is the squared distance, which between unit rows is twice the cosine distance
 
     def lengths(self, u: Ints, v: Ints) -> Floats:
@@ -48,7 +48,7 @@ def edge_length(cities: Cities, u: int, v: int) -> float:
 
 
 @kernel
-def measure_pairs(cities: Cities, u: Ints1, v: Ints1, lengths: Doubles1) -> None:
+def measure_pairs(cities: Cities, u: Int64s1D, v: Int64s1D, lengths: Float64s1D) -> None:
     for i in range(len(lengths)):
         prefetch(cities.rows[v[min(i + _PREFETCH_AHEAD, len(v) - 1)]])
         lengths[i] = edge_length(cities, u[i], v[i])

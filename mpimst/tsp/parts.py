@@ -42,9 +42,9 @@ def tiles(machine: Machine, points: Points, order: Ints, count: int, rng: Rng) -
     """
     x, y = _sortable_projection(machine, points, order[::_RUN], rng).T
     by_x = Sorting(machine, records(x=x), "x")
-    strip = by_x.back(stretches(machine, len(by_x.rows), math.isqrt(count), rng.derive("x")))
+    strip = by_x.reverse(stretches(machine, len(by_x.rows), math.isqrt(count), rng.derive("x")))
     by_y = Sorting(machine, records(strip=strip, y=y), "strip", "y")
-    tile_of_run = by_y.back(stretches(machine, len(by_y.rows), count, rng.derive("y")))
+    tile_of_run = by_y.reverse(stretches(machine, len(by_y.rows), count, rng.derive("y")))
     return tile_of_run.repeat(_RUN)[: len(order)]
 
 
@@ -52,7 +52,7 @@ def ends_of_longest_edges(machine: Machine, points: Points, order: Ints, count: 
     """Whether each city is an end of one of the `count` longest tour edges."""
     lengths = tour_edge_lengths(machine, points, order)
     longest_first = Sorting(machine, records(key=-lengths.view(np.int64)), "key")  # lengths sort as their bits do
-    is_long = longest_first.back(index(machine, len(longest_first.rows)) < count)  # the edge that leads to each city
+    is_long = longest_first.reverse(index(machine, len(longest_first.rows)) < count)  # the edge that leads to each city
     table = Distributed(machine, is_long)
     next_is_long = table.take((table.ids() + 1) % table.length)
     return is_long | next_is_long

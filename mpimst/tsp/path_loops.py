@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpimst.host.compiler.declare import Doubles1, Ints2, Smalls1, helper
+from mpimst.host.compiler.declare import Float64s1D, Int32s1D, Int64s2D, helper
 from mpimst.tsp.lengths_loops import Cities, edge_length
 from mpimst.tsp.tour_loops import ArrayTour, UndoLog, log_range, unsigned, wrap
 
@@ -32,7 +32,7 @@ NO_TOUR_EDGE = 0  # in place of a direction
 class Path(NamedTuple):
     """All cities in some order. The array `segments` is changed in place, so there is one path at a time."""
 
-    segments: Ints2  # by segment, in the path's order: FIRST and LAST. It is reversed if LAST is the lower
+    segments: Int64s2D  # by segment, in the path's order: FIRST and LAST. It is reversed if LAST is the lower
     used: int  # rows of `segments`
     origin: int  # the slot at offset 0
     direction: int  # in which offsets are counted
@@ -52,8 +52,8 @@ class Location(NamedTuple):
 class Buffer(NamedTuple):
     """Room for the cities that `write_path` moves, in their new order."""
 
-    city: Smalls1
-    length_before: Doubles1  # of the edge that leads to that city
+    city: Int32s1D
+    length_before: Float64s1D  # of the edge that leads to that city
 
     @classmethod
     def empty(cls, size: int) -> "Buffer":

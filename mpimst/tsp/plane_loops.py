@@ -1,6 +1,6 @@
 """Quadrant neighbours in the plane, by a scan along x."""
 
-from mpimst.host.compiler.declare import Doubles2, Ints2, kernel
+from mpimst.host.compiler.declare import Float64s2D, Int64s2D, kernel
 
 # Points scanned on each side, at most. On a line two quadrants are empty all the way, and the scan would be quadratic.
 _MOST_SCANNED = 1024
@@ -8,7 +8,7 @@ _FAR = 1e300  # above any squared distance
 
 
 @kernel
-def quadrant_neighbours(xy: Doubles2, nearest: Ints2) -> None:
+def quadrant_neighbours(xy: Float64s2D, nearest: Int64s2D) -> None:
     """Find each point's nearest neighbour in each of the four quadrants around it.
 
     xy: (points, 2), in order of x.

@@ -10,7 +10,7 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
 from mpimst.mpc.sort import sort
 from mpimst.mpc.table import reduce_by_key
-from mpimst.store.bookmark import Bookmark
+from mpimst.store.stage_checkpoint import StageCheckpoint
 from mpimst.tsp.best import MOST_CITIES, best_order
 from mpimst.tsp.schedule import run_sweeps
 from mpimst.tsp.shortcut import Order, tour_length
@@ -25,7 +25,7 @@ def polished(
     candidates: Array,
     level: int,
     rng: Rng,
-    bookmark: Bookmark,
+    checkpoint: StageCheckpoint,
 ) -> Order:
     """A tour of all points that is shorter than `tour`, or else `tour` itself.
 
@@ -35,7 +35,7 @@ def polished(
 
     The rounds and the memory are those of `DistributedTour.sweep`, for each of the sweeps in schedule.py.
     """
-    order = _polished_order(machine, points, tour.stops, first_equal, candidates, level, rng, bookmark)
+    order = _polished_order(machine, points, tour.cities, first_equal, candidates, level, rng, checkpoint)
     length = tour_length(machine, points, order)
     return Order(order, length) if length < tour.length else tour
 
@@ -48,7 +48,7 @@ def _polished_order(
     candidates: Array,
     level: int,
     rng: Rng,
-    bookmark: Bookmark,
+    checkpoint: StageCheckpoint,
 ) -> Ints:
     if points.is_cosine and points.length <= MOST_CITIES:  # with no triangle inequality, equal rows may do better apart
         return best_order(machine, points, order)
@@ -60,7 +60,7 @@ def _polished_order(
     if tour.n <= MOST_CITIES:
         tour.cities["point"] = best_order(machine, points, tour.order)
     else:
-        run_sweeps(tour, level, rng, bookmark)
+        run_sweeps(tour, level, rng, checkpoint)
     if tour.n == points.length:
         return tour.order.copy()
     return _with_equal_rows(machine, points, tour.order, first_equal)

@@ -10,8 +10,8 @@ import numpy as np
 
 from mpimst.arrays import Records, records
 from mpimst.arrays.hashing import Rng
-from mpimst.store.bookmark import Bookmark
 from mpimst.store.checkpoint import State
+from mpimst.store.stage_checkpoint import StageCheckpoint
 from mpimst.tsp.parts import count_kept_together, ends_of_longest_edges, stretches, tiles
 from mpimst.tsp.search import Effort
 from mpimst.tsp.shortcut import tour_length
@@ -44,9 +44,9 @@ _STRETCH_KICKS_PER_CITY = 0.002  # times _KICK_GROWTH ** level
 _TYPICAL_CANDIDATE = 3  # the column of the fourth nearest neighbour, in the middle of a city's list
 
 
-def run_sweeps(tour: DistributedTour, level: int, rng: Rng, bookmark: Bookmark) -> None:
-    """Shorten the tour in place, at a `level` of --polish. A run that was stopped goes on from the bookmark."""
-    state = bookmark.open()
+def run_sweeps(tour: DistributedTour, level: int, rng: Rng, checkpoint: StageCheckpoint) -> None:
+    """Shorten the tour in place, at a `level` of --polish. A run that was stopped goes on from the checkpoint."""
+    state = checkpoint.open()
     if state is None:
         parts = stretches(tour.machine, len(tour.order), tour.part_count(FIRST_PART_CITIES), rng)
         tour.sweep(parts, Effort(_SHALLOW, 0, rng))
@@ -61,7 +61,7 @@ def run_sweeps(tour: DistributedTour, level: int, rng: Rng, bookmark: Bookmark) 
 
     schedule = _tile_passes if uses_tiles else _stretch_sweeps
     for step in schedule(tour, steps_done, level, rng.derive("sweeps")):
-        bookmark.mark(partial(_saved_state, tour.cities, uses_tiles, step))
+        checkpoint.mark(partial(_saved_state, tour.cities, uses_tiles, step))
 
 
 def _saved_state(cities: Records, uses_tiles: bool, steps_done: int) -> State:

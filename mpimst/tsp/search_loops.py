@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpimst.arrays import Bools
-from mpimst.host.compiler.declare import Flags1, Ints1, Ints2, Smalls1, helper, kernel
+from mpimst.host.compiler.declare import Bools1D, Int32s1D, Int64s1D, Int64s2D, helper, kernel
 from mpimst.tsp.chain_loops import LEAST_GAIN, Candidates, ClosingCache, find_chain, most_segments
 from mpimst.tsp.lengths_loops import Cities
 from mpimst.tsp.path_loops import FIRST, LAST, Buffer, Path, end_slot, longest_segment, write_path
@@ -34,10 +34,10 @@ _WALK_STEPS = 10  # from one of those edges to the next. A short walk keeps the 
 class ActiveQueue(NamedTuple):
     """The cities whose don't-look bit is off, first in and first out. Each is in it at most once."""
 
-    ring: Smalls1  # a circular buffer, with room for all cities
-    is_queued: Flags1  # by city
-    front: Ints1  # one number: the index in `ring` of the next city
-    waiting: Ints1  # one number: of cities in the queue
+    ring: Int32s1D  # a circular buffer, with room for all cities
+    is_queued: Bools1D  # by city
+    front: Int64s1D  # one number: the index in `ring` of the next city
+    waiting: Int64s1D  # one number: of cities in the queue
 
     @classmethod
     def of(cls, is_active: Bools) -> "ActiveQueue":
@@ -50,8 +50,8 @@ class ActiveQueue(NamedTuple):
 class Workspace(NamedTuple):
     """The search's scratch arrays, since a kernel allocates nothing."""
 
-    segments: Ints2  # of the path that is being tried
-    cuts: Ints1  # the slots after which a double bridge cuts the tour, in rising order
+    segments: Int64s2D  # of the path that is being tried
+    cuts: Int64s1D  # the slots after which a double bridge cuts the tour, in rising order
     cache: ClosingCache
     buffer: Buffer
     log: UndoLog

@@ -12,7 +12,7 @@ from mpimst.mpc.table import reduce_by_key
 
 
 class Order(NamedTuple):
-    stops: Ints  # this rank's piece of the tour: the point id of each city
+    cities: Ints  # this rank's piece of the tour: the point id of each city
     length: float  # of the whole tour
 
 

@@ -16,11 +16,11 @@ from mpimst.arrays import (
     select,
 )
 from mpimst.geometry.points import Points
+from mpimst.mpc.batches import RowsOfJobs, ghost_batches
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route, in_order
 from mpimst.mpc.scan import index
-from mpimst.mpc.waves import Groups, loans
-from mpimst.spanner.tuning import MAX_CELL_SIZE
+from mpimst.mpc.scatter import Scatter, in_order
+from mpimst.spanner.tuning import MAX_LIST_SIZE
 from mpimst.tsp.fragments import as_fragments
 from mpimst.tsp.patching import NO_PATCHES, patch_cycles
 from mpimst.tsp.search import BYTES_PER_CITY, Effort, Searched, search_part
@@ -28,7 +28,7 @@ from mpimst.tsp.search import BYTES_PER_CITY, Effort, Searched, search_part
 NO_PART = -1  # for a city that a sweep leaves as it is
 
 # A part of so many cities always fits: the least budget has room for the rows of the spanner's largest IVF list.
-ALWAYS_FITS = MAX_CELL_SIZE
+ALWAYS_FITS = MAX_LIST_SIZE
 
 # For each point of a rank's share: memory that the least budget holds for the Euler tour, and that a sweep leaves
 # free for its part. tests/tsp/test_memory.py checks it against the measured peak.
@@ -70,7 +70,7 @@ class DistributedTour:
         ranks = self.machine.ranks
         working_row_bytes = points.d * max(points.local.itemsize, np.dtype(np.float32).itemsize)
         city_bytes = points.row_bytes + working_row_bytes + BYTES_PER_CITY
-        room = self.machine.budget.wave + SPARE_BYTES_PER_POINT * points.share
+        room = self.machine.budget.batch_bytes + SPARE_BYTES_PER_POINT * points.share
         part_size = min(most_cities, max(room // city_bytes, ALWAYS_FITS))
 
         parts_per_rank = -(-self.n // (ranks * part_size))
@@ -82,8 +82,8 @@ class DistributedTour:
 
         part_of_city: by local position, a number from 0, or NO_PART.
 
-        Five rounds, three for each wave of parts, and those of `patch_cycles`.
-        Memory: a few records for each local city, and the rows of one wave of parts.
+        Five rounds, three for each batch of parts, and those of `patch_cycles`.
+        Memory: a few records for each local city, and the rows of one batch of parts.
         """
         machine = self.machine
         fragments, patches, local_gain = self._search_parts(part_of_city, effort)
@@ -110,16 +110,18 @@ class DistributedTour:
         cities_so_far = len(fragments[0])
 
         # The parts go to the ranks in rotation. Both steps are stable, so a part's cities stay in the tour's order.
-        cities = Route(machine, select(cities, is_in_part), part_of_city[is_in_part] % machine.ranks).rows
+        cities = Scatter(machine, select(cities, is_in_part), part_of_city[is_in_part] % machine.ranks).rows
         cities = cities.take(order_by(cities["part"]))
         part_sizes = run_sizes(run_starts(cities["part"]))
         parts = pieces(cities, part_sizes)
 
-        # Each wave fetches the rows and the candidates of as many parts as the budget allows.
-        for wave, loan, _ in loans(points, [Groups(cities["point"], part_sizes)], row_bytes(self.candidates)):
-            candidate_store = RowStore(self.candidates, loan.of(self.candidates))
-            with loan.rows() as row_store:
-                for store_indices in pieces(loan.places, part_sizes[wave]):
+        # Each batch fetches the rows and the candidates of as many parts as the budget allows.
+        for batch, ghosts, _ in ghost_batches(
+            points, [RowsOfJobs(cities["point"], part_sizes)], row_bytes(self.candidates)
+        ):
+            candidate_store = RowStore(self.candidates, ghosts.of(self.candidates))
+            with ghosts.rows() as row_store:
+                for store_indices in pieces(ghosts.places, part_sizes[batch]):
                     machine.heed_signals()
                     rows = Selection(row_store, store_indices)
                     candidates = candidate_store.take(store_indices).astype(np.int64)

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpimst.arrays import Floats
-from mpimst.host.compiler.declare import Doubles1, Ints1, Smalls1, helper
+from mpimst.host.compiler.declare import Float64s1D, Int32s1D, Int64s1D, helper
 
 FIXED = -1.0  # stands for the length of an edge that no move may remove
 
 
 class ArrayTour(NamedTuple):
-    city_at: Smalls1  # by slot
-    slot_of: Smalls1  # by city
-    length_after: Doubles1  # by slot: the length of the tour edge to the next slot, or FIXED
+    city_at: Int32s1D  # by slot
+    slot_of: Int32s1D  # by city
+    length_after: Float64s1D  # by slot: the length of the tour edge to the next slot, or FIXED
 
     @classmethod
     def in_order(cls, length_after: Floats) -> "ArrayTour":
@@ -29,11 +29,11 @@ class ArrayTour(NamedTuple):
 class UndoLog(NamedTuple):
     """The tour as it was at the last commit, and the ranges of slots that have been written since."""
 
-    city_at: Smalls1  # by slot
-    length_after: Doubles1  # by slot
-    range_start: Smalls1  # by range: its first slot
-    range_size: Smalls1  # by range: its number of slots, which may run past the end of the array and wrap round
-    range_count: Ints1  # one number
+    city_at: Int32s1D  # by slot
+    length_after: Float64s1D  # by slot
+    range_start: Int32s1D  # by range: its first slot
+    range_size: Int32s1D  # by range: its number of slots, which may run past the end of the array and wrap round
+    range_count: Int64s1D  # one number
 
     @classmethod
     def of(cls, tour: ArrayTour) -> "UndoLog":

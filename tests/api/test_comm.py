@@ -25,7 +25,7 @@ def numbered(labels):
 
 def test_shares_join_to_the_result_of_one_process(layout, monkeypatch):
     alone, mine = once(lambda: mpimst.solve(SMALL, polish=0)), split(SMALL, layout)
-    monkeypatch.setattr(Budget, "wave", 2000)
+    monkeypatch.setattr(Budget, "batch_bytes", 2000)
     result = mpimst.solve(mine, comm=world(), polish=0)
     assert np.array_equal(mine, split(SMALL, layout))
     for name in ("edges", "weights", "euler", "tour"):

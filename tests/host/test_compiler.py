@@ -8,12 +8,12 @@ import sys
 import numpy as np
 import pytest
 
-from mpimst.host.compiler.declare import Ints1, kernel
+from mpimst.host.compiler.declare import Int64s1D, kernel
 
 # Each branch reads or writes as far as it may when `beyond` is 0, and one element further when it is 1.
 EDGES = """
 import numpy as np
-from mpimst.host.compiler.declare import Bytes2, Doubles1, Smalls1, Smalls2, helper, kernel
+from mpimst.host.compiler.declare import UInt8s2D, Float64s1D, Int32s1D, Int32s2D, helper, kernel
 from mpimst.host.compiler.vectors import WIDTH, load_whole, load_word, multiply_tile, spread, store_whole, total
 
 @helper
@@ -21,7 +21,7 @@ def element(row, at):
     return row[at]
 
 @kernel
-def touch(how: int, beyond: int, row: Doubles1, data: Bytes2, tile: Smalls2, starts: Smalls1) -> None:
+def touch(how: int, beyond: int, row: Float64s1D, data: UInt8s2D, tile: Int32s2D, starts: Int32s1D) -> None:
     if how == 0:
         row[0] = element(row, len(row) - 1 + beyond)
     elif how == 1:
@@ -39,7 +39,7 @@ def call(how, beyond):
 
 
 @kernel
-def count(values: Ints1) -> int:
+def count(values: Int64s1D) -> int:
     return len(values)
 
 

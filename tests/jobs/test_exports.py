@@ -38,7 +38,7 @@ def read(path, name):
 )
 def test_exports(out, tmp_path, what, suffix, ranks):
     result, path = mpimst.load(out), tmp_path / f"file{suffix}"
-    in_pieces = patched("from mpimst.host.budget import Budget\nBudget.wave = 9000")
+    in_pieces = patched("from mpimst.host.budget import Budget\nBudget.batch_bytes = 9000")
     assert launch("export", out, what, "-o", path, ranks=ranks, program=in_pieces).returncode == 0
     wanted = {"tree": np.column_stack([result.edges, result.weights]), "linkage": result.linkage(), "tour": result.tour}
     assert np.array_equal(read(path, what), wanted[what])

@@ -51,7 +51,7 @@ def stages(out):
 @pytest.mark.parametrize(
     ("place", "ranks", "first"),
     [
-        ("outline.cells_spanner", 2, "spanner"),
+        ("outline.ivf_spanner", 2, "spanner"),
         pytest.param("methods.spanning_forest", 4, "boruvka", marks=pytest.mark.each_mpi),
         ("outline.euler_tour", None, "euler tour"),
         ("run.result.write_aside", 2, "tsp tour"),

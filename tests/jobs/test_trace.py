@@ -34,13 +34,13 @@ def test_every_rank_knows_the_least_and_greatest_load_of_each_round_at_no_extra_
 
 
 @pytest.mark.mpi
-def test_each_wave_is_a_round_with_its_part_of_the_load(machine, monkeypatch):
-    monkeypatch.setattr(Budget, "wave", 2000)
+def test_each_batch_is_a_round_with_its_part_of_the_load(machine, monkeypatch):
+    monkeypatch.setattr(Budget, "batch_bytes", 2000)
     with machine.stage("gather"):
         send_to_rank_0(machine, 1000)
-    waves = 4 if machine.ranks > 1 else 1
+    batches = 4 if machine.ranks > 1 else 1
     loads = [row.greatest_load for row in machine.ledger.trace.rows()[:-1]]
-    assert loads == [8000 * (machine.ranks + 1) // waves] * waves
+    assert loads == [8000 * (machine.ranks + 1) // batches] * batches
 
 
 @pytest.mark.mpi

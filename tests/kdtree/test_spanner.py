@@ -31,7 +31,7 @@ CASES = {
 def test_the_tree_is_exact_and_the_same_on_any_ranks(machine, monkeypatch, case):
     rows, options, alone = CASES[case], Options(stop_after="tree"), new_machine(comm=MPI.COMM_SELF)
     wanted = once(lambda: solve(alone, Points(alone, rows.copy()), options)[0]["mst/edges"])
-    monkeypatch.setattr(Budget, "wave", 20_000)
+    monkeypatch.setattr(Budget, "batch_bytes", 20_000)
     found = solved(machine, rows, "uneven", stop_after="tree")
     np.testing.assert_allclose(found["mst/weights"], once(lambda: exact_weights(rows)), rtol=1e-7)
     assert np.array_equal(found["mst/edges"], wanted)

@@ -100,8 +100,8 @@ def test_a_tally_and_a_few_numbers_travel_in_the_header(machine):
 
 
 @several_ranks
-def test_rows_too_many_to_copy_go_in_waves(machine, monkeypatch):
-    monkeypatch.setattr(Budget, "wave", 5000)
+def test_rows_too_many_to_copy_go_in_batches(machine, monkeypatch):
+    monkeypatch.setattr(Budget, "batch_bytes", 5000)
     exchange_messages(machine, picked=True)
     assert machine.ledger.current.rounds > 2
 

@@ -5,12 +5,12 @@ from mpimst.arrays import Selection, records
 from mpimst.geometry.distances import gather
 from mpimst.host.budget import Budget
 from mpimst.mpc import scan
-from mpimst.mpc.distributed import Distributed, Loan
+from mpimst.mpc.batches import RowsOfJobs, ghost_batches
+from mpimst.mpc.distributed import Distributed, Ghosts
 from mpimst.mpc.permutation import permute
-from mpimst.mpc.route import Route
+from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.sort import Sorting, least_in_group, sort
 from mpimst.mpc.table import Table, reduce_by_key
-from mpimst.mpc.waves import Groups, loans
 from tests.support import rejoin, split
 
 pytestmark = pytest.mark.mpi
@@ -32,8 +32,8 @@ def test_sort_is_stable_and_answers_return(machine, layout, keys, values):
     rows = records(key=keys, fraction=values % 3 / 7, origin=np.arange(len(keys)))
     sorting = Sorting(machine, split(rows, layout), "key", "fraction")
     assert np.array_equal(rejoin(sorting.rows), rows[np.lexsort((rows["fraction"], keys))])
-    assert np.array_equal(rejoin(sorting.back(sorting.rows["origin"])), rows["origin"])
-    assert np.array_equal(sorting.forth(split(rows, layout)["origin"]), sorting.rows["origin"])
+    assert np.array_equal(rejoin(sorting.reverse(sorting.rows["origin"])), rows["origin"])
+    assert np.array_equal(sorting.forward(split(rows, layout)["origin"]), sorting.rows["origin"])
 
 
 @pytest.mark.parametrize("pattern", ["equal", "ascending", "descending", "random"])
@@ -98,10 +98,10 @@ def test_a_hot_key_is_combined_on_the_sender(machine):
 
 def test_route(machine, layout, values):
     mine = split(values, layout)
-    route = Route(machine, mine, mine % machine.ranks)
+    route = Scatter(machine, mine, mine % machine.ranks)
     assert np.array_equal(route.rows, values[values % machine.ranks == machine.rank])
     assert route.total == len(values)
-    assert np.array_equal(route.back(-route.rows), -mine)
+    assert np.array_equal(route.reverse(-route.rows), -mine)
 
 
 def test_spread(machine, layout):
@@ -113,18 +113,18 @@ def test_spread(machine, layout):
 def test_a_loan_moves_only_the_rows_of_others_and_can_send_them_back(machine, layout):
     table = Distributed(machine, split(np.arange(100.0)[:, None], layout))
     ids = np.random.default_rng(machine.rank).integers(100, size=60)
-    loan = Loan(table, *table.localized(ids))
-    with loan.rows() as store:
-        assert np.array_equal(gather(Selection(store, loan.places))[:, 0], ids)
-        assert store.borrowed[:, 0].tolist() == sorted(set(ids) - set(table.ids()))
-        places, returned = loan.back(-store.borrowed)
+    ghosts = Ghosts(table, *table.localized(ids))
+    with ghosts.rows() as store:
+        assert np.array_equal(gather(Selection(store, ghosts.places))[:, 0], ids)
+        assert store.ghosts[:, 0].tolist() == sorted(set(ids) - set(table.ids()))
+        places, returned = ghosts.reverse(-store.ghosts)
     assert np.array_equal(table.local[places], -returned)
-    assert len(store.borrowed) == 0
+    assert len(store.ghosts) == 0
 
 
-@pytest.mark.parametrize("wave", [300, 10**6])
-def test_rows_move_to_their_positions_in_place(machine, layout, monkeypatch, wave):
-    monkeypatch.setattr(Budget, "wave", wave)
+@pytest.mark.parametrize("batch", [300, 10**6])
+def test_rows_move_to_their_positions_in_place(machine, layout, monkeypatch, batch):
+    monkeypatch.setattr(Budget, "batch_bytes", batch)
     rows, positions = np.arange(1500, dtype=np.float16).reshape(-1, 3), np.random.default_rng(0).permutation(500)
     table, names = Distributed(machine, split(rows, layout)), split(np.arange(500), layout)
     permute(table, split(positions, layout), [table.local, names])
@@ -132,16 +132,16 @@ def test_rows_move_to_their_positions_in_place(machine, layout, monkeypatch, wav
     assert np.array_equal(rejoin(table.local), rows[positions.argsort()])
 
 
-def test_jobs_borrow_their_rows_in_waves_that_fit(machine, layout, monkeypatch):
-    monkeypatch.setattr(Budget, "wave", 1000)
+def test_jobs_borrow_their_rows_in_batches_that_fit(machine, layout, monkeypatch):
+    monkeypatch.setattr(Budget, "batch_bytes", 1000)
     rows = np.arange(500.0).reshape(-1, 5)
     table = Distributed(machine, split(rows, layout))
     sizes = np.arange(1, 12) if machine.rank != 1 else np.empty(0, np.int64)
     ids = np.arange(sizes.sum()) * 37 % 100
-    sides, found = (Groups(ids, sizes), Groups(ids[: len(sizes)], np.ones_like(sizes))), ([], [])
-    for _, loan, places in loans(table, sides):
-        with loan.rows() as store:
-            assert store.borrowed.nbytes <= 1000
+    sides, found = (RowsOfJobs(ids, sizes), RowsOfJobs(ids[: len(sizes)], np.ones_like(sizes))), ([], [])
+    for _, ghosts, places in ghost_batches(table, sides):
+        with ghosts.rows() as store:
+            assert store.ghosts.nbytes <= 1000
             for some, side in zip(places, found, strict=True):
                 side.append(store.take(some))
     for side, parts in zip(sides, found, strict=True):
@@ -152,7 +152,7 @@ def test_a_small_array_is_replicated_and_a_large_one_is_not(machine, layout, mon
     table = Distributed(machine, split(np.arange(100) * 2, layout))
     whole, rounds = table.replicated(), machine.ledger.current.rounds
     assert (whole.take(np.array([99, 3])).tolist(), machine.ledger.current.rounds) == ([198, 6], rounds)
-    monkeypatch.setattr(Budget, "wave", 1000)
+    monkeypatch.setattr(Budget, "batch_bytes", 1000)
     assert table.replicated().machine.ranks == machine.ranks
 
 

@@ -10,9 +10,9 @@ from mpimst.base.errors import StopError
 from mpimst.base.options import Options
 from mpimst.geometry.points import Points
 from mpimst.pipeline.outline import solve
-from mpimst.store.bookmark import Bookmark
 from mpimst.store.checkpoint import Checkpoints
 from mpimst.store.folder import CHECKPOINTS
+from mpimst.store.stage_checkpoint import StageCheckpoint
 from tests.support import DATASETS, assert_euler_tour, blobs, new_machine, once, rejoin, split
 
 pytestmark = pytest.mark.mpi
@@ -82,29 +82,29 @@ def test_checkpoints_of_points_in_another_order_are_translated(machine, folder, 
         ("polish", 12, Options(polish=2)),
     ],
 )
-def test_a_long_stage_that_is_stopped_at_every_bookmark_still_ends_with_the_same_result(
+def test_a_long_stage_that_is_stopped_at_every_checkpoint_still_ends_with_the_same_result(
     folder, monkeypatch, stage, d, options
 ):
-    rows, mark, stops = blobs(2500, d, clusters=2), Bookmark.mark, 0
-    monkeypatch.setattr("mpimst.spanner.visits._MOST_WORK", 50_000)
+    rows, mark, stops = blobs(2500, d, clusters=2), StageCheckpoint.mark, 0
+    monkeypatch.setattr("mpimst.spanner.probes._MOST_WORK", 50_000)
 
     def attempt(checkpoints=None):
         machine = checkpoints.machine if checkpoints else new_machine()
         with machine.agreed():
             return solve(machine, Points(machine, split(rows)), options, checkpoints)
 
-    def signalled(bookmark, state):
+    def signalled(checkpoint, state):
         nonlocal stops
-        machine = bookmark._checkpoints.machine
+        machine = checkpoint._checkpoints.machine
         values = state().values
         if machine.ledger.current.name == stage and values not in seen:  # each slot is just long enough to get further
             seen.append(values)
             machine.signals, stops = ["SIGUSR1"], stops + 1
         assert machine.ledger.current.name != stage or values == seen[-1], "work was done again"
-        mark(bookmark, state)
+        mark(checkpoint, state)
 
     wanted, found, seen = attempt(), None, []
-    monkeypatch.setattr(Bookmark, "mark", signalled)
+    monkeypatch.setattr(StageCheckpoint, "mark", signalled)
     while not found:
         with suppress(StopError):
             found = attempt(Checkpoints(new_machine(), folder, resume=True))

@@ -29,11 +29,11 @@ def options(request):
     return VARIANTS[request.param]
 
 
-def test_ranks_and_waves_change_nothing(machine, monkeypatch, options):
+def test_ranks_and_batches_change_nothing(machine, monkeypatch, options):
     rows = np.vstack([blobs(900, 36), blobs(100, 36) * 1e-3, np.ones((20, 36))]).astype(np.float32)
     alone = new_machine(comm=MPI.COMM_SELF)
     wanted = once(lambda: solve(alone, Points(alone, rows.copy()), Options(audit=100, polish=0, **options)))
-    monkeypatch.setattr(Budget, "wave", 1_000_000)
+    monkeypatch.setattr(Budget, "batch_bytes", 1_000_000)
     result = solved(machine, rows, "uneven", audit=100, **options)
     assert_valid(result, rows)
     for key in DATASETS:

@@ -58,13 +58,13 @@ def test_int64_keeps_differences_that_float64_would_lose(machine):
 
 
 @pytest.mark.parametrize("steps", [1, 2, 160])
-def test_ranks_waves_and_the_limit_on_messages_change_nothing(machine, monkeypatch, steps):
+def test_ranks_batches_and_the_limit_on_messages_change_nothing(machine, monkeypatch, steps):
     monkeypatch.setattr("mpimst.euler.forests.MOST_WALKED", 300)
     monkeypatch.setattr(pivots, "max_children", lambda d: 4)
     rows = np.vstack([blobs(3000, 36), blobs(1000, 36) * 1e-6, np.ones((20, 36))]).astype(np.float32)
     alone = new_machine(comm=MPI.COMM_SELF)
     wanted = once(lambda: solve(alone, Points(alone, rows.copy()), Options(steps=steps, effort=1, polish=0))[0])
-    monkeypatch.setattr(Budget, "wave", 300_000)
+    monkeypatch.setattr(Budget, "batch_bytes", 300_000)
     monkeypatch.setattr("mpimst.mpc.machine.MESSAGE_LIMIT", 50_000)
     monkeypatch.setattr("mpimst.mpc.machine.RELAYING_RANKS", 3)
     monkeypatch.setattr("mpimst.mpc.sort.ONE_LEVEL_RANKS", 1)

@@ -35,7 +35,7 @@ def many_scales():
 
 ROWS = many_scales()
 SWAPPED_IN = [
-    (outline, "cells_spanner"),
+    (outline, "ivf_spanner"),
     (outline, "kd_spanner"),
     (outline, "polished"),
     (methods, "spanning_forest"),

@@ -55,8 +55,8 @@ OPTIONS = [
 ]
 
 
-def assert_same_in_any_batches(machine, monkeypatch, rows, wave, **options):
-    """One rank with ample memory, against all ranks with batches of `wave` bytes."""
+def assert_same_in_any_batches(machine, monkeypatch, rows, batch, **options):
+    """One rank with ample memory, against all ranks with batches of `batch` bytes."""
     options |= {"stop_after": "tree"}
 
     def on_one_rank():
@@ -65,7 +65,7 @@ def assert_same_in_any_batches(machine, monkeypatch, rows, wave, **options):
         return arrays | totals
 
     wanted = once(on_one_rank)
-    monkeypatch.setattr(Budget, "wave", wave)
+    monkeypatch.setattr(Budget, "batch_bytes", batch)
     found = solved(machine, rows, "uneven", **options)
     assert [key for key in wanted if not np.array_equal(found[key], wanted[key])] == []
 
@@ -76,8 +76,8 @@ def test_the_result_does_not_depend_on_the_ranks_or_the_budget(machine, monkeypa
     random = np.random.default_rng([kind, choice])
     make, n, d = KINDS[kind]
     rows = make(random, n, d)
-    wave = int(random.integers(150_000, 600_000))
-    assert_same_in_any_batches(machine, monkeypatch, rows, wave, seed=int(random.integers(100)), **OPTIONS[choice])
+    batch = int(random.integers(150_000, 600_000))
+    assert_same_in_any_batches(machine, monkeypatch, rows, batch, seed=int(random.integers(100)), **OPTIONS[choice])
 
 
 def test_nor_in_a_deep_tree_of_centroids(machine, monkeypatch):

@@ -62,7 +62,7 @@ def shared(machine, points, layout):
 @pytest.mark.mpi
 @pytest.mark.parametrize("kind", [*PLAIN, *TABLES])
 def test_the_points_come_through(machine, layout, monkeypatch, kind):
-    monkeypatch.setattr(Budget, "wave", 50)
+    monkeypatch.setattr(Budget, "batch_bytes", 50)
     assert np.array_equal(shared(machine, (PLAIN | TABLES)[kind], layout), ROWS)
 
 

@@ -20,7 +20,7 @@ COUNT, NAMED, KEPT = 300, 6, 3
 def test_each_point_keeps_the_nearest_of_other_homes_that_it_shares_a_circle_with(machine, layout, monkeypatch, room):
     """The first point is named by all, so its circle overflows. The last rows are duplicates, without a home."""
     monkeypatch.setattr(introductions, "ROOM_FOR_A_POINT", room)
-    monkeypatch.setattr(Budget, "wave", 6000)
+    monkeypatch.setattr(Budget, "batch_bytes", 6000)
     random, packing = np.random.default_rng(0), KeyPacking(COUNT + 70)
     rows, home = random.normal(size=(COUNT + 70, 10)), np.arange(COUNT) // 60
     distances = cdist(rows, rows)

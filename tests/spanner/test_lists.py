@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mpimst.geometry.lists_loops import offer
-from mpimst.mpc.distributed import Distributed, Loan
+from mpimst.mpc.distributed import Distributed, Ghosts
 from mpimst.spanner.lists import KeyPacking, NeighbourLists
 
 pytestmark = pytest.mark.mpi
@@ -17,8 +17,8 @@ def test_a_borrowed_list_ends_as_its_owners_would(machine):
 
     table = Distributed(machine, np.zeros(1))
     lists = NeighbourLists.of(keys([1, 8, 9], [10, 11, 12]), packing)
-    loan = Loan(table, *table.localized(np.array([(machine.rank + 1) % machine.ranks])))
-    with lists.lent(loan) as store:
-        held = store.borrowed if machine.ranks > 1 else store.local
+    ghosts = Ghosts(table, *table.localized(np.array([(machine.rank + 1) % machine.ranks])))
+    with lists.lent(ghosts) as store:
+        held = store.ghosts if machine.ranks > 1 else store.local
         offer(held, np.array([0]), keys([1, 5, 4, 6], [10, 12, 12, 13]), packing.mask)
     assert np.array_equal(lists.keys, keys([1, 4, 6], [10, 12, 13]))

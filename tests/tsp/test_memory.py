@@ -52,7 +52,7 @@ def test_the_search_of_a_part(d, run):
 
 
 @pytest.mark.mpi
-def test_a_wave_of_reverse_edges(machine):
+def test_a_batch_of_reverse_edges(machine):
     n = 6000
     random = np.random.default_rng(0)
     points = points_of(machine, split(random.random((n, 2))), Options())

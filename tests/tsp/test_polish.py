@@ -47,7 +47,7 @@ def test_every_sweep_leaves_one_cycle_that_is_shorter_by_what_it_says(machine, m
     monkeypatch.setattr(sweeps, "patch_cycles", counted)
     monkeypatch.setattr(sweeps, "ALWAYS_FITS", 40)
     monkeypatch.setattr(schedule, "TILE_CITIES", 40)
-    monkeypatch.setattr(Budget, "wave", 50_000)
+    monkeypatch.setattr(Budget, "batch_bytes", 50_000)
     result = solved(machine, rows, polish=1)
     assert rejoin(costs).any(), "no cycles were patched"
     assert result["tour_length"] < 1.22 * result["mst_weight"]

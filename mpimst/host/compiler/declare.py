@@ -14,20 +14,20 @@ from mpimst.host.compiler.library import address, register
 # An array argument is C-contiguous, and is declared with its dimensions and NumPy's codes for its possible types.
 # A kernel is compiled for each of those types; its arguments that have several must all have the same one.
 # An argument may also be a NamedTuple of such arrays and of numbers.
-Ints1: TypeAlias = Annotated[NDArray[Any], 1, "i8"]
-Ints2: TypeAlias = Annotated[NDArray[Any], 2, "i8"]
-Smalls1: TypeAlias = Annotated[NDArray[Any], 1, "i4"]
-Smalls2: TypeAlias = Annotated[NDArray[Any], 2, "i4"]
-Smalls3: TypeAlias = Annotated[NDArray[Any], 3, "i4"]
-Words2: TypeAlias = Annotated[NDArray[Any], 2, "u4"]
-Codes2: TypeAlias = Annotated[NDArray[Any], 2, "i1"]
-Bytes2: TypeAlias = Annotated[NDArray[Any], 2, "u1"]
-Flags1: TypeAlias = Annotated[NDArray[Any], 1, "b1"]
-Singles2: TypeAlias = Annotated[NDArray[Any], 2, "f4"]
-Doubles1: TypeAlias = Annotated[NDArray[Any], 1, "f8"]
-Doubles2: TypeAlias = Annotated[NDArray[Any], 2, "f8"]
-Reals1: TypeAlias = Annotated[NDArray[Any], 1, "f4", "f8"]
-Reals2: TypeAlias = Annotated[NDArray[Any], 2, "f4", "f8"]
+Int64s1D: TypeAlias = Annotated[NDArray[Any], 1, "i8"]
+Int64s2D: TypeAlias = Annotated[NDArray[Any], 2, "i8"]
+Int32s1D: TypeAlias = Annotated[NDArray[Any], 1, "i4"]
+Int32s2D: TypeAlias = Annotated[NDArray[Any], 2, "i4"]
+Int32s3D: TypeAlias = Annotated[NDArray[Any], 3, "i4"]
+UInt32s2D: TypeAlias = Annotated[NDArray[Any], 2, "u4"]
+Int8s2D: TypeAlias = Annotated[NDArray[Any], 2, "i1"]
+UInt8s2D: TypeAlias = Annotated[NDArray[Any], 2, "u1"]
+Bools1D: TypeAlias = Annotated[NDArray[Any], 1, "b1"]
+Float32s2D: TypeAlias = Annotated[NDArray[Any], 2, "f4"]
+Float64s1D: TypeAlias = Annotated[NDArray[Any], 1, "f8"]
+Float64s2D: TypeAlias = Annotated[NDArray[Any], 2, "f8"]
+Reals1D: TypeAlias = Annotated[NDArray[Any], 1, "f4", "f8"]
+Reals2D: TypeAlias = Annotated[NDArray[Any], 2, "f4", "f8"]
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

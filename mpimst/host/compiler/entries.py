@@ -1,6 +1,6 @@
 """A kernel's entry: the C function around it, which takes each array as its address and its shape.
 
-For `def scale(rows: Doubles2, factor: float) -> None` the entry is
+For `def scale(rows: Float64s2D, factor: float) -> None` the entry is
 
     def entry(a0, a0_0, a0_1, a1):
         kernel(carray(a0, (a0_0, a0_1,)), a1)

@@ -8,21 +8,21 @@ import numpy as np
 from mpimst.arrays import Ints, Records, Selection, bounds, order_by, ranges, records, run_starts
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, compare
+from mpimst.mpc.batches import RowsOfJobs, ghost_batches
 from mpimst.mpc.distributed import reshared
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.route import Route, unpermute
-from mpimst.mpc.waves import Groups, loans
+from mpimst.mpc.scatter import Scatter, unpermute
 from mpimst.spanner.descent import Visits, nearest_cells, node_packing
 from mpimst.spanner.lists import NeighbourLists
 from mpimst.spanner.pilot import Pilot
 from mpimst.spanner.placement import Cells
-from mpimst.store.bookmark import Bookmark
 from mpimst.store.checkpoint import State
+from mpimst.store.stage_checkpoint import StageCheckpoint
 
-ROOM_FOR_A_POINT = 120  # bytes of each point's share of the budget that its rank's visits may take, beside a wave
+ROOM_FOR_A_POINT = 120  # bytes of each point's share of the budget that its rank's visits may take, beside a batch
 STRIPES = 2**12  # a point's is its position modulo this
 _BYTES_FOR_A_VISIT = 56
-_MOST_WORK = 3 * 2**27  # visits times dimensions in a rank's wave, which is about a second
+_MOST_WORK = 3 * 2**27  # visits times dimensions in a rank's batch, which is about a second
 _MOST_LOAD = 1.03  # times the mean; work that is moved takes its rows along
 _WORK_OF_A_VISIT = 100  # in pairs, beside those that it compares
 
@@ -33,22 +33,24 @@ def visit_cells(
     cells: Cells,
     pilot: Pilot,
     outside: NeighbourLists,
-    bookmark: Bookmark,
+    checkpoint: StageCheckpoint,
 ) -> None:
-    """Offer each point and the residents of the cells that it visits to each other. 11 rounds for each wave.
+    """Offer each point and the residents of the cells that it visits to each other. 11 rounds for each batch.
 
-    A wave takes the points of some of the STRIPES, so that its visits are spread like all of them, and so that any
+    A batch takes the points of some of the STRIPES, so that its visits are spread like all of them, and so that any
     ranks can go on after it.
     """
     mask, count, done = node_packing(points).mask, pilot.visits, 0
-    if state := bookmark.open():
+    if state := checkpoint.open():
         outside.absorb(
             NeighbourLists.of(reshared(machine, state.arrays.pop("keys"), len(outside.keys)), outside.packing)
         )
         done = state.values["done"]
-    waves = count_waves(int(np.diff(cells.home.bounds).max()), points.share, points.d, count, machine.budget.wave)
+    batches = count_batches(
+        int(np.diff(cells.home.bounds).max()), points.share, points.d, count, machine.budget.batch_bytes
+    )
     stripe = (cells.home.ids() % STRIPES).astype(np.int16)
-    for first in range(done, STRIPES, step := -(-STRIPES // waves)):
+    for first in range(done, STRIPES, step := -(-STRIPES // batches)):
         machine.ledger.advance(f"visiting up to {count} cells", first, STRIPES)
         with machine.unstoppable():  # it is short, and is then saved
             places = np.flatnonzero((stripe >= first) & (stripe < first + step))
@@ -60,19 +62,21 @@ def visit_cells(
             del visits
             _meet(points, *sides, outside)
             del sides
-        bookmark.mark(partial(State, {"keys": outside.keys}, {"done": first + step}))
+        checkpoint.mark(partial(State, {"keys": outside.keys}, {"done": first + step}))
 
 
-def count_waves(visitors: int, share: int, d: int, visits: int, wave: int) -> int:
+def count_batches(visitors: int, share: int, d: int, visits: int, batch: int) -> int:
     """For a rank with so many `visitors` among its `share` of the points.
 
-    Each wave codes the residents anew, so with fewer visits than that the work would grow as the square of the share.
+    Each batch codes the residents anew, so with fewer visits than that the work would grow as the square of the share.
     """
-    fitting, brief = (wave + ROOM_FOR_A_POINT * share) // _BYTES_FOR_A_VISIT, max(_MOST_WORK // d, 3 * share)
+    fitting, brief = (batch + ROOM_FOR_A_POINT * share) // _BYTES_FOR_A_VISIT, max(_MOST_WORK // d, 3 * share)
     return -(-visitors * (visits + 1) // min(fitting, brief))
 
 
-def _sent_out(machine: Machine, points: Points, cells: Cells, visits: Visits, ids: Ints) -> tuple[Groups, Groups]:
+def _sent_out(
+    machine: Machine, points: Points, cells: Cells, visits: Visits, ids: Ints
+) -> tuple[RowsOfJobs, RowsOfJobs]:
     """The visitors and the residents of this rank's jobs."""
     order = order_by(visits.nodes)
     start, size = cells.spans.take(visits.nodes[order]).T
@@ -82,7 +86,7 @@ def _sent_out(machine: Machine, points: Points, cells: Cells, visits: Visits, id
     runs = records(start=start, size=size, count=counts)
     runs = machine.exchange(runs, np.bincount(hosts, minlength=machine.ranks)).rows
     members = machine.exchange(ids, np.bincount(hosts, counts, machine.ranks).astype(np.int64), members).rows
-    return _as_jobs(runs, members, max(machine.budget.wave // (4 * points.row_bytes + 1024), 1))
+    return _as_jobs(runs, members, max(machine.budget.batch_bytes // (4 * points.row_bytes + 1024), 1))
 
 
 def _hosts(machine: Machine, cells: Cells, starts: Ints, work: Ints) -> Ints:
@@ -91,12 +95,12 @@ def _hosts(machine: Machine, cells: Cells, starts: Ints, work: Ints) -> Ints:
     All visits, in the order of their cells, are cut into nearly equal work. So a cell is mostly searched where it
     lies, and a popular one on several ranks.
     """
-    route = Route(machine, records(start=starts, work=work), cells.home.owner(starts))
+    route = Scatter(machine, records(start=starts, work=work), cells.home.owner(starts))
     order = order_by(route.rows["start"])
     ends = bounds(route.rows["work"][order])
     totals = machine.each(ends[-1])
     middles = totals[: machine.rank].sum() + (ends[:-1] + ends[1:]) // 2
-    return route.back(unpermute(np.searchsorted(_cuts(totals)[1:-1], middles, side="right"), order))
+    return route.reverse(unpermute(np.searchsorted(_cuts(totals)[1:-1], middles, side="right"), order))
 
 
 def _cuts(loads: Ints) -> Ints:
@@ -107,7 +111,7 @@ def _cuts(loads: Ints) -> Ints:
     return steps + (pushed_on + pushed_back) // 2
 
 
-def _as_jobs(runs: Records, visitors: Ints, most: int) -> tuple[Groups, Groups]:
+def _as_jobs(runs: Records, visitors: Ints, most: int) -> tuple[RowsOfJobs, RowsOfJobs]:
     """Bring together each cell's `runs` of visitors from all ranks, and cut them into jobs of at most so many."""
     order = order_by(runs["start"])
     if (np.diff(order) < 0).any():
@@ -117,12 +121,12 @@ def _as_jobs(runs: Records, visitors: Ints, most: int) -> tuple[Groups, Groups]:
     counts = np.diff(bounds(runs["count"])[np.append(firsts, len(runs))])
     jobs = -(-counts // most)
     runs, sizes = runs.take(firsts.repeat(jobs)), np.minimum(counts.repeat(jobs) - most * ranges(0 * jobs, jobs), most)
-    return Groups(visitors, sizes), Groups(ranges(runs["start"], runs["size"]), runs["size"])
+    return RowsOfJobs(visitors, sizes), RowsOfJobs(ranges(runs["start"], runs["size"]), runs["size"])
 
 
-def _meet(points: Points, visitors: Groups, residents: Groups, outside: NeighbourLists) -> None:
-    for jobs, loan, places in loans(points, [visitors, residents], 2 * outside.row_bytes):
-        with loan.rows() as store, outside.lent(loan) as lists:
+def _meet(points: Points, visitors: RowsOfJobs, residents: RowsOfJobs, outside: NeighbourLists) -> None:
+    for jobs, ghosts, places in ghost_batches(points, [visitors, residents], 2 * outside.row_bytes):
+        with ghosts.rows() as store, outside.lent(ghosts) as lists:
             sides = zip(places, (visitors.cut(jobs), residents.cut(jobs)), strict=True)
             asking, hosts = (Members(Selection(store, some), *groups, lists) for some, groups in sides)
             compare(asking, hosts, outside.packing.mask)

@@ -7,12 +7,12 @@ from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points, first_equal_rows
 from mpimst.host.budget import Budget
 from mpimst.spanner import pivots
-from mpimst.spanner.cells import cells_spanner
+from mpimst.spanner.ivf import ivf_spanner
 from mpimst.spanner.pilot import fly_pilot
 from mpimst.spanner.placement import place
 from mpimst.spanner.prospects import Prospects
 from mpimst.spanner.scouts import SCOUTED
-from mpimst.spanner.tuning import MAX_CELL_SIZE, Tuning
+from mpimst.spanner.tuning import MAX_LIST_SIZE, Tuning
 from tests.support import blobs, components, exact_edges, new_machine, once, rejoin, solved, split
 
 pytestmark = pytest.mark.mpi
@@ -42,7 +42,7 @@ def test_cells_are_bounded_runs_of_positions_and_duplicates_come_last(machine, r
     points, duplicates, cells = placed(machine, split(rows, "uneven"))
     home, input_rows = rejoin(cells.home.local), rejoin(points.input_rows.local)
     start, size = cells.spans.take(np.arange(cells.spans.length)).T
-    assert size.max() <= MAX_CELL_SIZE
+    assert size.max() <= MAX_LIST_SIZE
     assert np.array_equal(home, np.repeat(np.arange(len(size)), size))
     assert np.array_equal(start, np.cumsum(size) - size)
     assert np.array_equal(rejoin(points.local), rows[input_rows])
@@ -52,7 +52,7 @@ def test_cells_are_bounded_runs_of_positions_and_duplicates_come_last(machine, r
 
 def test_the_order_is_the_same_on_any_ranks_whether_or_not_the_pivots_are_replicated(machine, monkeypatch, rows):
     wanted = once(lambda: placed(new_machine(comm=MPI.COMM_SELF), rows.copy()).points.input_rows.local)
-    monkeypatch.setattr(Budget, "wave", 10**5)
+    monkeypatch.setattr(Budget, "batch_bytes", 10**5)
     monkeypatch.setattr("mpimst.mpc.distributed.Distributed.replicated", lambda table: table)
     assert np.array_equal(rejoin(placed(machine, split(rows, "uneven")).points.input_rows.local), wanted)
 
@@ -73,7 +73,7 @@ def test_neighbours_are_placed_together(machine):
 
 def test_the_spanner_is_connected_and_sparse(machine, rows):
     points, _, cells = placed(machine, split(rows))
-    edges = rejoin(np.concatenate(cells_spanner(machine, points, cells, Tuning(effort=1), Rng(0)).edges))
+    edges = rejoin(np.concatenate(ivf_spanner(machine, points, cells, Tuning(effort=1), Rng(0)).edges))
     assert (edges["u"] < edges["v"]).all()
     assert len(edges) < (1 + Tuning(effort=1).neighbours + SCOUTED * 3 / 4) * len(rows)
     assert not components(len(rows), np.stack([edges["u"], edges["v"]], axis=1)).any()
@@ -106,7 +106,7 @@ def test_where_no_number_of_visits_is_too_dear_introductions_lighten_the_tree(ma
     monkeypatch.setattr(Tuning, "price", lambda tuning, d: 0)
     rows = np.random.default_rng(0).normal(size=(12_000, 20))
     introduced = solved(machine, rows, effort=1, stop_after="tree")["mst_weight"]
-    monkeypatch.setattr("mpimst.spanner.cells.introduce_neighbours", lambda *_: None)
+    monkeypatch.setattr("mpimst.spanner.ivf.introduce_neighbours", lambda *_: None)
     assert introduced < 0.998 * solved(machine, rows, effort=1, stop_after="tree")["mst_weight"]
 
 

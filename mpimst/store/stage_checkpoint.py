@@ -11,7 +11,7 @@ LEAST_PAUSE, MOST_PAUSE = 2.0, 120.0  # seconds between saves
 _PAUSE_OVER_SAVE = 50  # so that saving takes 2% of the time
 
 
-class Bookmark:
+class StageCheckpoint:
     """Two checkpoints that are written in turn, so that a kill during one leaves the other.
 
     It counts only for points in the same `order`. Without `checkpoints`, nothing is saved or found.
@@ -53,4 +53,4 @@ class Bookmark:
         return "" if self._order is None else checksum(self._order.machine, self._order.local)
 
 
-NO_BOOKMARK = Bookmark()
+NO_STAGE_CHECKPOINT = StageCheckpoint()

@@ -7,7 +7,7 @@ from mpimst.arrays.keys_loops import deal, hash_to_ranks
 from mpimst.mpc.machine import Machine
 
 
-class Route:
+class Scatter:
     """Sends each row to its destination, in one round. `rows` are those that came here, `total` counts all.
 
     `tally` is the sum of a number from each rank, which travels free.
@@ -21,17 +21,17 @@ class Route:
         self.rows, self._counts, self.total, self.tally = machine.exchange(rows, counts, self._order, tally)
 
     @classmethod
-    def by_key(cls, machine: Machine, rows: Array, keys: Ints, tally: int = 0) -> "Route":
+    def by_key(cls, machine: Machine, rows: Array, keys: Ints, tally: int = 0) -> "Scatter":
         """Equal keys meet on one rank, chosen by a hash: the least ids are the busiest, and must not share one."""
         owner = np.empty(len(keys), np.int64)
         hash_to_ranks(np.ascontiguousarray(keys), machine.ranks, owner)
         return cls(machine, rows, owner, tally)
 
-    def forth(self, values: Array) -> Array:
+    def forward(self, values: Array) -> Array:
         """Given a value for each row that was sent, the value for each that came here. One round."""
         return self._machine.exchange(values, self._sent, self._order).rows
 
-    def back(self, answers: Array) -> Array:
+    def reverse(self, answers: Array) -> Array:
         """Given an answer to each row that came here, the answer to each row that was sent. One round, or none."""
         return unpermute(self._machine.exchange(answers, self._counts).rows, self._order) if self.total else answers
 
@@ -39,7 +39,7 @@ class Route:
 def in_order(machine: Machine, rows: Array, position: Ints, n: int) -> Array:
     """Even shares of n rows, each at its position. One round."""
     share = max(-(-n // machine.ranks), 1)
-    arrived = Route(machine, records(at=position, row=rows), position // share).rows
+    arrived = Scatter(machine, records(at=position, row=rows), position // share).rows
     return unpermute(arrived["row"], arrived["at"] % share)
 
 

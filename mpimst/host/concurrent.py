@@ -95,5 +95,5 @@ class _ConcurrentRuns:
                 self._budgets.discard(budget)
 
 
-guests = _ConcurrentRuns()
-os.register_at_fork(after_in_child=guests.start_afresh)
+concurrent_runs = _ConcurrentRuns()
+os.register_at_fork(after_in_child=concurrent_runs.start_afresh)
