@@ -77,7 +77,7 @@ def _search_again(machine: Machine, points: Points, first: Ints, options: Option
     )
     del first
     assert placed.input_rows is not None  # as yet they are the positions from before
-    placed.input_rows = Distributed(machine, points.as_input_rows(placed.input_rows.local))
+    placed.input_rows = Distributed(machine, points.input_rows_at(placed.input_rows.local))
     if is_few:
         found = kd_spanner(machine, placed, duplicates, None, rng, options.neighbours)
     else:

@@ -61,7 +61,7 @@ class Points(Distributed):
     def is_cosine(self) -> bool:
         return self.originals is not None
 
-    def as_input_rows(self, ids: Ints) -> Ints:
+    def input_rows_at(self, ids: Ints) -> Ints:
         """Two rounds, or none."""
         return ids if self.input_rows is None else self.input_rows.take(ids)
 

@@ -19,7 +19,7 @@ def weigh(machine: Machine, points: Points, edges: Records, as_costs: bool = Fal
     """The edges with their `weight` and their input rows `u` < `v`, sorted by those. A length, unless `as_costs`."""
     ends = edges["ends"]
     weight = reachability(points, ends, edge_lengths(machine, points, ends))
-    rows = points.as_input_rows(ends)
+    rows = points.input_rows_at(ends)
     measured = records(
         weight=points.costs(weight) if as_costs else weight,
         u=np.minimum(rows[:, 0], rows[:, 1]),

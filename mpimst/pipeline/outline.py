@@ -82,10 +82,10 @@ def solve(
         arrays[INDICES], arrays[DISTANCES] = found["graph"]
     with machine.unstoppable(), machine.stage("input rows"):
         if "arcs" in found:
-            heads = points.as_input_rows(found["arcs"][:, 1])
+            heads = points.input_rows_at(found["arcs"][:, 1])
             arrays[ARCS] = np.stack([roll(machine, heads), heads], axis=1)
         if "tour" in found:
-            arrays[ORDER] = points.as_input_rows(found["tour"].cities)
+            arrays[ORDER] = points.input_rows_at(found["tour"].cities)
             totals["tour_length"], totals["shortcut_length"] = found["tour"].length, found["shortcut"].length
         if with_view:
             arrays[VIEW] = view(points, Rng(options.seed).derive("view"))

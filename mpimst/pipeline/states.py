@@ -141,7 +141,7 @@ def _restored_tree(new: _Positions, state: State) -> Tree:
         state.values["weight"],
         new.of(state.arrays["ends"]),
     )
-    rows = new.points.as_input_rows(ends)
+    rows = new.points.input_rows_at(ends)
     fields = {"weight": arrays["weight"], "u": rows.min(axis=1), "v": rows.max(axis=1), "ends": ends}
     if depth is None or new.differ:
         return Tree(records(**fields), None, weight)

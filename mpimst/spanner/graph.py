@@ -71,7 +71,7 @@ def neighbour_graph(machine: Machine, points: Points, first: Ints, found: Neighb
         measured = distances_to(machine, points, ids[batch], indices[batch])
         order = np.argsort(measured, axis=1, kind="stable")
         indices[batch], distances[batch] = (np.take_along_axis(some, order, 1) for some in (indices[batch], measured))
-        indices[batch] = points.as_input_rows(indices[batch])
+        indices[batch] = points.input_rows_at(indices[batch])
     if points.input_rows is not None:
         permute(points, points.input_rows.local, [indices, distances])
     return NeighbourGraph(indices, distances)
