@@ -20,9 +20,9 @@ from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scatter import in_order
 from mpimst.mpc.table import reduce_by_key
+from mpimst.spanner.hierarchical_kmeans import hierarchical_kmeans
 from mpimst.spanner.ivf import ivf_spanner
-from mpimst.spanner.lists import NeighbourLists
-from mpimst.spanner.partition import partition
+from mpimst.spanner.neighbour_lists import NeighbourLists
 from mpimst.spanner.placement import place
 from mpimst.spanner.tuning import Tuning
 from mpimst.store.manifest import CLUMP_LINKS, CLUMPS, INDICES, Datasets
@@ -73,7 +73,7 @@ def _search_again(machine: Machine, points: Points, first: Ints, options: Option
     rng = Rng(options.seed).derive("clumps")
     is_few = boxes.suits(points)
     placed, duplicates, cells = place(
-        machine, points, first, rng.derive("placement"), boxes.divide if is_few else partition
+        machine, points, first, rng.derive("placement"), boxes.divide if is_few else hierarchical_kmeans
     )
     del first
     assert placed.input_rows is not None  # as yet they are the positions from before

@@ -84,7 +84,7 @@ class Job:
     def _visits(self) -> int:
         """Halfway between the pilot's bounds."""
         tuning = Tuning.of(self.options)
-        return (tuning.least_visits + tuning.most_visits) // 2 + tuning.spare_visits
+        return (tuning.min_probes + tuning.max_probes) // 2 + tuning.spare_probes
 
     @property
     def _share_bytes(self) -> int:

@@ -10,7 +10,7 @@ from mpimst.geometry.points import FEW_DIMENSIONS, Points
 from mpimst.kdtree import boxes_loops as loops
 from mpimst.kdtree.boxes_loops import LEAF, Boxes
 from mpimst.mpc.machine import Machine
-from mpimst.spanner.partition import Division
+from mpimst.spanner.hierarchical_kmeans import ListAssignment
 
 MOST_DIMENSIONS = FEW_DIMENSIONS
 # Coordinates are scaled by a power of two, to sizes below 2^_LOG_LARGEST. If none but 0 is then below _LEAST, float64
@@ -39,14 +39,14 @@ def scale_exponent(points: Points) -> int:
     return _LOG_LARGEST - math.frexp(points.largest)[1]
 
 
-def divide(machine: Machine, points: Points, ids: Ints, rng: Rng) -> Division:
+def divide(machine: Machine, points: Points, ids: Ints, rng: Rng) -> ListAssignment:
     """Each of the points `ids` lies in a leaf of the tree of a sample, which every rank builds. One round."""
     rows = coordinates(points, ids)
     sample = boxes_of(machine.allgather(rows[rng.uniform(ids) < _SAMPLE / math.sqrt(points.length)]))
     leaves = np.empty(len(ids), np.int64)
     count = len(sample.low) // 2
     loops.locate(rows, sample.low, sample.high, np.empty(count, np.int64), leaves)
-    return Division([], leaves, count)
+    return ListAssignment([], leaves, count)
 
 
 def coordinates(points: Points, ids: Ints) -> Floats:

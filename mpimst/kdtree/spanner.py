@@ -25,7 +25,7 @@ from mpimst.mst.levels import LEVELS
 from mpimst.mst.shortcuts import components
 from mpimst.spanner.cores import core_distances
 from mpimst.spanner.ivf import Spanner
-from mpimst.spanner.lists import KeyPacking, NeighbourLists, edges_of
+from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists, edges_of
 from mpimst.store.checkpoint import State
 from mpimst.store.stage_checkpoint import NO_STAGE_CHECKPOINT, StageCheckpoint
 

@@ -24,8 +24,8 @@ from mpimst.mst.bottleneck import bottlenecks, histories, reaches
 from mpimst.mst.graph import drop_cycles, one_level
 from mpimst.mst.layers import Tree
 from mpimst.mst.weights import weigh
-from mpimst.spanner.cores import TILE
-from mpimst.spanner.lists import edges_of
+from mpimst.spanner.brute_force import TILE
+from mpimst.spanner.neighbour_lists import edges_of
 from mpimst.store.checkpoint import State
 from mpimst.store.stage_checkpoint import NO_STAGE_CHECKPOINT, StageCheckpoint
 

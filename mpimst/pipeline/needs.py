@@ -13,7 +13,7 @@ from mpimst.kdtree.boxes import MOST_DIMENSIONS
 from mpimst.mpc.shares import Shape
 from mpimst.mst import audit, baselines, bottleneck, hierarchy
 from mpimst.mst.shortcuts import are_ample
-from mpimst.spanner import cores, graph, ivf, lsh, neighbourhood
+from mpimst.spanner import brute_force, graph, ivf, lsh, neighbourhood
 from mpimst.spanner.tuning import Tuning
 
 _RESULT_BYTES = 120  # for each point: the tree and the tours, which the last stage finds beside it
@@ -36,7 +36,7 @@ def _stage_needs(shape: Shape, options: Options) -> Iterator[int]:
             hierarchy.memory_need(shape, options.steps) if options.uses_ivf else lsh.memory_need(shape, options.epsilon)
         )
     if options.method == "exact" or options.min_samples:
-        yield bottleneck.memory_need(shape) + cores.memory_need(shape)
+        yield bottleneck.memory_need(shape) + brute_force.memory_need(shape)
     if options.neighbours:
         yield graph.memory_need(shape, options.neighbours) + shape.share * _RESULT_BYTES
     if options.audit:

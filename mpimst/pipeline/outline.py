@@ -21,9 +21,9 @@ from mpimst.pipeline import methods
 from mpimst.pipeline.stages import Pending, Stages
 from mpimst.pipeline.states import StoredForms
 from mpimst.spanner.graph import neighbour_graph
+from mpimst.spanner.hierarchical_kmeans import hierarchical_kmeans
 from mpimst.spanner.ivf import ivf_spanner
 from mpimst.spanner.neighbourhood import Neighbourhood, list_width, neighbourhood
-from mpimst.spanner.partition import partition
 from mpimst.spanner.placement import place
 from mpimst.spanner.tuning import Tuning
 from mpimst.store.checkpoint import Checkpoints
@@ -38,7 +38,7 @@ def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pendin
     rng, tuning, listed = Rng(options.seed).derive, Tuning.of(options), list_width(options)
     equal = stage("duplicates", first_equal_rows, points)
     few = boxes.suits(points)
-    divide = boxes.divide if few else partition
+    divide = boxes.divide if few else hierarchical_kmeans
     points, duplicates, cells = stage("placement", place, points, equal, rng("placement"), divide)()
     first, ids, saved = duplicates.first, duplicates.distinct, StoredForms(stage.checkpoints, points, options)
     search = (kd_spanner, points, duplicates, options.min_samples) if few else (ivf_spanner, points, cells, tuning)

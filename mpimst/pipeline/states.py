@@ -22,7 +22,7 @@ from mpimst.mst.candidates import Candidates
 from mpimst.mst.graph import LEVEL_SHIFT, numbered_graph
 from mpimst.mst.layers import Layers, Tree
 from mpimst.pipeline.stages import Saved
-from mpimst.spanner.lists import KeyPacking, NeighbourLists
+from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
 from mpimst.spanner.neighbourhood import Neighbourhood
 from mpimst.store.checkpoint import Checkpoints, State
 from mpimst.store.manifest import ARCS

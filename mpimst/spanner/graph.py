@@ -14,8 +14,8 @@ from mpimst.mpc.permutation import permute
 from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.shares import Shape
 from mpimst.mpc.sort import sort
-from mpimst.spanner import cores
-from mpimst.spanner.lists import NeighbourLists
+from mpimst.spanner import brute_force
+from mpimst.spanner.neighbour_lists import NeighbourLists
 
 _SHORT_CHORD = 0.03  # from here on, unit rows in float32 give 1 - cos to a relative 1e-5
 _BYTES_FOR_A_POINT, _BYTES_FOR_A_NEIGHBOUR = 160, 18
@@ -102,7 +102,7 @@ def _nearest_rows(machine: Machine, points: Points, first: Ints, found: Neighbou
 
     spell_out(distinct)
     short = distinct[listed.local[distinct, -1] < 0]
-    cores.search_all(machine, points, distinct, Distributed(machine, ids[short]), found)
+    brute_force.search_all(machine, points, distinct, Distributed(machine, ids[short]), found)
     spell_out(short)
 
     indices, repeats = found.keys, np.flatnonzero(first != ids)  # the keys have served
@@ -117,4 +117,4 @@ def _nearest_rows(machine: Machine, points: Points, first: Ints, found: Neighbou
 
 def memory_need(shape: Shape, k: int) -> int:
     """The graph itself included, which is 16 bytes for a neighbour."""
-    return shape.share * (_BYTES_FOR_A_POINT + _BYTES_FOR_A_NEIGHBOUR * k) + cores.memory_need(shape)
+    return shape.share * (_BYTES_FOR_A_POINT + _BYTES_FOR_A_NEIGHBOUR * k) + brute_force.memory_need(shape)

@@ -9,7 +9,7 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
 from mpimst.mpc.sort import sort
 from mpimst.mpc.table import Table
-from mpimst.spanner.lists import NeighbourLists
+from mpimst.spanner.neighbour_lists import NeighbourLists
 
 HUB_DEGREE = 128  # points that have it as their nearest, where the average is one
 MOST_HUBS = 256

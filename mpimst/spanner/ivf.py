@@ -15,15 +15,15 @@ from mpimst.geometry.quantized import workspace_need
 from mpimst.host.budget import LEAST_BATCH_BYTES
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
-from mpimst.spanner.home import search_homes
+from mpimst.spanner.autotune import Pilot, count_probes, fly_pilot
+from mpimst.spanner.bridges import scout
 from mpimst.spanner.hubs import visit_hubs
-from mpimst.spanner.introductions import introduce_neighbours
-from mpimst.spanner.lists import KeyPacking, NeighbourLists, edges_of
-from mpimst.spanner.pilot import Pilot, count_probes, fly_pilot
-from mpimst.spanner.pivots import SAMPLE_PER_PIVOT, k_means_need, max_children
+from mpimst.spanner.kmeans import SAMPLE_PER_PIVOT, k_means_need, max_children
+from mpimst.spanner.list_trees import search_homes
+from mpimst.spanner.local_join import introduce_neighbours
+from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists, edges_of
 from mpimst.spanner.placement import Cells
 from mpimst.spanner.probes import ROOM_FOR_A_POINT, visit_cells
-from mpimst.spanner.scouts import scout
 from mpimst.spanner.tuning import INSIDE, LIST_SIZE, MAX_LIST_SIZE, Tuning
 from mpimst.store.stage_checkpoint import NO_STAGE_CHECKPOINT, StageCheckpoint
 

@@ -13,7 +13,7 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
 from mpimst.spanner.cores import core_distances
 from mpimst.spanner.ivf import edges_to
-from mpimst.spanner.lists import NeighbourLists
+from mpimst.spanner.neighbour_lists import NeighbourLists
 from mpimst.spanner.tuning import Tuning
 
 NEAREST = 8  # neighbours that are kept at least

@@ -16,8 +16,8 @@ from mpimst.mpc.scan import index
 from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.shares import own_range
 from mpimst.mpc.sort import Sorting
-from mpimst.spanner.descent import Level
-from mpimst.spanner.partition import Division, partition
+from mpimst.spanner.beam_search import Level
+from mpimst.spanner.hierarchical_kmeans import ListAssignment, hierarchical_kmeans
 
 
 class Cells(NamedTuple):
@@ -33,7 +33,7 @@ class Placement(NamedTuple):
 
 
 def place(
-    machine: Machine, points: Points, first: Ints, rng: Rng, divide: Callable[..., Division] = partition
+    machine: Machine, points: Points, first: Ints, rng: Rng, divide: Callable[..., ListAssignment] = hierarchical_kmeans
 ) -> Placement:
     """The points in the order of their cells, and after them those that repeat their `first` equal row.
 

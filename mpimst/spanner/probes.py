@@ -12,9 +12,9 @@ from mpimst.mpc.batches import RowsOfJobs, ghost_batches
 from mpimst.mpc.distributed import reshared
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scatter import Scatter, unpermute
-from mpimst.spanner.descent import Visits, nearest_cells, node_packing
-from mpimst.spanner.lists import NeighbourLists
-from mpimst.spanner.pilot import Pilot
+from mpimst.spanner.autotune import Pilot
+from mpimst.spanner.beam_search import Visits, nearest_cells, node_packing
+from mpimst.spanner.neighbour_lists import NeighbourLists
 from mpimst.spanner.placement import Cells
 from mpimst.store.checkpoint import State
 from mpimst.store.stage_checkpoint import StageCheckpoint

@@ -7,7 +7,7 @@ from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.mpc.batches import batches
 from mpimst.mpc.machine import Machine
-from mpimst.spanner.lists import KeyPacking, NeighbourLists
+from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
 from mpimst.spanner.neighbourhood import NEAREST
 
 _REVERSE_NEIGHBOURS = 2  # more columns, for points that have this one among their nearest
@@ -45,7 +45,7 @@ def _with_reverse_neighbours(machine: Machine, points: Points, neighbours: Neigh
     lists = NeighbourLists(len(nearest), NEAREST + _REVERSE_NEIGHBOURS, neighbours.packing)
     lists.keys[:, :NEAREST] = nearest
     for batch in batches(machine, np.full(len(nearest), NEAREST * BYTES_PER_REVERSE_EDGE), "candidates"):
-        lists.answer(points, batch, nearest[batch])
+        lists.push_reverse(points, batch, nearest[batch])
     return lists.keys
 
 

@@ -17,7 +17,7 @@ from mpimst.arrays import HIGHEST, Bools, Floats, Ints, Records, inverse, order_
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
 from mpimst.mpc.table import reduce_by_key
-from mpimst.spanner.lists import KeyPacking
+from mpimst.spanner.neighbour_lists import KeyPacking
 from mpimst.tsp.fragments import NO_LINK, find_cycles, links_of_patch
 from mpimst.tsp.lengths_loops import Cities
 

@@ -64,7 +64,7 @@ def test_checkpoints_of_points_in_another_order_are_translated(machine, folder, 
     wanted = once(lambda: solve(alone, Points(alone, rows.copy()), options, Checkpoints(alone, folder))[0])
     later = ["euler-join", "tree", "graph"]
     once(lambda: [(folder / CHECKPOINTS / f"{name}.json").unlink() for name in later[: later.index(kept)]])
-    monkeypatch.setattr("mpimst.spanner.pivots._by_bisection", lambda pivots: np.arange(len(pivots))[::-1])
+    monkeypatch.setattr("mpimst.spanner.kmeans.bisection_order", lambda centroids: np.arange(len(centroids))[::-1])
     arrays, _ = solve(machine, Points(machine, split(rows)), options, Checkpoints(machine, folder, resume=True))
     assert "spanner" not in [stage.name for stage in machine.ledger.stages]
     assert np.array_equal(rejoin(arrays["mst/edges"]), wanted["mst/edges"])

@@ -8,7 +8,7 @@ from mpimst.base.options import Options
 from mpimst.geometry.points import Points
 from mpimst.host.budget import Budget
 from mpimst.pipeline.outline import solve
-from mpimst.spanner import pivots
+from mpimst.spanner import kmeans
 from tests.cases import CASES
 from tests.support import DATASETS, assert_valid, blobs, exact_weights, new_machine, once, solved
 
@@ -60,7 +60,7 @@ def test_int64_keeps_differences_that_float64_would_lose(machine):
 @pytest.mark.parametrize("steps", [1, 2, 160])
 def test_ranks_batches_and_the_limit_on_messages_change_nothing(machine, monkeypatch, steps):
     monkeypatch.setattr("mpimst.euler.forests.MOST_WALKED", 300)
-    monkeypatch.setattr(pivots, "max_children", lambda d: 4)
+    monkeypatch.setattr(kmeans, "max_children", lambda d: 4)
     rows = np.vstack([blobs(3000, 36), blobs(1000, 36) * 1e-6, np.ones((20, 36))]).astype(np.float32)
     alone = new_machine(comm=MPI.COMM_SELF)
     wanted = once(lambda: solve(alone, Points(alone, rows.copy()), Options(steps=steps, effort=1, polish=0))[0])

@@ -8,7 +8,7 @@ from mpimst.base.options import Options
 from mpimst.geometry.points import points_of
 from mpimst.host.budget import Budget
 from mpimst.pipeline.outline import solve
-from mpimst.spanner import pivots
+from mpimst.spanner import kmeans
 from tests.support import new_machine, once, solved
 
 pytestmark = pytest.mark.mpi
@@ -81,7 +81,7 @@ def test_the_result_does_not_depend_on_the_ranks_or_the_budget(machine, monkeypa
 
 
 def test_nor_in_a_deep_tree_of_centroids(machine, monkeypatch):
-    monkeypatch.setattr(pivots, "max_children", lambda _: 4)
+    monkeypatch.setattr(kmeans, "max_children", lambda _: 4)
     assert_same_in_any_batches(
         machine, monkeypatch, word_counts(np.random.default_rng(0), 6000, 200), 200_000, neighbours=8
     )

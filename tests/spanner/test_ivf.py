@@ -6,12 +6,12 @@ from mpimst.arrays.hashing import Rng
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points, first_equal_rows
 from mpimst.host.budget import Budget
-from mpimst.spanner import pivots
+from mpimst.spanner import kmeans
+from mpimst.spanner.autotune import fly_pilot
+from mpimst.spanner.bridges import SCOUTED
 from mpimst.spanner.ivf import ivf_spanner
-from mpimst.spanner.pilot import fly_pilot
 from mpimst.spanner.placement import place
-from mpimst.spanner.prospects import Prospects
-from mpimst.spanner.scouts import SCOUTED
+from mpimst.spanner.probe_pruning import Prospects
 from mpimst.spanner.tuning import MAX_LIST_SIZE, Tuning
 from tests.support import blobs, components, exact_edges, new_machine, once, rejoin, solved, split
 
@@ -28,7 +28,7 @@ CASES = {
 
 @pytest.fixture(params=CASES)
 def rows(request, monkeypatch):
-    monkeypatch.setattr(pivots, "max_children", lambda d: 4)  # a deep tree of pivots from few points
+    monkeypatch.setattr(kmeans, "max_children", lambda d: 4)  # a deep tree of pivots from few points
     return CASES[request.param]()
 
 
@@ -61,7 +61,7 @@ def test_pivots_are_ordered_alike_however_their_products_are_added():
     """Ranks on different processors each order the root's. Here it is the columns that come in another order."""
     for count in range(200, 500, 50):
         rows = np.random.default_rng(count).normal(size=(count, 256)).astype(np.float32)
-        assert np.array_equal(pivots._by_bisection(rows), pivots._by_bisection(rows[:, ::-1].copy()))
+        assert np.array_equal(kmeans.bisection_order(rows), kmeans.bisection_order(rows[:, ::-1].copy()))
 
 
 def test_neighbours_are_placed_together(machine):
@@ -98,7 +98,7 @@ def pilot(machine, d):
 def test_the_pilot_finds_the_intrinsic_dimension_and_asks_for_more_visits_in_a_high_one(machine):
     plane, space, noise = (pilot(machine, d) for d in (2, 5, 50))
     assert (plane.prospects.dimension, space.prospects.dimension) == pytest.approx((2, 5), rel=0.2)
-    assert plane.visits == Tuning().least_visits + Tuning().spare_visits < noise.visits
+    assert plane.visits == Tuning().min_probes + Tuning().spare_probes < noise.visits
     assert not plane.introduces
 
 

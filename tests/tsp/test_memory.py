@@ -13,7 +13,7 @@ from mpimst.base.options import Options
 from mpimst.euler.tour import memory_need
 from mpimst.geometry.points import points_of
 from mpimst.mpc.shares import Shape
-from mpimst.spanner.lists import KeyPacking, NeighbourLists
+from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
 from mpimst.tsp import sweeps
 from mpimst.tsp.candidates import BYTES_PER_REVERSE_EDGE
 from mpimst.tsp.parts import stretches
@@ -58,7 +58,7 @@ def test_a_batch_of_reverse_edges(machine):
     points = points_of(machine, split(random.random((n, 2))), Options())
     keys = split(random.integers(n, size=(n, 8)))  # at random, so that most go to other ranks
     lists = NeighbourLists(len(keys), 10, KeyPacking(n))
-    peak = peak_of(lambda: lists.answer(points, slice(None), keys))
+    peak = peak_of(lambda: lists.push_reverse(points, slice(None), keys))
     assert peak <= keys.size * BYTES_PER_REVERSE_EDGE
 
 

@@ -14,7 +14,7 @@ from mpimst.mpc.batches import RowsOfJobs, ghost_batches
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import even_batches
-from mpimst.spanner.lists import NeighbourLists
+from mpimst.spanner.neighbour_lists import NeighbourLists
 from mpimst.spanner.probes import ROOM_FOR_A_POINT
 
 CIRCLE = 24  # neighbours that a point introduces, at most

@@ -3,7 +3,7 @@ import pytest
 
 from mpimst.geometry.lists_loops import offer
 from mpimst.mpc.distributed import Distributed, Ghosts
-from mpimst.spanner.lists import KeyPacking, NeighbourLists
+from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
 
 pytestmark = pytest.mark.mpi
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimst.arrays import Floats, Ints
-from mpimst.spanner import descent_loops as loops
+from mpimst.spanner import beam_search_loops as loops
 
 _STEEPNESS_OF_A_DIMENSION, _STEEPEST = 0.45, 6
 

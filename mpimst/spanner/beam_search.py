@@ -10,8 +10,8 @@ from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.quantized import Members, rank
 from mpimst.mpc.batches import RowsOfJobs, batches, ghost_batches
 from mpimst.mpc.distributed import Distributed
-from mpimst.spanner import descent_loops as loops
-from mpimst.spanner.lists import KeyPacking
+from mpimst.spanner import beam_search_loops as loops
+from mpimst.spanner.neighbour_lists import KeyPacking
 
 _CHUNK = 2**13  # rows, whose lists stay in the cache
 _BYTES_FOR_A_NODE = 32  # in a row's beam

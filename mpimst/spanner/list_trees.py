@@ -6,7 +6,7 @@ from mpimst.arrays import Floats, Records, Selection, ranges, run_starts
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, spanning_trees
 from mpimst.mpc.batches import RowsOfJobs, ghost_batches
-from mpimst.spanner.lists import NeighbourLists, edges_of
+from mpimst.spanner.neighbour_lists import NeighbourLists, edges_of
 from mpimst.spanner.placement import Cells
 
 

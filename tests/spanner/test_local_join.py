@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 from mpimst.geometry.points import Points
 from mpimst.host.budget import Budget
 from mpimst.mpc.distributed import Distributed
-from mpimst.spanner import introductions
-from mpimst.spanner.lists import KeyPacking, NeighbourLists
+from mpimst.spanner import local_join
+from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
 from tests.support import rejoin, split
 
 pytestmark = pytest.mark.mpi
@@ -19,7 +19,7 @@ COUNT, NAMED, KEPT = 300, 6, 3
 @pytest.mark.parametrize("room", [1000, 30], ids=["at once", "in turns"])
 def test_each_point_keeps_the_nearest_of_other_homes_that_it_shares_a_circle_with(machine, layout, monkeypatch, room):
     """The first point is named by all, so its circle overflows. The last rows are duplicates, without a home."""
-    monkeypatch.setattr(introductions, "ROOM_FOR_A_POINT", room)
+    monkeypatch.setattr(local_join, "ROOM_FOR_A_POINT", room)
     monkeypatch.setattr(Budget, "batch_bytes", 6000)
     random, packing = np.random.default_rng(0), KeyPacking(COUNT + 70)
     rows, home = random.normal(size=(COUNT + 70, 10)), np.arange(COUNT) // 60
@@ -33,17 +33,17 @@ def test_each_point_keeps_the_nearest_of_other_homes_that_it_shares_a_circle_wit
     met = [set(some) for some in named]
     for host in range(COUNT):
         circle = {*named[host], *(point for point in range(COUNT) if host in named[point])}
-        for a, b in permutations(sorted(circle, key=distances[host].item)[: introductions.CIRCLE], 2):
+        for a, b in permutations(sorted(circle, key=distances[host].item)[: local_join.CIRCLE], 2):
             met[a] |= {b} if home[a] != home[b] else set()
     wanted = [sorted(some, key=distances[point].item)[:KEPT] for point, some in enumerate(met)]
 
     lists = NeighbourLists(len(rows), NAMED, packing)
-    lists.offer(
+    lists.push(
         np.arange(COUNT),
         np.take_along_axis(distances[:COUNT], np.array(named), 1).view(np.int64) & ~packing.mask | named,
     )
     points, lists = Points(machine, split(rows, layout)), NeighbourLists.of(split(lists.keys, layout), packing)
     outside = lists.nearest(KEPT)
     homes = Distributed(machine, home[points.start : points.start + len(points.local)])
-    introductions.introduce_neighbours(machine, points, homes, lists, outside)
+    local_join.introduce_neighbours(machine, points, homes, lists, outside)
     assert packing.ids(rejoin(outside.keys))[:COUNT].tolist() == wanted

@@ -16,8 +16,8 @@ from mpimst.mpc.batches import RowsOfJobs, ghost_batches
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import roll
 from mpimst.mpc.scatter import Scatter
-from mpimst.spanner.descent import coarse_levels, descend, nearest_cells, node_packing
-from mpimst.spanner.lists import KeyPacking, edges_of
+from mpimst.spanner.beam_search import coarse_levels, descend, nearest_cells, node_packing
+from mpimst.spanner.neighbour_lists import KeyPacking, edges_of
 from mpimst.spanner.placement import Cells
 
 SCOUTED = 8  # cells that a point is sent to, if it has an edge that leaves a cluster

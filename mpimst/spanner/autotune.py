@@ -13,11 +13,11 @@ from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import even_batches
 from mpimst.mpc.table import reduce_by_key
-from mpimst.spanner.descent import coarse_levels, nearest_cells, node_packing
-from mpimst.spanner.lists import KeyPacking, NeighbourLists
-from mpimst.spanner.pivots import max_children
+from mpimst.spanner.beam_search import coarse_levels, nearest_cells, node_packing
+from mpimst.spanner.kmeans import max_children
+from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
 from mpimst.spanner.placement import Cells
-from mpimst.spanner.prospects import Prospects
+from mpimst.spanner.probe_pruning import Prospects
 from mpimst.spanner.tuning import Tuning
 
 NEAREST = 8  # of a probe's neighbours, whose loss is counted
@@ -48,7 +48,7 @@ def fly_pilot(machine: Machine, points: Points, cells: Cells, reach: Floats, tun
     """
     ids = cells.home.ids()
     packing = KeyPacking(points.length)
-    most = tuning.most_visits
+    most = tuning.max_probes
     probes = Distributed(machine, ids[rng.uniform(ids) * cells.home.length < count_probes(points.d)])
     keys = _true_neighbours(machine, points, ids, probes, packing)
     distances = packing.distances(keys).clip(1e-300)
@@ -67,7 +67,7 @@ def fly_pilot(machine: Machine, points: Points, cells: Cells, reach: Floats, tun
     if even == most:  # then half the visits and the introductions find more, and sooner
         even //= 2
     prospects = Prospects(cells.home.local, reach, dimension, _SLIMMEST / even**2)
-    pilot = Pilot(even + tuning.spare_visits, beam, prospects, introduces)
+    pilot = Pilot(even + tuning.spare_probes, beam, prospects, introduces)
     return _rationed(points, cells, probes, pilot, _SHARE * even)
 
 
@@ -92,7 +92,7 @@ def _cheapest(losses: Floats, beams: list[int], tuning: Tuning, price: float) ->
 
     Loss falls about as one over the visits. That curve is fitted, since single values are noisy.
     """
-    counts = np.arange(tuning.least_visits, tuning.most_visits + 1)
+    counts = np.arange(tuning.min_probes, tuning.max_probes + 1)
     at_one_visit = (losses[:, counts] * counts).mean(axis=1, keepdims=True)
     costs = at_one_visit / counts + price * np.add.outer(_PRICE_OF_A_BEAM * np.array(beams), counts)
     beam, chosen = divmod(int(costs.argmin()), len(counts))

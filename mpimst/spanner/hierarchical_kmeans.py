@@ -29,20 +29,20 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.shares import own_range
 from mpimst.mpc.table import reduce_by_key
-from mpimst.spanner.descent import Level, descend, node_packing
-from mpimst.spanner.pivots import LLOYD_STEPS, SAMPLE_PER_PIVOT, count_children, count_depths, k_means
+from mpimst.spanner.beam_search import Level, descend, node_packing
+from mpimst.spanner.kmeans import LLOYD_STEPS, SAMPLE_PER_PIVOT, count_children, count_depths, k_means
 from mpimst.spanner.tuning import MAX_LIST_SIZE
 
 HOME_BEAM = 2  # coarse cells in which a point looks for its home
 
 
-class Division(NamedTuple):
+class ListAssignment(NamedTuple):
     levels: list[Level]  # of pivots, if the cells have such
     cell: Ints  # of each point; near cells have near numbers
     cells: int
 
 
-def partition(machine: Machine, points: Points, ids: Ints, rng: Rng) -> Division:
+def hierarchical_kmeans(machine: Machine, points: Points, ids: Ints, rng: Rng) -> ListAssignment:
     """Of the points `ids`, into cells of at most MAX_LIST_SIZE.
 
     Down to the depth that even splits would need, a point may cross into a neighbour's child. Below that, a split
@@ -75,7 +75,7 @@ def partition(machine: Machine, points: Points, ids: Ints, rng: Rng) -> Division
             dealt = np.flatnonzero(strikes >= 2)
             first, children, _ = levels[-1].children.take(home[dealt]).T
             beam[dealt, 0] = first + (rng.derive("deal", depth).uniform(ids[dealt]) * children).astype(np.int64)
-    return Division(levels, home, levels[-1].length if levels else 1)
+    return ListAssignment(levels, home, levels[-1].length if levels else 1)
 
 
 def _sample(points: Points, ids: Ints, home: Ints, size: Ints, strikes: Array, depths: int, rng: Rng) -> Records:

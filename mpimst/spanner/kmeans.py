@@ -70,7 +70,7 @@ def k_means(machine: Machine, rows: Selection, lots: Floats, count: int, steps: 
     for _ in range(steps):
         members = records(lot=lots, centre=_nearest_centres(rows, centres))
         centres = machine.allgather(_means(*_sent_to_centres(machine, rows, members, len(centres))))
-    return centres[_by_bisection(centres)]
+    return centres[bisection_order(centres)]
 
 
 def k_means_need(count: int, d: int, itemsize: int) -> int:
@@ -119,7 +119,7 @@ def _means(rows: Selection, members: Records) -> Array:
     return sums.astype(working_type(like), copy=False)
 
 
-def _by_bisection(rows: Array) -> Ints:
+def bisection_order(rows: Array) -> Ints:
     """Halve the rows, then each half, and so on: across their principal axis, and then so that few near ones part.
 
     Every rank does this for the root. So products are of whole numbers, which every BLAS and processor adds alike.
