@@ -97,7 +97,7 @@ class NearestRows:
         return _nearest_among([_Pairs(query_of_pair, rows, distances)], len(queries), self._k)
 
     @cached_property
-    def _visiting_order(self) -> Ints:
+    def _scan_order(self) -> Ints:
         """In a random order few later rows beat the k-th so far, even if the input is sorted. It changes no answer."""
         return np.random.default_rng(0).permutation(len(self._fitted))
 
@@ -109,7 +109,7 @@ class NearestRows:
         seen = 0
         while seen < len(self._fitted):
             # Tiles double from k rows on, since every pair is measured until the k-th distances are known.
-            tile_rows = self._visiting_order[seen : seen + min(max(seen, self._k), self._tile)]
+            tile_rows = self._scan_order[seen : seen + min(max(seen, self._k), self._tile)]
             seen += len(tile_rows)
             tile = self._comparable(self._fitted[tile_rows], dtype)
             for query, in_tile, _ in possibly_within(queries, tile, kth_distance, np.zeros(len(tile)), np.float32):

@@ -124,7 +124,7 @@ class _SparseArrays(NamedTuple):
 
 
 @dataclass(kw_only=True)
-class Frame(Source):
+class StoredFrame(Source):
     """A group with a dataset for each column. One that may have nulls is a group of `values` and a `mask`."""
 
     name: str
@@ -155,7 +155,7 @@ def _open_sparse(group: h5py.Group, path: Path, name: str, budget: Budget) -> Sp
     )
 
 
-def _open_frame(group: h5py.Group, path: Path, name: str, wanted: str | None, budget: Budget) -> Frame:
+def _open_frame(group: h5py.Group, path: Path, name: str, wanted: str | None, budget: Budget) -> StoredFrame:
     names = [_text(column_name) for column_name in group.attrs["column-order"]]
     numbers = [_numbers_of(group[column_name]) for column_name in names]
     kinds = [Kind.TEXT if dataset is None else Kind.NUMBER for dataset in numbers]
@@ -166,7 +166,7 @@ def _open_frame(group: h5py.Group, path: Path, name: str, wanted: str | None, bu
     datasets = [numbers[index] for index in taken]
     if len({dataset.shape for dataset in datasets}) > 1:
         raise InputError(f"{path}: the frame {name!r} is damaged: its columns differ in length")
-    return Frame(
+    return StoredFrame(
         path,
         f"AnnData's frame {name!r}; {described(taken, names, range(len(names)))}",
         len(datasets[0]),

@@ -69,42 +69,42 @@ def cast_exactly(values: Array, dtype: np.dtype[Any], owner: str) -> Array:
     return converted
 
 
-def is_number(cell: object) -> bool:
-    if isinstance(cell, np.generic):
-        return real_type(cell.dtype) is not None
-    return isinstance(cell, Real | Decimal)
+def is_number(entry: object) -> bool:
+    if isinstance(entry, np.generic):
+        return real_type(entry.dtype) is not None
+    return isinstance(entry, Real | Decimal)
 
 
-def object_rows(cells: Array, owner: str) -> Rows:
-    """The rows of an array of objects: 2-D with a number in each cell, or 1-D with a vector in each."""
-    if cells.ndim == 2 and cells.shape[1] == 1 and len(cells) and np.iterable(cells[0, 0]):
-        cells = cells[:, 0]  # a single column of vectors
-    if not cells.size:
-        return Rows(cells.shape, np.dtype(np.float64), cells.__getitem__)
-    d = len(_vector(cells[0], owner, 0))
+def object_rows(entries: Array, owner: str) -> Rows:
+    """The rows of an array of objects: 2-D with a number in each entry, or 1-D with a vector in each."""
+    if entries.ndim == 2 and entries.shape[1] == 1 and len(entries) and np.iterable(entries[0, 0]):
+        entries = entries[:, 0]  # a single column of vectors
+    if not entries.size:
+        return Rows(entries.shape, np.dtype(np.float64), entries.__getitem__)
+    d = len(_vector(entries[0], owner, 0))
 
     def block(part: slice) -> Array:
-        return _stacked(cells[part], d, owner, range(len(cells))[part])
+        return _stacked(entries[part], d, owner, range(len(entries))[part])
 
-    # Any cell may need a wider type than those before it, so all are converted once just to learn the type.
-    types = {block(part).dtype for part in chunks(len(cells), BLOCK // max(d, 1))}
-    return Rows((len(cells), d), np.result_type(*types), block)
+    # Any entry may need a wider type than those before it, so all are converted once just to learn the type.
+    types = {block(part).dtype for part in chunks(len(entries), BLOCK // max(d, 1))}
+    return Rows((len(entries), d), np.result_type(*types), block)
 
 
-def _stacked(cells: Array, d: int, owner: str, input_rows: range) -> Array:
+def _stacked(entries: Array, d: int, owner: str, input_rows: range) -> Array:
     """NumPy does the work. Only a block that it cannot take for sure is examined row by row."""
     try:
-        values = np.array(cells.tolist())
+        values = np.array(entries.tolist())
     except (TypeError, ValueError):
-        values = cells
+        values = entries
     dtype = real_type(values.dtype)
-    if dtype is not None and values.shape == (len(cells), d):
+    if dtype is not None and values.shape == (len(entries), d):
         values = values.astype(dtype, copy=False)
         may_have_rounded = dtype.kind == "f" and dtype.itemsize >= 8 and (np.abs(values) >= EXACT_BELOW).any()
         if not may_have_rounded:
             return values
 
-    vectors = [_vector(cell, owner, row) for cell, row in zip(cells, input_rows, strict=True)]
+    vectors = [_vector(entry, owner, row) for entry, row in zip(entries, input_rows, strict=True)]
     for vector, row in zip(vectors, input_rows, strict=True):
         if len(vector) != d:
             raise InputError(f"{owner}: row {row} has {len(vector):,} numbers, but row 0 has {d:,}")
@@ -112,13 +112,13 @@ def _stacked(cells: Array, d: int, owner: str, input_rows: range) -> Array:
     return np.array([cast_exactly(vector, dtype, owner) for vector in vectors])
 
 
-def _vector(cell: Any, owner: str, row: int) -> Array:
-    """One cell as a 1-D array of real numbers. A list of one vector will do."""
-    values = np.asarray(cell, object if isinstance(cell, list | tuple) else None)
+def _vector(entry: Any, owner: str, row: int) -> Array:
+    """One entry as a 1-D array of real numbers. A list of one vector will do."""
+    values = np.asarray(entry, object if isinstance(entry, list | tuple) else None)
     if values.dtype == object and values.shape == (1,) and isinstance(values[0], np.ndarray):
         values = values[0]
     if not values.ndim or values.size != values.shape[-1]:
-        raise InputError(f"{owner}: row {row} is {cell!r:.60}, not a vector of real numbers")
+        raise InputError(f"{owner}: row {row} is {entry!r:.60}, not a vector of real numbers")
     values = values.reshape(-1)
     dtype = real_type(values.dtype)
     if dtype is not None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpimst.base.errors import InputError
 from mpimst.readers.columns import is_label, listed
-from mpimst.readers.frames.frame import Column, Frame, Kind, owner_of, side_by_side
+from mpimst.readers.frames.frame import ColumnKind, Frame, FrameColumn, owner_of, side_by_side
 from mpimst.readers.objects import Rows
 
 
@@ -26,7 +26,7 @@ def frame_rows(frame: Frame, wanted: Sequence[Hashable] | None = None) -> Rows:
     if matrix is not None:
         return _whole(frame, matrix)
     kinds = [column.kind() for column in frame.columns]
-    if all(kind is Kind.NUMBERS for kind in kinds):
+    if all(kind is ColumnKind.NUMBERS for kind in kinds):
         return _whole(frame, side_by_side(frame.columns, may_round=False))
     return _chosen_columns(frame, kinds)
 
@@ -70,7 +70,7 @@ def _doubt(coordinates: Sequence[Hashable]) -> str:
     return f"a frame of numbers is taken whole, so these are coordinates too: {_listed(labels)}"
 
 
-def _chosen_columns(frame: Frame, kinds: Sequence[Kind]) -> Rows:
+def _chosen_columns(frame: Frame, kinds: Sequence[ColumnKind]) -> Rows:
     names = [column.name for column in frame.columns]
     positions = _choose(names, kinds)
     rows = _read([frame.columns[position] for position in positions], kinds[positions[0]])
@@ -82,28 +82,29 @@ def _chosen_columns(frame: Frame, kinds: Sequence[Kind]) -> Rows:
     return replace(rows, columns=tuple(taken), is_choice=True, warning=warning)
 
 
-def _choose(names: Sequence[Hashable], kinds: Sequence[Kind]) -> list[int]:
+def _choose(names: Sequence[Hashable], kinds: Sequence[ColumnKind]) -> list[int]:
     """The positions of a table's coordinates."""
-    vectors = [position for position, kind in enumerate(kinds) if kind is Kind.VECTORS]
+    vectors = [position for position, kind in enumerate(kinds) if kind is ColumnKind.VECTORS]
     if len(vectors) > 1:
         candidates = _listed(names[position] for position in vectors)
         raise InputError(f"the frame has several columns of vectors. Pass one: {candidates}")
     if vectors:
         return vectors
-    if Kind.PACKED in kinds:
+    if ColumnKind.PACKED in kinds:
         raise InputError(
-            f"the frame's column {names[kinds.index(Kind.PACKED)]!r} may hold vectors, as text, bytes or records. "
-            "Turn its cells into lists or arrays of numbers, or drop it"
+            f"the frame's column {names[kinds.index(ColumnKind.PACKED)]!r} may hold vectors, "
+            "as text, bytes or records. "
+            "Turn its entries into lists or arrays of numbers, or drop it"
         )
-    numbers = [position for position, kind in enumerate(kinds) if kind is Kind.NUMBERS]
+    numbers = [position for position, kind in enumerate(kinds) if kind is ColumnKind.NUMBERS]
     coordinates = [position for position in numbers if not is_label(str(names[position]))]
     if not coordinates:
         raise InputError(f"the frame has no column of coordinates, only {_listed(names)}")
     return coordinates
 
 
-def _read(columns: Sequence[Column], kind_of_first: Kind) -> Rows:
-    if len(columns) == 1 and kind_of_first is Kind.VECTORS:
+def _read(columns: Sequence[FrameColumn], kind_of_first: ColumnKind) -> Rows:
+    if len(columns) == 1 and kind_of_first is ColumnKind.VECTORS:
         return columns[0].vectors(owner_of(columns[0]))
     return side_by_side(columns, may_round=False)
 

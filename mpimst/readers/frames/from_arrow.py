@@ -15,7 +15,7 @@ from mpimst.arrays import Array, bounds
 from mpimst.base.errors import InputError
 from mpimst.readers.arrow import to_numpy
 from mpimst.readers.arrow.library import arrow
-from mpimst.readers.frames.frame import Frame, Kind, kind_of_cells, sample_of, side_by_side
+from mpimst.readers.frames.frame import ColumnKind, Frame, kind_of_entries, sample_of, side_by_side
 from mpimst.readers.objects import Rows
 
 
@@ -46,22 +46,22 @@ def _vector_column(points: Any) -> Frame | Rows | None:
     pyarrow = arrow()
     try:
         if hasattr(points, "__arrow_c_stream__"):
-            cells = pyarrow.chunked_array(points)
+            entries = pyarrow.chunked_array(points)
         else:
-            cells = pyarrow.chunked_array([pyarrow.array(points)])
+            entries = pyarrow.chunked_array([pyarrow.array(points)])
     except pyarrow.ArrowException:
         return None
-    if pyarrow.types.is_struct(cells.type):  # Arrow's other spelling of a table
-        return _frame(pyarrow.Table.from_arrays(cells.flatten(), cells.type.names))
-    column = _Column("", cells)
-    return column.vectors("the points") if column.kind() is Kind.VECTORS else None
+    if pyarrow.types.is_struct(entries.type):  # Arrow's other spelling of a table
+        return _frame(pyarrow.Table.from_arrays(entries.flatten(), entries.type.names))
+    column = _ArrowColumn("", entries)
+    return column.vectors("the points") if column.kind() is ColumnKind.VECTORS else None
 
 
 def _frame(table: Any) -> Frame:
     # A table that came from pandas holds that frame's index among its columns.
     index = json.loads((table.schema.metadata or {}).get(b"pandas", "{}")).get("index_columns", [])
     named = zip(table.column_names, table.columns, strict=True)
-    columns = [_Column(name, cells) for name, cells in named if name not in index]
+    columns = [_ArrowColumn(name, entries) for name, entries in named if name not in index]
 
     def as_matrix(positions: Sequence[int]) -> Rows | None:
         taken = [columns[position] for position in positions]
@@ -73,40 +73,40 @@ def _frame(table: Any) -> Frame:
 
 
 @dataclass(frozen=True)
-class _Column:
+class _ArrowColumn:
     name: Hashable
-    cells: Any  # a pyarrow.ChunkedArray
+    entries: Any  # a pyarrow.ChunkedArray
 
     def number_type(self) -> np.dtype[Any] | None:
         """The type of the values, if they are numbers or categories that are numbers."""
-        data_type = getattr(self.cells.type, "storage_type", self.cells.type)
+        data_type = getattr(self.entries.type, "storage_type", self.entries.type)
         if arrow().types.is_dictionary(data_type):
             data_type = data_type.value_type
         return to_numpy.number_type(data_type)
 
-    def kind(self) -> Kind:
+    def kind(self) -> ColumnKind:
         types = arrow().types
         if self.number_type() is not None:
-            return Kind.OTHER if types.is_dictionary(self.cells.type) else Kind.NUMBERS
-        if types.is_temporal(self.cells.type) or not len(self.cells):
-            return Kind.OTHER
-        sample = sample_of(self.cells.is_valid().to_numpy())
-        return kind_of_cells(self.cells[row].as_py() for row in sample.tolist())
+            return ColumnKind.OTHER if types.is_dictionary(self.entries.type) else ColumnKind.NUMBERS
+        if types.is_temporal(self.entries.type) or not len(self.entries):
+            return ColumnKind.OTHER
+        sample = sample_of(self.entries.is_valid().to_numpy())
+        return kind_of_entries(self.entries[row].as_py() for row in sample.tolist())
 
     def numbers(self, owner: str) -> Rows:
         if self.number_type() is None:
-            raise InputError(f"{owner} holds {self.cells.type}, not real numbers")
+            raise InputError(f"{owner} holds {self.entries.type}, not real numbers")
         return self._rows(owner)
 
     def vectors(self, owner: str) -> Rows:
-        (_, leaf_type), *others = to_numpy.leaves((), self.cells.type)
+        (_, leaf_type), *others = to_numpy.leaves((), self.entries.type)
         if others or to_numpy.number_type(to_numpy.item_type(leaf_type)) is None:
-            raise InputError(f"{owner} holds {self.cells.type}, not vectors of real numbers")
+            raise InputError(f"{owner} holds {self.entries.type}, not vectors of real numbers")
         return self._rows(owner)
 
     def _rows(self, owner: str) -> Rows:
         matrices: list[Array] = []
-        for chunk in self.cells.chunks:
+        for chunk in self.entries.chunks:
             if not len(chunk):
                 continue
             try:

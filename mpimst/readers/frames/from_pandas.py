@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpimst.base.errors import InputError
-from mpimst.readers.frames.frame import Frame, Kind, kind_of_cells, sample_of
+from mpimst.readers.frames.frame import ColumnKind, Frame, kind_of_entries, sample_of
 from mpimst.readers.frames.from_numpy import number_rows
 from mpimst.readers.objects import Rows, object_rows, real_type
 
@@ -17,7 +17,7 @@ def pandas_frame(frame: Any) -> Frame:
         is_whole = list(positions) == list(range(frame.shape[1]))
         return _as_matrix(frame if is_whole else frame.iloc[:, positions])
 
-    return Frame(len(frame), [_Column(name, series) for name, series in frame.items()], as_matrix)
+    return Frame(len(frame), [_PandasColumn(name, series) for name, series in frame.items()], as_matrix)
 
 
 def _as_matrix(frame: Any) -> Rows | None:
@@ -35,23 +35,23 @@ def _is_sparse(dtype: object) -> bool:
 
 
 @dataclass(frozen=True)
-class _Column:
+class _PandasColumn:
     name: Hashable
     series: Any
 
-    def kind(self) -> Kind:
+    def kind(self) -> ColumnKind:
         dtype = self.series.dtype
         if dtype.kind in "biufc":  # complex numbers are to be refused, and not left out
-            return Kind.NUMBERS
+            return ColumnKind.NUMBERS
         if type(dtype).__name__ == "CategoricalDtype" and dtype.categories.dtype.kind in "biuf":
-            return Kind.OTHER
-        return kind_of_cells(self.series.iloc[sample_of(np.asarray(self.series.notna()))].tolist())
+            return ColumnKind.OTHER
+        return kind_of_entries(self.series.iloc[sample_of(np.asarray(self.series.notna()))].tolist())
 
     def numbers(self, owner: str) -> Rows:
         if _is_sparse(self.series.dtype):  # made dense only a block at a time
-            cells = self.series.array
-            dtype = number_rows(np.asarray(cells[:1]), owner).dtype
-            return Rows((len(cells), 1), dtype, lambda part: np.asarray(cells[part])[:, None])
+            entries = self.series.array
+            dtype = number_rows(np.asarray(entries[:1]), owner).dtype
+            return Rows((len(entries), 1), dtype, lambda part: np.asarray(entries[part])[:, None])
         missing = np.flatnonzero(self.series.isna())
         if len(missing):
             raise InputError(f"{owner}: row {missing[0]} is missing or NaN")
