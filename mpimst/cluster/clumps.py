@@ -164,8 +164,7 @@ def clump_lists(clump_of: Distributed, owners: Ints, lists: Array) -> Array:
     owners: the clump whose list each is.
     """
     relabelled = np.empty(lists.shape, np.int32)
-    costs = np.full(len(lists), lists.shape[1] * _BYTES_TO_RELABEL)
-    for batch in batches(clump_of.machine, costs, "linking clumps"):
+    for batch in batches(clump_of.machine, len(lists), lists.shape[1] * _BYTES_TO_RELABEL, "linking clumps"):
         ids = lists[batch].astype(np.int64)
         clumps = clump_of.take(ids.clip(0).ravel()).reshape(ids.shape)
         is_dropped = (ids == NO_NEIGHBOUR) | (clumps == owners[batch, None]) | _is_repeat(clumps)

@@ -166,7 +166,7 @@ def _check_neighbours(machine: Machine, claims: _Claims, points: Points) -> None
     others = (indices >= 0) & (indices < claims.n) & (indices != ids[:, None])
     claims.require(INDICES, others.sum(axis=1) == k, "names what is not another row of the input")
     distinct, true = np.empty((2, len(ids)), bool)
-    for batch in batches(machine, np.full(len(ids), k * (2 * ghost_bytes(points) + _BYTES_IN_A_BATCH)), "measuring"):
+    for batch in batches(machine, len(ids), k * (2 * ghost_bytes(points) + _BYTES_IN_A_BATCH), "measuring"):
         distinct[batch] = np.diff(np.sort(indices[batch])).all(axis=1)
         measured = distances_to(machine, points, ids[batch], indices[batch])
         true[batch] = np.isclose(distances[batch], measured, NEIGHBOUR_TOLERANCE, claims.absolute_tolerance).all(axis=1)

@@ -9,6 +9,7 @@ from mpimst.geometry.lists_loops import NONE
 from mpimst.kdtree import search_loops as loops
 from mpimst.kdtree.boxes_loops import EMPTY, LEAF, Boxes, label_nodes
 from mpimst.kdtree.search_loops import BITS, ID, WHOLE
+from mpimst.mpc.batches import batches
 from mpimst.mpc.machine import Machine
 
 BOXES_IN_ALL = 2**12  # that ranks show each other, unless that is less than four each
@@ -98,10 +99,8 @@ class Groups:
 
         sent = listed(slice(None), 0)[1]
         most = max(sent.sum(), machine.exchange(sent, np.ones(machine.ranks, np.int64)).rows.sum())
-        count = -(-int(machine.each(most).max()) * cost // machine.budget.batch_bytes)
-        for batch in range(count):
-            part = slice(batch, None, count)
-            yield listed(part, (listed(part, 0)[1] if count > 1 else sent).sum())
+        for part in batches(machine, most, cost, interleaved=True):
+            yield listed(part, (listed(part, 0)[1] if part.step > 1 else sent).sum())
 
     def _boxes_abroad(self) -> loops.Abroad:
         machine = self._machine

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mpimst.arrays import HIGHEST, Array, Ints, Records, records
+from mpimst.mpc.batches import batches
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scatter import Scatter
-from mpimst.mpc.shares import even_batches
 from mpimst.mpc.table import Table
 
 NEVER = HIGHEST
@@ -51,7 +51,7 @@ class Partitions:
         One round, and two for each batch.
         """
         leaders, levels = np.empty_like(names), np.broadcast_to(level, names.shape)
-        for batch in even_batches(self.machine, len(names), _BYTES_TO_LIFT):
+        for batch in batches(self.machine, len(names), _BYTES_TO_LIFT):
             entries = self._table.get(names[batch], _UNMERGED)
             leaders[batch] = np.where(entries["level"] <= levels[batch], entries["leader"], names[batch])
         return leaders
@@ -59,7 +59,7 @@ class Partitions:
     def find(self, points: Ints, level: ArrayLike) -> Ints:
         """The leaders at `level` of any points. In each batch, two rounds for each partition on the way."""
         leaders, levels = np.empty(points.shape, np.int64), np.broadcast_to(level, points.shape)
-        for batch in even_batches(self.machine, len(points), _BYTES_TO_LIFT):
+        for batch in batches(self.machine, len(points), _BYTES_TO_LIFT):
             leaders[batch] = self._followed(points[batch].flatten(), levels[batch].ravel()).reshape(
                 leaders[batch].shape
             )

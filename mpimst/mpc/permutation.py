@@ -1,4 +1,4 @@
-"""Moving the rows of distributed arrays to new positions, in place."""
+"""Moving the rows of distributed arrays to new places, without a second copy of them."""
 
 from collections.abc import Sequence
 
@@ -6,30 +6,42 @@ import numpy as np
 
 from mpimst.arrays import Array, Ints, order_by, row_bytes
 from mpimst.mpc import wire_loops as loops
+from mpimst.mpc.batches import batches
 from mpimst.mpc.distributed import Distributed
 
 
-def permute(table: Distributed, positions: Ints, arrays: Sequence[Array]) -> None:
-    """Move each local row of the `arrays`, which are spread like `table`, to its position. A rank keeps as many.
+def permute(table: Distributed, destinations: Ints, arrays: Sequence[Array]) -> None:
+    """Move each local row of the `arrays`, which are spread like `table`, to its destination. A rank keeps as many.
 
-    What arrives takes the place of what has left, so no array is held twice. One round, and one for each array and
-    one more in each batch.
+    destinations: for each local row, its new index in the whole array. Over all ranks they are a permutation.
+
+    Rounds: one, and in each batch one for each array and one more.
+    Memory: a batch and a few indices for each row. What arrives takes the slot of what has left.
     """
-    machine, places = table.machine, positions.copy()
-    owner, arrays = table.owner(positions), [*arrays, places]
+    machine = table.machine
+    destination_of_slot = destinations.copy()  # travels with the rows, to put them in order at the end
+    travelling = [*arrays, destination_of_slot]
+    owner = table.owner(destinations)
     leaving = np.flatnonzero(owner != machine.rank)
     leaving = leaving[order_by(owner[leaving])]
-    count = -(-int(machine.each(len(leaving)).max()) * sum(map(row_bytes, arrays)) // machine.budget.batch_bytes)
-    free, waiting = leaving[:0], [array[:0] for array in arrays]
-    for batch in range(count):
-        sent = leaving[batch::count].copy()  # a like part of what each rank gets, so that few arrivals must wait
-        counts, free = np.bincount(owner[sent], minlength=machine.ranks), np.append(free, sent)
-        for number, array in enumerate(arrays):
+
+    free_slots = leaving[:0]
+    waiting = [array[:0] for array in travelling]  # rows that have arrived before a slot was free
+    # Interleaved, a batch has a like part of what each rank gets, so that few arrivals must wait.
+    for batch in batches(machine, len(leaving), sum(map(row_bytes, travelling)), interleaved=True):
+        sent = leaving[batch].copy()
+        counts = np.bincount(owner[sent], minlength=machine.ranks)
+        free_slots = np.append(free_slots, sent)
+        for number, array in enumerate(travelling):
             arrived = machine.exchange(array, counts, sent).rows
-            arrived = np.concatenate([waiting[number], arrived]) if len(waiting[number]) else arrived
-            filled = min(len(free), len(arrived))
-            array[free[:filled]], waiting[number] = arrived[:filled], arrived[filled:].copy()
+            if len(waiting[number]):
+                arrived = np.concatenate([waiting[number], arrived])
+            filled = min(len(free_slots), len(arrived))  # the same for every array
+            array[free_slots[:filled]] = arrived[:filled]
+            waiting[number] = arrived[filled:].copy()
             del arrived
-        free = free[filled:]
-    for array in arrays[:-1]:
-        loops.permute(array.reshape(-1).view(np.uint8).reshape(len(array), row_bytes(array)), places - table.start)
+        free_slots = free_slots[filled:]
+
+    for array in arrays:
+        as_bytes = array.reshape(-1).view(np.uint8).reshape(len(array), row_bytes(array))
+        loops.permute(as_bytes, destination_of_slot - table.start)

@@ -39,9 +39,3 @@ def overlaps(starts: Ints, first: int, rows: Array) -> Iterator[tuple[int, int, 
     inside = starts.clip(first, first + len(rows))
     for piece in np.flatnonzero(np.diff(inside)).tolist():
         yield piece, int(inside[piece] - starts[piece]), rows[inside[piece] - first : inside[piece + 1] - first]
-
-
-def even_batches(machine: Machine, length: int, cost: int) -> Iterator[slice]:
-    """Slices of this rank's `length` jobs of `cost` bytes, each about a batch, and as many on every rank. One round."""
-    count = -(-int(machine.each(length).max()) * cost // machine.budget.batch_bytes)
-    return (slice(length * batch // count, length * (batch + 1) // count) for batch in range(count))

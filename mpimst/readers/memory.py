@@ -1,6 +1,5 @@
 """Points that the ranks hold already, as arrays: agreeing on their shape, and sharing them out evenly."""
 
-import math
 import zlib
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from mpimst.arrays import Array, bounds, chunks, records
 from mpimst.base.errors import InputError
 from mpimst.base.options import Options
+from mpimst.mpc.batches import batch_count
 from mpimst.mpc.machine import Machine
 from mpimst.readers.objects import BLOCK, Rows, cast_exactly, require_measurable
 from mpimst.readers.shards import Shards
@@ -56,7 +56,7 @@ def share_rows(machine: Machine, rows: Rows, shards: Shards) -> Array:
     machine.reserve(int(share_sizes.max()) * row_bytes)
     share = np.empty((share_sizes[machine.rank], shards.d), shards.dtype)
 
-    batches = math.ceil(int(shards.pieces["rows"].max()) * row_bytes / machine.budget.batch_bytes)
+    batches = batch_count(machine, int(shards.pieces["rows"].max()), row_bytes)
     for batch in range(batches):
         local_rows = np.arange((batch - first_passed) % batches, len(rows), batches)
         outgoing = np.empty((len(local_rows), shards.d), shards.dtype)

@@ -9,9 +9,9 @@ from mpimst.arrays.hashing import Rng
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, compare
+from mpimst.mpc.batches import batches
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.shares import even_batches
 from mpimst.mpc.table import reduce_by_key
 from mpimst.spanner.beam_search import coarse_levels, nearest_cells, node_packing
 from mpimst.spanner.kmeans import max_children
@@ -119,7 +119,7 @@ def _turns(points: Points, cells: Cells, ids: Ints, most: int, beams: list[int])
     """For each beam, at how many visits the first of each row of `ids` would meet each other; `most` + 1 if at none."""
     packing = node_packing(points)
     turns = np.empty((len(beams), len(ids), NEAREST), np.int64)
-    for batch in even_batches(points.machine, len(ids), 2 * ids.shape[1] * points.row_bytes):
+    for batch in batches(points.machine, len(ids), 2 * ids.shape[1] * points.row_bytes):
         rows = points.take(ids[batch].ravel())
         homes = cells.home.take(ids[batch])[..., None]
         for of_beam, beam in zip(turns, beams, strict=True):

@@ -102,4 +102,4 @@ def _parts(levels: Sequence[Level], length: int, cost: int) -> Iterator[slice]:
     machine = max(machines, key=lambda machine: machine.ranks)
     if machine.ranks == 1:
         return chunks(length, min(machine.budget.batch_bytes // cost, _CHUNK))
-    return batches(machine, np.full(length, cost), "finding cells")
+    return batches(machine, length, cost, "finding cells")

@@ -34,7 +34,7 @@ def core_distances(
 def _kth(copies: Distributed, rows: Ints, found: NeighbourLists, k: int) -> Ints:
     """The neighbour of each of these local rows with whose copies it has k; -1 if its list ends first."""
     kth = np.empty(len(rows), np.int64)
-    for batch in batches(copies.machine, np.full(len(rows), 96 * k), "counting neighbours"):
+    for batch in batches(copies.machine, len(rows), 96 * k, "counting neighbours"):
         ids = np.hstack([copies.start + rows[batch, None], found.packing.ids(found.keys[rows[batch], : k - 1])])
         counts = np.where(ids < 0, 0, copies.take(ids.clip(0).ravel()).reshape(ids.shape))
         enough = counts.cumsum(axis=1) >= k

@@ -65,9 +65,7 @@ def neighbour_graph(machine: Machine, points: Points, first: Ints, found: Neighb
     """
     indices = _nearest_rows(machine, points, first, found, k)
     distances, ids = np.empty(indices.shape), points.ids()
-    for batch in batches(
-        machine, np.full(len(ids), k * (ghost_bytes(points) + _BYTES_IN_A_BATCH)), "measuring neighbours"
-    ):
+    for batch in batches(machine, len(ids), k * (ghost_bytes(points) + _BYTES_IN_A_BATCH), "measuring neighbours"):
         measured = distances_to(machine, points, ids[batch], indices[batch])
         order = np.argsort(measured, axis=1, kind="stable")
         indices[batch], distances[batch] = (np.take_along_axis(some, order, 1) for some in (indices[batch], measured))
@@ -91,12 +89,13 @@ def distances_to(machine: Machine, points: Points, ids: Ints, others: Ints) -> F
 
 def _nearest_rows(machine: Machine, points: Points, first: Ints, found: NeighbourLists, k: int) -> Ints:
     ids, copies = points.ids(), _Copies(machine, points, first)
-    distinct, costs = np.flatnonzero(first == ids), np.full(len(ids), (k + 1) * _BYTES_IN_A_BATCH)
+    distinct = np.flatnonzero(first == ids)
+    cost = (k + 1) * _BYTES_IN_A_BATCH
     found = NeighbourLists.of(found.keys[:, :k].copy(), found.packing)
     listed = Distributed(machine, np.empty((len(ids), k + 1), np.int64))  # each row itself, and k more
 
     def spell_out(rows: Ints) -> None:
-        for batch in batches(machine, costs[rows], "listing neighbours"):
+        for batch in batches(machine, len(rows), cost, "listing neighbours"):
             nearest = np.column_stack([ids[rows[batch]], found.packing.ids(found.keys[rows[batch]])])
             listed.local[rows[batch]] = copies.spelled_out(nearest)
 
@@ -107,7 +106,7 @@ def _nearest_rows(machine: Machine, points: Points, first: Ints, found: Neighbou
 
     indices, repeats = found.keys, np.flatnonzero(first != ids)  # the keys have served
     indices[:] = listed.local[:, 1:]
-    for batch in batches(machine, costs[repeats], "listing the neighbours of equal rows"):
+    for batch in batches(machine, len(repeats), cost, "listing the neighbours of equal rows"):
         rows = repeats[batch]
         shared = listed.take(first[rows])
         past_itself = np.logical_or.accumulate(shared == ids[rows, None], axis=1)[:, :-1]

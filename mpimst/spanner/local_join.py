@@ -10,10 +10,9 @@ from mpimst.arrays import Ints, RowStore, Selection
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, introduce
-from mpimst.mpc.batches import RowsOfJobs, ghost_batches
+from mpimst.mpc.batches import RowsOfJobs, batches, ghost_batches
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.shares import even_batches
 from mpimst.spanner.neighbour_lists import NeighbourLists
 from mpimst.spanner.probes import ROOM_FOR_A_POINT
 
@@ -33,7 +32,7 @@ def introduce_neighbours(
     homes = np.append(home.local, np.full(len(points.local) - len(home.local), -1))  # duplicates have none
     for turn in range(turns):
         circles = _circles(machine, home.ids(), named, turn, turns)
-        for batch in even_batches(machine, len(circles), 2 * named.keys.shape[1] * _BYTES_FOR_A_MEMBER):
+        for batch in batches(machine, len(circles), 2 * named.keys.shape[1] * _BYTES_FOR_A_MEMBER):
             is_member = circles[batch] != NONE
             members = RowsOfJobs(circles[batch][is_member] & named.packing.mask, np.count_nonzero(is_member, axis=1))
             _meet(points, members, homes, outside)
@@ -45,7 +44,7 @@ def _circles(machine: Machine, ids: Ints, named: NeighbourLists, turn: int, turn
     hosts = Distributed(machine, np.flatnonzero(ids % turns == turn))  # so a host's position is its id over `turns`
     circles, width = NeighbourLists(len(hosts.local), CIRCLE, named.packing), named.keys.shape[1]
     circles.keys[:, :width] = named.keys[hosts.local]
-    for batch in even_batches(machine, len(ids), 2 * width * _BYTES_FOR_A_MEMBER):
+    for batch in batches(machine, len(ids), 2 * width * _BYTES_FOR_A_MEMBER):
         host, keys = named.packing.turned(named.keys[batch], ids[batch])
         is_due = host % turns == turn
         circles.send(hosts, host[is_due] // turns, keys[is_due])

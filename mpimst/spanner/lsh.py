@@ -160,7 +160,7 @@ def rank_grid(ranks: int) -> tuple[int, int]:
 def _measured(machine: Machine, points: Points, u: Ints, v: Ints) -> Iterator[Records]:
     """The edges with their lengths, dealt over a grid of ranks so that each sees about 2n / sqrt(ranks) points."""
     rows, columns = rank_grid(machine.ranks)
-    for batch in batches(machine, np.full(len(u), _BYTES_TO_SEND), "measuring edges"):
+    for batch in batches(machine, len(u), _BYTES_TO_SEND, "measuring edges"):
         length = edge_lengths(machine, points, np.stack([u[batch], v[batch]], axis=1))
         rank = scramble(u[batch]) % rows * columns + scramble(v[batch], salt=1) % columns
         yield Scatter(machine, records(u=u[batch], v=v[batch], length=length), rank.astype(np.int64)).rows

@@ -44,7 +44,7 @@ def _with_reverse_neighbours(machine: Machine, points: Points, neighbours: Neigh
     nearest = neighbours.keys[:, :NEAREST]
     lists = NeighbourLists(len(nearest), NEAREST + _REVERSE_NEIGHBOURS, neighbours.packing)
     lists.keys[:, :NEAREST] = nearest
-    for batch in batches(machine, np.full(len(nearest), NEAREST * BYTES_PER_REVERSE_EDGE), "candidates"):
+    for batch in batches(machine, len(nearest), NEAREST * BYTES_PER_REVERSE_EDGE, "candidates"):
         lists.push_reverse(points, batch, nearest[batch])
     return lists.keys
 

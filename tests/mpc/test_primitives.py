@@ -5,7 +5,7 @@ from mpimst.arrays import Selection, records
 from mpimst.geometry.distances import gather
 from mpimst.host.budget import Budget
 from mpimst.mpc import scan
-from mpimst.mpc.batches import RowsOfJobs, ghost_batches
+from mpimst.mpc.batches import RowsOfJobs, batches, ghost_batches
 from mpimst.mpc.distributed import Distributed, Ghosts
 from mpimst.mpc.permutation import permute
 from mpimst.mpc.scatter import Scatter
@@ -96,7 +96,7 @@ def test_a_hot_key_is_combined_on_the_sender(machine):
     assert machine.ledger.current.bytes <= 32 * machine.ranks
 
 
-def test_route(machine, layout, values):
+def test_scatter_and_its_reverse(machine, layout, values):
     mine = split(values, layout)
     route = Scatter(machine, mine, mine % machine.ranks)
     assert np.array_equal(route.rows, values[values % machine.ranks == machine.rank])
@@ -104,13 +104,13 @@ def test_route(machine, layout, values):
     assert np.array_equal(route.reverse(-route.rows), -mine)
 
 
-def test_spread(machine, layout):
+def test_rows_are_taken_from_any_rank(machine, layout):
     rows, first = np.arange(300, dtype=np.float16).reshape(-1, 3), 2**40
     ids = np.random.default_rng(machine.rank).integers(100, size=(machine.rank * 40, 2))
     assert np.array_equal(Distributed(machine, split(rows, layout), first).take(first + ids), rows[ids])
 
 
-def test_a_loan_moves_only_the_rows_of_others_and_can_send_them_back(machine, layout):
+def test_ghosts_are_only_the_rows_of_others_and_can_be_sent_back(machine, layout):
     table = Distributed(machine, split(np.arange(100.0)[:, None], layout))
     ids = np.random.default_rng(machine.rank).integers(100, size=60)
     ghosts = Ghosts(table, *table.localized(ids))
@@ -132,7 +132,21 @@ def test_rows_move_to_their_positions_in_place(machine, layout, monkeypatch, bat
     assert np.array_equal(rejoin(table.local), rows[positions.argsort()])
 
 
-def test_jobs_borrow_their_rows_in_batches_that_fit(machine, layout, monkeypatch):
+@pytest.mark.parametrize("interleaved", [False, True])
+@pytest.mark.parametrize(("most", "cost", "count"), [(0, 30, 0), (1, 30, 1), (100, 30, 3), (101, 30, 4), (3, 2000, 6)])
+def test_batches_hold_each_job_once_and_fit_and_are_as_many_on_all_ranks(
+    machine, monkeypatch, interleaved, most, cost, count
+):
+    monkeypatch.setattr(Budget, "batch_bytes", 1000)
+    jobs = list(range(most // (1 + machine.rank**6)))
+    parts = [jobs[batch] for batch in batches(machine, len(jobs), cost, interleaved=interleaved)]
+    assert (len(parts), machine.ledger.current.rounds) == (count, 1)
+    assert all(len(part) * cost < 1000 + cost for part in parts)
+    taken = [job for part in parts for job in part]
+    assert taken == (sorted(jobs, key=lambda job: job % count) if interleaved else jobs)
+
+
+def test_jobs_fetch_their_rows_in_batches_that_fit(machine, layout, monkeypatch):
     monkeypatch.setattr(Budget, "batch_bytes", 1000)
     rows = np.arange(500.0).reshape(-1, 5)
     table = Distributed(machine, split(rows, layout))
