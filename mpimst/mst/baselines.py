@@ -13,7 +13,7 @@ from mpimst.mpc.shares import Shape
 from mpimst.mpc.sort import sort
 from mpimst.mst.graph import Graph
 from mpimst.mst.layers import Tree
-from mpimst.mst.shortcuts import lightest_edges
+from mpimst.mst.shortcuts import forest_edges
 
 _BYTES_FOR_A_POINT, _BYTES_FOR_A_COLUMN = 1200, 1024  # in the tree embedding: its keys, and its sketch
 
@@ -24,7 +24,7 @@ def boruvka(machine: Machine, graph: Graph, rng: Rng) -> Tree:
     Components merge in stars, as in the hierarchy, so that a step needs no pointer jumping.
     """
     edges = graph.edges
-    chosen = lightest_edges(machine, edges["id"], edges["level"], edges["ends"], rng)
+    chosen = forest_edges(machine, edges["id"], edges["level"], edges["ends"], rng)
     return Tree(records(ends=graph.ends_of_edge.take(chosen)))
 
 

@@ -25,7 +25,7 @@ class Quadtree(NamedTuple):
     scale: Scale
 
 
-class Candidates(NamedTuple):
+class CandidateGraph(NamedTuple):
     graph: Graph
     cells: Partitions
 
@@ -60,34 +60,36 @@ def _quadtree(
     return Quadtree(duplicates.equal_rows.extended(merged), scale)
 
 
-def levels_of(machine: Machine, neighbours: Neighbourhood, edges: list[Records], tree: Quadtree) -> Candidates:
+def levels_of(machine: Machine, neighbours: Neighbourhood, edges: list[Records], tree: Quadtree) -> CandidateGraph:
     """Empties `edges`."""
-    return Candidates(level_graphs(neighbours.points, _taken_in(drain(edges), neighbours), *tree), tree.cells)
+    return CandidateGraph(level_graphs(neighbours.points, _taken_in(drain(edges), neighbours), *tree), tree.cells)
 
 
-def graph_of(machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, edges: list[Records]) -> Candidates:
+def graph_of(
+    machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, edges: list[Records]
+) -> CandidateGraph:
     """Empties `edges`."""
     return _one_graph(machine, neighbours, duplicates, drain(edges))
 
 
 def graph_of_distinct(
     machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, edges: list[Records]
-) -> Candidates:
+) -> CandidateGraph:
     """`graph_of` without the edges to duplicates, which need no search. Empties `edges`."""
     graph = one_level(neighbours.points, _taken_in(drain(edges), neighbours))
-    return Candidates(graph, duplicates.equal_rows)
+    return CandidateGraph(graph, duplicates.equal_rows)
 
 
 def levels_of_lsh(
     machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, tree: Quadtree, epsilon: float, rng: Rng
-) -> Candidates:
+) -> CandidateGraph:
     batches = lsh_edges(machine, neighbours.points, duplicates, tree, epsilon, rng)
-    return Candidates(level_graphs(neighbours.points, _taken_in(batches, neighbours), *tree), tree.cells)
+    return CandidateGraph(level_graphs(neighbours.points, _taken_in(batches, neighbours), *tree), tree.cells)
 
 
 def graph_of_lsh(
     machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, tree: Quadtree, epsilon: float, rng: Rng
-) -> Candidates:
+) -> CandidateGraph:
     return _one_graph(
         machine, neighbours, duplicates, lsh_edges(machine, neighbours.points, duplicates, tree, epsilon, rng)
     )
@@ -105,10 +107,10 @@ def lsh_edges(
 
 def _one_graph(
     machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, batches: Iterable[Records]
-) -> Candidates:
+) -> CandidateGraph:
     equal = duplicates.equal_rows
     zeros = records(u=equal.leaders, v=equal.names, length=0.0)
-    return Candidates(one_level(neighbours.points, chain([zeros], _taken_in(batches, neighbours))), equal)
+    return CandidateGraph(one_level(neighbours.points, chain([zeros], _taken_in(batches, neighbours))), equal)
 
 
 def _taken_in(batches: Iterable[Records], neighbours: Neighbourhood) -> Iterator[Records]:

@@ -12,7 +12,7 @@ from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions
 from mpimst.mpc.sort import Sorting
-from mpimst.mst.levels import LOG_ALPHA, Scale, checkpoint
+from mpimst.mst.levels import LOG_ALPHA, Scale, checkpoint_level
 
 LEVEL_SHIFT = 50  # an edge's `key` is its level, and below that the leading bits of its length
 _BYTES_TO_THIN = 96  # an edge
@@ -36,7 +36,7 @@ def level_graphs(points: Distributed, batches: Iterable[Records], cells: Partiti
     The stars make each small cell connected at its checkpoint, which Part 1 relies on. They come last in their
     level, so the tree takes one only where the spanner has missed a shorter way.
     """
-    level = checkpoint(cells.levels)
+    level = checkpoint_level(cells.levels)
     inner = np.flatnonzero((level > 0) & (level <= scale.top))
     stars = records(key=_key(level[inner], np.array(np.inf)), u=cells.leaders[inner], v=cells.names[inner])
     del level, inner
@@ -82,7 +82,7 @@ def levels_of_edges(machine: Machine, edges: Records, cells: Partitions, scale: 
     level = scale.level(edges["length"])
     doubtful = np.flatnonzero(level <= scale.top - LOG_ALPHA)
     while scale.top > LOG_ALPHA and machine.any(len(doubtful) > 0):
-        enclosing = checkpoint(level[doubtful]) + 1
+        enclosing = checkpoint_level(level[doubtful]) + 1
         u_cell, v_cell = cells.find(_ends(edges.take(doubtful)), enclosing[:, None]).T
         cut = u_cell != v_cell
         level[doubtful[cut]] = enclosing[cut]

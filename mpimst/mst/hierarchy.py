@@ -22,8 +22,8 @@ from mpimst.mpc.table import reduce_by_key
 from mpimst.mst.compression import compress
 from mpimst.mst.graph import Graph
 from mpimst.mst.layers import Tree, layered
-from mpimst.mst.levels import LEVELS, LOG_ALPHA, cell_level, checkpoint
-from mpimst.mst.shortcuts import are_ample, components, lightest_edges
+from mpimst.mst.levels import LEVELS, LOG_ALPHA, cell_level, checkpoint_level
+from mpimst.mst.shortcuts import are_ample, components, forest_edges
 
 _CLOSING_STEP = np.iinfo(np.int32).max  # a level's closing stars come after all its steps
 
@@ -45,12 +45,12 @@ def part_1(machine: Machine, graph: Graph, cells: Partitions, steps: int | None,
     The top checkpoint exceeds the diameter, so its partition is the root cell and needs no work.
     """
     if graph.top > LOG_ALPHA:
-        edges = select(graph.edges, checkpoint(graph.edges["level"]) < graph.top)
+        edges = select(graph.edges, checkpoint_level(graph.edges["level"]) < graph.top)
         cells = cells.copy()
-        levels = checkpoint(edges["level"])
+        levels = checkpoint_level(edges["level"])
         edges["ends"] = cells.find(edges["ends"], cell_level(levels)[:, None])
         _phase(machine, cells, edges, levels, 1, steps, rng)  # the next cells up stand one level above
-    return cells.coarsened(np.minimum(checkpoint(cells.levels), graph.top))
+    return cells.coarsened(np.minimum(checkpoint_level(cells.levels), graph.top))
 
 
 def part_2(machine: Machine, graph: Graph, partitions: Partitions, steps: int | None, rng: Rng) -> Hierarchy:
@@ -58,7 +58,7 @@ def part_2(machine: Machine, graph: Graph, partitions: Partitions, steps: int | 
     edges = graph.edges.copy()
     partitions = partitions.copy()
     if graph.top > LOG_ALPHA:  # or all start from level 0, where no edge has a duplicate as its end
-        edges["ends"] = partitions.find(edges["ends"], (checkpoint(edges["level"]) - LOG_ALPHA)[:, None])
+        edges["ends"] = partitions.find(edges["ends"], (checkpoint_level(edges["level"]) - LOG_ALPHA)[:, None])
     gap = LOG_ALPHA // 2  # log2 of the paper's kappa
     while gap:
         # The partitions are known at each multiple of 2 * gap. An edge lies between two of those, and works for the
@@ -107,7 +107,7 @@ def part_3(machine: Machine, graph: Graph, partitions: Partitions, steps: int | 
     """
     edges = graph.edges
     if steps is None:
-        chosen = lightest_edges(machine, edges["id"], edges["level"], edges["ends"], rng)
+        chosen = forest_edges(machine, edges["id"], edges["level"], edges["ends"], rng)
         return _with_duplicates(graph.ends_of_edge.take(chosen), partitions)
     done = compress(machine, edges["id"], edges["level"], edges["ends"], steps, rng)
     # Each merge of the partitions that no step has made is left to a star.
@@ -123,7 +123,7 @@ def spanning_forest(machine: Machine, graph: Graph, partitions: Partitions, rng:
     """
     edges = graph.edges
     one_level = np.zeros(len(edges), np.int16)  # a graph from a checkpoint may have several; its ids order them all
-    chosen = lightest_edges(machine, edges["id"], one_level, edges["ends"], rng)
+    chosen = forest_edges(machine, edges["id"], one_level, edges["ends"], rng)
     return _with_duplicates(graph.ends_of_edge.take(chosen), partitions)
 
 

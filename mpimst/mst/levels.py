@@ -15,7 +15,7 @@ LOG_ALPHA, LOG_BETA = 16, 4
 LEVELS = 4096  # more than float64 has exponents
 
 
-def checkpoint(level: Array) -> Array:
+def checkpoint_level(level: Array) -> Array:
     """The first checkpoint at or above a level."""
     return -(-level // LOG_ALPHA) * LOG_ALPHA
 
@@ -39,7 +39,7 @@ class Scale:
     @classmethod
     def between(cls, log_shortest: int, diameter: float) -> "Scale":
         high = int(np.frexp(diameter)[1])
-        top = int(checkpoint(np.array(high - log_shortest + 1)))
+        top = int(checkpoint_level(np.array(high - log_shortest + 1)))
         return cls(top, high - top)
 
     def level(self, lengths: Floats) -> Array:
@@ -55,4 +55,4 @@ class Scale:
     def enclosures(self) -> list[tuple[int, int]]:
         """From the top level down: log2 t, and the level of the cells that hold the edges of t's graph."""
         levels = np.arange(self.top, 0, -1)
-        return list(zip((levels + self.log_unit).tolist(), (checkpoint(levels) + 1).tolist(), strict=True))
+        return list(zip((levels + self.log_unit).tolist(), (checkpoint_level(levels) + 1).tolist(), strict=True))

@@ -51,7 +51,7 @@ def components(machine: Machine, ends: Ints, rng: Rng) -> Records:
     return np.concatenate([*found, _merges(*least_joined(_on_one_rank(machine, ends) if total else ends))])
 
 
-def lightest_edges(machine: Machine, ids: Ints, levels: Array, ends: Ints, rng: Rng) -> Ints:
+def forest_edges(machine: Machine, ids: Ints, levels: Array, ends: Ints, rng: Rng) -> Ints:
     """The ids of the edges that `compress` follows, which are in the order of their `ids`."""
     if machine.ranks == 1:
         return ids[lightest_forest(ends * LEVELS + levels[:, None])]

@@ -18,7 +18,7 @@ from mpimst.mpc.partitions import Partitions, merges
 from mpimst.mpc.permutation import permute
 from mpimst.mpc.scatter import in_order
 from mpimst.mpc.table import reduce_by_key
-from mpimst.mst.candidates import Candidates
+from mpimst.mst.candidates import CandidateGraph
 from mpimst.mst.graph import LEVEL_SHIFT, numbered_graph
 from mpimst.mst.layers import Layers, Tree
 from mpimst.pipeline.stages import Saved
@@ -107,13 +107,13 @@ def _restored_neighbours(new: _Positions, state: State) -> Neighbourhood:
     return Neighbourhood(points, NeighbourLists.of(keys, packing))
 
 
-def _graph_state(candidates: Candidates) -> State:
+def _graph_state(candidates: CandidateGraph) -> State:
     graph, cells = candidates
     edges = {field: graph.edges[field] for field in ("id", "level", "ends")}
     return State(edges | _of_partitions(cells), {"top": graph.top})
 
 
-def _restored_graph(new: _Positions, state: State) -> Candidates:
+def _restored_graph(new: _Positions, state: State) -> CandidateGraph:
     """It is thinned again, since fewer ranks need fewer edges. The old ids keep the order that the lengths gave."""
     ids, level, ends = (state.arrays.pop(field) for field in ("id", "level", "ends"))
     ends = new.of(ends)
@@ -121,7 +121,7 @@ def _restored_graph(new: _Positions, state: State) -> Candidates:
         records(key=level[part].astype(np.int64) << LEVEL_SHIFT | ids[part], u=ends[part, 0], v=ends[part, 1])
         for part in (slice(0), *chunks(len(ids), 2**16))
     )
-    return Candidates(numbered_graph(new.points, batches, state.values["top"]), _partitions(new, state))
+    return CandidateGraph(numbered_graph(new.points, batches, state.values["top"]), _partitions(new, state))
 
 
 def _tree_state(tree: Tree) -> State:

@@ -16,7 +16,7 @@ from mpimst.mst import shortcuts
 from mpimst.mst.compression import compress
 from mpimst.mst.graph import level_graphs
 from mpimst.mst.hierarchy import part_1, part_2, part_3
-from mpimst.mst.levels import LEVELS, LOG_ALPHA, Scale, cell_level, checkpoint
+from mpimst.mst.levels import LEVELS, LOG_ALPHA, Scale, cell_level, checkpoint_level
 from tests.support import components, duplicates_of, new_machine, rejoin, split, with_levels
 
 pytestmark = pytest.mark.mpi
@@ -89,7 +89,7 @@ def spanner_components(run, level):
 def test_an_edge_enters_at_the_first_level_that_is_long_enough_and_does_not_cut_it(run):
     u, v, wanted = run.edges["u"], run.edges["v"], np.zeros(len(run.edges), int)
     for level in range(run.scale.top, 0, -1):
-        cell = run.cells[cell_level(checkpoint(level) + LOG_ALPHA)]
+        cell = run.cells[cell_level(checkpoint_level(level) + LOG_ALPHA)]
         wanted[(run.edges["length"] < 2.0 ** (level + run.scale.log_unit)) & (cell[u] == cell[v])] = level
     assert (wanted > run.scale.level(run.edges["length"])).any()
     assert run.scale.top >= 3 * LOG_ALPHA
@@ -117,8 +117,8 @@ def test_partitions_coarsen_the_spanners_components_and_strictly_so_with_few_ste
 
 def test_components_stay_within_their_cells(run):
     for level in range(1, run.scale.top + 1):
-        assert refines(run.partitions[level], run.cells[cell_level(checkpoint(level) + LOG_ALPHA)])
-        if level == checkpoint(level):
+        assert refines(run.partitions[level], run.cells[cell_level(checkpoint_level(level) + LOG_ALPHA)])
+        if level == checkpoint_level(level):
             assert refines(run.cells[cell_level(level)], run.partitions[level])
 
 

@@ -40,7 +40,7 @@ SWAPPED_IN = [
     (outline, "polished"),
     (methods, "spanning_forest"),
     (hierarchy, "components"),
-    (hierarchy, "lightest_edges"),
+    (hierarchy, "forest_edges"),
     (tour, "find_layers"),
     (tour, "positions_by_ranking"),
 ]

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from mpimst.arrays.hashing import Rng
 from mpimst.geometry.points import Points
 from mpimst.mst.candidates import grid_quadtree, lsh_edges
-from mpimst.mst.levels import checkpoint
+from mpimst.mst.levels import checkpoint_level
 from mpimst.spanner.lsh import Family
 from tests.support import blobs, duplicates_of, new_machine, rejoin, split, with_levels
 
@@ -33,7 +33,7 @@ def spanner(rows, epsilon):
     edges = rejoin(np.concatenate([with_levels(machine, batch, cells, scale) for batch in batches]))
     level = np.full((len(rows),) * 2, np.inf)
     level[edges["u"], edges["v"]] = level[edges["v"], edges["u"]] = edges["level"]
-    cell = {t: cells.find(np.arange(len(rows)), checkpoint(t) + 1) for t in range(1, scale.top + 1)}
+    cell = {t: cells.find(np.arange(len(rows)), checkpoint_level(t) + 1) for t in range(1, scale.top + 1)}
     stretch = Family.of(len(rows), epsilon).stretch
     return SimpleNamespace(level=level, cell=cell, unit=2.0**scale.log_unit, between=cdist(rows, rows), stretch=stretch)
 
