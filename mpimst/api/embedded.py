@@ -23,9 +23,9 @@ def embedded(comm: "Communicator | None", memory: int | str | None, quiet: bool,
     join()
     # Importing these starts MPI, which `join` must do first, and which `import mpimst` must not do at all.
     from mpimst.host.concurrent import concurrent_runs
-    from mpimst.mpc.start import embedded, require_alike, set_budget
+    from mpimst.mpc.start import on_communicator, require_alike, set_budget
 
-    with concurrent_runs.one_blas_thread(), embedded(comm, quiet) as machine:
+    with concurrent_runs.one_blas_thread(), on_communicator(comm, quiet) as machine:
         with machine.agreed():
             set_budget(machine, in_bytes(memory))
             require_alike(machine, alike)

@@ -37,7 +37,7 @@ def owned(memory: int | None, quiet: bool) -> Machine:
 
 
 @contextmanager
-def embedded(comm: Communicator | None, quiet: bool) -> Iterator[Machine]:
+def on_communicator(comm: Communicator | None, quiet: bool) -> Iterator[Machine]:
     """A machine on a copy of `comm`, which keeps its messages apart; or with None, on this process alone."""
     if comm is not None and not (isinstance(comm, MPI.Intracomm) and comm != MPI.COMM_NULL):
         raise InputError(f"comm is {comm!r}, and must be an mpi4py intracommunicator that holds this rank")
