@@ -41,14 +41,14 @@ class Selection(NamedTuple):
     """Some rows of a store, not yet copied."""
 
     store: RowStore
-    places: Ints
+    indices: Ints
 
     @classmethod
     def of(cls, rows: Array) -> "Selection":
         return cls(RowStore.of(rows), np.arange(len(rows)))
 
     def cut(self, part: slice | Ints) -> "Selection":
-        return Selection(self.store, self.places[part])
+        return Selection(self.store, self.indices[part])
 
 
 def records(**fields: ArrayLike) -> Records:

@@ -99,7 +99,7 @@ def hash_to_ranks(keys: Int64s1D, ranks: int, out: Int64s1D) -> None:
 
 
 @kernel
-def deal(destinations: Int64s1D, starts: Int64s1D, order: Int64s1D) -> None:
+def counting_sort(destinations: Int64s1D, starts: Int64s1D, order: Int64s1D) -> None:
     """The stable order by destination, given where each destination starts. Leaves `starts` at their ends."""
     for i in range(len(destinations)):
         order[starts[destinations[i]]] = i

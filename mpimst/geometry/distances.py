@@ -30,10 +30,10 @@ def working_type(rows: Array) -> type[np.floating]:
     return np.float32 if rows.dtype.str[1:] in loops.NARROW else np.float64
 
 
-def as_bytes(store: RowStore) -> loops.Rows:
+def as_bytes(store: RowStore) -> loops.RawRows:
     code = store.local.dtype.str[1:]
     kind = (loops.NARROW if code in loops.NARROW else loops.WIDE).index(code)
-    return loops.Rows(store.local.view(np.uint8), store.ghosts.view(np.uint8), kind)
+    return loops.RawRows(store.local.view(np.uint8), store.ghosts.view(np.uint8), kind)
 
 
 def lengths(store: RowStore, ends: Ints) -> Floats:

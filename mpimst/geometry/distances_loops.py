@@ -55,7 +55,7 @@ def _prefetch(local: Any, ghosts: Any, places: Any, i: int) -> None:
         prefetch(local[places[i]] if places[i] < len(local) else ghosts[places[i] - len(local)])
 
 
-class Rows(NamedTuple):
+class RawRows(NamedTuple):
     """A store of any stored type, as bytes, so that one compiled kernel serves them all."""
 
     local: UInt8s2D
@@ -98,7 +98,7 @@ def fetch(rows: Any, places: Any, first: int, last: int, out: Any) -> None:
 
 
 @kernel
-def gather(rows: Rows, places: Int64s1D, out: Reals2D) -> None:
+def gather(rows: RawRows, places: Int64s1D, out: Reals2D) -> None:
     fetch(rows, places, 0, len(places), out)
 
 

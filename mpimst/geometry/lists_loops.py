@@ -16,13 +16,13 @@ def key_of(distance: float, candidate: int, mask: int) -> Any:
 
 
 @helper
-def reach_of(keys: Any, mask: int) -> Any:
+def radius_of(keys: Any, mask: int) -> Any:
     """A distance beyond which nothing enters the list."""
     return np.inf if keys[-1] == NONE else np.int64(keys[-1] | mask).view(np.float64)
 
 
 @helper
-def put(keys: Any, key: int, mask: int) -> None:
+def push(keys: Any, key: int, mask: int) -> None:
     """A candidate keeps its least key, so the list does not depend on the order of the offers."""
     last = len(keys) - 1
     if key < keys[last]:  # what follows does not branch on the keys, since no processor could predict that
@@ -35,15 +35,15 @@ def put(keys: Any, key: int, mask: int) -> None:
 
 @helper
 def insert(line: Any, key: int) -> None:
-    """`put`, for long lists in which no candidate comes twice. A `line` is 0 and then whole vectors of keys."""
+    """`push`, for long lists in which no candidate comes twice. A `line` is 0 and then whole vectors of keys."""
     for at in range(len(line) - WIDTH, 0, -WIDTH):
         lower = minimum(spread(key), load_whole(line, at, np.int64))
         store_whole(line, at, maximum(lower, load_whole(line, at - 1, np.int64)))
 
 
 @kernel
-def offer(lists: Int64s2D, places: Int64s1D, keys: Int64s2D, mask: int) -> None:
+def push_all(lists: Int64s2D, places: Int64s1D, keys: Int64s2D, mask: int) -> None:
     for i, place in enumerate(places):
         prefetch(lists[places[min(i + 8, len(places) - 1)]])
         for column in range(keys.shape[1]):
-            put(lists[place], keys[i, column], mask)
+            push(lists[place], keys[i, column], mask)

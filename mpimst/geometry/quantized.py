@@ -62,9 +62,9 @@ def scan(visitors: Members, targets: Members, mask: int) -> Ints:
     return keys
 
 
-def introduce(groups: Members, kinds: Ints, mask: int) -> None:
+def local_join(groups: Members, kinds: Ints, mask: int) -> None:
     """Offer the members of each small group to each other's lists, where their `kinds` differ."""
-    loops.introduce(_side(groups), kinds, mask, _workspace(groups))
+    loops.local_join(_side(groups), kinds, mask, _workspace(groups))
 
 
 def within_by_codes(
@@ -108,7 +108,7 @@ def _side(members: Members) -> loops.Side:
     return loops.Side(as_bytes(store), places, ids, bounds(sizes), lists.local, lists.ghosts)
 
 
-def _workspace(targets: Members, batch: int = _BATCH, ranked: int = 0) -> loops.Workspace:
+def _workspace(targets: Members, batch: int = _BATCH, ranked: int = 0) -> loops.GroupBuffers:
     """For the largest group of `targets`, the products of a `batch` of queries, and a list of `ranked` keys."""
     like = targets.rows.store.local
     most = padded(int(targets.sizes.max(initial=1)))
@@ -125,7 +125,7 @@ def _workspace(targets: Members, batch: int = _BATCH, ranked: int = 0) -> loops.
     squares, reaches, minima = _aligned(np.float32, 3, most)
     ranking = _aligned(np.int64, (-(-ranked // WIDTH) + 1) * WIDTH)[WIDTH - 1 :]  # aligned from its second place on
     ranking[:] = 0
-    return loops.Workspace(
+    return loops.GroupBuffers(
         queries=coded(_BATCH),
         targets=coded(most),
         centre=_aligned(real, width),

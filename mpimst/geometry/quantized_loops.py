@@ -7,7 +7,7 @@ within *reach*, the distance of the worst neighbour found so far. The comment ab
 
 A point's neighbours are a sorted list of keys of fixed length (`lists_loops`). A key is the bits of a distance, with
 the neighbour's id in place of the low bits of `mask`, so that ties go to the lower id. NONE marks an empty place.
-`put` and `insert` push a key to a list, whose last key may fall out; `reach_of` is the distance of that last key.
+`push` and `insert` push a key to a list, whose last key may fall out; `radius_of` is the distance of that last key.
 
     compare     updates the lists of both the queries and the targets
     rank        updates only the queries' lists, and takes the codes' own distance where that is close enough
@@ -25,8 +25,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpimst.geometry.codes_loops import Coded, Singles1, encode, find_centre, multiply, pack, padded
-from mpimst.geometry.distances_loops import Rows, careful_distance, fetch
-from mpimst.geometry.lists_loops import NONE, insert, key_of, put, reach_of
+from mpimst.geometry.distances_loops import RawRows, careful_distance, fetch
+from mpimst.geometry.lists_loops import NONE, insert, key_of, push, radius_of
 from mpimst.host.compiler.declare import Float64s1D, Int32s2D, Int32s3D, Int64s1D, Int64s2D, Reals1D, helper, kernel
 from mpimst.host.compiler.vectors import (
     WIDTH,
@@ -51,7 +51,7 @@ _TARGET_MASK = 2**16 - 1  # the bits of a key that hold a target's index in its 
 class Side(NamedTuple):
     """The queries or the targets of all groups, laid end to end. A *member* is an index into that sequence."""
 
-    rows: Rows  # this rank's rows, and after them its copies of other ranks' rows
+    rows: RawRows  # this rank's rows, and after them its copies of other ranks' rows
     places: Int64s1D  # for each member, its index in `rows` and in the lists
     ids: Int64s1D  # for each member, its global id, as keys hold it
     bounds: Int64s1D  # group g has the members from bounds[g] up to bounds[g + 1]
@@ -66,7 +66,7 @@ class Point(NamedTuple):
     keys: Int64s1D  # its list
 
 
-class Workspace(NamedTuple):
+class GroupBuffers(NamedTuple):
     """Room for one group. Here i counts the queries of a batch, and j the targets of the group."""
 
     queries: Coded  # [i]: their rows, codes, scales and errors
@@ -213,7 +213,7 @@ def _first_reach(work: Any, keys: Any, wanted: int, size: int, error: float, uni
     if len(keys) == 0:
         return 0.0
     if keys[-1] != NONE or wanted > size:
-        return _filter_reach(reach_of(keys, mask), unit)
+        return _filter_reach(radius_of(keys, mask), unit)
     return (math.sqrt(_square_that_holds(work, wanted, size)) + error) * 1.001  # the factor is for rounding
 
 
@@ -252,7 +252,7 @@ def _square_that_holds(work: Any, wanted: int, size: int) -> Any:
 
 
 @kernel
-def compare(queries: Side, targets: Side, mask: int, work: Workspace) -> None:
+def compare(queries: Side, targets: Side, mask: int, work: GroupBuffers) -> None:
     """In each group, push every target to every query's list, and every query to every target's.
 
     A side whose lists have length 0 collects nothing. A point that is on both sides is not its own neighbour.
@@ -267,7 +267,7 @@ def compare(queries: Side, targets: Side, mask: int, work: Workspace) -> None:
         unit, target_error = _encode_targets(targets, start, size, work)
         if targets.lists.shape[1] > 0:
             for j in range(size):
-                work.reaches[j] = _filter_reach(reach_of(_point(targets, start + j).keys, mask), unit)
+                work.reaches[j] = _filter_reach(radius_of(_point(targets, start + j).keys, mask), unit)
         for batch in range(first_query, stop_query, len(work.dots)):
             for i in range(_multiply_batch(queries, batch, stop_query, size, unit, work)):
                 query = _point(queries, batch + i)
@@ -293,16 +293,16 @@ def _compare_query(
                 continue
             distance = _refined_distance(work, work.queries, i, j, unit)
             if len(query.keys) > 0:
-                put(query.keys, key_of(distance, target.id, mask), mask)
+                push(query.keys, key_of(distance, target.id, mask), mask)
             if len(target.keys) > 0:
-                put(target.keys, key_of(distance, query.id, mask), mask)
-                work.reaches[j] = _filter_reach(reach_of(target.keys, mask), unit)
+                push(target.keys, key_of(distance, query.id, mask), mask)
+                work.reaches[j] = _filter_reach(radius_of(target.keys, mask), unit)
         if len(query.keys) > 0:
-            reach = min(reach, _filter_reach(reach_of(query.keys, mask), unit))
+            reach = min(reach, _filter_reach(radius_of(query.keys, mask), unit))
 
 
 @kernel
-def rank(queries: Side, targets: Side, mask: int, work: Workspace) -> None:
+def rank(queries: Side, targets: Side, mask: int, work: GroupBuffers) -> None:
     """In each group, push every target to every query's list, at a distance that may be off by about a percent.
 
     That is enough to find a row's nearest centroids. No list may hold one of the targets already.
@@ -347,7 +347,7 @@ def _rank_query(work: Any, i: int, keys: Any, reach: float, target_ids: Any, uni
 
 
 @kernel
-def prim(groups: Side, mask: int, work: Workspace, parents: Int64s1D, lengths: Float64s1D, queue: Int64s1D) -> None:
+def prim(groups: Side, mask: int, work: GroupBuffers, parents: Int64s1D, lengths: Float64s1D, queue: Int64s1D) -> None:
     """Each group's minimum spanning tree by Prim's algorithm, and its members' lists if they have such.
 
     Gives each member its parent, which is a member too, and the length of the edge to it. A group's first member is
@@ -383,7 +383,7 @@ def prim(groups: Side, mask: int, work: Workspace, parents: Int64s1D, lengths: F
                         continue
                     distance = _refined_distance(work, work.targets, i, j, unit)
                     if len(keys) > 0:
-                        put(keys, key_of(distance, groups.ids[start + j], mask), mask)
+                        push(keys, key_of(distance, groups.ids[start + j], mask), mask)
                     if queue[j] != NONE and distance < lengths[start + j]:
                         parents[start + j] = start + i
                         lengths[start + j] = distance
@@ -401,7 +401,7 @@ def within(
     targets: Side,
     query_reaches: Float64s1D,
     target_reaches: Float64s1D,
-    work: Workspace,
+    work: GroupBuffers,
     pairs: Int64s2D,
     least: Float64s1D,
 ) -> int:
@@ -437,7 +437,7 @@ def within(
 
 
 @kernel
-def scan(queries: Side, targets: Side, mask: int, work: Workspace, nearest: Int64s1D) -> None:
+def scan(queries: Side, targets: Side, mask: int, work: GroupBuffers, nearest: Int64s1D) -> None:
     """Give each query the key of the `nearest` target in its group. For so few queries that codes would not pay."""
     for group in range(len(targets.bounds) - 1):
         start = targets.bounds[group]
@@ -452,7 +452,7 @@ def scan(queries: Side, targets: Side, mask: int, work: Workspace, nearest: Int6
 
 
 @kernel
-def introduce(groups: Side, kinds: Int64s1D, mask: int, work: Workspace) -> None:
+def local_join(groups: Side, kinds: Int64s1D, mask: int, work: GroupBuffers) -> None:
     """Push the members of each small group to each other's lists. Two of the same kind have met, and are skipped."""
     rows = work.targets.rows
     for group in range(len(groups.bounds) - 1):
@@ -465,5 +465,5 @@ def introduce(groups: Side, kinds: Int64s1D, mask: int, work: Workspace) -> None
             for other in range(start, one):
                 if kinds[one] != kinds[other]:
                     distance = _measured(rows[one - start], rows[other - start])
-                    put(_point(groups, one).keys, key_of(distance, groups.ids[other], mask), mask)
-                    put(_point(groups, other).keys, key_of(distance, groups.ids[one], mask), mask)
+                    push(_point(groups, one).keys, key_of(distance, groups.ids[other], mask), mask)
+                    push(_point(groups, other).keys, key_of(distance, groups.ids[one], mask), mask)

@@ -8,7 +8,7 @@ from mpimst.arrays import Floats, Index, Ints, Records, records, select
 from mpimst.geometry.lists_loops import NONE
 from mpimst.kdtree import search_loops as loops
 from mpimst.kdtree.boxes_loops import EMPTY, LEAF, Boxes, label_nodes
-from mpimst.kdtree.search_loops import BITS, ID, WHOLE
+from mpimst.kdtree.search_loops import BITS, ID, FULL_PRECISION
 from mpimst.mpc.batches import batches
 from mpimst.mpc.machine import Machine
 
@@ -19,7 +19,7 @@ _DEEPEST = 64
 _BYTES_TO_ASK = 64  # beside the point and its list
 
 
-class Groups:
+class GroupSearch:
     """A rank's k-d tree, whose point i is in the group `names[labels[i]]`.
 
     Lists are in the tree's order, and of the form that `mask` gives them: see `search_loops`. `cores` are the points'
@@ -45,21 +45,21 @@ class Groups:
         label_nodes(labels, self._tree.of_nodes)
         self._index = Index.of(names if machine.ranks > 1 else names[:0])[0]
 
-    def search_here(self, reaches: Floats, floors: Floats, lists: Ints) -> None:
+    def search_local(self, reaches: Floats, floors: Floats, lists: Ints) -> None:
         """See `search_own`. Local."""
         loops.search_own(self._tree, reaches, floors, lists, self._mask, np.empty(len(self._tree.boxes.columns)))
 
-    def meet_envoys(self, reaches: Floats) -> None:
+    def lower_radii_by_samples(self, reaches: Floats) -> None:
         """Lower the reaches to some points of every other rank. So a group that fills a rank gets one. One round."""
         tree = self._tree
         places = np.arange(0, len(tree.labels), len(tree.labels) // self._count_boxes() + 1)
         envoys = self._machine.allgather(self._queries(places, np.full(len(places), np.inf)))
         by_label = tree._replace(boxes=tree.boxes._replace(ids=tree.labels))
-        found = self._search(by_label, envoys, 2, WHOLE)
+        found = self._search(by_label, envoys, 2, FULL_PRECISION)
         found = found[found[:, ID] != NONE]
         np.minimum.at(reaches, found[:, ID], found[:, BITS].view(np.float64))
 
-    def search_abroad(self, reaches: Floats, lists: Ints) -> None:
+    def search_remote(self, reaches: Floats, lists: Ints) -> None:
         """Offer to the lists what other ranks have within each group's reach. Three rounds, and two for each batch."""
         tree = self._tree
         width = lists.shape[1]

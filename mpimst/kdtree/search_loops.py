@@ -1,7 +1,7 @@
 """Searching a k-d tree for the nearest points that have another label. Ties are all visited, and the lower id wins.
 
 What a point has found is a list of keys, as in `lists_loops`. But those give up the last bits of a distance to the id.
-So with the mask WHOLE a list is one neighbour in two numbers instead: its ID, and all the BITS of its distance.
+So with the mask FULL_PRECISION a list is one neighbour in two numbers instead: its ID, and all the BITS of its distance.
 
 If the tree has core distances, a distance is the mutual reachability: at least the core distance of each end.
 """
@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpimst.geometry.lists_loops import NONE, key_of, put, reach_of
+from mpimst.geometry.lists_loops import NONE, key_of, push, radius_of
 from mpimst.host.compiler.declare import Float64s1D, Float64s2D, Int64s1D, Int64s2D, helper, kernel
 from mpimst.host.compiler.vectors import at_most, load_whole, lowest_bit, maximum, spread, store_whole
 from mpimst.kdtree.boxes_loops import LEAF, Boxes
 
-WHOLE = 0
-ID, BITS = range(2)  # the bits come last, where `reach_of` looks
+FULL_PRECISION = 0
+ID, BITS = range(2)  # the bits come last, where `radius_of` looks
 
 _SAFE = 1 + 2.0**-40  # for the rounding of a square
 _FARTHEST = 1e300  # a square, which only padding exceeds
@@ -42,9 +42,9 @@ class Query(NamedTuple):
 
 
 @helper
-def _push(keys: Any, distance: float, candidate: int, mask: int) -> None:
-    if mask != WHOLE:
-        put(keys, key_of(distance, candidate, mask), mask)
+def _push_neighbour(keys: Any, distance: float, candidate: int, mask: int) -> None:
+    if mask != FULL_PRECISION:
+        push(keys, key_of(distance, candidate, mask), mask)
         return
     bits = np.float64(distance).view(np.int64)
     if bits < keys[BITS] or (bits == keys[BITS] and candidate < keys[ID]):
@@ -98,8 +98,8 @@ def _scan(tree: Any, start: int, query: Query, limit: float, mask: int) -> float
         j = lowest_bit(hits)
         hits &= hits - 1
         if tree.labels[start + j] != query.label:
-            _push(query.keys, math.sqrt(tree.squares[j]), tree.boxes.ids[start + j], mask)
-            limit = min(limit, _limit(reach_of(query.keys, mask)))
+            _push_neighbour(query.keys, math.sqrt(tree.squares[j]), tree.boxes.ids[start + j], mask)
+            limit = min(limit, _limit(radius_of(query.keys, mask)))
             hits &= at_most(squares, spread(limit))
     return limit
 
@@ -155,7 +155,7 @@ def search_own(
             if tree.of_nodes[sibling] != label and _to_node(tree, sibling, point) <= limit:
                 limit = _search(tree, sibling, query, limit, mask)
             node //= 2
-        reach = reach_of(keys, mask)
+        reach = radius_of(keys, mask)
         if reach <= reaches[label]:
             reaches[label] = reach
             floors[i] = reach * reach
@@ -184,11 +184,11 @@ def search(
 def merge(lists: Int64s2D, places: Int64s1D, found: Int64s2D, mask: int) -> None:
     """Push each list of `found` to the one at its place."""
     for i, place in enumerate(places):
-        if mask != WHOLE:
+        if mask != FULL_PRECISION:
             for key in found[i]:
-                put(lists[place], key, mask)
+                push(lists[place], key, mask)
         elif found[i, ID] != NONE:
-            _push(lists[place], reach_of(found[i], mask), found[i, ID], mask)
+            _push_neighbour(lists[place], radius_of(found[i], mask), found[i, ID], mask)
 
 
 @kernel

@@ -14,8 +14,8 @@ from mpimst.geometry.points import Duplicates, Points
 from mpimst.kdtree import boruvka_loops as loops
 from mpimst.kdtree.boxes import boxes_of, coordinates, scale_exponent
 from mpimst.kdtree.boxes_loops import Boxes
-from mpimst.kdtree.search import BOXES_IN_ALL, Groups
-from mpimst.kdtree.search_loops import WHOLE
+from mpimst.kdtree.search import BOXES_IN_ALL, GroupSearch
+from mpimst.kdtree.search_loops import FULL_PRECISION
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions
@@ -60,7 +60,7 @@ def kd_spanner(
 
 
 def _squared_cores(points: Points, boxes: Boxes, cores: Distributed) -> Floats:
-    """As `Groups` takes them."""
+    """As `GroupSearch` takes them."""
     squares = np.full(boxes.columns.shape[1], np.inf)
     squares[: len(boxes.ids)] = np.ldexp(cores.local[boxes.ids - points.start], scale_exponent(points)) ** 2
     return squares
@@ -87,7 +87,7 @@ def _boruvka(
             labels = by_place[boxes.ids - start]
             reaches = np.full(len(names), np.inf)
             loops.renew(nearest_here, labels, by_place, start, reaches)
-            groups = Groups(machine, boxes, names, labels, WHOLE, cores)
+            groups = GroupSearch(machine, boxes, names, labels, FULL_PRECISION, cores)
             nearest = _nearest(machine, groups, names, reaches, floors, nearest_here)
             del groups, reaches
             best = np.full((3, len(names)), HIGHEST)
@@ -105,15 +105,15 @@ def _count(machine: Machine, names: Ints, own: range) -> int:
     return int(machine.each(((names >= own.start) & (names < own.stop)).sum()).sum())
 
 
-def _nearest(machine: Machine, groups: Groups, names: Ints, reaches: Floats, floors: Floats, here: Ints) -> Ints:
+def _nearest(machine: Machine, groups: GroupSearch, names: Ints, reaches: Floats, floors: Floats, here: Ints) -> Ints:
     """For the points that may have their group's lightest edge. `here` is left with the nearest on this rank."""
-    groups.search_here(reaches, floors, here)
+    groups.search_local(reaches, floors, here)
     if machine.ranks == 1:
         return here
-    groups.meet_envoys(reaches)
+    groups.lower_radii_by_samples(reaches)
     reaches = _least(machine, names, reaches)
     anywhere = here.copy()
-    groups.search_abroad(reaches, anywhere)
+    groups.search_remote(reaches, anywhere)
     return anywhere
 
 
@@ -146,12 +146,12 @@ def _neighbours(machine: Machine, points: Points, boxes: Boxes, width: int) -> N
     """Each point is a group of its own."""
     count = len(boxes.ids)
     packing = KeyPacking(points.length)
-    groups = Groups(machine, boxes, boxes.ids, np.arange(count), packing.mask)
+    groups = GroupSearch(machine, boxes, boxes.ids, np.arange(count), packing.mask)
     keys = np.full((count, width), NONE)
     reaches = np.full(count, np.inf)
-    groups.search_here(reaches, np.zeros(count), keys)
+    groups.search_local(reaches, np.zeros(count), keys)
     if machine.ranks > 1:
-        groups.search_abroad(reaches, keys)
+        groups.search_remote(reaches, keys)
     lists = NeighbourLists(len(points.local), width, packing)
     for part in chunks(count, 2**14 // width):
         lists.keys[boxes.ids[part] - points.start] = packing.scaled(keys[part], -scale_exponent(points))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpimst.arrays import Array, Ints, bounds, inverse, records
-from mpimst.arrays.keys_loops import deal, hash_to_ranks
+from mpimst.arrays.keys_loops import counting_sort, hash_to_ranks
 from mpimst.mpc.machine import Machine
 
 
@@ -16,7 +16,7 @@ class Scatter:
     def __init__(self, machine: Machine, rows: Array, destination: Ints, tally: int = 0) -> None:
         self._machine = machine
         counts, self._order = np.bincount(destination, minlength=machine.ranks), np.empty(len(rows), np.int64)
-        deal(np.ascontiguousarray(destination), bounds(counts), self._order)
+        counting_sort(np.ascontiguousarray(destination), bounds(counts), self._order)
         self._sent = counts
         self.rows, self._counts, self.total, self.tally = machine.exchange(rows, counts, self._order, tally)
 

@@ -84,12 +84,12 @@ def k_means_need(count: int, d: int, itemsize: int) -> int:
 def _seeds(machine: Machine, rows: Selection, lots: Floats, count: int) -> Array:
     early = np.flatnonzero(lots < 1.2 * count + 20)
     early_lots = machine.allgather(lots[early])
-    early_rows = machine.allgather(rows.store.take(rows.places[early]))
+    early_rows = machine.allgather(rows.store.take(rows.indices[early]))
     return gather(Selection.of(early_rows).cut(order_by(early_lots)[:count]))
 
 
 def _nearest_centres(rows: Selection, centres: Array) -> Ints:
-    chosen = np.empty(len(rows.places), np.int64)
+    chosen = np.empty(len(rows.indices), np.int64)
     for part in chunks(len(chosen), max(_CHUNK_BYTES // row_bytes(centres), len(centres))):
         chosen[part] = nearest(gather(rows.cut(part)), centres)
     return chosen
@@ -101,7 +101,7 @@ def _sent_to_centres(machine: Machine, rows: Selection, members: Records, count:
         return rows, members
     order = order_by(members["centre"])
     counts = np.bincount(members["centre"] * machine.ranks // count, minlength=machine.ranks)
-    arrived = machine.exchange(rows.store.local, counts, rows.places[order]).rows
+    arrived = machine.exchange(rows.store.local, counts, rows.indices[order]).rows
     return Selection.of(arrived), machine.exchange(members, counts, order).rows
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from mpimst.arrays import Ints, RowStore, Selection
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
-from mpimst.geometry.quantized import Members, introduce
+from mpimst.geometry.quantized import Members, local_join
 from mpimst.mpc.batches import RowsOfJobs, batches, ghost_batches
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
@@ -55,4 +55,4 @@ def _meet(points: Points, members: RowsOfJobs, homes: Ints, outside: NeighbourLi
     for jobs, ghosts, _ in ghost_batches(points, [members], 2 * outside.row_bytes):
         kinds = RowStore(homes, ghosts.of(homes)).take(ghosts.places)
         with ghosts.rows() as store, outside.lent(ghosts) as lists:
-            introduce(Members(Selection(store, ghosts.places), *members.cut(jobs), lists), kinds, outside.packing.mask)
+            local_join(Members(Selection(store, ghosts.places), *members.cut(jobs), lists), kinds, outside.packing.mask)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from mpimst.arrays import Floats, Ints, Records, RowStore, order_by, ranges, records, run_sizes, run_starts
-from mpimst.geometry.lists_loops import NONE, offer
+from mpimst.geometry.lists_loops import NONE, push_all
 from mpimst.mpc.distributed import Distributed, Ghosts
 from mpimst.mpc.scatter import Scatter
 
@@ -66,7 +66,7 @@ class NeighbourLists:
         """Offer each row of `keys` to the point at the same place in `points`, less that point's id in `barred`."""
         if barred is not None:
             keys = np.where(keys & self.packing.mask == barred[points, None], NONE, keys)
-        offer(self.keys, points, np.ascontiguousarray(keys), self.packing.mask)
+        push_all(self.keys, points, np.ascontiguousarray(keys), self.packing.mask)
 
     def absorb(self, *others: "NeighbourLists") -> None:
         for other in others:

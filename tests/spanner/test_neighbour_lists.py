@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mpimst.geometry.lists_loops import offer
+from mpimst.geometry.lists_loops import push_all
 from mpimst.mpc.distributed import Distributed, Ghosts
 from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
 
@@ -20,5 +20,5 @@ def test_a_borrowed_list_ends_as_its_owners_would(machine):
     ghosts = Ghosts(table, *table.localized(np.array([(machine.rank + 1) % machine.ranks])))
     with lists.lent(ghosts) as store:
         held = store.ghosts if machine.ranks > 1 else store.local
-        offer(held, np.array([0]), keys([1, 5, 4, 6], [10, 12, 12, 13]), packing.mask)
+        push_all(held, np.array([0]), keys([1, 5, 4, 6], [10, 12, 12, 13]), packing.mask)
     assert np.array_equal(lists.keys, keys([1, 4, 6], [10, 12, 13]))
