@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mpimst.arrays import keys_loops as loops
+from mpimst.arrays.indices import LocalIndices, as_local_indices
 
 Array: TypeAlias = NDArray[Any]
 Records: TypeAlias = NDArray[Any]  # named fields
@@ -31,7 +32,7 @@ class RowStore:
     def of(cls, rows: Array) -> "RowStore":
         return cls(rows, rows[:0])
 
-    def take(self, places: Ints) -> Array:
+    def take(self, places: LocalIndices) -> Array:
         rows, own = np.empty((len(places), *self.local.shape[1:]), self.local.dtype), places < len(self.local)
         rows[own], rows[~own] = self.local[places[own]], self.ghosts[places[~own] - len(self.local)]
         return rows
@@ -41,11 +42,11 @@ class Selection(NamedTuple):
     """Some rows of a store, not yet copied."""
 
     store: RowStore
-    indices: Ints
+    indices: LocalIndices
 
     @classmethod
     def of(cls, rows: Array) -> "Selection":
-        return cls(RowStore.of(rows), np.arange(len(rows)))
+        return cls(RowStore.of(rows), as_local_indices(np.arange(len(rows))))
 
     def cut(self, part: slice | Ints) -> "Selection":
         return Selection(self.store, self.indices[part])

@@ -5,7 +5,8 @@ A row and any positive multiple of it have the same unit row, bit for bit. So th
 
 import numpy as np
 
-from mpimst.arrays import Array, Floats, Ints, RowStore, chunks
+from mpimst.arrays import Array, Floats, RowStore, chunks
+from mpimst.arrays.indices import LocalIndices
 from mpimst.geometry.distances import largest_in_rows, widen
 
 _CHUNK = 2**16  # numbers in a temporary array
@@ -23,7 +24,7 @@ def unit_rows(rows: Array, dtype: type[np.floating]) -> Array:
     return units
 
 
-def chords(store: RowStore, ends: Ints) -> Floats:
+def chords(store: RowStore, ends: LocalIndices) -> Floats:
     """The distance between the directions of the rows at each two places of `ends`, in float64."""
     found = np.empty(len(ends) // 2)
     for part in chunks(len(found), _CHUNK // store.local.shape[1]):

@@ -9,6 +9,7 @@ import numpy as np
 
 from mpimst.arrays import Array, Bools, Floats, Ints, chunks, records
 from mpimst.arrays.hashing import fingerprint, scramble
+from mpimst.arrays.indices import InputRows, LocalIndices, Positions, as_input_rows, as_local_indices, as_positions
 from mpimst.base.options import Options
 from mpimst.geometry.cosine import chords, unit_rows
 from mpimst.geometry.distances import lengths, widen
@@ -61,9 +62,23 @@ class Points(Distributed):
     def is_cosine(self) -> bool:
         return self.originals is not None
 
-    def input_rows_at(self, ids: Ints) -> Ints:
-        """Two rounds, or none."""
-        return ids if self.input_rows is None else self.input_rows.take(ids)
+    def positions(self) -> Positions:
+        """The positions of this rank's own points, which are consecutive."""
+        return as_positions(self.start + np.arange(len(self.local)))
+
+    def local_indices_of(self, positions: Positions) -> LocalIndices:
+        """Where in `local` the points at these positions are. All of them must be this rank's own."""
+        return as_local_indices(positions - self.start)
+
+    def positions_of(self, local_indices: LocalIndices) -> Positions:
+        """The inverse of `local_indices_of`. It does not hold for ghost rows."""
+        return as_positions(self.start + local_indices)
+
+    def input_rows_at(self, positions: Positions) -> InputRows:
+        """The input rows of the points at any positions. Two rounds, or none if the points are in input order."""
+        if self.input_rows is None:
+            return as_input_rows(positions)
+        return as_input_rows(self.input_rows.take(positions))
 
     def with_cores(self, cores: Distributed) -> "Points":
         weighted = copy.copy(self)
@@ -161,24 +176,24 @@ def row_fingerprints(points: Points) -> Ints:
 
 
 class Duplicates(NamedTuple):
-    first: Ints  # for each local row, the first row that equals it
-    distinct: Ints  # the ids of the local rows that repeat no earlier one
+    first: Positions  # for each local row, the first row that equals it
+    distinct: Positions  # the ids of the local rows that repeat no earlier one
     equal_rows: Partitions  # as level 0
 
     @classmethod
-    def of(cls, points: Points, first: Ints) -> "Duplicates":
+    def of(cls, points: Points, first: Positions) -> "Duplicates":
         """One round."""
-        ids = points.ids()
+        ids = points.positions()
         repeats = first != ids
         return cls(first, ids[~repeats], Partitions(points.machine, merges(ids[repeats], 0, first[repeats])))
 
 
-def first_equal_rows(machine: Machine, points: Points) -> Ints:
+def first_equal_rows(machine: Machine, points: Points) -> Positions:
     """For each local row. Two rounds."""
-    return least_in_group(machine, points.ids(), row_fingerprints(points))
+    return as_positions(least_in_group(machine, points.positions(), row_fingerprints(points)))
 
 
-def edge_lengths(machine: Machine, points: Points, ends: Ints) -> Floats:
+def edge_lengths(machine: Machine, points: Points, ends: Positions) -> Floats:
     """The true distance between each pair of ids. Four rounds, and two for each batch of rows.
 
     A pair is measured near one of its ends, where the other mostly is too. Sorting keeps that even around a hub.
@@ -203,7 +218,7 @@ def _lengths_here(points: Points, ends: Ints) -> Floats:
     return found
 
 
-def reachability(points: Points, ends: Ints, lengths: Floats) -> Floats:
+def reachability(points: Points, ends: Positions, lengths: Floats) -> Floats:
     """The lengths of edges, raised to the core distances of their ends if there are such. Two rounds, or none."""
     if points.cores is None:
         return lengths

@@ -1,4 +1,4 @@
-"""The bookkeeping of a step of Borůvka's. Each point has a label, and a FULL_PRECISION list of its nearest with another."""
+"""The bookkeeping of a Borůvka step. A point has a label, and a FULL_PRECISION list: its nearest with another."""
 
 import numpy as np
 

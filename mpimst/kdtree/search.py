@@ -8,7 +8,7 @@ from mpimst.arrays import Floats, Index, Ints, Records, records, select
 from mpimst.geometry.lists_loops import NONE
 from mpimst.kdtree import search_loops as loops
 from mpimst.kdtree.boxes_loops import EMPTY, LEAF, Boxes, label_nodes
-from mpimst.kdtree.search_loops import BITS, ID, FULL_PRECISION
+from mpimst.kdtree.search_loops import BITS, FULL_PRECISION, ID
 from mpimst.mpc.batches import batches
 from mpimst.mpc.machine import Machine
 

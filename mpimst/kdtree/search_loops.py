@@ -1,7 +1,7 @@
 """Searching a k-d tree for the nearest points that have another label. Ties are all visited, and the lower id wins.
 
 What a point has found is a list of keys, as in `lists_loops`. But those give up the last bits of a distance to the id.
-So with the mask FULL_PRECISION a list is one neighbour in two numbers instead: its ID, and all the BITS of its distance.
+With the mask FULL_PRECISION a list is one neighbour in two numbers instead: its ID, and all the BITS of its distance.
 
 If the tree has core distances, a distance is the mutual reachability: at least the core distance of each end.
 """

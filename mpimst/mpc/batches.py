@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimst.arrays import Ints, pieces
+from mpimst.arrays.indices import LocalIndices
 from mpimst.mpc.distributed import Distributed, Ghosts
 from mpimst.mpc.machine import Machine
 
@@ -70,7 +71,7 @@ def ghost_bytes(table: Distributed) -> int:
 
 def ghost_batches(
     table: Distributed, sides: Sequence[RowsOfJobs], more_bytes: int = 0
-) -> Iterator[tuple[slice, Ghosts, list[Ints]]]:
+) -> Iterator[tuple[slice, Ghosts, list[LocalIndices]]]:
     """Cut jobs into runs whose ghost rows fit a batch, as many on every rank. One round, and one for each batch.
 
     Job i needs its rows of each of the `sides`: a search, say, has queries on one side and members on the other.

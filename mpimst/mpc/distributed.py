@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from mpimst.arrays import Array, Ints, RowStore, bounds, localized, row_bytes, sorted_unique
+from mpimst.arrays.indices import as_local_indices
 from mpimst.mpc.machine import Machine
 
 
@@ -79,7 +80,7 @@ class Ghosts(_Request):
     """Rows of which only those of other ranks move, from `table.localized`. `places` finds them in a RowStore."""
 
     def __init__(self, table: Distributed, distinct: Ints, places: Ints) -> None:
-        self.places = places
+        self.places = as_local_indices(places)
         super().__init__(table, distinct)
 
     @contextmanager

@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from mpimst.arrays import Array, Ints, chunks, records
+from mpimst.arrays.indices import as_positions
 from mpimst.base.options import Options
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
@@ -141,7 +142,7 @@ def _restored_tree(new: _Positions, state: State) -> Tree:
         state.values["weight"],
         new.of(state.arrays["ends"]),
     )
-    rows = new.points.input_rows_at(ends)
+    rows = new.points.input_rows_at(as_positions(ends))
     fields = {"weight": arrays["weight"], "u": rows.min(axis=1), "v": rows.max(axis=1), "ends": ends}
     if depth is None or new.differ:
         return Tree(records(**fields), None, weight)

@@ -6,6 +6,7 @@ import numpy as np
 
 from mpimst.arrays import Floats, Ints, RowStore, Selection, records
 from mpimst.arrays.hashing import Rng
+from mpimst.arrays.indices import as_local_indices
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, compare
@@ -106,7 +107,7 @@ def _true_neighbours(machine: Machine, points: Points, ids: Ints, probes: Distri
     targets = Members.of(np.ascontiguousarray(every["row"]), found)._replace(ids=every["id"].copy())
     ids = np.concatenate([ids[::64], ids])  # first some from everywhere, or the lists would improve at every step
     compare(
-        Members(Selection(RowStore.of(points.local), ids - points.start), ids, np.array([len(ids)])),
+        Members(Selection(RowStore.of(points.local), as_local_indices(ids - points.start)), ids, np.array([len(ids)])),
         targets,
         packing.mask,
     )

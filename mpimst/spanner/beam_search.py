@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimst.arrays import Array, Ints, RowStore, Selection, bounds, chunks, pieces, ranges, row_bytes
+from mpimst.arrays.indices import as_local_indices
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.quantized import Members, rank
 from mpimst.mpc.batches import RowsOfJobs, batches, ghost_batches
@@ -93,7 +94,11 @@ def _nearest_children(level: Level, rows: RowStore, beam: Ints, width: int, mask
         with ghosts.rows() as store:
             targets = Members(Selection(store, ghosts.places), *children.cut(jobs))
             for members, sizes in (tier.cut(jobs) for tier in tiers):
-                rank(Members(Selection(rows, members), members, sizes, RowStore.of(found)), targets, mask)
+                rank(
+                    Members(Selection(rows, as_local_indices(members)), members, sizes, RowStore.of(found)),
+                    targets,
+                    mask,
+                )
     return found
 
 

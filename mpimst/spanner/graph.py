@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimst.arrays import Floats, Ints, records
+from mpimst.arrays.indices import as_positions
 from mpimst.geometry.distances import lengths
 from mpimst.geometry.points import Points, edge_lengths
 from mpimst.mpc.batches import batches, ghost_bytes
@@ -69,7 +70,7 @@ def neighbour_graph(machine: Machine, points: Points, first: Ints, found: Neighb
         measured = distances_to(machine, points, ids[batch], indices[batch])
         order = np.argsort(measured, axis=1, kind="stable")
         indices[batch], distances[batch] = (np.take_along_axis(some, order, 1) for some in (indices[batch], measured))
-        indices[batch] = points.input_rows_at(indices[batch])
+        indices[batch] = points.input_rows_at(as_positions(indices[batch]))
     if points.input_rows is not None:
         permute(points, points.input_rows.local, [indices, distances])
     return NeighbourGraph(indices, distances)
@@ -83,7 +84,7 @@ def distances_to(machine: Machine, points: Points, ids: Ints, others: Ints) -> F
         found = lengths(store, ghosts.places)
     if points.is_cosine:
         short = np.flatnonzero(found < _SHORT_CHORD)
-        found[short] = edge_lengths(machine, points, ends[short])
+        found[short] = edge_lengths(machine, points, as_positions(ends[short]))
     return points.costs(found).reshape(others.shape)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mpimst.arrays import Ints, RowStore, Selection, records, select
+from mpimst.arrays.indices import as_local_indices
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, compare
 from mpimst.mpc.machine import Machine
@@ -25,6 +26,6 @@ def visit_hubs(machine: Machine, points: Points, ids: Ints, inside: NeighbourLis
     if machine.any(len(hubs) > 0):
         hubs = sort(machine, hubs, "minus_degree", "point")["point"]
         hubs = machine.allgather(hubs[index(machine, len(hubs)) < MOST_HUBS])
-        rows = Selection(RowStore.of(points.local), ids - points.start)
+        rows = Selection(RowStore.of(points.local), as_local_indices(ids - points.start))
         visitors = Members(rows, ids, np.array([len(ids)]), RowStore.of(outside.keys))
         compare(visitors, Members.of(points.take(hubs))._replace(ids=hubs), outside.packing.mask)

@@ -8,6 +8,7 @@ import numpy as np
 
 from mpimst.arrays import Ints, bounds, records
 from mpimst.arrays.hashing import Rng
+from mpimst.arrays.indices import as_positions
 from mpimst.geometry.points import Duplicates, Points
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
@@ -55,7 +56,9 @@ def place(
     placed, home = copy.copy(points), home[home < count]
     placed.input_rows = Distributed(machine, rows)
     return Placement(
-        placed, Duplicates.of(placed, first), Cells(levels, _spans(machine, home, count), Distributed(machine, home))
+        placed,
+        Duplicates.of(placed, as_positions(first)),
+        Cells(levels, _spans(machine, home, count), Distributed(machine, home)),
     )
 
 
