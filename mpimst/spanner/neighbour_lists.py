@@ -62,7 +62,7 @@ class NeighbourLists:
         """A copy of the first so many of each list."""
         return self.of(self.keys[:, :width].copy(), self.packing)
 
-    def offer(self, points: Ints, keys: Ints, barred: Ints | None = None) -> None:
+    def push(self, points: Ints, keys: Ints, barred: Ints | None = None) -> None:
         """Offer each row of `keys` to the point at the same place in `points`, less that point's id in `barred`."""
         if barred is not None:
             keys = np.where(keys & self.packing.mask == barred[points, None], NONE, keys)
@@ -70,21 +70,21 @@ class NeighbourLists:
 
     def absorb(self, *others: "NeighbourLists") -> None:
         for other in others:
-            self.offer(np.arange(len(self.keys)), other.keys)
+            self.push(np.arange(len(self.keys)), other.keys)
 
     def send(self, table: Distributed, points: Ints, keys: Ints) -> None:
         """Offer a key to each of `points` on any rank, for lists that are spread like `table`. One round."""
         own = table.owner(points) == table.machine.rank
-        self.offer(points[own] - table.start, keys[own, None])
+        self.push(points[own] - table.start, keys[own, None])
         points = points[~own]
         keys = keys[~own]
         order = order_by(points, keys)  # a point that many are near gets only as many as it can keep from each rank
         sizes = run_sizes(run_starts(points[order]))
         order = order[ranges(np.zeros_like(sizes), sizes) < self.keys.shape[1]]
         arrived = Scatter(table.machine, records(point=points[order], key=keys[order]), table.owner(points[order])).rows
-        self.offer(arrived["point"] - table.start, arrived["key"][:, None])
+        self.push(arrived["point"] - table.start, arrived["key"][:, None])
 
-    def answer(self, table: Distributed, rows: slice, keys: Ints) -> None:
+    def push_reverse(self, table: Distributed, rows: slice, keys: Ints) -> None:
         """Offer these local rows to the candidates that their `keys` name. One round."""
         self.send(table, *self.packing.turned(keys, table.ids()[rows]))
 
@@ -98,4 +98,4 @@ class NeighbourLists:
         fillers = ghosts.of(self.keys[:, -1] | self.packing.mask)
         lists = RowStore(self.keys, fillers[:, None].repeat(self.keys.shape[1], axis=1))
         yield lists
-        self.offer(*ghosts.reverse(lists.ghosts))
+        self.push(*ghosts.reverse(lists.ghosts))
