@@ -9,6 +9,7 @@ import numpy as np
 
 from mpimst.arrays import HIGHEST, Array, Ints
 from mpimst.arrays.hashing import Rng
+from mpimst.arrays.indices import as_positions
 from mpimst.base.options import Options
 from mpimst.cluster.average import lists_of_first_rows, tree_of
 from mpimst.cluster.clumps import NO_NEIGHBOUR, Clumps, clump_lists, near_clumps
@@ -73,7 +74,7 @@ def _search_again(machine: Machine, points: Points, first: Ints, options: Option
     rng = Rng(options.seed).derive("clumps")
     is_few = boxes.suits(points)
     placed, duplicates, cells = place(
-        machine, points, first, rng.derive("placement"), boxes.divide if is_few else hierarchical_kmeans
+        machine, points, as_positions(first), rng.derive("placement"), boxes.divide if is_few else hierarchical_kmeans
     )
     del first
     assert placed.input_rows is not None  # as yet they are the positions from before

@@ -1,4 +1,30 @@
-"""A few points whose nearest neighbours are found by brute force, to tell how many cells each point should visit."""
+"""Autotuning: choose how many IVF lists each point probes (nprobe), and the beam width, from a few sample queries.
+
+faiss tunes for recall. Here the aim is the tree's weight, and a missed neighbour costs little if the next is about as
+near. So the search is tuned for a *loss*, which estimates the fraction by which misses make the tree heavier.
+
+1. Find the true neighbours of about 256 sample queries by brute force, at distances r_1 <= r_2 <= ... <= r_9.
+2. Price each miss. A point that misses its nearest neighbour takes the second, and loses 1 - r_1 / r_2 of that edge.
+   One such figure for each query would be too noisy. But where points are spread evenly in m dimensions, the gaps
+   j * log(r_(j+1) / r_j) are independent and all have the mean 1 / m. So a miss of the j-th neighbour is priced at
+   j * (1 - r_j / r_(j+1)), and each query gives eight samples of what a missed nearest neighbour costs.
+3. Replay the search without comparing any points: a pair is found at the first probe by which either end reaches the
+   other's assigned list. That gives the mean loss that is left at each beam width and nprobe.
+4. That loss falls about as A / nprobe. Fit A for each beam width, which smooths the noise, and minimise
+
+       A / nprobe + price * (nprobe + BEAM_PRICE * beam width)
+
+   The price is the loss that one more probe for each point must save, and `--effort` sets it.
+5. So far every point would make nprobe probes. Probe pruning (`probe_pruning.py`) drops those whose modelled chance of
+   success is below a threshold. Start that at the chance which just pays a probe's price, and raise it until the
+   sample queries make no more than PRUNED_SHARE * nprobe probes on average.
+
+For example, with A = 0.02 and a price of 0.0002 the best nprobe is sqrt(A / price) = 10. The threshold starts at
+1.6 / 10^2, and rises until a point makes at most 7.2 probes on average.
+
+Rounds: twelve, as a rule. Memory: the rows of all sample queries, on every rank. All ranks get the same plan, and it
+does not depend on their number.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +32,7 @@ import numpy as np
 
 from mpimst.arrays import Floats, Ints, RowStore, Selection, records
 from mpimst.arrays.hashing import Rng
-from mpimst.arrays.indices import as_local_indices
+from mpimst.arrays.indices import Positions, as_positions
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, compare
@@ -14,120 +40,193 @@ from mpimst.mpc.batches import batches
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.table import reduce_by_key
-from mpimst.spanner.beam_search import coarse_levels, nearest_cells, node_packing
+from mpimst.spanner.beam_search import coarse_depths, nearest_lists, node_packing
 from mpimst.spanner.kmeans import max_children
 from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
-from mpimst.spanner.placement import Cells
-from mpimst.spanner.probe_pruning import Prospects
+from mpimst.spanner.placement import IvfIndex
+from mpimst.spanner.probe_pruning import ProbePruning
 from mpimst.spanner.tuning import Tuning
 
-NEAREST = 8  # of a probe's neighbours, whose loss is counted
-_PRICE_OF_A_BEAM = 0.5  # a coarse cell takes as long as a visit, but the fit shows only half of what it saves
-_SHARE = 0.72  # of evenly dealt visits, which find as much if they go to the best prospects
-_SLIMMEST = 1.6  # over the square of those visits: the chance below which none pays
-_CHANCES = 128  # that are tried
-_UNIT = 2**20  # sums are of integers, which add in any order
+# The next three are empirical. benchmarks/fit_autotune.py estimates them on any data set.
+
+# The price of one more node in the beam, in probes. It takes about as long as a probe, but the curve A / nprobe shows
+# only about half of the loss that it saves.
+BEAM_PRICE = 0.5
+# Pruned probes find as much as nprobe probes for every point would, with this share of their number.
+PRUNED_SHARE = 0.72
+# A probe pays its price if its chance is at least this over nprobe^2. At the best nprobe the price is A / nprobe^2, so
+# this is A over the loss that a probe saves for each unit of its chance.
+BREAK_EVEN_CHANCE = 1.6
+
+SCORED_NEIGHBOURS = 8  # of a sample query, whose misses are priced
+_THRESHOLDS_TRIED = 128
+_FIXED_POINT = 2**20  # ranks add whole multiples of one over this, so that the order of the sum cannot matter
 
 
-class Pilot(NamedTuple):
-    visits: int  # at most, for a point
-    beam: int
-    prospects: Prospects
-    introduces: bool  # the neighbours that the visits have found
+class SearchPlan(NamedTuple):
+    max_probes: int  # for a point, before pruning
+    beam_width: int  # at the coarse depths of the k-means tree
+    pruning: ProbePruning
+    has_local_join: bool  # whether one step of NN-descent follows the probes
 
 
-def count_probes(d: int) -> int:
-    """On average. They cost about as much as one more visit for each point."""
+class Measurement(NamedTuple):
+    """What the sample queries show."""
+
+    beam_widths: list[int]
+    loss: Floats  # (len(beam_widths), tuning.max_probes + 1): the mean loss that is left after 0, 1, 2, ... probes
+    dimension: float  # the data's intrinsic dimension
+
+
+def count_sample_queries(d: int) -> int:
+    """On average. Comparing them with all points costs about as much as one more probe for each point."""
     return min(256, max_children(d))
 
 
-def fly_pilot(machine: Machine, points: Points, cells: Cells, reach: Floats, tuning: Tuning, rng: Rng) -> Pilot:
-    """As much work as pays, by the probes' loss. Twelve rounds, as a rule.
+def autotune(machine: Machine, points: Points, ivf: IvfIndex, radii: Floats, tuning: Tuning, rng: Rng) -> SearchPlan:
+    """The search that pays best on this data. `radii` has each local point's radius, for probe pruning."""
+    distinct = ivf.members()
+    is_sampled = rng.uniform(distinct) * ivf.assigned.length < count_sample_queries(points.d)
+    queries = Distributed(machine, distinct[is_sampled])
+    del distinct, is_sampled
+    measured = measure(points, ivf, queries, tuning)
+    nprobe, beam_width = _cheapest(measured, tuning, tuning.probe_price(points.d))
 
-    A probe that misses its j-th neighbour loses j times the gap to the next. Each of those stands for the gap after
-    the nearest, which is what a miss costs the tree, and all together are far less noisy than the nearest alone.
-    """
-    ids = cells.home.ids()
+    # The loss covers the nearest neighbour alone, so a search for more always takes the local join.
+    is_hard = nprobe == tuning.max_probes
+    has_local_join = is_hard or tuning.core_neighbours > 1
+    if is_hard:
+        nprobe //= 2  # half the probes and a local join find more, and sooner
+
+    max_probes = nprobe + tuning.spare_probes
+    pruning = ProbePruning(ivf.assigned.local, radii, measured.dimension, BREAK_EVEN_CHANCE / nprobe**2)
+    plan = SearchPlan(max_probes, beam_width, pruning, has_local_join)
+    min_chance = _threshold_for(points, ivf, queries, plan, mean_probes=PRUNED_SHARE * nprobe)
+    return plan._replace(pruning=pruning._replace(min_chance=min_chance))
+
+
+def measure(points: Points, ivf: IvfIndex, queries: Distributed, tuning: Tuning) -> Measurement:
+    """Steps 1 to 3, for the sample `queries`, which holds their positions."""
     packing = KeyPacking(points.length)
-    most = tuning.max_probes
-    probes = Distributed(machine, ids[rng.uniform(ids) * cells.home.length < count_probes(points.d)])
-    keys = _true_neighbours(machine, points, ids, probes, packing)
-    distances = packing.distances(keys).clip(1e-300)
-    losses = np.rint(np.arange(1, NEAREST + 1) * (1 - distances[:, :-1] / distances[:, 1:]) * _UNIT).ravel()
-    growth = np.rint((np.log(distances[:, -1:]) - np.log(distances[:, :-1])) * _UNIT).sum()
+    keys = true_neighbours(points, ivf, queries)
+    distances = packing.distances(keys).clip(1e-300)  # distinct rows can be at distance 0 in float64
+    losses = np.rint(miss_losses(distances) * _FIXED_POINT)
 
-    widest = max((level.length for level in coarse_levels(cells.levels)), default=1)
-    beams = sorted({min(beam, widest) for beam in tuning.beams})
-    turns = _turns(points, cells, np.hstack([probes.local[:, None], packing.ids(keys[:, :-1])]), most, beams)
-    sums = np.append([np.bincount(turn.ravel(), losses, most + 2) for turn in turns], growth).astype(np.int64)
-    means = reduce_by_key(machine, np.arange(len(sums)), sums, np.add) / (_UNIT * NEAREST * max(probes.length, 1))
-    left = means[:-1].reshape(len(beams), -1)[:, :0:-1].cumsum(axis=1)[:, ::-1]  # by beam and visits
-    dimension = max(1 / max(means[-1], 1 / points.d), 1)  # by Levina and Bickel's estimate (2004)
-    even, beam = _cheapest(left, beams, tuning, tuning.price(points.d))
-    introduces = even == most or tuning.core_neighbours > 1  # the visits are priced by the nearest neighbour alone
-    if even == most:  # then half the visits and the introductions find more, and sooner
-        even //= 2
-    prospects = Prospects(cells.home.local, reach, dimension, _SLIMMEST / even**2)
-    pilot = Pilot(even + tuning.spare_probes, beam, prospects, introduces)
-    return _rationed(points, cells, probes, pilot, _SHARE * even)
+    # A beam that is wider than every coarse depth is no different from one that just holds it.
+    widest = max((depth.node_count for depth in coarse_depths(ivf.depths)), default=1)
+    beam_widths = sorted({min(width, widest) for width in tuning.beam_widths})
+    query_and_neighbours = as_positions(np.hstack([queries.local[:, None], packing.ids(keys[:, :-1])]))
+    needed = _probes_needed(points, ivf, query_and_neighbours, tuning.max_probes, beam_widths)
+    # By beam width, the loss that probe 0, 1, ..., max_probes saves, and last the loss that no probe saves.
+    saved = np.array([np.bincount(probes.ravel(), losses.ravel(), tuning.max_probes + 2) for probes in needed])
 
+    # The mean of log(r_9 / r_j) is one over the intrinsic dimension (Levina and Bickel, 2004).
+    log_ratios = np.rint((np.log(distances[:, -1:]) - np.log(distances[:, :-1])) * _FIXED_POINT)
 
-def _rationed(points: Points, cells: Cells, probes: Distributed, pilot: Pilot, mean: float) -> Pilot:
-    """With its least chance raised until the probes make no more than this `mean` of visits."""
-    places = probes.local - points.start
-    mask = node_packing(points).mask
-    keys = nearest_cells(cells.levels, points.local, places, pilot.visits + 1, pilot.beam, mask)
-    chances = np.geomspace(pilot.prospects.least_chance, 1 / mean, _CHANCES)
-    made = np.empty(_CHANCES, np.int64)
-    for step, chance in enumerate(chances):
-        left = keys.copy()
-        pilot.prospects._replace(least_chance=chance).strike(left, places, mask)
-        made[step] = np.count_nonzero(left != NONE)
-    made = reduce_by_key(points.machine, np.arange(_CHANCES), made, np.add)
-    chance = chances[np.count_nonzero(made[:-1] > mean * probes.length)]
-    return pilot._replace(prospects=pilot.prospects._replace(least_chance=chance))
+    sums = _sum_over_ranks(points.machine, np.append(saved, log_ratios.sum()).astype(np.int64))  # one message for both
+    means = sums / (_FIXED_POINT * SCORED_NEIGHBOURS * max(queries.length, 1))
+    mean_saved = means[:-1].reshape(saved.shape)
+    mean_log_ratio = means[-1]
+
+    # What is left after p probes is what all later ones would save: a sum from the right.
+    loss = np.flip(np.flip(mean_saved[:, 1:], axis=1).cumsum(axis=1), axis=1)
+    dimension = max(1 / max(mean_log_ratio, 1 / points.d), 1)  # between 1 and d
+    return Measurement(beam_widths, loss, dimension)
 
 
-def _cheapest(losses: Floats, beams: list[int], tuning: Tuning, price: float) -> tuple[int, int]:
-    """The visits and the beam with the least loss and price together.
-
-    Loss falls about as one over the visits. That curve is fitted, since single values are noisy.
-    """
-    counts = np.arange(tuning.min_probes, tuning.max_probes + 1)
-    at_one_visit = (losses[:, counts] * counts).mean(axis=1, keepdims=True)
-    costs = at_one_visit / counts + price * np.add.outer(_PRICE_OF_A_BEAM * np.array(beams), counts)
-    beam, chosen = divmod(int(costs.argmin()), len(counts))
-    return int(counts[chosen]), beams[beam]
-
-
-def _true_neighbours(machine: Machine, points: Points, ids: Ints, probes: Distributed, packing: KeyPacking) -> Ints:
-    """For each local probe, the keys of one more than NEAREST. Every rank compares all probes with its own points."""
-    every = machine.allgather(records(id=probes.local, row=points.local.take(probes.local - points.start, axis=0)))
-    found = np.full((len(every), NEAREST + 1), NONE)
-    targets = Members.of(np.ascontiguousarray(every["row"]), found)._replace(ids=every["id"].copy())
-    ids = np.concatenate([ids[::64], ids])  # first some from everywhere, or the lists would improve at every step
-    compare(
-        Members(Selection(RowStore.of(points.local), as_local_indices(ids - points.start)), ids, np.array([len(ids)])),
-        targets,
-        packing.mask,
+def true_neighbours(points: Points, ivf: IvfIndex, queries: Distributed) -> Ints:
+    """(local queries, SCORED_NEIGHBOURS + 1) keys. Every rank compares all the queries with its own points."""
+    packing = KeyPacking(points.length)
+    width = SCORED_NEIGHBOURS + 1
+    all_queries = points.machine.allgather(
+        records(position=queries.local, row=points.local.take(points.local_indices_of(queries.local), axis=0))
     )
-    nearest = NeighbourLists(len(probes.local), NEAREST + 1, packing)
-    nearest.send(probes, np.nonzero(found != NONE)[0], found[found != NONE])
+    found = np.full((len(all_queries), width), NONE)
+    query_side = Members.of(np.ascontiguousarray(all_queries["row"]), found)
+    query_side = query_side._replace(ids=all_queries["position"].copy())
+
+    # Some points from everywhere go first. In placed order alone, a neighbour list would improve at every step.
+    scanned = ivf.members()
+    scanned = np.concatenate([scanned[::64], scanned])
+    rows = Selection(RowStore.of(points.local), points.local_indices_of(scanned))
+    compare(Members(rows, scanned, np.array([len(scanned)])), query_side, packing.mask)
+    del rows
+
+    nearest = NeighbourLists(len(queries.local), width, packing)
+    is_found = found != NONE
+    nearest.send(queries, np.nonzero(is_found)[0], found[is_found])
     return nearest.keys
 
 
-def _turns(points: Points, cells: Cells, ids: Ints, most: int, beams: list[int]) -> Ints:
-    """For each beam, at how many visits the first of each row of `ids` would meet each other; `most` + 1 if at none."""
+def miss_losses(distances: Floats) -> Floats:
+    """Step 2: (queries, SCORED_NEIGHBOURS), the loss if each neighbour is missed."""
+    j = np.arange(1, SCORED_NEIGHBOURS + 1)
+    return j * (1 - distances[:, :-1] / distances[:, 1:])
+
+
+def loss_at_one_probe(measured: Measurement, tuning: Tuning) -> Floats:
+    """For each beam width, the A of loss = A / nprobe: the mean of loss * nprobe over the nprobe that are allowed."""
+    nprobes = np.arange(tuning.min_probes, tuning.max_probes + 1)
+    return (measured.loss[:, nprobes] * nprobes).mean(axis=1)
+
+
+def _probes_needed(
+    points: Points, ivf: IvfIndex, query_and_neighbours: Positions, max_probes: int, beam_widths: list[int]
+) -> Ints:
+    """Step 3: by beam width, query and neighbour, the least nprobe that finds the pair, or else `max_probes` + 1.
+
+    query_and_neighbours: (local queries, 1 + SCORED_NEIGHBOURS), a query in column 0 and then its true neighbours.
+    """
     packing = node_packing(points)
-    turns = np.empty((len(beams), len(ids), NEAREST), np.int64)
-    for batch in batches(points.machine, len(ids), 2 * ids.shape[1] * points.row_bytes):
-        rows = points.take(ids[batch].ravel())
-        homes = cells.home.take(ids[batch])[..., None]
-        for of_beam, beam in zip(turns, beams, strict=True):
-            keys = nearest_cells(cells.levels, rows, np.arange(len(rows)), most + 1, beam, packing.mask)
-            near = packing.ids(keys).reshape(*ids[batch].shape, keys.shape[1])
-            met = (near[:, :1] == homes[:, 1:]) | (near[:, 1:] == homes[:, :1])
-            met[..., :1] |= homes[:, :1] == homes[:, 1:]
-            of_beam[batch] = np.where(met.any(axis=2), met.argmax(axis=2), most + 1)
+    query_count, columns = query_and_neighbours.shape
+    needed = np.empty((len(beam_widths), query_count, SCORED_NEIGHBOURS), np.int64)
+    for batch in batches(points.machine, query_count, 2 * columns * points.row_bytes):
+        positions = query_and_neighbours[batch]
+        rows = points.take(positions.ravel())
+        assigned = ivf.assigned.take(positions)[..., None]
+        for beam, width in enumerate(beam_widths):
+            keys = nearest_lists(ivf.depths, rows, np.arange(len(rows)), max_probes + 1, width, packing.mask)
+            # By query, column and p, the list of that point's p-th probe. At p = 0 it is mostly the assigned list.
+            probed = packing.ids(keys).reshape(*positions.shape, keys.shape[1])
+            query_finds = probed[:, :1] == assigned[:, 1:]
+            neighbour_finds = probed[:, 1:] == assigned[:, :1]
+            is_found = query_finds | neighbour_finds
+            is_found[..., :1] |= assigned[:, :1] == assigned[:, 1:]  # two members of one list need no probe
+            needed[beam, batch] = np.where(is_found.any(axis=2), is_found.argmax(axis=2), max_probes + 1)
         del rows
-    return turns
+    return needed
+
+
+def _cheapest(measured: Measurement, tuning: Tuning, price: float) -> tuple[int, int]:
+    """Step 4: the nprobe and the beam width at which the loss and the price of the work are least together."""
+    nprobes = np.arange(tuning.min_probes, tuning.max_probes + 1)
+    fitted_loss = loss_at_one_probe(measured, tuning)[:, None] / nprobes  # (beam widths, nprobes), as is the work
+    work = BEAM_PRICE * np.array(measured.beam_widths)[:, None] + nprobes
+    cost = fitted_loss + price * work
+    best_beam, best_nprobe = np.unravel_index(cost.argmin(), cost.shape)
+    return int(nprobes[best_nprobe]), measured.beam_widths[best_beam]
+
+
+def _threshold_for(points: Points, ivf: IvfIndex, queries: Distributed, plan: SearchPlan, mean_probes: float) -> float:
+    """Step 5: the least `min_chance`, from the plan's own up, at which the queries make at most `mean_probes` each."""
+    local_queries = points.local_indices_of(queries.local)
+    mask = node_packing(points).mask
+    candidates = nearest_lists(ivf.depths, points.local, local_queries, plan.max_probes + 1, plan.beam_width, mask)
+
+    # The j-th list's chance is at most 1 / j, so the last threshold leaves no query more than `mean_probes`.
+    thresholds = np.geomspace(plan.pruning.min_chance, 1 / mean_probes, _THRESHOLDS_TRIED)
+    probes_made = np.empty(len(thresholds), np.int64)
+    for step, threshold in enumerate(thresholds):
+        kept = candidates.copy()
+        plan.pruning._replace(min_chance=threshold).prune(kept, local_queries, mask)
+        probes_made[step] = np.count_nonzero(kept != NONE)
+    probes_made = _sum_over_ranks(points.machine, probes_made)
+
+    # The probes fall as the threshold rises, so the thresholds that allow too many come first.
+    too_low = np.count_nonzero(probes_made[:-1] > mean_probes * queries.length)
+    return thresholds[too_low]
+
+
+def _sum_over_ranks(machine: Machine, values: Ints) -> Ints:
+    """An all-reduce. Two rounds."""
+    return reduce_by_key(machine, np.arange(len(values)), values, np.add)

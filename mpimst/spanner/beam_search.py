@@ -1,4 +1,9 @@
-"""The tree of pivots, and finding a row's nearest cells in it. The pivots come to the rows."""
+"""The tree of hierarchical k-means, and the beam search that finds a query's nearest IVF lists in it.
+
+The tree is a list of depths, from the root's children down. The nodes of the last depth are the IVF lists. A query's
+*beam* is its nearest nodes at one depth, as packed (distance, node), nearest first. The next beam is the nearest among
+their children. The queries stay on their rank, and the centroids that they need are fetched.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -14,97 +19,128 @@ from mpimst.mpc.distributed import Distributed
 from mpimst.spanner import beam_search_loops as loops
 from mpimst.spanner.neighbour_lists import KeyPacking
 
-_CHUNK = 2**13  # rows, whose lists stay in the cache
-_BYTES_FOR_A_NODE = 32  # in a row's beam
+_CHUNK = 2**13  # queries at once, so that their beams stay in the cache
+_BYTES_FOR_A_NODE = 32  # of a beam: its key at two depths, and its entries in `QueriesByNode`
 
 
-class Level(NamedTuple):
-    """All the cells at one depth, numbered so that near ones are mostly adjacent, and siblings always."""
+class KMeansDepth(NamedTuple):
+    """All the nodes at one depth, numbered so that siblings are adjacent, and near nodes mostly are.
 
-    children: Distributed  # for each cell above: its first child, their count, and the row of the first's pivot
-    pivots: Distributed  # a cell that was not split has one child, and that has none
-    links: Ints  # pairs of siblings: a spanning tree over the pivots of each split
-    length: int
-
-
-class Visits:
-    """Rows of `keys`, turned into the distinct `nodes` that they name and the rows that name each.
-
-    Each column is one of the `tiers`, but that the last takes all the rest.
+    A node that was not split has one child, which has no centroid of its own.
     """
 
-    def __init__(self, keys: Ints, mask: int, most_nodes: int, tiers: int = 1) -> None:
-        most = min(keys.size, most_nodes)
-        slots, self.places = np.full(2 << most.bit_length(), -1, np.int32), np.empty(keys.shape, np.int32)
-        nodes, sizes = np.empty(most, np.int64), np.empty((most, tiers), np.int64)
-        count = loops.tally(keys, mask, slots, nodes, sizes, self.places)
-        self.nodes, self._sizes = nodes[:count], sizes[:count]
+    children: Distributed  # (nodes of the depth above, 3): see `children_of`
+    centroids: Distributed  # (children of split nodes, d), with siblings in adjacent rows
+    links: Ints  # (this rank's links, 2) siblings: a minimum spanning tree over the centroids of each split
+    node_count: int
 
-    def of(self, chosen: Ints) -> list[RowsOfJobs]:
-        """For each tier, the rows that name each of these places of `nodes` in it."""
-        sizes, starts = self._sizes[chosen].T, np.full(self._sizes.shape, -1)
+    def children_of(self, parents: Ints) -> tuple[Ints, Ints, Ints]:
+        """Each one's first child, its number of children, and the first child's row in `centroids`. Two rounds."""
+        first_child, child_count, first_centroid = self.children.take(parents).T
+        return first_child, child_count, first_centroid
+
+
+class QueriesByNode:
+    """The inverse of "each query's nodes": the distinct `nodes` that rows of `keys` name, and the rows that name each.
+
+    A node's queries can be kept in several `tiers`. Tier t has those that name it in column t, and the last tier has
+    all the remaining columns.
+    """
+
+    def __init__(self, keys: Ints, mask: int, node_count: int, tiers: int = 1) -> None:
+        most = min(keys.size, node_count)
+        slots = np.full(2 << most.bit_length(), -1, np.int32)
+        self.node_indices = np.empty(keys.shape, np.int32)  # each key's index in `nodes`, or -1
+        nodes = np.empty(most, np.int64)
+        sizes = np.empty((most, tiers), np.int64)
+        count = loops.count_queries(keys, mask, slots, nodes, sizes, self.node_indices)
+        self.nodes = nodes[:count]
+        self._sizes = sizes[:count]
+
+    def queries_of(self, chosen: Ints) -> list[RowsOfJobs]:
+        """For each tier, the rows of `keys` that name each of `nodes[chosen]`."""
+        sizes = self._sizes[chosen].T  # (tiers, len(chosen))
         ends = bounds(sizes.ravel())
-        starts[chosen], members = ends[:-1].reshape(sizes.shape).T, np.empty(ends[-1], np.int64)
-        loops.list_members(self.places, starts, members)
-        return list(map(RowsOfJobs, pieces(members, sizes.sum(axis=1)), sizes))
+        starts = np.full(self._sizes.shape, -1)
+        starts[chosen] = ends[:-1].reshape(sizes.shape).T
+        queries = np.empty(ends[-1], np.int64)
+        loops.group_queries(self.node_indices, starts, queries)
+        return list(map(RowsOfJobs, pieces(queries, sizes.sum(axis=1)), sizes))
 
 
 def node_packing(points: Distributed) -> KeyPacking:
-    """A split makes at most a child for every few of its points, and at least every third divides."""
+    """Keys for the nodes of one depth, of which there are fewer than 4n.
+
+    A split makes at most one child for every few of its points, and at least every third split divides its node.
+    """
     return KeyPacking(4 * points.length)
 
 
-def coarse_levels(levels: Sequence[Level]) -> list[Level]:
-    """Those whose cells are mostly split again. They come first."""
-    return [level for level in levels if 2 * level.length < levels[-1].length]
+def coarse_depths(depths: Sequence[KMeansDepth]) -> list[KMeansDepth]:
+    """The first depths, whose nodes are mostly split again: they have under half as many as there are IVF lists."""
+    return [depth for depth in depths if 2 * depth.node_count < depths[-1].node_count]
 
 
-def nearest_cells(levels: Sequence[Level], rows: Array, places: Ints, count: int, width: int, mask: int) -> Ints:
-    """For each of `rows[places]`, the keys of the `count` nearest cells within its `width` nearest coarse ones."""
-    coarse = len(coarse_levels(levels))
-    steps = [(level, min(width if depth < coarse else count, level.length)) for depth, level in enumerate(levels)]
-    return descend(steps, rows, places, np.zeros((len(places), 1), np.int64), mask)
+def nearest_lists(
+    depths: Sequence[KMeansDepth], rows: Array, queries: Ints, count: int, beam_width: int, mask: int
+) -> Ints:
+    """For each of `rows[queries]`, the keys of about its `count` nearest nodes of the last depth, nearest first.
 
-
-def descend(steps: Sequence[tuple[Level, int]], rows: Array, places: Ints, beam: Ints, mask: int) -> Ints:
-    """For each of `rows[places]`, its `beam` of cells after each step to so many nearest children in a level.
-
-    No round for a level that is replicated, and else six for each batch.
+    The beam is `beam_width` wide at the coarse depths. The result is narrower than `count` if there are fewer nodes.
     """
-    levels, widths = zip(*steps, strict=True)
-    found = np.empty((len(beam), widths[-1]), np.int64)
-    for part in _parts(levels, len(beam), row_bytes(rows) + _BYTES_FOR_A_NODE * max(beam.shape[1], *widths)):
-        some, keys = RowStore.of(rows.take(places[part], 0)), beam[part]
-        for level, width in steps:
-            keys = _nearest_children(level, some, keys, width, mask)
-        found[part] = keys
+    coarse = len(coarse_depths(depths))
+    steps = []
+    for number, depth in enumerate(depths):
+        width = beam_width if number < coarse else count
+        steps.append((depth, min(width, depth.node_count)))
+    at_root = np.zeros((len(queries), 1), np.int64)
+    return descend(steps, rows, queries, at_root, mask)
+
+
+def descend(steps: Sequence[tuple[KMeansDepth, int]], rows: Array, queries: Ints, beams: Ints, mask: int) -> Ints:
+    """The `beams` of `rows[queries]` after the `steps`, each of which is the next depth and the beam's width there.
+
+    No round for a depth that is replicated, and else six for each batch.
+    """
+    depths, widths = zip(*steps, strict=True)
+    found = np.empty((len(beams), widths[-1]), np.int64)
+    query_bytes = row_bytes(rows) + _BYTES_FOR_A_NODE * max(beams.shape[1], *widths)
+    for batch in _query_batches(depths, len(beams), query_bytes):
+        query_rows = RowStore.of(rows.take(queries[batch], axis=0))
+        keys = beams[batch]
+        for depth, width in steps:
+            keys = _nearest_children(depth, query_rows, keys, width, mask)
+        found[batch] = keys
     return found
 
 
-def _nearest_children(level: Level, rows: RowStore, beam: Ints, width: int, mask: int) -> Ints:
-    """Those of the nearest cell are ranked first, so that few enter a list later."""
-    found, visits = np.full((len(beam), width), NONE), Visits(beam, mask, level.children.length, 1 + (width > 1))
-    first, count, row = level.children.take(visits.nodes).T
-    loops.inherit(beam, visits.places, np.where(count == 1, first, -1), mask, found)
-    split = np.flatnonzero(count > 1)
-    tiers, children = visits.of(split), RowsOfJobs(ranges(first[split], count[split]), count[split])
-    for jobs, ghosts, _ in ghost_batches(
-        level.pivots, [RowsOfJobs(ranges(row[split], children.sizes), children.sizes)]
-    ):
+def _nearest_children(depth: KMeansDepth, query_rows: RowStore, beams: Ints, width: int, mask: int) -> Ints:
+    """One step down: each query's `width` nearest among the children of the nodes in its beam."""
+    found = np.full((len(beams), width), NONE)
+    # The children of a query's nearest node are ranked first, in a tier of their own, so that few others displace them.
+    by_node = QueriesByNode(beams, mask, depth.children.length, tiers=2 if width > 1 else 1)
+    first_child, child_count, first_centroid = depth.children_of(by_node.nodes)
+    loops.carry_unsplit(beams, by_node.node_indices, np.where(child_count == 1, first_child, -1), mask, found)
+
+    # A job ranks the children of one split node for all of its queries.
+    split = np.flatnonzero(child_count > 1)
+    tiers = by_node.queries_of(split)
+    children = RowsOfJobs(ranges(first_child[split], child_count[split]), child_count[split])
+    centroids = RowsOfJobs(ranges(first_centroid[split], children.sizes), children.sizes)
+    for jobs, ghosts, _ in ghost_batches(depth.centroids, [centroids]):
         with ghosts.rows() as store:
             targets = Members(Selection(store, ghosts.places), *children.cut(jobs))
-            for members, sizes in (tier.cut(jobs) for tier in tiers):
-                rank(
-                    Members(Selection(rows, as_local_indices(members)), members, sizes, RowStore.of(found)),
-                    targets,
-                    mask,
-                )
+            for tier in tiers:
+                queries, sizes = tier.cut(jobs)
+                rows = Selection(query_rows, as_local_indices(queries))
+                rank(Members(rows, queries, sizes, RowStore.of(found)), targets, mask)
     return found
 
 
-def _parts(levels: Sequence[Level], length: int, cost: int) -> Iterator[slice]:
-    machines = (table.machine for level in levels for table in (level.children, level.pivots))
+def _query_batches(depths: Sequence[KMeansDepth], query_count: int, query_bytes: int) -> Iterator[slice]:
+    """The ranks need only agree on their batches if some table is not replicated, and so has a machine of many."""
+    machines = [table.machine for depth in depths for table in (depth.children, depth.centroids)]
     machine = max(machines, key=lambda machine: machine.ranks)
     if machine.ranks == 1:
-        return chunks(length, min(machine.budget.batch_bytes // cost, _CHUNK))
-    return batches(machine, length, cost, "finding cells")
+        return chunks(query_count, min(machine.budget.batch_bytes // query_bytes, _CHUNK))
+    return batches(machine, query_count, query_bytes, "ranking centroids")

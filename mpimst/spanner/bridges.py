@@ -1,8 +1,15 @@
-"""The spanner's long edges. The neighbours of a point in a cluster are all in it, so no list has an edge that leaves.
+"""Bridge edges: the long edges between clusters, which no neighbour list holds.
 
-A scout is a `point` that looks for its nearest in a `cell` of the tree of pivots, at some `depth`. That one looks for
-its nearest in the scout's `home`, and so on. Between cells that are far apart, a few hops come close to the closest
-pair.
+The neighbours of a point in a cluster are all in that cluster. A bridge is found by alternating searches between two
+nodes of the k-means tree: a point looks for its nearest in the other node, that one looks back, and so on. Between
+nodes that are far apart, a few such hops come close to the closest pair. Every hop's edge joins the spanner.
+
+A search is a record:
+
+    point    the position that it starts from
+    target   the node in which it looks
+    source   the node in which the next hop will look
+    depth    of both nodes. The root's children are at depth 1
 """
 
 from collections.abc import Iterator
@@ -10,97 +17,117 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpimst.arrays import Ints, Records, Selection, order_by, ranges, records, run_sizes, run_starts, select
+from mpimst.arrays.indices import LocalIndices, as_local_indices
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, scan
 from mpimst.mpc.batches import RowsOfJobs, ghost_batches
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import roll
 from mpimst.mpc.scatter import Scatter
-from mpimst.spanner.beam_search import coarse_levels, descend, nearest_cells, node_packing
+from mpimst.spanner.beam_search import coarse_depths, descend, nearest_lists, node_packing
 from mpimst.spanner.neighbour_lists import KeyPacking, edges_of
-from mpimst.spanner.placement import Cells
+from mpimst.spanner.placement import IvfIndex
 
-SCOUTED = 8  # cells that a point is sent to, if it has an edge that leaves a cluster
+BRIDGED_LISTS = 8  # the IVF lists in which the end of a long edge looks
+_BRIDGED_COARSE_NODES = 2  # at each coarse depth, the nodes in which an IVF list's first point looks
 _HOPS = 3
 
 
-def scout(machine: Machine, points: Points, cells: Cells, leaving: Ints) -> Iterator[Records]:
-    """The edges that scouts find: from the local rows `leaving`, along the links of the pivots, and from each cell.
+def bridge_edges(machine: Machine, points: Points, ivf: IvfIndex, long_edge_ends: LocalIndices) -> Records:
+    """This rank's part of the bridges, which with the trees of the IVF lists make a connected graph.
 
+    long_edge_ends: the points whose edge in their list's tree seems to leave a cluster.
     Six rounds for each hop, as a rule.
     """
-    scouts = np.concatenate(
-        [_to_near_cells(points, cells, leaving), *_along_links(cells), *_from_each_cell(points, cells)]
+    searches = np.concatenate(
+        [_from_long_edges(points, ivf, long_edge_ends), *_along_links(ivf), *_from_each_list(points, ivf)]
     )
+    found = []
     for _ in range(_HOPS):
-        scouts, edges = _hop(machine, points, cells, scouts)
-        yield edges
+        searches, edges = _hop(machine, points, ivf, searches)
+        found.append(edges)
+    del searches
+    return np.concatenate(found)
 
 
-def _scouts(point: Ints, cell: Ints, home: Ints, depth: Ints | int) -> Records:
-    return records(point=point, cell=cell, home=home, depth=depth)
+def _searches(point: Ints, target: Ints, source: Ints, depth: Ints | int) -> Records:
+    return records(point=point, target=target, source=source, depth=depth)
 
 
-def _to_near_cells(points: Points, cells: Cells, places: Ints) -> Records:
+def _from_long_edges(points: Points, ivf: IvfIndex, ends: LocalIndices) -> Records:
+    """Each of the `ends` looks in its nearest IVF lists, but for its own."""
     packing = node_packing(points)
-    near = packing.ids(nearest_cells(cells.levels, points.local, places, SCOUTED + 1, SCOUTED, packing.mask))
-    places = places.repeat(near.shape[1])
-    scouts = _scouts(points.start + places, near.ravel(), cells.home.local[places], len(cells.levels))
-    return select(scouts, (scouts["cell"] >= 0) & (scouts["cell"] != scouts["home"]))
+    near = packing.ids(nearest_lists(ivf.depths, points.local, ends, BRIDGED_LISTS + 1, BRIDGED_LISTS, packing.mask))
+    ends = ends.repeat(near.shape[1])
+    searches = _searches(points.positions_of(ends), near.ravel(), ivf.assigned.local[ends], len(ivf.depths))
+    return select(searches, (searches["target"] >= 0) & (searches["target"] != searches["source"]))
 
 
-def _along_links(cells: Cells) -> Iterator[Records]:
-    """Each starts at the first point of one end."""
-    for depth, level in enumerate(cells.levels, 1):
-        first = home = level.links[:, 0]
-        for below in cells.levels[depth:]:
-            first = below.children.take(first)[:, 0]
-        yield _scouts(cells.spans.take(first)[:, 0].clip(max=cells.home.length - 1), level.links[:, 1], home, depth)
+def _along_links(ivf: IvfIndex) -> Iterator[Records]:
+    """A search along each edge of the minimum spanning tree of each split's centroids, from one end's first point."""
+    for number, depth in enumerate(ivf.depths, start=1):
+        source, target = depth.links.T
+        first_list = source
+        for below in ivf.depths[number:]:
+            first_list, _, _ = below.children_of(first_list)
+        list_start, _ = ivf.spans.take(first_list).T
+        first_point = list_start.clip(max=ivf.assigned.length - 1)  # an empty list may start past the last point
+        yield _searches(first_point, target, source, number)
 
 
-def _from_each_cell(points: Points, cells: Cells) -> Iterator[Records]:
-    """Its first point goes to the cell before it, which makes the graph connected; and into the next nearest coarse
-    cells, since the tree may cross between two of those in many places.
-    """
-    home, packing = cells.home.local, node_packing(points)
-    before = roll(points.machine, home)
-    firsts = np.flatnonzero(before < home)
-    yield _scouts(points.start + firsts, before[firsts], home[firsts], len(cells.levels))
-    for depth in range(1, len(coarse_levels(cells.levels)) + 1):
-        near = packing.ids(nearest_cells(cells.levels[:depth], points.local, firsts, 3, 3, packing.mask))
-        for other in near.T[1:]:
-            yield select(_scouts(points.start + firsts, other, near[:, 0], depth), other >= 0)
+def _from_each_list(points: Points, ivf: IvfIndex) -> Iterator[Records]:
+    """The searches from the first point of each IVF list."""
+    # One looks in the list before its own. These alone make the graph connected.
+    assigned = ivf.assigned.local
+    previous = roll(points.machine, assigned)
+    firsts = as_local_indices(np.flatnonzero(previous < assigned))
+    yield _searches(points.positions_of(firsts), previous[firsts], assigned[firsts], len(ivf.depths))
+
+    # Others look in the next nearest coarse nodes, since the tree may cross between two of those in many places.
+    packing = node_packing(points)
+    count = 1 + _BRIDGED_COARSE_NODES
+    for number in range(1, len(coarse_depths(ivf.depths)) + 1):
+        near = packing.ids(nearest_lists(ivf.depths[:number], points.local, firsts, count, count, packing.mask))
+        for target in near.T[1:]:
+            yield select(_searches(points.positions_of(firsts), target, near[:, 0], number), target >= 0)
 
 
-def _hop(machine: Machine, points: Points, cells: Cells, scouts: Records) -> tuple[Records, Records]:
-    """The scouts that set out from the points found, and the edges to those."""
-    start, size = cells.spans.take(_leaves(points, cells, scouts)).T
-    scouts = select(records(scout=scouts, start=start, size=size), size > 0)
-    scouts = Scatter(machine, scouts, points.owner(scouts["start"])).rows
-    scouts = scouts.take(order_by(scouts["start"]))
-    firsts, packing = run_starts(scouts["start"]), KeyPacking(points.length)
-    residents = RowsOfJobs(ranges(scouts["start"][firsts], scouts["size"][firsts]), scouts["size"][firsts])
-    scouts = scouts["scout"]
-    visitors, found = RowsOfJobs(scouts["point"].copy(), run_sizes(firsts)), [start[:0]]
-    for jobs, ghosts, places in ghost_batches(points, [visitors, residents]):
+def _hop(machine: Machine, points: Points, ivf: IvfIndex, searches: Records) -> tuple[Records, Records]:
+    """Run the searches. Returns those that look back from the points found, and the edges to those points."""
+    # A search goes to the rank where its IVF list begins. A job is one list, and all the searches in it.
+    start, size = ivf.spans.take(_target_lists(points, ivf, searches)).T
+    sent = select(records(search=searches, start=start, size=size), size > 0)
+    sent = Scatter(machine, sent, points.owner(sent["start"])).rows
+    sent = sent.take(order_by(sent["start"]))
+    starts_job = run_starts(sent["start"])
+    members = RowsOfJobs(ranges(sent["start"][starts_job], sent["size"][starts_job]), sent["size"][starts_job])
+    searches = sent["search"]
+    queries = RowsOfJobs(searches["point"].copy(), run_sizes(starts_job))
+
+    packing = KeyPacking(points.length)
+    found = [np.empty(0, np.int64)]
+    for jobs, ghosts, (query_indices, member_indices) in ghost_batches(points, [queries, members]):
         with ghosts.rows() as store:
-            sides = zip(places, (visitors.cut(jobs), residents.cut(jobs)), strict=True)
-            asking, hosts = (Members(Selection(store, some), *groups) for some, groups in sides)
-            found.append(scan(asking, hosts, packing.mask))
+            query_side = Members(Selection(store, query_indices), *queries.cut(jobs))
+            member_side = Members(Selection(store, member_indices), *members.cut(jobs))
+            found.append(scan(query_side, member_side, packing.mask))
     keys = np.concatenate(found)
-    edges = edges_of(scouts["point"], packing.ids(keys), packing.distances(keys))
-    return _scouts(packing.ids(keys), scouts["home"], scouts["cell"], scouts["depth"]), select(
-        edges, edges["u"] < edges["v"]
-    )
+
+    edges = edges_of(searches["point"], packing.ids(keys), packing.distances(keys))
+    back = _searches(packing.ids(keys), target=searches["source"], source=searches["target"], depth=searches["depth"])
+    return back, select(edges, edges["u"] < edges["v"])  # a point may have found itself
 
 
-def _leaves(points: Points, cells: Cells, scouts: Records) -> Ints:
-    """Below each scout's cell, the one whose pivot is about the nearest."""
-    leaves, mask = scouts["cell"].copy(), node_packing(points).mask
-    above = np.flatnonzero(scouts["depth"] < len(cells.levels))
-    if len(cells.levels) > 1:
-        rows = points.take(scouts["point"][above])
-        for depth, level in enumerate(cells.levels[1:], 1):
-            going = np.flatnonzero(scouts["depth"][above] <= depth)
-            leaves[above[going]] = descend([(level, 1)], rows, going, leaves[above[going], None], mask)[:, 0] & mask
-    return leaves
+def _target_lists(points: Points, ivf: IvfIndex, searches: Records) -> Ints:
+    """The IVF list that each search scans: below its target, the one that a greedy descent reaches."""
+    nodes = searches["target"].copy()
+    if len(ivf.depths) == 1:
+        return nodes
+    mask = node_packing(points).mask
+    unfinished = np.flatnonzero(searches["depth"] < len(ivf.depths))
+    rows = points.take(searches["point"][unfinished])
+    for parent_depth, depth in enumerate(ivf.depths[1:], start=1):
+        moving = np.flatnonzero(searches["depth"][unfinished] <= parent_depth)
+        beams = descend([(depth, 1)], rows, moving, nodes[unfinished[moving], None], mask)
+        nodes[unfinished[moving]] = beams[:, 0] & mask
+    return nodes

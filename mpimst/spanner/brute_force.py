@@ -1,8 +1,9 @@
-"""Exact neighbour lists, by comparing all pairs."""
+"""Exact neighbour lists for some of the points, by comparing them with all. It mends lists that came out too short."""
 
 import numpy as np
 
 from mpimst.arrays import Floats, Ints, chunks
+from mpimst.arrays.indices import LocalIndices, Positions, as_positions
 from mpimst.geometry.distances import lengths_between, possibly_within, tile_need
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
@@ -11,38 +12,52 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
 from mpimst.spanner.neighbour_lists import NeighbourLists
 
-TILE = 768  # rows on each side of a product
-_WORST_CODE_ERROR = 1.1  # the spanner's lengths are within 4%
-
-_BYTES_FOR_A_PAIR = 20
-
-
-def search_all(machine: Machine, points: Points, distinct: Ints, asking: Distributed, found: NeighbourLists) -> None:
-    """Replace the lists of the points `asking` with the true ones. Every rank compares them with its own rows."""
-    rows, width = asking.local - points.start, found.keys.shape[1]
-    reaches = Distributed(machine, _WORST_CODE_ERROR * found.packing.distances(found.keys[rows, -1]))
-    found.keys[rows] = NONE
-    for batch in chunks(asking.length, min(TILE, 2**15 // width)):
-        machine.ledger.advance("comparing all pairs", batch.start, asking.length)
-        places = np.arange(batch.start, batch.stop)
-        ids = asking.take(places)
-        keys = _nearest_here(
-            points, distinct, ids, reaches.take(places), NeighbourLists(len(ids), width, found.packing)
-        )
-        found.send(points, ids[np.nonzero(keys != NONE)[0]], keys[keys != NONE])
+TILE = 768  # rows on each side of a matrix product
+_KEYS_AT_ONCE = 2**15  # in the neighbour lists of one tile of queries
+_RADIUS_MARGIN = 1.1  # on a k-th distance, since the spanner's distances may be off by 4%
+_BYTES_FOR_A_PAIR = 20  # of a tile, as measured
 
 
-def _nearest_here(points: Points, distinct: Ints, ids: Ints, reach: Floats, nearest: NeighbourLists) -> Ints:
-    rows, mask = points.take(ids), nearest.packing.mask
-    for part in chunks(len(distinct), TILE):
-        others, other_ids = points.local.take(distinct[part], axis=0), points.start + distinct[part]
-        for i, j, _ in possibly_within(rows, others, reach, np.zeros(len(others)), np.float32):
-            keys = lengths_between(rows, others, i, j).view(np.int64) & ~mask | other_ids[j]
-            nearest.push(i, keys[:, None], barred=ids)
-        reach = np.minimum(reach, _WORST_CODE_ERROR * nearest.packing.distances(nearest.keys[:, -1]))
+def search_all(
+    machine: Machine, points: Points, distinct: LocalIndices, queries: Distributed, found: NeighbourLists
+) -> None:
+    """Replace the neighbour lists of the `queries` in `found` with their true nearest among the `distinct` points.
+
+    queries: positions, each held by the rank that owns the point.
+
+    Every rank compares each tile of queries with its own points, and sends the best to the queries' owners. Seven
+    rounds for each tile.
+    """
+    local_queries = points.local_indices_of(queries.local)
+    width = found.keys.shape[1]
+    radii = Distributed(machine, _RADIUS_MARGIN * found.packing.distances(found.keys[local_queries, -1]))
+    found.keys[local_queries] = NONE
+    for tile in chunks(queries.length, min(TILE, _KEYS_AT_ONCE // width)):
+        machine.ledger.advance("comparing all pairs", tile.start, queries.length)
+        numbers = np.arange(tile.start, tile.stop)
+        positions = as_positions(queries.take(numbers))
+        nearest = NeighbourLists(len(positions), width, found.packing)
+        keys = _nearest_here(points, distinct, positions, radii.take(numbers), nearest)
+        is_found = keys != NONE
+        found.send(points, positions[np.nonzero(is_found)[0]], keys[is_found])
+
+
+def _nearest_here(
+    points: Points, distinct: LocalIndices, queries: Positions, radii: Floats, nearest: NeighbourLists
+) -> Ints:
+    """Push this rank's points within the queries' `radii` to `nearest`, and return its keys."""
+    query_rows = points.take(queries)
+    packing = nearest.packing
+    for tile in chunks(len(distinct), TILE):
+        rows = points.local.take(distinct[tile], axis=0)
+        positions = points.positions_of(distinct[tile])
+        for query, other, _ in possibly_within(query_rows, rows, radii, np.zeros(len(rows)), np.float32):
+            keys = (lengths_between(query_rows, rows, query, other).view(np.int64) & ~packing.mask) | positions[other]
+            nearest.push(query, keys[:, None], barred=queries)
+        radii = np.minimum(radii, _RADIUS_MARGIN * packing.distances(nearest.keys[:, -1]))
     return nearest.keys
 
 
 def memory_need(shape: Shape) -> int:
-    """Of a search by brute force, here and in the exact tree."""
+    """Bytes for one tile of a search by brute force, here and in the exact tree."""
     return tile_need(min(shape.n, TILE), shape.d, shape.itemsize, _BYTES_FOR_A_PAIR)

@@ -1,6 +1,17 @@
-"""Growing the tree of pivots, a level at a time, until every point has a home of bounded size."""
+"""Hierarchical k-means: grow the tree of centroids a depth at a time, until no IVF list exceeds MAX_LIST_SIZE.
 
-from itertools import count
+At each depth, every node that is too large is split by k-means on a sample of its points, and every point then moves
+down to its nearest child.
+
+k-means need not make progress, so a split that leaves over three quarters of a node in one child is *stalled*. After
+one stalled split the seeds are used as they are, since means drift towards outliers. After two in a row the points are
+assigned at random, since no centroids can split points that are all equally far apart. So the tree's depth is
+logarithmic on any input.
+
+Rounds: a constant number for each depth and batch. Memory: a few numbers for each local point, and one node's sample.
+"""
+
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +31,7 @@ from mpimst.arrays import (
     select,
 )
 from mpimst.arrays.hashing import Rng
+from mpimst.arrays.indices import Positions, as_local_indices
 from mpimst.geometry.distances import gather
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, spanning_trees
@@ -29,106 +41,140 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.shares import own_range
 from mpimst.mpc.table import reduce_by_key
-from mpimst.spanner.beam_search import Level, descend, node_packing
-from mpimst.spanner.kmeans import LLOYD_STEPS, SAMPLE_PER_PIVOT, count_children, count_depths, k_means
-from mpimst.spanner.tuning import MAX_LIST_SIZE
+from mpimst.spanner.beam_search import KMeansDepth, descend, node_packing
+from mpimst.spanner.kmeans import LLOYD_STEPS, MAX_FAN_OUT, SAMPLE_PER_CENTROID, count_children, count_depths, k_means
+from mpimst.spanner.tuning import LIST_SIZE, MAX_LIST_SIZE
 
-HOME_BEAM = 2  # coarse cells in which a point looks for its home
+_ASSIGNMENT_BEAM = 2  # coarse nodes among whose children a point looks for its IVF list
+_STALLED_SHARE = 0.75
 
 
 class ListAssignment(NamedTuple):
-    levels: list[Level]  # of pivots, if the cells have such
-    cell: Ints  # of each point; near cells have near numbers
-    cells: int
+    depths: list[KMeansDepth]  # empty if there is one IVF list, or if a k-d tree made the lists
+    assigned: Ints  # the IVF list of each point that was given. Near lists have near numbers
+    list_count: int
 
 
-def hierarchical_kmeans(machine: Machine, points: Points, ids: Ints, rng: Rng) -> ListAssignment:
-    """Of the points `ids`, into cells of at most MAX_LIST_SIZE.
-
-    Down to the depth that even splits would need, a point may cross into a neighbour's child. Below that, a split
-    that leaves most of a cell in one child is a strike. After one strike the pivots are not moved, since means drift
-    towards outliers. After two the points are dealt out at random, since no pivots can split points that are all
-    equally far apart. So the depth is logarithmic on any input.
-    """
-    levels: list[Level] = []
-    beam = np.zeros((len(ids), 1), np.int64)
-    strikes = np.zeros(len(ids), np.int8)
+def hierarchical_kmeans(machine: Machine, points: Points, distinct: Positions, rng: Rng) -> ListAssignment:
+    """Assign the local points `distinct` to IVF lists. Until they are placed, positions are input rows."""
+    depths: list[KMeansDepth] = []
     mask = node_packing(points).mask
-    total = int(machine.each(len(ids)).sum())
-    size = np.full(len(ids), total)
-    planned = count_depths(total, points.d)
-    for depth in count():
-        home = beam[:, 0] & mask
-        if depth:
-            before = size
-            size = reduce_by_key(machine, home, np.ones(len(ids), np.int64), np.add)
-            strikes = np.where((size > 0.75 * before) & (depth > planned or depth == 1), strikes + 1, 0)
-        if not machine.any((size > MAX_LIST_SIZE).any()):
+    total = int(machine.each(len(distinct)).sum())
+    planned = count_depths(total, points.d)  # if all splits were even
+
+    # For each point: its beam, the size of its node, and how many splits in a row have stalled above it.
+    beams = np.zeros((len(distinct), 1), np.int64)
+    node_size = np.full(len(distinct), total)
+    stalls = np.zeros(len(distinct), np.int8)
+    for depth in itertools.count():
+        node = beams[:, 0] & mask
+        if depth > 0:
+            parent_size = node_size
+            node_size = reduce_by_key(machine, node, np.ones(len(distinct), np.int64), np.add)
+            # Within the planned depths a point may cross to another node's child, so sizes there tell little.
+            has_one_parent = depth == 1 or depth > planned
+            stalls = np.where((node_size > _STALLED_SHARE * parent_size) & has_one_parent, stalls + 1, 0)
+        if not machine.any((node_size > MAX_LIST_SIZE).any()):
             break
-        sample = _sample(points, ids, home, size, strikes, planned - depth, rng.derive("sample", depth))
-        levels.append(
-            _split(machine, points, sample, levels[-1].length) if depth else _split_root(points, sample, total)
-        )
-        step = levels[-1], HOME_BEAM if depth + 1 < planned else 1
-        beam = descend([step], points.local, ids - points.start, beam, mask)
-        if depth > 1:
-            dealt = np.flatnonzero(strikes >= 2)
-            first, children, _ = levels[-1].children.take(home[dealt]).T
-            beam[dealt, 0] = first + (rng.derive("deal", depth).uniform(ids[dealt]) * children).astype(np.int64)
-    return ListAssignment(levels, home, levels[-1].length if levels else 1)
+
+        sample = _sample(points, distinct, node, node_size, stalls, planned - depth, rng.derive("sample", depth))
+        if depth == 0:
+            depths.append(_split_root(points, sample, total))
+        else:
+            depths.append(_split_nodes(machine, points, sample, depths[-1].node_count))
+        width = _ASSIGNMENT_BEAM if depth + 1 < planned else 1
+        beams = descend([(depths[-1], width)], points.local, points.local_indices_of(distinct), beams, mask)
+
+        if depth >= 2:  # no point can have two stalls sooner
+            stuck = np.flatnonzero(stalls >= 2)
+            first_child, child_count, _ = depths[-1].children_of(node[stuck])
+            random = rng.derive("deal", depth)
+            beams[stuck, 0] = first_child + (random.uniform(distinct[stuck]) * child_count).astype(np.int64)
+    return ListAssignment(depths, node, depths[-1].node_count if depths else 1)
 
 
-def _sample(points: Points, ids: Ints, home: Ints, size: Ints, strikes: Array, depths: int, rng: Rng) -> Records:
-    """Of each large cell, some points for each of its `children`, with the lots that `k_means` takes."""
-    large = np.flatnonzero(size > MAX_LIST_SIZE)
-    lot = rng.uniform(ids[large]) * size[large]
-    chosen = np.flatnonzero(lot < SAMPLE_PER_PIVOT * np.minimum(size[large] // 100, 512))  # which spares the powers
-    large = large[chosen]
-    lot = lot[chosen]
-    children = count_children(size[large], points.d, depths)
-    steps = np.where(strikes[large], 0, LLOYD_STEPS)
-    sample = records(cell=home[large], point=ids[large], lot=lot, children=children, steps=steps)
-    return select(sample, lot < SAMPLE_PER_PIVOT * children)
+def _sample(
+    points: Points, distinct: Positions, node: Ints, node_size: Ints, stalls: Array, depths_left: int, rng: Rng
+) -> Records:
+    """From each node that is too large, about SAMPLE_PER_CENTROID points for each child that it will have.
+
+    A record has the `point`, its `node`, its random `priority`, and that node's `children` and Lloyd `steps`.
+    """
+    chosen = np.flatnonzero(node_size > MAX_LIST_SIZE)
+    priority = rng.uniform(distinct[chosen]) * node_size[chosen]  # about one of a node's points falls in each unit
+
+    # A loose bound on the children rules most points out, before `count_children` takes a power for each.
+    early = np.flatnonzero(
+        priority < SAMPLE_PER_CENTROID * np.minimum(node_size[chosen] // (LIST_SIZE // 2), MAX_FAN_OUT)
+    )
+    chosen = chosen[early]
+    priority = priority[early]
+
+    children = count_children(node_size[chosen], points.d, depths_left)
+    steps = np.where(stalls[chosen] > 0, 0, LLOYD_STEPS)
+    sample = records(node=node[chosen], point=distinct[chosen], priority=priority, children=children, steps=steps)
+    return select(sample, priority < SAMPLE_PER_CENTROID * children)
 
 
-def _split_root(points: Points, sample: Records, size: int) -> Level:
-    """All ranks move its pivots together."""
+def _split_root(points: Points, sample: Records, size: int) -> KMeansDepth:
+    """The first depth. All ranks run its k-means together, and each keeps all its centroids."""
     machine = points.machine
+    rows = Selection(RowStore.of(points.local), points.local_indices_of(sample["point"]))
+    count = int(count_children(np.array(size), points.d, count_depths(size, points.d)))
+    centroids = k_means(machine, rows, sample["priority"], count, LLOYD_STEPS)
+    links, _ = spanning_trees(Members.of(centroids))
+    own_links = links[slice(*own_range(machine, len(links)))]
     alone = machine.alone()
-    rows = Selection(RowStore.of(points.local), sample["point"] - points.start)
-    children = int(count_children(np.array(size), points.d, count_depths(size, points.d)))
-    pivots = k_means(machine, rows, sample["lot"], children, LLOYD_STEPS)
-    links = spanning_trees(Members.of(pivots))[0][slice(*own_range(machine, len(pivots) - 1))]
-    return Level(Distributed(alone, np.array([[0, len(pivots), 0]])), Distributed(alone, pivots), links, len(pivots))
+    children = Distributed(alone, np.array([[0, len(centroids), 0]]))
+    return KMeansDepth(children, Distributed(alone, centroids), own_links, len(centroids))
 
 
-def _split(machine: Machine, points: Points, sample: Records, cells: int) -> Level:
-    """The level below one of so many `cells`. Each large one's sample goes to a rank, which moves its pivots."""
-    sample = Scatter(machine, sample, sample["cell"] % machine.ranks).rows  # a hash would deal so few unevenly
-    sample = sample.take(order_by(sample["cell"]))
-    sizes = run_sizes(run_starts(sample["cell"]))
-    found = [gather(Selection.of(points.local[:0]))]
-    samples = pieces(sample, sizes)
-    for jobs, ghosts, _ in ghost_batches(points, [RowsOfJobs(sample["point"], sizes)]):
+def _split_nodes(machine: Machine, points: Points, sample: Records, parent_count: int) -> KMeansDepth:
+    """The depth below one of `parent_count` nodes. Each large node's sample goes to one rank, which splits it."""
+    sample = Scatter(machine, sample, sample["node"] % machine.ranks).rows  # a hash would spread so few unevenly
+    sample = sample.take(order_by(sample["node"]))
+    sample_sizes = run_sizes(run_starts(sample["node"]))
+    split_nodes = sample["node"][bounds(sample_sizes)[:-1]]
+
+    found = []  # the centroids of each split node
+    samples = pieces(sample, sample_sizes)  # one iterator, which the batches use up in turn
+    for jobs, ghosts, _ in ghost_batches(points, [RowsOfJobs(sample["point"], sample_sizes)]):
         with ghosts.rows() as store:
-            for places, some in zip(pieces(ghosts.places, sizes[jobs]), samples, strict=False):
-                count, steps = some[["children", "steps"]][0].item()
-                found.append(k_means(machine.alone(), Selection(store, places), some["lot"], count, steps))
-    counts = np.array(list(map(len, found[1:])), np.int64)
-    pivots = Distributed(machine, np.concatenate(found))
-    children, first, length = _numbered(machine, cells, sample["cell"][bounds(sizes)[:-1]], counts, pivots.start)
-    links = spanning_trees(Members(Selection.of(pivots.local), pivots.ids(), counts))[0]
-    links += np.repeat(first - bounds(counts)[:-1], counts - 1)[:, None]
-    return Level(children.replicated(), pivots.replicated(), links, length)
+            for local_indices in pieces(ghosts.places, sample_sizes[jobs]):
+                own = next(samples)
+                rows = Selection(store, as_local_indices(local_indices))
+                count, steps = own[["children", "steps"]][0].item()
+                found.append(k_means(machine.alone(), rows, own["priority"], count, steps))
+    child_counts = np.array([len(some) for some in found], np.int64)
+    no_rows = gather(Selection.of(points.local[:0]))  # gives the type and width, on a rank that split nothing
+    centroids = Distributed(machine, np.concatenate([no_rows, *found]))
+
+    children, first_child, node_count = _number_children(
+        machine, parent_count, split_nodes, child_counts, centroids.start
+    )
+    links, _ = spanning_trees(Members(Selection.of(centroids.local), centroids.ids(), child_counts))
+    links += np.repeat(first_child - bounds(child_counts)[:-1], child_counts - 1)[:, None]  # from rows to nodes
+    return KMeansDepth(children.replicated(), centroids.replicated(), links, node_count)
 
 
-def _numbered(machine: Machine, cells: int, split: Ints, counts: Ints, first_row: int) -> tuple[Distributed, Ints, int]:
-    """A level's `children`, the first child of each of this rank's `split` cells, and their number. Four rounds."""
-    children = Distributed(machine, np.ones((len(range(*own_range(machine, cells))), 3), np.int64))
-    route = Scatter(machine, np.stack([split, counts, first_row + bounds(counts)[:-1]], axis=1), children.owner(split))
-    places = route.rows[:, 0] - children.start
-    children.local[places] = route.rows
-    ends = bounds(children.local[:, 1])
+def _number_children(
+    machine: Machine, parent_count: int, split_nodes: Ints, child_counts: Ints, first_centroid: int
+) -> tuple[Distributed, Ints, int]:
+    """Number the nodes of a new depth, in the order of their parents. Four rounds.
+
+    Returns the depth's `children`, the first child of each of this rank's `split_nodes`, and the number of nodes.
+    """
+    start, stop = own_range(machine, parent_count)
+    children = Distributed(machine, np.ones((stop - start, 3), np.int64))  # a node that was not split has one child
+    first_child, child_count, centroid_row = children.local.T  # views
+
+    splits = records(node=split_nodes, count=child_counts, centroid_row=first_centroid + bounds(child_counts)[:-1])
+    scatter = Scatter(machine, splits, children.owner(split_nodes))
+    parents = scatter.rows["node"] - children.start
+    child_count[parents] = scatter.rows["count"]
+    centroid_row[parents] = scatter.rows["centroid_row"]
+
+    ends = bounds(child_count)
     totals = machine.each(ends[-1])
-    children.local[:, 0] = totals[: machine.rank].sum() + ends[:-1]
-    return children, route.reverse(children.local[places, 0]), int(totals.sum())
+    first_child[:] = totals[: machine.rank].sum() + ends[:-1]
+    return children, scatter.reverse(first_child[parents]), int(totals.sum())

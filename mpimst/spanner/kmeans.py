@@ -1,4 +1,4 @@
-"""Choosing the pivots that split a cell, and an order in which near ones stand together."""
+"""One split of hierarchical k-means: how many centroids a node gets, and Lloyd's algorithm on its sample."""
 
 import math
 
@@ -10,9 +10,7 @@ from mpimst.arrays import (
     Ints,
     Records,
     Selection,
-    bounds,
     chunks,
-    inverse,
     order_by,
     records,
     row_bytes,
@@ -23,140 +21,101 @@ from mpimst.geometry.distances import gather, working_type
 from mpimst.geometry.distances_loops import add_rows
 from mpimst.geometry.quantized import nearest, workspace_need
 from mpimst.mpc.machine import Machine
+from mpimst.spanner.bisection import bisection_need, bisection_order
 from mpimst.spanner.tuning import LIST_SIZE
 
-SAMPLE_PER_PIVOT = 24
+SAMPLE_PER_CENTROID = 24
 LLOYD_STEPS = 4
-_LAST_FAN_OUT = 256
+MAX_FAN_OUT = 512
+_MIN_FAN_OUT = 16
+_LAST_FAN_OUT = 256  # that the last of several splits aims at
+_MAX_COORDINATES = 2**18  # in the centroids of one split
+_SIZE_TOLERANCE = 1.25  # IVF lists may be this much over LIST_SIZE, if that saves a depth
 _CHUNK_BYTES = 2**21  # of sampled rows that are copied at once
-_AXIS_STEPS = 4
-_SMOOTHING_STEPS = 24
-_WHOLE = 2**11  # the largest factor in a product
-_NEAR = 6  # pivots that count as near to one
-_UNORDERED = 4  # pivots that are not worth bisecting
 
 
 def max_children(d: int) -> int:
-    """The bound on a cell's fan-out. It is lower for wide rows, since a rank holds all the pivots of a cell."""
-    return min(max(2**18 // d, 16), 512)
+    """The bound on a node's fan-out. It is lower for wide rows, since one rank holds all the centroids of a split."""
+    return min(max(_MAX_COORDINATES // d, _MIN_FAN_OUT), MAX_FAN_OUT)
 
 
 def count_depths(size: int, d: int) -> int:
-    """How many even splits, one below the other, bring a cell down to about LIST_SIZE."""
-    return max(math.ceil(math.log2(max(math.ceil(size / LIST_SIZE / 1.25), 1)) / math.log2(max_children(d))), 1)
+    """How many even splits, one below the other, bring a node of `size` points down to about LIST_SIZE."""
+    lists = max(math.ceil(size / LIST_SIZE / _SIZE_TOLERANCE), 1)
+    return max(math.ceil(math.log2(lists) / math.log2(max_children(d))), 1)
 
 
-def count_children(size: Array, d: int, depths: int) -> Ints:
-    """How many ways to split a cell, with `depths` to go. The last is wide, as a row is coded anew for each split.
+def count_children(size: Array, d: int, depths_left: int) -> Ints:
+    """How many ways to split nodes of each `size`. The last split is wide, since each split quantizes a row anew.
 
-    All cells of a level have the same `depths`, however uneven they are. The pivot of a large cell is far from its
-    points, and would lose against those of small cells in a ranking.
+    All nodes of a depth have the same `depths_left`, however uneven they are. The centroid of a large node is far from
+    its points, and would lose against those of small nodes in a ranking.
     """
-    cells = np.ceil(size / LIST_SIZE)
+    children = np.ceil(size / LIST_SIZE)
     most = max_children(d)
-    if depths > 1:
-        cells = np.ceil((cells / min(_LAST_FAN_OUT, most)) ** (1 / (depths - 1)))
-    return cells.clip(2, most).astype(np.int64)
+    if depths_left > 1:
+        parents_of_lists = children / min(_LAST_FAN_OUT, most)
+        children = np.ceil(parents_of_lists ** (1 / (depths_left - 1)))
+    return children.clip(2, most).astype(np.int64)
 
 
-def k_means(machine: Machine, rows: Selection, lots: Floats, count: int, steps: int) -> Array:
-    """At most `count` centres of the ranks' `rows`, on every rank. Two rounds, and three for each of Lloyd's steps.
+def k_means(machine: Machine, rows: Selection, priorities: Floats, count: int, steps: int) -> Array:
+    """At most `count` centroids of all ranks' `rows`, in bisection order, on every rank.
 
-    They start at the rows with the least `lots`, of which about one falls in each unit. The centres are shared out,
-    and a row is sent to the rank of its centre, which adds its rows in the order of their lots. With several ranks,
-    none of the `rows` may be borrowed. Memory: the rows that are sent here, and `k_means_need`.
+    priorities: a random number for each row, of which about one falls in each unit from 0 up. The rows with the least
+    are the seeds, and a centroid's rows are added in that order, so the result does not depend on the ranks.
+
+    With several ranks, none of the `rows` may be a ghost row.
+    Rounds: two, and three for each of Lloyd's `steps`. Memory: the rows that are sent here, and `k_means_need`.
     """
-    centres = _seeds(machine, rows, lots, count)
+    centroids = _seeds(machine, rows, priorities, count)
     for _ in range(steps):
-        members = records(lot=lots, centre=_nearest_centres(rows, centres))
-        centres = machine.allgather(_means(*_sent_to_centres(machine, rows, members, len(centres))))
-    return centres[bisection_order(centres)]
+        members = records(priority=priorities, centroid=_nearest_centroids(rows, centroids))
+        centroids = machine.allgather(_means(*_send_to_centroids(machine, rows, members, len(centroids))))
+    return centroids[bisection_order(centroids)]
 
 
 def k_means_need(count: int, d: int, itemsize: int) -> int:
-    """Bytes beside the rows: the centres, and the most that any step adds to those."""
-    centres = count * d * max(itemsize, 4)
-    to_assign = workspace_need(count, d, itemsize) + max(_CHUNK_BYTES, centres)
-    to_order = count * (16 * d + 26 * count)  # two arrays of float64 like the rows, and three and a bit over all pairs
-    return centres + max(to_assign, to_order)
+    """Bytes beside the rows: the centroids, and the most that any step adds to those."""
+    centroids = count * d * max(itemsize, 4)
+    to_assign = workspace_need(count, d, itemsize) + max(_CHUNK_BYTES, centroids)
+    return centroids + max(to_assign, bisection_need(count, d))
 
 
-def _seeds(machine: Machine, rows: Selection, lots: Floats, count: int) -> Array:
-    early = np.flatnonzero(lots < 1.2 * count + 20)
-    early_lots = machine.allgather(lots[early])
+def _seeds(machine: Machine, rows: Selection, priorities: Floats, count: int) -> Array:
+    """The `count` rows of least priority."""
+    early = np.flatnonzero(priorities < 1.2 * count + 20)  # enough, with four standard deviations to spare
+    early_priorities = machine.allgather(priorities[early])
     early_rows = machine.allgather(rows.store.take(rows.indices[early]))
-    return gather(Selection.of(early_rows).cut(order_by(early_lots)[:count]))
+    return gather(Selection.of(early_rows).cut(order_by(early_priorities)[:count]))
 
 
-def _nearest_centres(rows: Selection, centres: Array) -> Ints:
+def _nearest_centroids(rows: Selection, centroids: Array) -> Ints:
     chosen = np.empty(len(rows.indices), np.int64)
-    for part in chunks(len(chosen), max(_CHUNK_BYTES // row_bytes(centres), len(centres))):
-        chosen[part] = nearest(gather(rows.cut(part)), centres)
+    for part in chunks(len(chosen), max(_CHUNK_BYTES // row_bytes(centroids), len(centroids))):
+        chosen[part] = nearest(gather(rows.cut(part)), centroids)
     return chosen
 
 
-def _sent_to_centres(machine: Machine, rows: Selection, members: Records, count: int) -> tuple[Selection, Records]:
-    """The rows of this rank's share of the `count` centres, with their `lot` and `centre`. Two rounds, or none."""
+def _send_to_centroids(machine: Machine, rows: Selection, members: Records, count: int) -> tuple[Selection, Records]:
+    """The rows of this rank's share of the `count` centroids, and their records. Two rounds, or none."""
     if machine.ranks == 1:
         return rows, members
-    order = order_by(members["centre"])
-    counts = np.bincount(members["centre"] * machine.ranks // count, minlength=machine.ranks)
+    order = order_by(members["centroid"])
+    counts = np.bincount(members["centroid"] * machine.ranks // count, minlength=machine.ranks)
     arrived = machine.exchange(rows.store.local, counts, rows.indices[order]).rows
     return Selection.of(arrived), machine.exchange(members, counts, order).rows
 
 
 def _means(rows: Selection, members: Records) -> Array:
-    """Of each centre that has any of the `rows`."""
-    order = order_by(members["centre"], members["lot"])
-    starts = run_starts(members["centre"][order])
+    """The mean of each centroid's rows. A centroid that has none is dropped."""
+    order = order_by(members["centroid"], members["priority"])
+    starts = run_starts(members["centroid"][order])
     sizes = run_sizes(starts)
     group = np.cumsum(starts) - 1
-    like = rows.store.local
-    sums = np.zeros((len(sizes), like.shape[1]))
-    for part in chunks(len(group), 2**16 // like.shape[1]):
+    d = rows.store.local.shape[1]
+    sums = np.zeros((len(sizes), d))
+    for part in chunks(len(group), 2**16 // d):
         add_rows(gather(rows.cut(order[part])), group[part], sums)
     sums /= sizes[:, None]
-    return sums.astype(working_type(like), copy=False)
-
-
-def bisection_order(rows: Array) -> Ints:
-    """Halve the rows, then each half, and so on: across their principal axis, and then so that few near ones part.
-
-    Every rank does this for the root. So products are of whole numbers, which every BLAS and processor adds alike.
-    """
-    order = np.arange(len(rows))
-    starts = order == 0
-    if len(rows) <= _UNORDERED:
-        return order
-    offsets = rows - rows.mean(axis=0, dtype=np.float64)
-    offsets /= np.abs(offsets).max() or 1
-    offsets *= _WHOLE
-    np.rint(offsets, out=offsets)
-    gram = offsets @ offsets.T
-    del offsets
-    squares = gram.diagonal() - 2 * gram
-    few = min(_NEAR, len(rows) // 4)
-    near = squares <= np.partition(squares, few, axis=1)[:, few, None]
-    del squares
-    near = near.astype(np.float32) + near.T
-    while (sizes := run_sizes(starts)).max() > _UNORDERED:
-        firsts = bounds(sizes)[:-1]
-        part = np.cumsum(starts) - 1
-        is_sibling = np.equal.outer(*[part[inverse(order)].astype(np.int16)] * 2)
-        along = _dominant(gram * is_sibling, 1, starts * float(_WHOLE), order, sizes, _AXIS_STEPS)
-        walk = near * is_sibling
-        along = _dominant(walk, walk.sum(axis=1).clip(1), along, order, sizes, _SMOOTHING_STEPS)
-        order = order[np.lexsort((along, part))]
-        starts[firsts + sizes // 2] = True
-    return order
-
-
-def _dominant(matrix: Array, divisors: Array | int, along: Array, order: Ints, sizes: Ints, steps: int) -> Array:
-    """Steps of the power method on `along`, which is in that `order`, about its mean in each part."""
-    places = inverse(order)
-    firsts = bounds(sizes)[:-1]
-    for _ in range(steps):
-        centred = (along - (np.add.reduceat(along, firsts) // sizes).repeat(sizes)).astype(matrix.dtype)
-        along = (matrix @ centred[places] / divisors)[order]
-        along = np.rint(along * (_WHOLE / (np.maximum.reduceat(np.abs(along), firsts) + 1e-30)).repeat(sizes))
-    return along
+    return sums.astype(working_type(rows.store.local), copy=False)

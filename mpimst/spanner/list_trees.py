@@ -1,4 +1,4 @@
-"""Each cell's own tree, and each point's neighbours in its cell."""
+"""The search within each IVF list: its exact minimum spanning tree, and each member's neighbours in it."""
 
 import numpy as np
 
@@ -7,30 +7,37 @@ from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, spanning_trees
 from mpimst.mpc.batches import RowsOfJobs, ghost_batches
 from mpimst.spanner.neighbour_lists import NeighbourLists, edges_of
-from mpimst.spanner.placement import Cells
+from mpimst.spanner.placement import IvfIndex
+
+_NO_EDGE = -1.0  # less than any length
 
 
-def search_homes(points: Points, cells: Cells, inside: NeighbourLists) -> tuple[Records, Floats]:
-    """The edges of the trees, and for each local row its longest among them; infinite if it has none.
+def search_within_lists(points: Points, ivf: IvfIndex, inside: NeighbourLists) -> tuple[Records, Floats]:
+    """Push the members of each IVF list to each other's `inside`. Six rounds, as a rule.
 
-    A cell is searched where it begins, so only the rest of a rank's last cell is borrowed. Six rounds, as a rule.
+    Returns the edges of the lists' trees, and by local index each point's longest such edge, or infinity if it has
+    none. An IVF list is searched by the rank where it begins, so the only ghost rows are the rest of a rank's last.
     """
-    home = cells.home.local
-    start, size = cells.spans.take(home[run_starts(home)]).T
-    own = start >= points.start
-    members, longest = RowsOfJobs(ranges(start[own], size[own]), size[own]), np.full(len(points.local), -1.0)
-    edges = [edges_of(home[:0], home[:0], np.empty(0))]
+    assigned = ivf.assigned.local
+    start, size = ivf.spans.take(assigned[run_starts(assigned)]).T
+    begins_here = start >= points.start
+    members = RowsOfJobs(ranges(start[begins_here], size[begins_here]), size[begins_here])
+
+    local_count = len(points.local)
+    longest = np.full(local_count, _NO_EDGE)
+    edges = [edges_of(assigned[:0], assigned[:0], np.empty(0))]
     for jobs, ghosts, _ in ghost_batches(points, [members], inside.row_bytes):
-        ids, sizes = members.cut(jobs)
-        with ghosts.rows() as store, inside.lent(ghosts) as lists:
-            ends, length = spanning_trees(
-                Members(Selection(store, ghosts.places), ids, sizes, lists), inside.packing.mask
+        positions, sizes = members.cut(jobs)
+        with ghosts.rows() as store, inside.with_ghosts(ghosts) as lists:
+            ends, lengths = spanning_trees(
+                Members(Selection(store, ghosts.places), positions, sizes, lists), inside.packing.mask
             )
-        edges.append(edges_of(ids[ends[:, 0]], ids[ends[:, 1]], length))
-        found = np.append(longest, np.full(len(ghosts.ids), -1.0))
+        edges.append(edges_of(positions[ends[:, 0]], positions[ends[:, 1]], lengths))
+
+        longest = np.append(longest, np.full(len(ghosts.ids), _NO_EDGE))
         for end in ends.T:
-            np.maximum.at(found, ghosts.places[end], length)
-        longest = found[: len(longest)]
-        places, returned = ghosts.reverse(found[len(longest) :])
-        longest[places] = returned
-    return np.concatenate(edges), np.where(longest < 0, np.inf, longest)
+            np.maximum.at(longest, ghosts.places[end], lengths)
+        searched_elsewhere, their_longest = ghosts.reverse(longest[local_count:])
+        longest = longest[:local_count]
+        longest[searched_elsewhere] = their_longest
+    return np.concatenate(edges), np.where(longest == _NO_EDGE, np.inf, longest)

@@ -1,4 +1,4 @@
-"""Each point's few nearest candidates."""
+"""Each point's nearest candidates so far, as a short sorted list that serves as pynndescent's heap does."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,90 +10,111 @@ from mpimst.geometry.lists_loops import NONE, push_all
 from mpimst.mpc.distributed import Distributed, Ghosts
 from mpimst.mpc.scatter import Scatter
 
+KEY_BYTES = np.dtype(np.int64).itemsize
+
 
 def edges_of(u: Ints, v: Ints, length: Floats) -> Records:
+    """Edges as records, with the lesser end as `u`."""
     return records(u=np.minimum(u, v), v=np.maximum(u, v), length=length)
 
 
 class KeyPacking:
-    """A candidate as one integer key: the bits of its distance, with the lowest replaced by its id.
+    """A candidate as one int64 *key*: the bits of its float64 distance, with the lowest replaced by its id.
 
-    Keys take 8 bytes, and sort by distance and then id. With ids below 2^32 a distance keeps 20 bits.
+    The id is a point's position, or the number of a node in the k-means tree. Keys sort by distance and then by id,
+    and NONE, which is no candidate, sorts last. With ids below 2^32 a distance keeps 20 bits of its mantissa.
     """
 
     def __init__(self, id_bound: int) -> None:
-        self.mask = (1 << id_bound.bit_length()) - 1
+        self.mask = (1 << id_bound.bit_length()) - 1  # the bits of the id. All ones is no candidate's id
 
     def ids(self, keys: Ints) -> Ints:
-        """-1 where there is no candidate."""
+        """Each key's id, or -1 for NONE."""
         ids = keys & self.mask
         ids[keys == NONE] = -1
         return ids
 
     def distances(self, keys: Ints) -> Floats:
+        """Each key's distance, or infinity for NONE."""
         return np.where(keys == NONE, np.inf, (keys & ~self.mask).view(np.float64))
 
     def scaled(self, keys: Ints, exponent: int) -> Ints:
-        """With their distances times 2^exponent."""
+        """The keys with their distances times 2^exponent."""
         bits = np.ldexp(self.distances(keys), exponent).view(np.int64)
-        return np.where(keys == NONE, NONE, bits & ~self.mask | keys & self.mask)
+        return np.where(keys == NONE, NONE, (bits & ~self.mask) | (keys & self.mask))
 
-    def turned(self, keys: Ints, owners: Ints) -> tuple[Ints, Ints]:
-        """Every candidate in rows of `keys`, and the key that its row's owner would have in that candidate's list."""
+    def reverse(self, keys: Ints, owners: Ints) -> tuple[Ints, Ints]:
+        """The reverse neighbours, where row i of `keys` is the neighbour list of `owners[i]`.
+
+        Returns every candidate, and the key that its owner would have in that candidate's neighbour list.
+        """
         found = keys != NONE
-        return keys[found] & self.mask, (keys & ~self.mask | owners[:, None])[found]
+        return keys[found] & self.mask, ((keys & ~self.mask) | owners[:, None])[found]
 
 
 class NeighbourLists:
-    """For each of `length` points, the `keys` of the `width` nearest candidates so far, whatever order they came in."""
+    """For each of `length` points, the `width` nearest candidates that were pushed, whatever order they came in.
+
+    keys: (length, width), nearest first and padded with NONE. A candidate appears once in a row, by its least key.
+    """
 
     def __init__(self, length: int, width: int, packing: KeyPacking) -> None:
         self.packing = packing
-        self.row_bytes = 8 * width
+        self.row_bytes = KEY_BYTES * width
         self.keys = np.full((length, width), NONE)
 
     @classmethod
     def of(cls, keys: Ints, packing: KeyPacking) -> "NeighbourLists":
+        """Neighbour lists that use `keys` as they are, without a copy."""
         lists = cls(0, keys.shape[1], packing)
         lists.keys = keys
         return lists
 
     def nearest(self, width: int) -> "NeighbourLists":
-        """A copy of the first so many of each list."""
+        """A copy of the first `width` candidates of each point."""
         return self.of(self.keys[:, :width].copy(), self.packing)
 
-    def push(self, points: Ints, keys: Ints, barred: Ints | None = None) -> None:
-        """Offer each row of `keys` to the point at the same place in `points`, less that point's id in `barred`."""
-        if barred is not None:
-            keys = np.where(keys & self.packing.mask == barred[points, None], NONE, keys)
-        push_all(self.keys, points, np.ascontiguousarray(keys), self.packing.mask)
+    def push(self, indices: Ints, keys: Ints, barred: Ints | None = None) -> None:
+        """Push row i of `keys` to neighbour list `indices[i]`.
 
-    def absorb(self, *others: "NeighbourLists") -> None:
+        barred: for each neighbour list, an id that it refuses, such as its own point's.
+        """
+        if barred is not None:
+            keys = np.where((keys & self.packing.mask) == barred[indices, None], NONE, keys)
+        push_all(self.keys, indices, np.ascontiguousarray(keys), self.packing.mask)
+
+    def merge(self, *others: "NeighbourLists") -> None:
+        """Push all that `others` hold for the same points."""
         for other in others:
             self.push(np.arange(len(self.keys)), other.keys)
 
-    def send(self, table: Distributed, points: Ints, keys: Ints) -> None:
-        """Offer a key to each of `points` on any rank, for lists that are spread like `table`. One round."""
-        own = table.owner(points) == table.machine.rank
-        self.push(points[own] - table.start, keys[own, None])
-        points = points[~own]
-        keys = keys[~own]
-        order = order_by(points, keys)  # a point that many are near gets only as many as it can keep from each rank
-        sizes = run_sizes(run_starts(points[order]))
-        order = order[ranges(np.zeros_like(sizes), sizes) < self.keys.shape[1]]
-        arrived = Scatter(table.machine, records(point=points[order], key=keys[order]), table.owner(points[order])).rows
-        self.push(arrived["point"] - table.start, arrived["key"][:, None])
+    def send(self, table: Distributed, targets: Ints, keys: Ints) -> None:
+        """Push `keys[i]` to the neighbour list of row `targets[i]` of `table`, on whichever rank. One round."""
+        is_local = table.owner(targets) == table.machine.rank
+        self.push(targets[is_local] - table.start, keys[is_local, None])
+        targets = targets[~is_local]
+        keys = keys[~is_local]
 
-    def push_reverse(self, table: Distributed, rows: slice, keys: Ints) -> None:
-        """Offer these local rows to the candidates that their `keys` name. One round."""
-        self.send(table, *self.packing.turned(keys, table.ids()[rows]))
+        # A rank sends a target no more keys than it can keep, so a hub cannot flood its owner.
+        order = order_by(targets, keys)
+        sizes = run_sizes(run_starts(targets[order]))
+        order = order[ranges(np.zeros_like(sizes), sizes) < self.keys.shape[1]]
+        arrived = Scatter(
+            table.machine, records(target=targets[order], key=keys[order]), table.owner(targets[order])
+        ).rows
+        self.push(arrived["target"] - table.start, arrived["key"][:, None])
+
+    def push_reverse(self, table: Distributed, part: slice, keys: Ints) -> None:
+        """Push each local row in `part` to the neighbour lists of the candidates in its row of `keys`. One round."""
+        self.send(table, *self.packing.reverse(keys, table.ids()[part]))
 
     @contextmanager
-    def lent(self, ghosts: Ghosts) -> Iterator[RowStore]:
-        """The lists at the ghosts's places, to be improved inside. Two rounds.
+    def with_ghosts(self, ghosts: Ghosts) -> Iterator[RowStore]:
+        """The local neighbour lists and one for each ghost row, to push to. Two rounds.
 
-        A borrowed one starts full of its owner's last distance, which keeps out what the owner would. Then it goes
-        back. Those fillers have the id of no point: a real candidate could take several of their places.
+        A ghost's starts full of fillers at its owner's k-th distance, which keep out what the owner would refuse. At
+        the end it is merged into the owner's. The fillers have the id of no point, since a real candidate that was
+        pushed again could take several of their places.
         """
         fillers = ghosts.of(self.keys[:, -1] | self.packing.mask)
         lists = RowStore(self.keys, fillers[:, None].repeat(self.keys.shape[1], axis=1))

@@ -1,9 +1,14 @@
-"""Which of a point's nearest cells are worth a visit, so that work goes where neighbours are still missing.
+"""Probe pruning: each point skips the IVF lists that are unlikely to hold a nearer neighbour than it has.
 
-The chance that its j-th nearest cell has a nearer neighbour than its home is about exp(-s (d'^2 - d^2) / (d' r)) / j.
-There d and d' are its distances to the nearest pivot and to that cell's, and r is its reach at home. The fraction is
-about twice the way to the wall between the cells, in units of r, and the steepness s grows with the intrinsic
-dimension. So a point with near neighbours at home makes few visits, and one near a wall or with a long edge makes many.
+The chance that a point's j-th nearest IVF list improves on its assigned list is modelled as
+
+    chance = exp(-steepness * gap / radius) / j,    gap = (d'^2 - d^2) / d'
+
+Here d is the point's distance to its nearest centroid, and d' to the j-th. The gap is about twice its distance to the
+Voronoi boundary between the two. Its radius is how far it had to look within its assigned list (see `ivf.py`). The
+steepness grows with the intrinsic dimension, since less and less of a ball then lies beyond a plane that cuts it.
+
+So a point with near neighbours makes few probes, and one near a boundary or with a long edge makes many.
 """
 
 from typing import NamedTuple
@@ -11,19 +16,30 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimst.arrays import Floats, Ints
-from mpimst.spanner import beam_search_loops as loops
+from mpimst.arrays.indices import LocalIndices
+from mpimst.spanner import probe_pruning_loops as loops
 
-_STEEPNESS_OF_A_DIMENSION, _STEEPEST = 0.45, 6
+# Empirical. benchmarks/fit_autotune.py finds the best steepness for a data set.
+STEEPNESS_PER_DIMENSION = 0.45
+MAX_STEEPNESS = 6
 
 
-class Prospects(NamedTuple):
-    home: Ints  # of each local row
-    reach: Floats
-    dimension: float  # intrinsic
-    least_chance: float
+class ProbePruning(NamedTuple):
+    assigned: Ints  # by local index, the point's assigned list
+    radii: Floats  # by local index
+    dimension: float  # the data's intrinsic dimension
+    min_chance: float  # a probe with less is dropped
 
-    def strike(self, keys: Ints, places: Ints, mask: int) -> None:
-        """From the keys of the nearest cells of the local rows `places`, the home and those with less chance."""
-        steepness = min(_STEEPNESS_OF_A_DIMENSION * self.dimension, _STEEPEST)
-        fractions = -np.log(self.least_chance * np.arange(1, keys.shape[1] + 1)) / steepness
-        loops.prune(keys, self.home[places], self.reach[places], fractions, mask)
+    @property
+    def steepness(self) -> float:
+        return min(STEEPNESS_PER_DIMENSION * self.dimension, MAX_STEEPNESS)
+
+    def prune(self, candidates: Ints, queries: LocalIndices, mask: int) -> None:
+        """Drop the probes that are unlikely to find a nearer neighbour.
+
+        candidates: (len(queries), nprobe + 1) packed (distance, IVF list), nearest first. A query's assigned list, and
+        each list whose chance is below `min_chance`, becomes NONE in place.
+        """
+        j = np.arange(1, candidates.shape[1] + 1)
+        max_gaps = -np.log(self.min_chance * j) / self.steepness  # the model, solved for gap / radius
+        loops.prune(candidates, self.assigned[queries], self.radii[queries], max_gaps, mask)

@@ -1,65 +1,83 @@
-"""How hard the `cells` spanner works."""
+"""The settings of the IVF search that follow from the options alone. `autotune.py` chooses the rest from the data."""
 
 from dataclasses import dataclass
 
 from mpimst.base.options import Options
 
-LIST_SIZE = 200  # the aim
-MAX_LIST_SIZE = 768
-INSIDE = 5  # neighbours that a point keeps in its own cell, at least
+LIST_SIZE = 200  # members of an IVF list, which k-means aims at
+MAX_LIST_SIZE = 768  # a node of the k-means tree that has more is split
+MIN_INSIDE_WIDTH = 5  # neighbours that a point keeps from its assigned list
 
 
 @dataclass(frozen=True)
 class Tuning:
+    """The numbers here define what `--effort` means. Each step of effort doubles the probes."""
+
     effort: int = Options.effort
-    core_neighbours: int = 0  # that set a point's core distance, or that the result keeps
+    core_neighbours: int = 0  # neighbours that set a point's core distance, or that the result keeps
+    neighbours_only: bool = False  # no tree will be built, so no more than those are needed
 
     @classmethod
     def of(cls, options: Options) -> "Tuning":
-        return cls(options.effort, max((options.min_samples or 1) - 1, options.neighbours))
+        for_core_distance = (options.min_samples or 1) - 1  # min_samples counts the point itself
+        return cls(options.effort, max(for_core_distance, options.neighbours))
 
     @property
-    def least_visits(self) -> int:
-        """Cells beside its own that a point may be searched in, however easy the pilot finds the data."""
+    def min_probes(self) -> int:
+        """The least nprobe that autotuning may choose. A point's assigned list does not count as a probe."""
         return round(5.5 * 2 ** (self.effort - 1))
 
     @property
-    def most_visits(self) -> int:
+    def max_probes(self) -> int:
+        """The greatest nprobe that autotuning may choose."""
         return 16 * 2 ** (self.effort - 1)
 
     @property
-    def spare_visits(self) -> int:
-        """That a point with good prospects may make beyond the pilot's number."""
-        return self.least_visits // 2
+    def spare_probes(self) -> int:
+        """Probes beyond nprobe that a point may make, if they survive pruning."""
+        return self.min_probes // 2
 
     @property
-    def beams(self) -> list[int]:
-        """The numbers of coarse cells, within which a point looks for those to visit, that the pilot chooses from."""
+    def beam_widths(self) -> list[int]:
+        """Those that autotuning chooses from, for the coarse depths of the k-means tree."""
         return [round(width * 2 ** ((self.effort - 2) / 2)) for width in (4, 7, 12, 24)]
 
-    def price(self, d: int) -> float:
-        """The loss of the pilot's neighbours that one more visit for each point must save.
+    def probe_price(self, d: int) -> float:
+        """The fraction of the tree's weight that one more probe for each point must save.
 
-        It follows a visit's share of the job's time. That is less for short rows, since most stages take no less.
+        This is a chosen rate of exchange between weight and time. It follows a probe's share of the job's time, which
+        is less for short rows, since most other stages take no less for them. The best nprobe goes as one over the
+        price's root, so a quarter of the price doubles it.
         """
         return 0.0017 * (d + 48) / (d + 480) / 4 ** (self.effort - 1)
 
     @property
-    def neighbours(self) -> int:
-        """Outside its own cell, to which a point has edges."""
+    def outside_edges(self) -> int:
+        """The spanner's edges from a point to its nearest neighbours outside its assigned list."""
         return self.effort + 1
 
     @property
-    def introduced(self) -> int:
-        """Of the neighbours outside its cell, those that a point introduces to each other, if it does."""
+    def joined_neighbours(self) -> int:
+        """A point's neighbours outside its assigned list that take part in the local join, if there is one."""
         return 2 * self.effort + 4
 
     @property
     def listed(self) -> int:
-        """Neighbours kept for mutual reachability. Two clusters often meet by an edge just longer than their cores."""
-        return 2 * self.core_neighbours + 4 if self.core_neighbours else 0
+        """The neighbours that the search returns for a point.
+
+        Mutual reachability needs more than set the core distance: two clusters often meet by an edge that is just
+        longer than the core distances of its ends.
+        """
+        if self.neighbours_only or not self.core_neighbours:
+            return self.core_neighbours
+        return 2 * self.core_neighbours + 4
 
     @property
-    def widths(self) -> tuple[int, int]:
-        """Of a point's lists inside its cell, and outside."""
-        return max(INSIDE, self.listed), max(self.neighbours, self.core_neighbours)
+    def inside_width(self) -> int:
+        """The neighbours that a point keeps from its assigned list."""
+        return max(MIN_INSIDE_WIDTH, self.listed)
+
+    @property
+    def outside_width(self) -> int:
+        """The neighbours that a point keeps from all other IVF lists."""
+        return max(self.outside_edges, self.core_neighbours)

@@ -1,17 +1,17 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
+from scipy.spatial import KDTree
 
 from mpimst.arrays.hashing import Rng
-from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points, first_equal_rows
 from mpimst.host.budget import Budget
 from mpimst.spanner import kmeans
-from mpimst.spanner.autotune import fly_pilot
-from mpimst.spanner.bridges import SCOUTED
-from mpimst.spanner.ivf import ivf_spanner
+from mpimst.spanner.autotune import autotune
+from mpimst.spanner.bisection import bisection_order
+from mpimst.spanner.bridges import BRIDGED_LISTS
+from mpimst.spanner.ivf import ivf_neighbours, ivf_spanner
 from mpimst.spanner.placement import place
-from mpimst.spanner.probe_pruning import Prospects
 from mpimst.spanner.tuning import MAX_LIST_SIZE, Tuning
 from tests.support import blobs, components, exact_edges, new_machine, once, rejoin, solved, split
 
@@ -28,7 +28,7 @@ CASES = {
 
 @pytest.fixture(params=CASES)
 def rows(request, monkeypatch):
-    monkeypatch.setattr(kmeans, "max_children", lambda d: 4)  # a deep tree of pivots from few points
+    monkeypatch.setattr(kmeans, "max_children", lambda d: 4)  # a deep k-means tree from few points
     return CASES[request.param]()
 
 
@@ -37,31 +37,32 @@ def placed(machine, rows):
     return place(machine, points, first_equal_rows(machine, points), Rng(0))
 
 
-def test_cells_are_bounded_runs_of_positions_and_duplicates_come_last(machine, rows):
+def test_ivf_lists_are_bounded_runs_of_positions_and_duplicates_come_last(machine, rows):
     rows = np.vstack([rows[:50], rows])
-    points, duplicates, cells = placed(machine, split(rows, "uneven"))
-    home, input_rows = rejoin(cells.home.local), rejoin(points.input_rows.local)
-    start, size = cells.spans.take(np.arange(cells.spans.length)).T
+    points, duplicates, ivf = placed(machine, split(rows, "uneven"))
+    assigned = rejoin(ivf.assigned.local)
+    input_rows = rejoin(points.input_rows.local)
+    start, size = ivf.spans.take(np.arange(ivf.spans.length)).T
     assert size.max() <= MAX_LIST_SIZE
-    assert np.array_equal(home, np.repeat(np.arange(len(size)), size))
+    assert np.array_equal(assigned, np.repeat(np.arange(len(size)), size))
     assert np.array_equal(start, np.cumsum(size) - size)
     assert np.array_equal(rejoin(points.local), rows[input_rows])
-    assert input_rows[len(home) :].tolist() == list(range(50, 100))
-    assert input_rows[rejoin(duplicates.first)[len(home) :]].tolist() == list(range(50))
+    assert input_rows[len(assigned) :].tolist() == list(range(50, 100))
+    assert input_rows[rejoin(duplicates.first)[len(assigned) :]].tolist() == list(range(50))
 
 
-def test_the_order_is_the_same_on_any_ranks_whether_or_not_the_pivots_are_replicated(machine, monkeypatch, rows):
+def test_the_order_is_the_same_on_any_ranks_whether_or_not_the_centroids_are_replicated(machine, monkeypatch, rows):
     wanted = once(lambda: placed(new_machine(comm=MPI.COMM_SELF), rows.copy()).points.input_rows.local)
     monkeypatch.setattr(Budget, "batch_bytes", 10**5)
     monkeypatch.setattr("mpimst.mpc.distributed.Distributed.replicated", lambda table: table)
     assert np.array_equal(rejoin(placed(machine, split(rows, "uneven")).points.input_rows.local), wanted)
 
 
-def test_pivots_are_ordered_alike_however_their_products_are_added():
+def test_centroids_are_ordered_alike_however_their_products_are_added():
     """Ranks on different processors each order the root's. Here it is the columns that come in another order."""
     for count in range(200, 500, 50):
         rows = np.random.default_rng(count).normal(size=(count, 256)).astype(np.float32)
-        assert np.array_equal(kmeans.bisection_order(rows), kmeans.bisection_order(rows[:, ::-1].copy()))
+        assert np.array_equal(bisection_order(rows), bisection_order(rows[:, ::-1].copy()))
 
 
 def test_neighbours_are_placed_together(machine):
@@ -72,10 +73,10 @@ def test_neighbours_are_placed_together(machine):
 
 
 def test_the_spanner_is_connected_and_sparse(machine, rows):
-    points, _, cells = placed(machine, split(rows))
-    edges = rejoin(np.concatenate(ivf_spanner(machine, points, cells, Tuning(effort=1), Rng(0)).edges))
+    points, _, ivf = placed(machine, split(rows))
+    edges = rejoin(np.concatenate(ivf_spanner(machine, points, ivf, Tuning(effort=1), Rng(0)).edges))
     assert (edges["u"] < edges["v"]).all()
-    assert len(edges) < (1 + Tuning(effort=1).neighbours + SCOUTED * 3 / 4) * len(rows)
+    assert len(edges) < (1 + Tuning(effort=1).outside_edges + BRIDGED_LISTS * 3 / 4) * len(rows)
     assert not components(len(rows), np.stack([edges["u"], edges["v"]], axis=1)).any()
 
 
@@ -87,36 +88,34 @@ def test_the_edges_between_clusters_are_found(machine, d, clusters):
     assert exact <= ours <= 1.001 * exact
 
 
-def pilot(machine, d):
+def plan_for_a_cube(machine, d):
+    """The search plan for a cube of d dimensions, turned in a space of 50."""
     random = np.random.default_rng(0)
-    points, _, cells = placed(
-        machine, split(random.random((12_000, d)) @ np.linalg.qr(random.normal(size=(50, d)))[0].T)
-    )
-    return fly_pilot(machine, points, cells, np.ones(len(points.local)), Tuning(), Rng(0))
+    rows = random.random((12_000, d)) @ np.linalg.qr(random.normal(size=(50, d)))[0].T
+    points, _, ivf = placed(machine, split(rows))
+    return autotune(machine, points, ivf, np.ones(len(points.local)), Tuning(), Rng(0))
 
 
-def test_the_pilot_finds_the_intrinsic_dimension_and_asks_for_more_visits_in_a_high_one(machine):
-    plane, space, noise = (pilot(machine, d) for d in (2, 5, 50))
-    assert (plane.prospects.dimension, space.prospects.dimension) == pytest.approx((2, 5), rel=0.2)
-    assert plane.visits == Tuning().min_probes + Tuning().spare_probes < noise.visits
-    assert not plane.introduces
+def test_autotuning_finds_the_intrinsic_dimension_and_asks_for_more_probes_in_a_high_one(machine):
+    plane, space, noise = (plan_for_a_cube(machine, d) for d in (2, 5, 50))
+    assert (plane.pruning.dimension, space.pruning.dimension) == pytest.approx((2, 5), rel=0.2)
+    assert plane.max_probes == Tuning().min_probes + Tuning().spare_probes < noise.max_probes
+    assert not plane.has_local_join
 
 
-def test_where_no_number_of_visits_is_too_dear_introductions_lighten_the_tree(machine, monkeypatch):
-    monkeypatch.setattr(Tuning, "price", lambda tuning, d: 0)
+def test_where_no_number_of_probes_is_too_dear_the_local_join_lightens_the_tree(machine, monkeypatch):
+    monkeypatch.setattr(Tuning, "probe_price", lambda tuning, d: 0)
     rows = np.random.default_rng(0).normal(size=(12_000, 20))
-    introduced = solved(machine, rows, effort=1, stop_after="tree")["mst_weight"]
-    monkeypatch.setattr("mpimst.spanner.ivf.introduce_neighbours", lambda *_: None)
-    assert introduced < 0.998 * solved(machine, rows, effort=1, stop_after="tree")["mst_weight"]
+    joined = solved(machine, rows, effort=1, stop_after="tree")["mst_weight"]
+    monkeypatch.setattr("mpimst.spanner.ivf.local_join", lambda *_: None)
+    assert joined < 0.998 * solved(machine, rows, effort=1, stop_after="tree")["mst_weight"]
 
 
-@pytest.mark.parametrize(
-    ("reach", "least_chance", "visited"),
-    [(0.01, 0.1, []), (0.2, 0.1, [1]), (1, 0.1, [1, 2]), (100, 0.1, [1, 2, 3]), (100, 0.3, [1, 2])],
-)
-def test_a_point_visits_more_cells_the_longer_its_reach_but_never_its_home(reach, least_chance, visited):
-    """Its chances are exp(-0.9 w / reach) / j, where w is 0.19, 0.83 and 2.67 for cells 1, 2 and 3."""
-    mask = 2**8 - 1
-    keys = np.array([[1, 1.1, 1.5, 3]]).view(np.int64) & ~mask | np.arange(4)
-    Prospects(np.array([0]), np.array([reach], float), 2, least_chance).strike(keys, np.array([0]), mask)
-    assert (keys[keys != NONE] & mask).tolist() == visited
+def test_a_search_for_neighbours_alone_finds_nearly_all_the_true_ones(machine):
+    points, _, ivf = placed(machine, split(np.random.default_rng(0).normal(size=(3000, 8))))
+    lists = ivf_neighbours(machine, points, ivf, 2, 7, Rng(0))
+    found = lists.packing.ids(rejoin(lists.keys))
+    rows = rejoin(points.local)
+    true = KDTree(rows).query(rows, 8)[1][:, 1:]
+    assert found.shape == true.shape
+    assert (found[:, :, None] == true[:, None, :]).any(axis=1).mean() > 0.98

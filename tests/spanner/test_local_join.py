@@ -13,37 +13,54 @@ from tests.support import rejoin, split
 
 pytestmark = pytest.mark.mpi
 
-COUNT, NAMED, KEPT = 300, 6, 3
+DISTINCT = 300
+DUPLICATES = 70  # the last rows, which are in no IVF list
+LIST_SIZE = 60
+JOINED = 6
+KEPT = 3
 
 
-@pytest.mark.parametrize("room", [1000, 30], ids=["at once", "in turns"])
-def test_each_point_keeps_the_nearest_of_other_homes_that_it_shares_a_circle_with(machine, layout, monkeypatch, room):
-    """The first point is named by all, so its circle overflows. The last rows are duplicates, without a home."""
+def random_neighbours(random, assigned):
+    """For each point, some of other IVF lists. All have point 0, so its join set overflows."""
+    neighbours = []
+    for point, own_list in enumerate(assigned):
+        others = random.permutation(np.flatnonzero(assigned[1:] != own_list) + 1)
+        chosen = others[:JOINED].tolist()
+        if point != 0:
+            chosen[0] = 0
+        neighbours.append(chosen)
+    return neighbours
+
+
+def joined_serially(neighbours, assigned, distances):
+    candidates = [set(some) for some in neighbours]
+    for point in range(DISTINCT):
+        reverse = [other for other in range(DISTINCT) if point in neighbours[other]]
+        join_set = sorted({*neighbours[point], *reverse}, key=distances[point].item)[: local_join.MAX_JOIN_SET]
+        for a, b in permutations(join_set, 2):
+            if assigned[a] != assigned[b]:
+                candidates[a].add(b)
+    return [sorted(some, key=distances[point].item)[:KEPT] for point, some in enumerate(candidates)]
+
+
+@pytest.mark.parametrize("room", [1000, 30], ids=["at once", "in batches"])
+def test_each_point_keeps_the_nearest_of_other_ivf_lists_in_its_join_sets(machine, layout, monkeypatch, room):
     monkeypatch.setattr(local_join, "ROOM_FOR_A_POINT", room)
     monkeypatch.setattr(Budget, "batch_bytes", 6000)
-    random, packing = np.random.default_rng(0), KeyPacking(COUNT + 70)
-    rows, home = random.normal(size=(COUNT + 70, 10)), np.arange(COUNT) // 60
+    random = np.random.default_rng(0)
+    rows = random.normal(size=(DISTINCT + DUPLICATES, 10))
+    assigned = np.arange(DISTINCT) // LIST_SIZE
     distances = cdist(rows, rows)
-    choices = [random.permutation(np.flatnonzero(home[1:] != own) + 1)[: NAMED - 1] for own in home]
-    named = [
-        [0 if point else next(other for other in range(60, COUNT) if other not in some), *some]
-        for point, some in enumerate(choices)
-    ]
+    neighbours = random_neighbours(random, assigned)
 
-    met = [set(some) for some in named]
-    for host in range(COUNT):
-        circle = {*named[host], *(point for point in range(COUNT) if host in named[point])}
-        for a, b in permutations(sorted(circle, key=distances[host].item)[: local_join.CIRCLE], 2):
-            met[a] |= {b} if home[a] != home[b] else set()
-    wanted = [sorted(some, key=distances[point].item)[:KEPT] for point, some in enumerate(met)]
-
-    lists = NeighbourLists(len(rows), NAMED, packing)
-    lists.push(
-        np.arange(COUNT),
-        np.take_along_axis(distances[:COUNT], np.array(named), 1).view(np.int64) & ~packing.mask | named,
-    )
-    points, lists = Points(machine, split(rows, layout)), NeighbourLists.of(split(lists.keys, layout), packing)
+    packing = KeyPacking(len(rows))
+    lengths = np.take_along_axis(distances[:DISTINCT], np.array(neighbours), axis=1)
+    whole = NeighbourLists(len(rows), JOINED, packing)
+    whole.push(np.arange(DISTINCT), (lengths.view(np.int64) & ~packing.mask) | neighbours)
+    lists = NeighbourLists.of(split(whole.keys, layout), packing)
     outside = lists.nearest(KEPT)
-    homes = Distributed(machine, home[points.start : points.start + len(points.local)])
-    local_join.introduce_neighbours(machine, points, homes, lists, outside)
-    assert packing.ids(rejoin(outside.keys))[:COUNT].tolist() == wanted
+    points = Points(machine, split(rows, layout))
+    own_assigned = Distributed(machine, assigned[points.start : points.start + len(points.local)])
+
+    local_join.local_join(machine, points, own_assigned, lists, outside)
+    assert packing.ids(rejoin(outside.keys))[:DISTINCT].tolist() == joined_serially(neighbours, assigned, distances)

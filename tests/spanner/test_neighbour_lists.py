@@ -8,7 +8,7 @@ from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
 pytestmark = pytest.mark.mpi
 
 
-def test_a_borrowed_list_ends_as_its_owners_would(machine):
+def test_a_ghost_rows_neighbour_list_ends_as_its_owners_would(machine):
     """The last candidate of the list comes twice more, nearer each time. It must not crowd another out."""
     packing = KeyPacking(100)
 
@@ -18,7 +18,7 @@ def test_a_borrowed_list_ends_as_its_owners_would(machine):
     table = Distributed(machine, np.zeros(1))
     lists = NeighbourLists.of(keys([1, 8, 9], [10, 11, 12]), packing)
     ghosts = Ghosts(table, *table.localized(np.array([(machine.rank + 1) % machine.ranks])))
-    with lists.lent(ghosts) as store:
+    with lists.with_ghosts(ghosts) as store:
         held = store.ghosts if machine.ranks > 1 else store.local
         push_all(held, np.array([0]), keys([1, 5, 4, 6], [10, 12, 12, 13]), packing.mask)
     assert np.array_equal(lists.keys, keys([1, 4, 6], [10, 12, 13]))
