@@ -13,11 +13,14 @@ from mpimst.jobs.summary import headlines, stages_and_total
 
 def summary(manifest: Mapping[str, Any]) -> str:
     lines = [f"{name:<13}{text}" for name, text in headlines(manifest).items()]
-    lines += ["", f"{'stage':<12}{'rounds':>8}{'traffic':>12}{'peak memory':>14}{'time':>11}"]
-    for stage in stages_and_total(manifest):
+    stages = stages_and_total(manifest)
+    width = max(12, *(len(stage["name"]) for stage in stages))
+    lines += ["", f"{'stage':<{width}}{'rounds':>8}{'traffic':>12}{'peak memory':>14}{'time':>11}"]
+    for stage in stages:
         traffic = format_size(stage["bytes"])
         peak = format_size(stage["memory_peak"])
-        lines.append(f"{stage['name']:<12}{stage['rounds']:>8,}{traffic:>12}{peak:>14}{stage['seconds']:>9.2f} s")
+        name = stage["name"].ljust(width)
+        lines.append(f"{name}{stage['rounds']:>8,}{traffic:>12}{peak:>14}{stage['seconds']:>9.2f} s")
     return "\n".join(lines)
 
 

@@ -7,16 +7,27 @@ from contextlib import contextmanager
 import h5py
 import numpy as np
 
-from mpimst.arrays import Array, Ints, bounds
+from mpimst.arrays import Array, Ints, bounds, row_bytes
 from mpimst.base.options import Options
 from mpimst.mpc.machine import Machine
 from mpimst.store.folder import Output, part_names, sync, writing
-from mpimst.store.manifest import WHOLE, sum_of_hashes, words_of
+from mpimst.store.manifest import NODES, VIEW, WHOLE, layouts, sum_of_hashes, words_of
 
 
-def result_size(n: int, options: Options) -> int:
-    """In bytes, but for the headers."""
-    return (n - 1) * (32 + 32 * options.reaches("euler") + 8 * options.reaches("tour") + 16 * options.neighbours)
+def result_size(n: int, options: Options, has_nodes: bool = False) -> int:
+    """The most bytes that the datasets of a run take, without the files' headers.
+
+    Whether there will be clumps is not known before the work. If so, there are at most n.
+    """
+    manifest = {
+        "n": n,
+        "stop_after": options.stop_after,
+        "neighbours": options.neighbours,
+        "clumps": n if options.neighbours else 0,
+        "parts": [WHOLE],
+        "checksums": {VIEW: "", NODES: ""} if has_nodes else {VIEW: ""},
+    }
+    return sum(length * row_bytes(empty) for length, empty in layouts(manifest).values())
 
 
 def write_aside(machine: Machine, output: Output, arrays: Mapping[str, Array]) -> None:
