@@ -1,6 +1,7 @@
 """Whether what a folder holds is the work of this job, so that a run can go on from it."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -19,9 +20,30 @@ _OF_INPUT = ("n", "d", "input_checksum")
 
 
 def job_of(machine: Machine, points: Points, options: Options) -> dict[str, Any]:
-    """All that the tree depends on. The input counts by its values, wherever they lie. Two rounds."""
-    values = points.length, points.d, checksum(machine, row_fingerprints(points))
-    return dict(zip(_OF_INPUT, values, strict=True)) | {name: getattr(options, name) for name in OF_TREE}
+    """All that the tree depends on. The input counts by its values, whatever files hold them. Two rounds."""
+    of_input = {"n": points.length, "d": points.d, "input_checksum": checksum(machine, row_fingerprints(points))}
+    return of_input | {name: getattr(options, name) for name in OF_TREE}
+
+
+def rival_checksum(
+    machine: Machine, out: Path, job: Mapping[str, Any], options: Options, overwrite: bool
+) -> str | None:
+    """The input's checksum in the folder's work, if that differs from the job's and the work may yet be of this job.
+
+    The work is the checkpoints, or without those the result. One round.
+    """
+    stored = Checkpoints(machine, out).jobs()
+    wanted = dict(job)
+    if not stored:
+        wanted |= {name: getattr(options, name) for name in OF_RESULT}
+        with suppress(InputError), manifest_of(out) as manifest:
+            stored = [manifest]
+    rival = stored[0].get("input_checksum") if stored else None
+    is_rival = rival not in (None, job["input_checksum"])
+    # Work with other options is about to be overwritten. Without --overwrite it is refused, and for that reason.
+    if is_rival and overwrite and _change(stored[0], wanted | {"input_checksum": rival}):
+        is_rival = False
+    return None if machine.any(not is_rival) else str(rival)
 
 
 def take_over(
@@ -35,7 +57,8 @@ def take_over(
 ) -> dict[str, Any] | None:
     """The manifest, if the result is whole already. Another job's work is refused, unless it may be overwritten."""
     saved = checkpoints.jobs()
-    foreign = [f"its checkpoints were made {change}" for other in saved if (change := _change(other, job))]
+    changes = [_change(other, job) for other in saved]
+    foreign = [f"its checkpoints were made {change}" for change in changes if change]
     manifest, fault = _matching_manifest(out, {**job} | {name: getattr(options, name) for name in OF_RESULT})
     numbering = None if nodes is None else checksum(machine, nodes)
     if manifest and manifest["checksums"].get(NODES) != numbering:
@@ -57,7 +80,8 @@ def _matching_manifest(out: Path, job: Mapping[str, Any]) -> tuple[dict[str, Any
         return {}, None
     try:
         with manifest_of(out) as manifest:
-            if change := _change(manifest, job):
+            change = _change(manifest, job)
+            if change:
                 return {}, f"its result was made {change}"
             return manifest | {"checksums": dict(manifest["checksums"])}, None
     except InputError as error:
@@ -65,6 +89,7 @@ def _matching_manifest(out: Path, job: Mapping[str, Any]) -> tuple[dict[str, Any
 
 
 def _change(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
+    """The first difference between two jobs, as the end of the sentence "it was made ..."; or None."""
     old = asdict(Options()) | dict(old)  # an option that the old job did not know had its default
     changed = [name for name in new if old.get(name) != new[name]]
     if not changed:

@@ -12,8 +12,10 @@ from mpimst.base.options import Options
 from mpimst.geometry.points import Points, points_of
 from mpimst.host.compiler.library import expect
 from mpimst.jobs.admission import admit, least_budget, shape_of
-from mpimst.jobs.resume import job_of, take_over
+from mpimst.jobs.earlier_cosine import earlier_points
+from mpimst.jobs.resume import job_of, rival_checksum, take_over
 from mpimst.kdtree.boxes import MOST_DIMENSIONS
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.pipeline.outline import solve
 from mpimst.readers.memory import share_rows, survey_arrays
@@ -29,31 +31,46 @@ from mpimst.store.manifest import FORMAT, NODES
 def run(
     machine: Machine, source: list[Path] | Rows, out: Path | None, options: Options, overwrite: bool, resume: bool
 ) -> tuple[dict[str, Any], dict[str, Array]]:
-    """From files, or each rank's rows, to the manifest and this rank's arrays; and to the result folder `out`.
+    """Read files, or each rank's rows, and solve. Returns the manifest and this rank's share of each dataset.
 
-    There are no arrays if that held the whole result already.
+    With `out`, they are also written to that folder. If it held the whole result already, no datasets are returned.
     """
     with ExitStack() as stack, machine.agreed(enforce=True):
-        output = out and stack.enter_context(closing(Output(machine, out)))
+        output = stack.enter_context(closing(Output(machine, out))) if out else None
         with machine.stage("read"):
             if output:
                 with machine.budget.suspended():
                     output.claim(overwrite or resume)
             points, nodes, about = _read(machine, source, options)
             job = job_of(machine, points, options)
+
+            # Under the cosine, another checksum may be that of the same input: see earlier_cosine.py.
+            originals = points.originals
+            if out and resume and originals is not None:
+                rival = rival_checksum(machine, out, job, options, overwrite)
+                if rival is not None:
+                    del points  # the budget has room for one set of unit rows
+                    points, job = _points_as_begun(machine, originals, options, rival)
+            del originals
+
             checkpoints = Checkpoints(machine, out, job, resume)
-            if not (out and resume):
+            if out and resume:
+                finished = take_over(machine, out, checkpoints, job, nodes, options, overwrite)
+                if finished:
+                    machine.ledger.note("the result is whole already", routine=False)
+                    return finished, {}
+            else:
                 checkpoints.clear()
-            elif manifest := take_over(machine, out, checkpoints, job, nodes, options, overwrite):
-                machine.ledger.note("the result is whole already", routine=False)
-                return manifest, {}
             if output:
-                output.check_room(result.result_size(points.length, options))
-        arrays, totals = solve(machine, points, options, checkpoints, output is not None)
+                output.check_room(result.result_size(points.length, options, has_nodes=nodes is not None))
+
+        arrays, totals = solve(machine, points, options, checkpoints, with_view=output is not None)
+
         written: dict[str, Any] = {"parts": []}
         if output:
             with machine.unstoppable(), machine.stage("write"):
-                arrays |= {} if nodes is None else {NODES: nodes}
+                if nodes is not None:
+                    arrays[NODES] = nodes
                 result.write_aside(machine, output, arrays)
                 checksums = {key: result.checksum(machine, array) for key, array in arrays.items()}
                 written = {"parts": part_names(machine.ranks), "checksums": checksums}
@@ -62,6 +79,19 @@ def run(
             output.publish(manifest)
         checkpoints.clear()
     return manifest, arrays
+
+
+def _points_as_begun(
+    machine: Machine, originals: Distributed, options: Options, input_checksum: str
+) -> tuple[Points, dict[str, Any]]:
+    """The points and the job: on the earlier unit rows if those have this checksum, and else on today's."""
+    points = earlier_points(originals, options)
+    job = job_of(machine, points, options)
+    if job["input_checksum"] != input_checksum:
+        del points
+        points = points_of(machine, originals.local, options)
+        job = job_of(machine, points, options)
+    return points, job
 
 
 def _unneeded_kernels(d: int, options: Options) -> list[str]:
@@ -85,11 +115,10 @@ def _read(machine: Machine, source: list[Path] | Rows, options: Options) -> tupl
         require_plain_tour(machine, shards)
         nodes = node_numbers(machine, shards)
     rows = read_rows(machine, shards) if isinstance(source, list) else share_rows(machine, source, shards)
-    return (
-        points_of(machine, rows, options),
-        nodes,
-        {"input": shards.about} | ({"left_out": shards.left_out} if shards.left_out else {}),
-    )
+    about = {"input": shards.about}
+    if shards.left_out:
+        about["left_out"] = shards.left_out
+    return points_of(machine, rows, options), nodes, about
 
 
 def _manifest(machine: Machine, points: Points, options: Options) -> dict[str, Any]:
