@@ -1,5 +1,6 @@
 """What a user can choose about a run. The command line, `solve`, the manifest and `--resume` all read this one list."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
@@ -14,16 +15,22 @@ _OF_PAPER = {"method": "hierarchy", "spanner": "lsh", "euler": "join", "polish":
 
 
 class Whole(NamedTuple):
+    """The values of an option: whole numbers from `low` to `high`, if there is one."""
+
     low: int
     high: int | None = None
 
 
 class Between(NamedTuple):
+    """The values of an option: real numbers from `low` to `high`."""
+
     low: float
     high: float
 
 
 class Declaration(NamedTuple):
+    """All that is known of an option but its name and default, which are those of its field in `Options`."""
+
     decides: Literal["reading", "tree", "result"]  # the first thing that it changes
     values: Whole | Between | tuple[str, ...]  # no choices stand for any text, or for a flag if the default is a bool
     help: str
@@ -118,7 +125,7 @@ class Options:
 
     @property
     def uses_ivf(self) -> bool:
-        """Whether the tree comes from that spanner."""
+        """Whether the tree's edges come from the `cells` spanner: IVF lists, or in few dimensions a k-d tree."""
         return self.spanner == "cells" and self.method != "quadtree"
 
     @property
@@ -130,14 +137,20 @@ class Options:
         return self.polishes or self.min_samples is not None or self.neighbours > 0
 
     def reaches(self, stop: str) -> bool:
+        """Whether the run goes as far as this one of STOPS."""
         return STOPS.index(stop) <= STOPS.index(self.stop_after)
 
 
 DECLARED: Mapping[str, Declaration] = {option.name: option.metadata["declaration"] for option in fields(Options)}
-READING, OF_TREE, OF_RESULT = (
-    tuple(name for name, declaration in DECLARED.items() if declaration.decides == what)
-    for what in ("reading", "tree", "result")
-)
+
+
+def _deciding(what: str) -> tuple[str, ...]:
+    return tuple(name for name, declaration in DECLARED.items() if declaration.decides == what)
+
+
+READING = _deciding("reading")
+OF_TREE = _deciding("tree")  # checkpoints hold for one choice of these
+OF_RESULT = _deciding("result")  # and a finished result for one choice of these too
 
 
 def flag(name: str) -> str:
@@ -145,7 +158,8 @@ def flag(name: str) -> str:
 
 
 def whole_number(name: str, value: object, low: int, high: int | None = None) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or not low <= int(value) <= (high or int(value)):
+    highest = high or math.inf
+    if not isinstance(value, Integral) or isinstance(value, bool) or not low <= int(value) <= highest:
         wanted = f"of {low} or more" if high is None else f"from {low} to {high:,}"
         raise InputError(f"{name} is {value!r}, and must be a whole number {wanted}")
     return int(value)
@@ -183,6 +197,6 @@ def _checked(name: str, value: object, values: Whole | Between | tuple[str, ...]
         if isinstance(value, Real) and values.low <= float(value) <= values.high:
             return float(value)
         raise InputError(f"{name} is {value!r}, and must be a number from {values.low} to {values.high}")
-    if not isinstance(value, str) or value not in (values or (value,)):
+    if not isinstance(value, str) or (values and value not in values):
         raise InputError(f"{name} is {value!r}, and must be {' or '.join(map(repr, values)) or 'text'}")
     return str(value)

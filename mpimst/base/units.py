@@ -2,13 +2,16 @@
 
 import re
 
-KIB, MIB, GIB = 2**10, 2**20, 2**30
+KIB = 2**10
+MIB = 2**20
+GIB = 2**30
+_BYTES_OF_PREFIX = {None: 1, "K": KIB, "M": MIB, "G": GIB, "T": 2**40}
 
 
 def parse_size(text: str) -> int:
     """Bytes in `64M`, `1.5G` or `2GiB`, by powers of 1024."""
-    match = re.fullmatch(r"(\d{1,15}(?:\.\d+)?) ?(?:([KMGT])I?)?B?", text.strip().upper())
-    size = int(float(match[1]) * 1024 ** " KMGT".index(match[2] or " ")) if match else 0
+    match = re.fullmatch(r"(?P<number>\d{1,15}(?:\.\d+)?) ?(?:(?P<prefix>[KMGT])I?)?B?", text.strip().upper())
+    size = int(float(match["number"]) * _BYTES_OF_PREFIX[match["prefix"]]) if match else 0
     if size < 1:
         raise ValueError(f"{text!r} is not a size such as 64M or 2G")
     return size
@@ -24,4 +27,6 @@ def format_size(size: float) -> str:
 
 def memory_option(size: int) -> str:
     """The `--memory` option that grants at least `size` bytes."""
-    return f"--memory {-(-size // MIB)}M" if size < 16 * GIB else f"--memory {-(-size // GIB)}G"
+    if size < 16 * GIB:
+        return f"--memory {(size + MIB - 1) // MIB}M"
+    return f"--memory {(size + GIB - 1) // GIB}G"

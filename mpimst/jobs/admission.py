@@ -1,5 +1,7 @@
 """The least budget of a job, known from the input's shape alone, and the refusal of a smaller one before any work."""
 
+import numpy as np
+
 from mpimst.base.options import Options
 from mpimst.base.units import format_size
 from mpimst.cluster.linkage import BYTES_FOR_A_POINT, no_room_for_all
@@ -13,10 +15,11 @@ from mpimst.readers.shards import Shards
 from mpimst.store.stored import READING_BYTES
 
 _BATCH_ROOM = 96  # bytes a point, so that batches grow with a rank's share and their number does not
-_BYTES_FOR_A_LEG = 260
-_MOST_LENT = 340  # bytes a point. A share for which that is less than a batch leaves the spare batch free
-_SINGLE = 4  # bytes of a unit row's coordinate
-_DOUBLE = 8
+_BYTES_FOR_A_TOUR_EDGE = 260  # a measured peak of `verify`, with a margin
+_MOST_SERVED = 340  # bytes a point. A share for which that is less than a batch leaves the spare batch free
+# Bytes of a unit row's coordinate.
+_SINGLE = np.dtype(np.float32).itemsize
+_DOUBLE = np.dtype(np.float64).itemsize
 
 
 def least_budget(shape: Shape, options: Options) -> int:
@@ -29,10 +32,13 @@ def least_budget(shape: Shape, options: Options) -> int:
 
 
 def least_to_verify(shape: Shape, metric: str = "euclidean") -> int:
-    """Never more than the least budget of a run. Along a tour, a rank may lend a batch more than it borrows."""
+    """Never more than the least budget of a run.
+
+    Along a tour, the ghost rows that a rank serves to others may be a batch more than those that it fetches.
+    """
     units = shape.share * shape.d * _SINGLE if metric == "cosine" else 0
-    lent = min(LEAST_BATCH_BYTES, shape.share * min(shape.row_bytes, _MOST_LENT))
-    along_a_tour = shape.share * _BYTES_FOR_A_LEG + lent
+    served = min(LEAST_BATCH_BYTES, shape.share * min(shape.row_bytes, _MOST_SERVED))
+    along_a_tour = shape.share * _BYTES_FOR_A_TOUR_EDGE + served
     return _base(shape) + units + max(hierarchy.memory_need(shape, Options.steps), along_a_tour)
 
 
@@ -76,6 +82,7 @@ def committed(least: int, shape: Shape) -> int:
 
 
 def _base(shape: Shape) -> int:
+    """What any job needs: MPI's buffers, the smallest batches, a sort's samples, and the rank's share of the rows."""
     splitters = samples_held(shape.ranks) * BYTES_FOR_A_SAMPLE
     fixed = uncounted(shape.ranks) + MPI_HEADROOM + BATCHES_AT_ONCE * LEAST_BATCH_BYTES + splitters
     return fixed + shape.share * (shape.row_bytes + _BATCH_ROOM)

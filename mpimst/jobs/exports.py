@@ -17,7 +17,7 @@ from mpimst.store.export import TABLES, new_file, write_table
 from mpimst.store.manifest import DISTANCES, EDGES, INDICES, NODES, ORDER, WEIGHTS, require_neighbours
 from mpimst.store.stored import READING_BYTES, Stored
 
-_BYTES_FOR_A_NEIGHBOUR = 34
+_BYTES_FOR_A_NEIGHBOUR = 34  # its edge of three float64, one stored number of 8 bytes, and a margin
 _SIZES_SHOWN = 20
 _COLUMNS = {
     "tree": ["u", "v", "weight"],
@@ -28,13 +28,18 @@ _COLUMNS = {
 
 
 def export(machine: Machine, folder: Path, what: str, path: Path) -> int:
-    """Returns the rows written."""
-    with new_file(machine, path, (*TABLES, ".tour") if what == "tour" else TABLES) as file, machine.stage("export"):
+    """Write `what` of a result, which is a key of _COLUMNS, to the file `path`. Returns the count of its rows."""
+    suffixes = (*TABLES, ".tour") if what == "tour" else TABLES
+    with new_file(machine, path, suffixes) as file, machine.stage("export"):
         stored = Stored(machine, folder)
         if what == "tour":
-            rows = _tour(stored, path.suffix.lower() == ".tour")
+            rows = _tour(stored, as_nodes=path.suffix.lower() == ".tour")
+        elif what == "tree":
+            rows = _tree(stored)
+        elif what == "linkage":
+            rows = _linkage(stored)
         else:
-            rows = {"tree": _tree, "linkage": _linkage, "neighbours": _neighbours}[what](stored)
+            rows = _neighbours(stored)
         write_table(machine, file, path.suffix, what, rows, _COLUMNS[what])
         return int(machine.each(len(rows)).sum())
 
@@ -54,25 +59,29 @@ def _tour(stored: Stored, as_nodes: bool) -> Array:
     if ORDER not in stored.layouts:
         raise InputError(f"{stored.folder}: holds no tour, since its run had --stop-after")
     rows = stored.checked(ORDER)
-    if as_nodes:  # the input's node numbers count from 1, unless they are stored
-        return Distributed(stored.machine, stored.checked(NODES)).take(rows) if NODES in stored.layouts else rows + 1
-    return rows
+    if not as_nodes:
+        return rows
+    if NODES in stored.layouts:
+        return Distributed(stored.machine, stored.checked(NODES)).take(rows)
+    return rows + 1  # TSPLIB numbers its nodes from 1
 
 
 def _neighbours(stored: Stored) -> Array:
     """As edges: each row's K in turn, nearest first."""
     require_neighbours(stored.manifest, "this export")
-    k = stored.layouts[INDICES][1].shape[1]
+    k = int(stored.manifest["neighbours"])
     admit_result(stored.machine, stored.n, READING_BYTES + _BYTES_FOR_A_NEIGHBOUR * k)
     others = stored.checked(INDICES)
     edges = np.empty((*others.shape, 3))
-    edges[..., 0], edges[..., 1] = index(stored.machine, len(others))[:, None], others
+    edges[..., 0] = index(stored.machine, len(others))[:, None]
+    edges[..., 1] = others
     del others
     edges[..., 2] = stored.checked(DISTANCES)
     return edges.reshape(-1, 3)
 
 
 def cluster(machine: Machine, folder: Path, cut: Cut, path: Path) -> Sizes:
+    """Write each input row's label under `cut` to the file `path`. Returns the sizes of the clusters."""
     with new_file(machine, path, TABLES) as file, machine.stage("cluster"):
         stored = Stored(machine, folder)
         cut.check(stored.manifest)

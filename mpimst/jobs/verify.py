@@ -9,6 +9,7 @@ import numpy as np
 
 from mpimst.arrays import Bools, Floats, Ints, records
 from mpimst.arrays.hashing import Rng
+from mpimst.arrays.indices import InputRows, as_input_rows, as_positions
 from mpimst.base.errors import InputError
 from mpimst.base.options import READING, Options
 from mpimst.geometry.points import Points, edge_lengths, points_of
@@ -22,7 +23,19 @@ from mpimst.mst.compression import contract
 from mpimst.readers.nodes import node_numbers
 from mpimst.readers.shards import Shards, read_rows, survey
 from mpimst.spanner.graph import distances_to
-from mpimst.store.manifest import CLUMP_LINKS, CLUMPS, DISTANCES, INDICES, NODES, VIEW, manifest_of
+from mpimst.store.manifest import (
+    ARCS,
+    CLUMP_LINKS,
+    CLUMPS,
+    DISTANCES,
+    EDGES,
+    INDICES,
+    NODES,
+    ORDER,
+    VIEW,
+    WEIGHTS,
+    manifest_of,
+)
 from mpimst.store.stored import Stored
 from mpimst.tsp.shortcut import shortcut_tour, tour_length
 
@@ -30,7 +43,8 @@ TOLERANCE = 1e-9  # relative; it allows for another machine's order of summation
 NEIGHBOUR_TOLERANCE = 1e-5
 # Absolute, for each cosine weight. Unit rows are rounded, and not by every release alike: tiny weights have few digits.
 _COSINE_TOLERANCE = 1e-20
-_BYTES_FOR_A_NEIGHBOUR, _BYTES_IN_A_BATCH = 16, 96
+_BYTES_FOR_A_NEIGHBOUR = np.dtype(np.int64).itemsize + np.dtype(np.float64).itemsize  # its index and its distance
+_BYTES_IN_A_BATCH = 96  # for each neighbour that is being measured, beside its ghost rows
 
 
 class _Claims(Stored):
@@ -98,28 +112,37 @@ def verify(machine: Machine, folder: Path, inputs: Sequence[Path], given: Option
     return list(claims.layouts)
 
 
-def _check_tree(machine: Machine, claims: _Claims, points: Points) -> Ints:
-    edges = claims.read("mst/edges")
-    weights = claims.read("mst/weights")
+def _check_tree(machine: Machine, claims: _Claims, points: Points) -> InputRows:
+    """That the edges span the points, in order and with their true weights. Returns this rank's share of them."""
+    edges = as_input_rows(claims.read(EDGES))
+    weights = claims.read(WEIGHTS)
     u, v = edges.T
-    claims.require("mst/edges", (u >= 0) & (u < v) & (v < claims.n), "is not a pair 0 <= u < v < n")
-    true = points.costs(edge_lengths(machine, points, edges))
-    if claims.options.min_samples:  # the core distances are not kept
-        true = np.fmax(true, weights)
-    good = np.isclose(weights, true, rtol=TOLERANCE, atol=claims.absolute_tolerance)
-    claims.require("mst/weights", good, "is not the distance between the input rows that mst/edges names there")
-    ids = index(machine, len(edges))
-    claims.require("mst/edges", _ascending(machine, weights, u, v) | (ids == 0), "is not in order of (weight, u, v)")
-    joined = contract(machine, ids, edges, Rng(0)).followed
-    if (left := claims.n - machine.each(len(joined)).sum()) > 1:
-        raise InputError(f"{claims.folder}: mst/edges leaves the points in {left:,} pieces")
-    claims.require_total("mst_weight", machine.each(true.sum()).sum())
-    claims.require_checksum("mst/edges", edges)
-    claims.require_checksum("mst/weights", weights)
+    claims.require(EDGES, (u >= 0) & (u < v) & (v < claims.n), "is not a pair 0 <= u < v < n")
+
+    # `verify` does not place the points, so a point's position is its input row.
+    measured = points.costs(edge_lengths(machine, points, as_positions(edges)))
+    if claims.options.min_samples:  # the core distances are not kept, so a weight may be anything above the distance
+        measured = np.fmax(measured, weights)
+    good = np.isclose(weights, measured, rtol=TOLERANCE, atol=claims.absolute_tolerance)
+    claims.require(WEIGHTS, good, f"is not the distance between the input rows that {EDGES} names there")
+
+    edge_numbers = index(machine, len(edges))
+    is_in_order = _ascending(machine, weights, u, v) | (edge_numbers == 0)
+    claims.require(EDGES, is_in_order, "is not in order of (weight, u, v)")
+
+    # Each edge that the contraction follows joins two pieces.
+    joined = contract(machine, edge_numbers, as_positions(edges), Rng(0)).followed
+    pieces = claims.n - machine.each(len(joined)).sum()
+    if pieces > 1:
+        raise InputError(f"{claims.folder}: {EDGES} leaves the points in {pieces:,} pieces")
+    claims.require_total("mst_weight", machine.each(measured.sum()).sum())
+    claims.require_checksum(EDGES, edges)
+    claims.require_checksum(WEIGHTS, weights)
     return edges
 
 
 def _ascending(machine: Machine, weights: Floats, u: Ints, v: Ints) -> Bools:
+    """Whether each edge comes after the one before it, by (weight, u, v). The least significant key goes first."""
     above = np.zeros(len(weights), bool)
     for key in (v, u, weights):
         before = roll(machine, key)
@@ -127,12 +150,14 @@ def _ascending(machine: Machine, weights: Floats, u: Ints, v: Ints) -> Bools:
     return above
 
 
-def _check_euler_tour(machine: Machine, claims: _Claims, edges: Ints) -> None:
-    arcs = claims.read("euler/arcs")
-    claims.require("euler/arcs", arcs[:, 0] == roll(machine, arcs[:, 1]), "does not start where the arc before it ends")
+def _check_euler_tour(machine: Machine, claims: _Claims, edges: InputRows) -> None:
+    """That the arcs are a closed walk, which takes each edge once each way."""
+    arcs = claims.read(ARCS)
+    claims.require(ARCS, arcs[:, 0] == roll(machine, arcs[:, 1]), "does not start where the arc before it ends")
     # Sorted together, each edge must be followed by its forward arc and then its backward arc.
     pairs = np.concatenate([edges, arcs])
-    kind = np.concatenate([np.zeros(len(edges), np.int8), (1 + (arcs[:, 0] > arcs[:, 1])).astype(np.int8)])
+    kind = np.zeros(len(pairs), np.int8)  # 0 for an edge, 1 for a forward arc, and 2 for a backward one
+    kind[len(edges) :] = np.where(arcs[:, 0] > arcs[:, 1], np.int8(2), np.int8(1))
     found = records(u=pairs.min(axis=1), v=pairs.max(axis=1), kind=kind)
     del pairs
     found = sort(machine, found, "u", "v", "kind")
@@ -140,45 +165,53 @@ def _check_euler_tour(machine: Machine, claims: _Claims, edges: Ints) -> None:
     good = (found["kind"] == index(machine, len(found)) % 3) & (same | (found["kind"] == 0))
     if machine.any(not good.all()):
         raise InputError(f"{claims.folder}: euler/arcs does not take each edge of the tree once each way")
-    claims.require_checksum("euler/arcs", arcs)
+    claims.require_checksum(ARCS, arcs)
 
 
 def _check_tour(machine: Machine, claims: _Claims, points: Points) -> None:
-    order = claims.read("tsp/order")
-    claims.require("tsp/order", (order >= 0) & (order < claims.n), "is not a row of the input")
-    visits = sort(machine, records(point=order, row=index(machine, len(order))), "point")
-    again = (visits["point"] == roll(machine, visits["point"])) & (index(machine, len(visits)) > 0)
-    if again.any():
-        point, row = visits[again.argmax()].item()
+    """That the tour takes each point once, and has the length that is claimed."""
+    order = claims.read(ORDER)
+    claims.require(ORDER, (order >= 0) & (order < claims.n), "is not a row of the input")
+    cities = sort(machine, records(point=order, row=index(machine, len(order))), "point")
+    is_repeat = (cities["point"] == roll(machine, cities["point"])) & (index(machine, len(cities)) > 0)
+    if is_repeat.any():
+        point, row = cities[is_repeat.argmax()].item()
         raise InputError(f"{claims.folder}: tsp/order, row {row}: visits point {point} a second time")
     claims.require_total("tour_length", tour_length(machine, points, order))
     if claims.options.paper:
-        shortcut = shortcut_tour(machine, points, claims.read("euler/arcs")).cities
+        shortcut = shortcut_tour(machine, points, claims.read(ARCS)).cities
         shortcut = reshared(machine, shortcut, len(order))
-        claims.require("tsp/order", order == shortcut, "is not the shortcut of euler/arcs, as --paper says")
-    claims.require_checksum("tsp/order", order)
+        claims.require(ORDER, order == shortcut, "is not the shortcut of euler/arcs, as --paper says")
+    claims.require_checksum(ORDER, order)
 
 
 def _check_neighbours(machine: Machine, claims: _Claims, points: Points) -> None:
     """That they are other rows at those distances, and not that they are the nearest."""
-    indices, distances = claims.read(INDICES), claims.read(DISTANCES)
-    ids, k = index(machine, len(indices)), indices.shape[1]
-    others = (indices >= 0) & (indices < claims.n) & (indices != ids[:, None])
-    claims.require(INDICES, others.sum(axis=1) == k, "names what is not another row of the input")
-    distinct, true = np.empty((2, len(ids)), bool)
-    for batch in batches(machine, len(ids), k * (2 * ghost_bytes(points) + _BYTES_IN_A_BATCH), "measuring"):
-        distinct[batch] = np.diff(np.sort(indices[batch])).all(axis=1)
-        measured = distances_to(machine, points, ids[batch], indices[batch])
-        true[batch] = np.isclose(distances[batch], measured, NEIGHBOUR_TOLERANCE, claims.absolute_tolerance).all(axis=1)
-    claims.require(INDICES, distinct, "names a neighbour twice")
-    claims.require(DISTANCES, true, f"is not the distances to the input rows that {INDICES} names there")
+    indices = claims.read(INDICES)  # (local rows, k)
+    distances = claims.read(DISTANCES)
+    own = as_positions(index(machine, len(indices)))
+    k = indices.shape[1]
+    is_other = (indices >= 0) & (indices < claims.n) & (indices != own[:, None])
+    claims.require(INDICES, is_other.sum(axis=1) == k, "names what is not another row of the input")
+
+    are_distinct = np.empty(len(own), bool)
+    are_true = np.empty(len(own), bool)
+    bytes_for_a_list = k * (2 * ghost_bytes(points) + _BYTES_IN_A_BATCH)
+    for batch in batches(machine, len(own), bytes_for_a_list, "measuring"):
+        are_distinct[batch] = np.diff(np.sort(indices[batch])).all(axis=1)
+        measured = distances_to(machine, points, own[batch], indices[batch])
+        is_close = np.isclose(distances[batch], measured, rtol=NEIGHBOUR_TOLERANCE, atol=claims.absolute_tolerance)
+        are_true[batch] = is_close.all(axis=1)
+    claims.require(INDICES, are_distinct, "names a neighbour twice")
+    claims.require(DISTANCES, are_true, f"is not the distances to the input rows that {INDICES} names there")
     claims.require(DISTANCES, (distances[:, 1:] < distances[:, :-1]).sum(axis=1) == 0, "is not in order, nearest first")
     claims.require_checksum(INDICES, indices)
     claims.require_checksum(DISTANCES, distances)
 
 
 def _check_nodes(machine: Machine, claims: _Claims, shards: Shards) -> None:
-    stored, given = claims.read(NODES), node_numbers(machine, shards)
+    stored = claims.read(NODES)
+    given = node_numbers(machine, shards)
     if given is not None:  # the same points may come in a format that has none
         claims.require(NODES, stored == given, "is not the number of that node in the input")
     claims.require_checksum(NODES, stored)

@@ -30,33 +30,40 @@ Restored = TypeVar("Restored")
 
 
 class State(NamedTuple):
-    arrays: dict[str, Array]  # distributed, and of plain numbers
-    values: dict[str, Any]  # the same on every rank
+    """What one checkpoint holds."""
+
+    arrays: dict[str, Array]  # this rank's share of each distributed array, of plain numbers
+    values: dict[str, Any]  # the same on every rank, and fit for JSON
 
 
 class Checkpoints:
-    """Those of one `job`, which is all that they depend on. Without `out`, none is saved or found."""
+    """The checkpoints in the result folder `out`. Without `out`, none is saved or found.
+
+    job: all that they depend on, which is stored with each. jobs/resume.py compares it.
+    resume: whether those that are there may be used.
+    """
 
     def __init__(
         self, machine: Machine, out: Path | None = None, job: Mapping[str, Any] | None = None, resume: bool = False
     ) -> None:
-        self.machine, self._job = machine, dict(job or {})
+        self.machine = machine
+        self._job = dict(job or {})
         self._folder = out / CHECKPOINTS if out else None
         self._resume = resume
 
     def jobs(self) -> list[dict[str, Any]]:
-        """That the checkpoints in the folder belong to. Local."""
+        """The job of each checkpoint in the folder. Local."""
         paths = sorted(self._folder.glob("*.json")) if self._folder else []
         return [index["job"] for index in map(_read_index, paths) if index]
 
     def clear(self) -> None:
-        """Local."""
+        """Remove them all. Local."""
         if self._folder and self.machine.rank == 0 and self._folder.exists():
             with writing(self._folder):
                 shutil.rmtree(self._folder)
 
     def save(self, name: str, state: State) -> None:
-        """A stage of two rounds, which a signal does not stop."""
+        """`write`, as a stage of two rounds, which a signal does not stop."""
         if self.are_kept:
             with self.machine.unstoppable(), self.machine.stage("checkpoint"):
                 self.write(name, state)
@@ -67,46 +74,55 @@ class Checkpoints:
             return None
         with self.machine.stage("resume"):
             state = self.read(name)
-            fate = (
-                "going on from the checkpoint '{}'"
-                if state
-                else "the checkpoint '{}' is damaged, so its stage is redone"
-            )
-            self.machine.ledger.note(fate.format(name), routine=False)
-            return state and restore(self.machine, state)
+            if state is None:
+                self.machine.ledger.note(f"the checkpoint '{name}' is damaged, so its stage is redone", routine=False)
+                return None
+            self.machine.ledger.note(f"going on from the checkpoint '{name}'", routine=False)
+            return restore(self.machine, state)
 
     @property
     def are_kept(self) -> bool:
         return self._folder is not None
 
     def has(self, name: str) -> bool:
-        """One round, or none."""
-        return self._folder is not None and self._resume and self.machine.any((self._folder / f"{name}.json").exists())
+        """Whether there is such a checkpoint to resume from, whole or not. One round, or none."""
+        if self._folder is None or not self._resume:
+            return False
+        return self.machine.any((self._folder / f"{name}.json").exists())
 
     def write(self, name: str, state: State) -> None:
-        """One round."""
-        machine, folder, (arrays, values), checksum = self.machine, self._folder, state, 0
+        """Each rank writes its arrays end to end, and then rank 0 writes the index. One round."""
+        machine = self.machine
+        folder = self._folder
         assert folder is not None
+        checksum = 0
         with writing(folder):
             folder.mkdir(exist_ok=True)
             with _part(folder, name, machine.rank).open("wb") as file:
-                for data in map(np.ascontiguousarray, arrays.values()):
+                for data in map(np.ascontiguousarray, state.arrays.values()):
                     file.write(data.data)
                     checksum = zlib.crc32(data.data, checksum)
-        parts = machine.allgather(np.array([[checksum, *map(len, arrays.values())]]))
+        parts = machine.allgather(np.array([[checksum, *map(len, state.arrays.values())]]))
         if machine.rank == 0:
-            kinds = {key: [array.dtype.str, *array.shape[1:]] for key, array in arrays.items()}
-            index = {"format": FORMAT, "job": self._job, "values": values, "arrays": kinds, "parts": parts.tolist()}
+            index = {
+                "format": FORMAT,
+                "job": self._job,
+                "values": state.values,
+                "arrays": {key: [array.dtype.str, *array.shape[1:]] for key, array in state.arrays.items()},
+                "parts": parts.tolist(),  # for each rank's file: its CRC-32, and then its length of each array
+            }
             _write_index(folder / f"{name}.json", index)
 
     def read(self, name: str) -> State | None:
-        """None if it is damaged. One round."""
-        machine, folder = self.machine, self._folder
+        """An even share of each array, or None if the checkpoint is damaged. One round."""
+        machine = self.machine
+        folder = self._folder
         assert folder is not None
         index = _read_index(folder / f"{name}.json")
-        mine = range(*own_range(machine, len(index["parts"]))) if index else ()
-        whole = index and all(_checksum(_part(folder, name, part)) == index["parts"][part][0] for part in mine)
-        return None if machine.any(not whole) else State(_read_arrays(machine, folder, name, index), index["values"])
+        is_whole = bool(index) and _own_parts_are_whole(machine, folder, name, index)
+        if machine.any(not is_whole):
+            return None
+        return State(_read_arrays(machine, folder, name, index), index["values"])
 
 
 def _part(folder: Path, name: str, rank: int) -> Path:
@@ -131,7 +147,15 @@ def _read_index(path: Path) -> dict[str, Any]:
     return {}
 
 
+def _own_parts_are_whole(machine: Machine, folder: Path, name: str, index: Mapping[str, Any]) -> bool:
+    """The ranks share out the files to check."""
+    wanted = [checksum for checksum, *_ in index["parts"]]
+    own_parts = range(*own_range(machine, len(wanted)))
+    return all(_checksum(_part(folder, name, part)) == wanted[part] for part in own_parts)
+
+
 def _checksum(path: Path) -> int | None:
+    """A file's CRC-32, or None if it cannot be read."""
     with suppress(OSError), path.open("rb") as file:
         checksum = 0
         while data := file.read(MIB):
@@ -141,14 +165,18 @@ def _checksum(path: Path) -> int | None:
 
 
 def _read_arrays(machine: Machine, folder: Path, name: str, index: Mapping[str, Any]) -> dict[str, Array]:
-    arrays, lengths = {}, np.array(index["parts"], np.int64)[:, 1:]
-    offsets = np.zeros(len(lengths), np.int64)  # of the next array in each part
-    for (key, (kind, *tail)), rows in zip(index["arrays"].items(), lengths.T, strict=True):
-        first, last = own_range(machine, int(rows.sum()))
-        arrays[key], size = np.empty((last - first, *tail), kind), np.dtype(kind).itemsize * math.prod(tail)
-        for part, start, target in overlaps(bounds(rows), first, arrays[key]):
-            with reading(path := _part(folder, name, part)), path.open("rb") as file:
-                file.seek(offsets[part] + start * size)
+    """This rank's even share of each array, from whichever parts hold it. Local."""
+    lengths = np.array(index["parts"], np.int64)[:, 1:]  # (parts, arrays)
+    offsets = np.zeros(len(lengths), np.int64)  # for each part, the byte at which the next array starts
+    arrays = {}
+    for (key, (dtype, *row_shape)), rows_in_part in zip(index["arrays"].items(), lengths.T, strict=True):
+        first, last = own_range(machine, int(rows_in_part.sum()))
+        arrays[key] = np.empty((last - first, *row_shape), dtype)
+        row_bytes = np.dtype(dtype).itemsize * math.prod(row_shape)
+        for part, start, target in overlaps(bounds(rows_in_part), first, arrays[key]):
+            path = _part(folder, name, part)
+            with reading(path), path.open("rb") as file:
+                file.seek(offsets[part] + start * row_bytes)
                 file.readinto(target.data)
-        offsets += rows * size
+        offsets += rows_in_part * row_bytes
     return arrays

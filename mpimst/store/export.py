@@ -25,7 +25,7 @@ def new_file(machine: Machine, path: Path, suffixes: Sequence[str]) -> Iterator[
     """On rank 0 a draft, made before any work, which replaces `path` once it is whole. The others write nowhere."""
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: its suffix must be one of {', '.join(suffixes)}")
-    draft = Path(os.devnull) if machine.rank else path.with_name(f".mpimst-{os.urandom(6).hex()}")
+    draft = path.with_name(f".mpimst-{os.urandom(6).hex()}") if machine.rank == 0 else Path(os.devnull)
     try:
         with writing(path):
             if path.is_dir():
@@ -44,8 +44,9 @@ def new_file(machine: Machine, path: Path, suffixes: Sequence[str]) -> Iterator[
 
 
 def write_table(machine: Machine, file: BinaryIO, suffix: str, name: str, rows: Array, columns: Sequence[str]) -> None:
-    """Write the distributed `rows`. HDF5 calls them `name`, and CSV its columns `columns`."""
-    table, suffix = Distributed(machine, rows), suffix.lower()
+    """Write the distributed `rows`. HDF5 calls them `name`, and CSV its columns `columns`. Two rounds a batch."""
+    table = Distributed(machine, rows)
+    suffix = suffix.lower()
     shape = (table.length, *rows.shape[1:])
     if suffix == ".npy":
         np.lib.format.write_array_header_1_0(file, {"descr": rows.dtype.str, "fortran_order": False, "shape": shape})
@@ -55,26 +56,34 @@ def write_table(machine: Machine, file: BinaryIO, suffix: str, name: str, rows: 
         file.write(f"{','.join(columns)}\n".encode())
     else:
         file.write(f"NAME : {name}\nTYPE : TOUR\nDIMENSION : {table.length}\nTOUR_SECTION\n".encode())
+
     line = ",".join("%r" if column == "weight" else "%d" for column in columns) + "\n"
-    for part in chunks(table.length, machine.budget.batch_bytes // (16 * row_bytes(rows) + 64)):
-        piece = table.take(np.arange(part.start, part.start if machine.rank else part.stop))
+    bytes_as_text = 16 * row_bytes(rows) + 64  # a row as Python's numbers, and then as a line
+    for batch in chunks(table.length, machine.budget.batch_bytes // bytes_as_text):
+        # All ranks answer the look-up, and only rank 0 asks for anything.
+        wanted = np.arange(batch.start, batch.stop) if machine.rank == 0 else np.arange(0)
+        piece = table.take(wanted)
         if suffix in (".npy", ".h5"):
             file.write(piece.tobytes())
         else:
-            file.write((line * len(piece) % tuple(piece.ravel().tolist())).encode())
-    file.write(b"-1\nEOF\n" * (suffix == ".tour"))
+            lines = line * len(piece)
+            file.write((lines % tuple(piece.ravel().tolist())).encode())
+    if suffix == ".tour":
+        file.write(b"-1\nEOF\n")
 
 
 def _begin_hdf5(file: BinaryIO, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
     """Write all of an HDF5 file but its one dataset's values, and seek to those."""
-    plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    with h5py.File(recorder := _Recorder(), "w") as image:
-        start = image.create_dataset(name, shape, dtype, dcpl=plan, fill_time="never").id.get_offset()
-    for place, data in [(recorder.size - 1, b"\0"), *recorder.writes]:
-        file.seek(place)
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)  # so that the values have an offset before they are written
+    recorder = _Recorder()
+    with h5py.File(recorder, "w") as image:
+        values_offset = image.create_dataset(name, shape, dtype, dcpl=properties, fill_time="never").id.get_offset()
+    last_byte = (recorder.size - 1, b"\0")  # gives the file its full length
+    for offset, data in [last_byte, *recorder.writes]:
+        file.seek(offset)
         file.write(data)
-    file.seek(start or 0)
+    file.seek(values_offset or 0)  # an empty dataset has no offset
 
 
 class _Recorder(io.BytesIO):

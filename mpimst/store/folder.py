@@ -33,7 +33,7 @@ def part_names(ranks: int) -> list[str]:
 
 
 class Output:
-    """Rank 0 owns the folder. It is to be closed once no rank writes any more."""
+    """A job's hold on its result folder. Rank 0 owns the folder. It is to be closed once no rank writes any more."""
 
     def __init__(self, machine: Machine, folder: Path) -> None:
         self._machine = machine
@@ -44,7 +44,7 @@ class Output:
 
     def claim(self, reuse: bool) -> None:
         """Make sure, before any work, that this job alone writes here, and that every rank can. Two rounds."""
-        token = int.from_bytes(os.urandom(7))
+        token = int.from_bytes(os.urandom(7))  # 14 hexadecimal digits, as TOKENS says. Rank 0's is the one that counts
         if self._machine.rank == 0:
             with writing(self.folder):
                 self._take_lock()
@@ -62,7 +62,7 @@ class Output:
         self._machine.barrier()
 
     def check_room(self, size: int) -> None:
-        """Local."""
+        """Refuse a disk that has fewer than `size` bytes free. Local."""
         if self._machine.rank == 0:
             with writing(self.folder):
                 total, _, free = shutil.disk_usage(self.folder)
@@ -93,7 +93,8 @@ class Output:
     def _take_lock(self) -> None:
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"{self.folder}: is a file, and the result is a folder")
-        for path in reversed([path for path in (self.folder, *self.folder.parents) if not path.exists()]):
+        missing = [path for path in (self.folder, *self.folder.parents) if not path.exists()]
+        for path in reversed(missing):
             path.mkdir(exist_ok=True)
             self._cleanup.callback(_remove_if_empty, path)
         work = self.folder / WORK
@@ -104,9 +105,13 @@ class Output:
         if not self._lock.take():
             raise InputError(f"{self.folder}: another mpimst job is writing to it")
         self._cleanup.callback(self._lock.release)
-        self._cleanup.callback(lambda: None if self._lock.is_lost() else _undo_all(self.folder))
+        self._cleanup.callback(self._undo_unless_taken_over)
         with suppress(OSError):
             (work / "lock").unlink()  # of a killed job of version 0.1
+
+    def _undo_unless_taken_over(self) -> None:
+        if not self._lock.is_lost():
+            _undo_all(self.folder)
 
 
 def _set_aside_if_foreign(work: Path) -> None:
@@ -123,7 +128,8 @@ def _earlier_files(folder: Path, parts: list[str]) -> list[str]:
     named = []
     with suppress(FileNotFoundError, IsADirectoryError, ValueError, KeyError, TypeError):
         manifest = json.loads((folder / MANIFEST).read_bytes())
-        named = [*manifest["parts"], WHOLE] if manifest["format"] and "mst_weight" in manifest else []
+        if manifest["format"] and "mst_weight" in manifest:  # or it is another program's manifest
+            named = [*manifest["parts"], WHOLE]
     present = sorted(path.name for path in folder.iterdir() if DATA_NAME.fullmatch(path.name) and path.is_file())
     listed = {name for name in named if isinstance(name, str)}
     ours = [name for name in present if name in listed or _is_result(folder / name)]
@@ -151,7 +157,10 @@ def _is_trace(path: Path) -> bool:
 
 
 def _undo_all(folder: Path) -> None:
-    """Each step can be cut off and taken again."""
+    """Put back the earlier result if a swap was cut off, and remove what jobs left aside.
+
+    Each step can be cut off and taken again.
+    """
     for aside in (folder / WORK).glob(TOKENS):
         if (aside / MANIFEST).exists():  # the swap began, and did not end
             new = [*json.loads((aside / MANIFEST).read_bytes())["parts"], WHOLE]
@@ -159,13 +168,15 @@ def _undo_all(folder: Path) -> None:
             if _is_trace(folder / TRACE) and not (aside / TRACE).exists():
                 moved.append(TRACE)
             _move([name for name in moved if (folder / name).exists()], folder, aside)
-            old = sorted((path.name for path in (aside / "old").iterdir()), key=MANIFEST.__eq__)
+            old = [path.name for path in (aside / "old").iterdir()]
+            old.sort(key=lambda name: name == MANIFEST)  # the manifest goes last
             _move(old, aside / "old", folder)
             (aside / MANIFEST).unlink()
         shutil.rmtree(aside, ignore_errors=True)  # it may be another user's
 
 
 def _move(names: list[str], source: Path, target: Path) -> None:
+    """Rename in order. The manifest moves only once the earlier moves are on the disk."""
     for name in names:
         if name == MANIFEST:
             sync(target)
@@ -181,6 +192,7 @@ def _remove_if_empty(folder: Path) -> None:
 
 
 def sync(path: Path) -> None:
+    """Wait until a file, or a folder's list of names, is on the disk."""
     handle = os.open(path, os.O_RDONLY)
     try:
         os.fsync(handle)
@@ -193,6 +205,7 @@ def sync(path: Path) -> None:
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Inside, an OSError becomes an InputError that names `path`."""
     try:
         yield
     except OSError as error:

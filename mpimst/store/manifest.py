@@ -79,9 +79,11 @@ def layouts(manifest: Mapping[str, Any]) -> dict[str, tuple[int, Array]]:
     checksums = manifest["checksums"] if manifest["parts"] else {}  # a result that was never written has none
     held = {key: known[key] for key in _DATASETS_UP_TO[manifest["stop_after"]]}
     held |= {key: known[key] for key in _OPTIONAL if key in checksums}
-    if k := int(manifest.get("neighbours", 0)):
+    k = int(manifest.get("neighbours", 0))
+    if k:
         held |= {INDICES: (n, np.empty((0, k), np.int64)), DISTANCES: (n, np.empty((0, k)))}
-    if clumps := int(manifest.get("clumps", 0)):
+    clumps = int(manifest.get("clumps", 0))
+    if clumps:
         held |= {CLUMPS: (n, np.empty(0, np.int64)), CLUMP_LINKS: (clumps, np.empty((0, k), np.int64))}
     return held
 
@@ -92,6 +94,7 @@ def require_neighbours(manifest: Mapping[str, Any], purpose: str) -> None:
 
 
 def length_of(path: Path, key: str, like: Array) -> int:
+    """The rows of the dataset `key` in one file. It must have the type of `like`, and rows of that shape."""
     with open_file(path) as file:
         if key not in file:
             raise InputError(f"{path}: holds no {key}")
@@ -102,9 +105,9 @@ def length_of(path: Path, key: str, like: Array) -> int:
         return len(dataset)
 
 
-def require_length(place: Path, key: str, found: int, wanted: int) -> None:
+def require_length(path: Path, key: str, found: int, wanted: int) -> None:
     if found != wanted:
-        raise InputError(f"{place}: {key} has {found:,} rows, and should have {wanted:,}")
+        raise InputError(f"{path}: {key} has {found:,} rows, and should have {wanted:,}")
 
 
 def require_checksum(folder: Path, key: str, found: str, wanted: str) -> None:
@@ -113,13 +116,17 @@ def require_checksum(folder: Path, key: str, found: str, wanted: str) -> None:
 
 
 def words_of(rows: Array) -> Array:
+    """The rows' bytes as 8-byte words."""
     return np.ascontiguousarray(rows).ravel().view(np.uint64)
 
 
 def sum_of_hashes(words: Array, first: int = 0) -> np.uint64:
-    """Their part of a checksum, if they stand from the place `first` on."""
-    hashed = (words[part] ^ scramble(first + np.arange(part.start, part.stop)) for part in chunks(len(words), 2**16))
-    return np.array([scramble(some).sum() for some in hashed], np.uint64).sum()
+    """What these words add to a dataset's checksum, if the first is its word number `first`. See docs/format.md."""
+    sums = []
+    for part in chunks(len(words), 2**16):
+        word_numbers = first + np.arange(part.start, part.stop)
+        sums.append(scramble(words[part] ^ scramble(word_numbers)).sum())
+    return np.array(sums, np.uint64).sum()
 
 
 def require_intact(folder: Path, manifest: Mapping[str, Any]) -> None:

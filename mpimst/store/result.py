@@ -39,8 +39,8 @@ def write_aside(machine: Machine, output: Output, arrays: Mapping[str, Array]) -
     lengths = machine.allgather(np.array([[len(array) for array in arrays.values()]]))
     if machine.rank == 0:
         with _new_file(output, WHOLE) as file:
-            for (key, array), column in zip(arrays.items(), lengths.T, strict=True):
-                _link_parts(file, key, array, names, column)
+            for (key, array), rows_in_part in zip(arrays.items(), lengths.T, strict=True):
+                _link_parts(file, key, array, names, rows_in_part)
 
 
 def checksum(machine: Machine, rows: Array) -> str:
@@ -51,13 +51,15 @@ def checksum(machine: Machine, rows: Array) -> str:
 
 
 def _link_parts(file: h5py.File, key: str, like: Array, names: list[str], lengths: Ints) -> None:
-    starts, tail = bounds(lengths).tolist(), like.shape[1:]
+    """Make `key` a virtual dataset over the parts `names`, which hold `lengths` of its rows."""
+    starts = bounds(lengths).tolist()
+    row_shape = like.shape[1:]
     if not starts[-1]:
         file[key] = like
         return
-    layout = h5py.VirtualLayout((starts[-1], *tail), like.dtype)
+    layout = h5py.VirtualLayout((starts[-1], *row_shape), like.dtype)
     for rank in np.flatnonzero(lengths):
-        layout[starts[rank] : starts[rank + 1]] = h5py.VirtualSource(names[rank], key, (int(lengths[rank]), *tail))
+        layout[starts[rank] : starts[rank + 1]] = h5py.VirtualSource(names[rank], key, (int(lengths[rank]), *row_shape))
     # A missing part reads as the fill value without an error, so it is one that no result holds.
     file.create_virtual_dataset(key, layout, fillvalue=-1)
 

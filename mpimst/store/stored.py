@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpimst.arrays import Array, bounds, row_bytes
+from mpimst.arrays import Array, Ints, bounds, row_bytes
 from mpimst.base.errors import InputError
 from mpimst.host.hdf5 import open_file
 from mpimst.mpc.machine import Machine
@@ -17,20 +17,25 @@ from mpimst.store.manifest import WHOLE, layouts, length_of, manifest_of, requir
 from mpimst.store.result import checksum
 
 READING_BYTES = 120  # for each point of a rank's share
-_OPEN_PARTS, _COMPARED = 16, 2**20  # files, and bytes, at once
+_OPEN_PARTS = 16  # files at once
+_COMPARED_BYTES = 2**20  # at once
 
 
 class Stored:
-    """`layouts` names the datasets that the result should hold."""
+    """A result folder, of which each rank reads its even share. `layouts` names the datasets that it should hold."""
 
     def __init__(self, machine: Machine, folder: Path) -> None:
-        self.machine, self.folder = machine, folder
+        self.machine = machine
+        self.folder = folder
         with manifest_of(folder) as manifest:
-            self.manifest, self.n, self.layouts = manifest, int(manifest["n"]), layouts(manifest)
+            self.manifest = manifest
+            self.n = int(manifest["n"])
+            self.layouts = layouts(manifest)
             self._parts = list(manifest["parts"])
             self._checksums = {key: manifest["checksums"][key] for key in self.layouts}
 
     def checked(self, key: str) -> Array:
+        """`read`, and the dataset must match its checksum. Three rounds."""
         rows = self.read(key)
         self.require_checksum(key, rows)
         return rows
@@ -40,25 +45,37 @@ class Stored:
 
     def read(self, key: str) -> Array:
         """This rank's share. It must have the right length and type, and be the same in the virtual file. One round."""
-        machine, folder, (length, like) = self.machine, self.folder, self.layouts[key]
-        mine = self._parts[slice(*own_range(machine, len(self._parts)))]
-        starts = bounds(machine.allgather(np.array([length_of(folder / name, key, like) for name in mine], np.int64)))
-        require_length(folder, key, starts[-1], length)
+        machine = self.machine
+        folder = self.folder
+        length, like = self.layouts[key]
+
+        # The ranks share out the parts to learn their lengths.
+        own_parts = self._parts[slice(*own_range(machine, len(self._parts)))]
+        own_lengths = np.array([length_of(folder / name, key, like) for name in own_parts], np.int64)
+        part_starts = bounds(machine.allgather(own_lengths))
+        require_length(folder, key, part_starts[-1], length)
         require_length(folder / WHOLE, key, length_of(folder / WHOLE, key, like), length)
+
         first, last = own_range(machine, length)
         rows = np.empty((last - first, *like.shape[1:]), like.dtype)
-        for part, start, target in overlaps(starts, first, rows):
+        for part, start, target in overlaps(part_starts, first, rows):
             with open_file(folder / self._parts[part]) as file:
                 file[key].read_direct(target, np.s_[start : start + len(target)])
-        step = _COMPARED // row_bytes(like)
-        # HDF5 keeps the sources that it has read open until the virtual file is closed.
-        for low, high in pairwise(np.unique(np.append(starts[::_OPEN_PARTS], length).clip(first, last)).tolist()):
-            with open_file(folder / WHOLE) as file:
-                for top in range(low, high, step):
-                    shown = file[key][top : min(top + step, high)]
-                    if shown.tobytes() != rows[top - first :][: len(shown)].tobytes():
-                        raise InputError(f"{folder / WHOLE}: {key} differs from the parts")
+        self._require_same_in_whole(key, rows, first, part_starts)
         return rows
+
+    def _require_same_in_whole(self, key: str, rows: Array, first: int, part_starts: Ints) -> None:
+        """The virtual file must show `rows` from its row `first` on. Local."""
+        path = self.folder / WHOLE
+        step = _COMPARED_BYTES // row_bytes(rows)
+        # HDF5 keeps the parts that it has read open until the virtual file is closed, so that is reopened.
+        reopenings = np.append(part_starts[::_OPEN_PARTS], part_starts[-1]).clip(first, first + len(rows))
+        for low, high in pairwise(np.unique(reopenings).tolist()):
+            with open_file(path) as file:
+                for start in range(low, high, step):
+                    stop = min(start + step, high)
+                    if file[key][start:stop].tobytes() != rows[start - first : stop - first].tobytes():
+                        raise InputError(f"{path}: {key} differs from the parts")
 
 
 def is_intact(machine: Machine, folder: Path, manifest: Mapping[str, Any]) -> bool:
@@ -67,6 +84,9 @@ def is_intact(machine: Machine, folder: Path, manifest: Mapping[str, Any]) -> bo
         rows = None
         with suppress(InputError), open_file(folder / WHOLE) as file:
             rows = file[key][slice(*own_range(machine, len(file[key])))]
-        if machine.any(rows is None) or rows is None or checksum(machine, rows) != wanted:
+        if machine.any(rows is None):
+            return False
+        assert rows is not None
+        if checksum(machine, rows) != wanted:
             return False
     return True

@@ -1,5 +1,6 @@
 """What a report shows of a result's arrays, in a size that does not grow with them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,14 @@ from mpimst.mpc.table import reduce_by_key
 from mpimst.store.manifest import EDGES, INDICES, ORDER, VIEW, WEIGHTS
 from mpimst.store.stored import Stored
 
-LEAVES = 24
-_BYTES_TO_DRAW = 64  # an edge
-_BYTES_TO_DESCRIBE, _BYTES_TO_MAP = 120, 32 * MIB  # for each point beside its clustering; and in all
-_DRAWN_FLAT, _DRAWN_PROJECTED = 100_000, 6_000  # a projection's edges are long, and more would hide each other
+LEAVES = 24  # of the single-linkage dendrogram that is shown
+# Measured peaks, with a margin.
+_BYTES_TO_DRAW = 64  # for each edge that is drawn
+_BYTES_TO_DESCRIBE = 120  # for each point, beside its clustering
+_BYTES_TO_MAP = 32 * MIB  # in all
+# The most edges that are drawn. A projection's edges are long, and more would hide each other.
+_DRAWN_FLAT = 100_000
+_DRAWN_PROJECTED = 6_000
 
 
 class SingleLinkage(NamedTuple):
@@ -30,36 +35,65 @@ class Facts(NamedTuple):
     """Whole on rank 0."""
 
     top: Topics | SingleLinkage  # the first if the result has neighbours
-    places: Ints  # in the sorted weights, closest together at the heavy end
-    weights: Floats  # there
-    step: int  # every so-manyth edge and stop is drawn
-    tree: Array | None  # the ends of those edges in the plane, lightest first
-    tour: Array | None
+    edge_numbers: Ints  # some of the sorted edges, closest together at the heavy end
+    weights: Floats  # of those
+    step: int  # one edge and one city in so many are drawn
+    tree: Array | None  # (drawn edges, 2, 2): their ends in the plane, lightest first
+    tour: Array | None  # (drawn cities, 2)
 
 
 def gather_facts(stored: Stored) -> Facts:
-    machine, n = stored.machine, stored.n
-    most = _DRAWN_FLAT if stored.manifest.get("d") in (1, 2, 3) else _DRAWN_PROJECTED
-    cut = Cut(linkage="average") if INDICES in stored.layouts else Cut(min(LEAVES, n))
-    room = cut.bytes_for_a_point(stored.manifest) + _BYTES_TO_DESCRIBE * (cut.k is None)
-    admit_result(machine, n, room, min(n, most) * _BYTES_TO_DRAW + (MIB if cut.k else _BYTES_TO_MAP))
-    top = _single_linkage(stored, cut.k) if cut.k else gather_topics(stored)
-    edges, weights = (Distributed(machine, stored.checked(key)) for key in (EDGES, WEIGHTS))
-    heavier = np.append(np.geomspace(1, max(n - 1, 1), 300), np.linspace(1, n - 1, 2000))
-    places = np.unique(n - 1 - heavier.clip(1, n - 1).round().astype(np.int64))[: n - 1]
-    step, drawn = -(-n // most), dict.fromkeys((EDGES, ORDER))
-    if VIEW in stored.layouts and (cut.k or most == _DRAWN_FLAT):  # the map takes the place of a projection
+    machine = stored.machine
+    n = stored.n
+    has_neighbours = INDICES in stored.layouts
+    is_flat = stored.manifest.get("d") in (1, 2, 3)
+    most_drawn = _DRAWN_FLAT if is_flat else _DRAWN_PROJECTED
+    drawing_bytes = min(n, most_drawn) * _BYTES_TO_DRAW
+
+    top: Topics | SingleLinkage
+    if has_neighbours:
+        bytes_for_a_point = Cut(linkage="average").bytes_for_a_point(stored.manifest) + _BYTES_TO_DESCRIBE
+        admit_result(machine, n, bytes_for_a_point, drawing_bytes + _BYTES_TO_MAP)
+        top = gather_topics(stored)
+    else:
+        leaves = min(LEAVES, n)
+        admit_result(machine, n, Cut(leaves).bytes_for_a_point(stored.manifest), drawing_bytes + MIB)
+        top = _single_linkage(stored, leaves)
+
+    edges = Distributed(machine, stored.checked(EDGES))
+    weights = Distributed(machine, stored.checked(WEIGHTS))
+    step = math.ceil(n / most_drawn)
+    tree = None
+    tour = None
+    if VIEW in stored.layouts and (is_flat or not has_neighbours):  # the clusters' map takes the place of a projection
         plane = Distributed(machine, stored.checked(VIEW))
-        for key in filter(stored.layouts.__contains__, drawn):
-            rows = edges if key == EDGES else Distributed(machine, stored.checked(key))
-            ids = rows.local[(rows.length - 1 - rows.ids()) % step == 0]
-            drawn[key] = on_first_rank(machine, plane.take(ids.ravel()).reshape(*ids.shape, 2))
-    return Facts(top, places, weights.take(places), step, *drawn.values())
+        tree = _in_the_plane(plane, edges, step)
+        if ORDER in stored.layouts:
+            tour = _in_the_plane(plane, Distributed(machine, stored.checked(ORDER)), step)
+    edge_numbers = _plotted_edges(n)
+    return Facts(top, edge_numbers, weights.take(edge_numbers), step, tree, tour)
+
+
+def _plotted_edges(n: int) -> Ints:
+    """Counted from the heaviest, they are spaced evenly on a logarithmic axis, and also on a linear one."""
+    from_heaviest = np.append(np.geomspace(1, max(n - 1, 1), 300), np.linspace(1, n - 1, 2000))
+    edge_numbers = n - 1 - from_heaviest.clip(1, n - 1).round().astype(np.int64)
+    return np.unique(edge_numbers)[: n - 1]  # one point has no edge
+
+
+def _in_the_plane(plane: Distributed, dataset: Distributed, step: int) -> Array:
+    """On rank 0, the coordinates of the input rows that one entry in `step` of a dataset names, the last included."""
+    rows = dataset.local[(dataset.length - 1 - dataset.ids()) % step == 0]
+    return on_first_rank(plane.machine, plane.take(rows.ravel()).reshape(*rows.shape, 2))
 
 
 def _single_linkage(stored: Stored, k: int) -> SingleLinkage:
-    machine, last = stored.machine, np.arange(stored.n - k, stored.n - 1)
-    leaf = Distributed(machine, labels(machine, stored.manifest, stored.checked, Cut(k)))
-    edges, weights = (Distributed(machine, stored.checked(key)).take(last) for key in (EDGES, WEIGHTS))
-    merges = linkage_of(leaf.take(edges.ravel()).reshape(-1, 2), weights)
-    return SingleLinkage(merges, reduce_by_key(machine, np.arange(k), np.bincount(leaf.local, minlength=k), np.add))
+    """The k clusters that the heaviest edges part, and how those edges join them."""
+    machine = stored.machine
+    heaviest = np.arange(stored.n - k, stored.n - 1)
+    cluster_of_row = Distributed(machine, labels(machine, stored.manifest, stored.checked, Cut(k)))
+    edges = Distributed(machine, stored.checked(EDGES)).take(heaviest)
+    weights = Distributed(machine, stored.checked(WEIGHTS)).take(heaviest)
+    merges = linkage_of(cluster_of_row.take(edges.ravel()).reshape(-1, 2), weights)
+    sizes = reduce_by_key(machine, np.arange(k), np.bincount(cluster_of_row.local, minlength=k), np.add)
+    return SingleLinkage(merges, sizes)

@@ -37,8 +37,10 @@ def page(name: str, manifest: Mapping[str, Any], facts: Facts) -> str:
     lines.setdefault("audit", "none. A run with --audit 1000 bounds how far the tree is from the exact one")
     summary = "".join(f"<dt>{escape(key)}</dt><dd>{escape(text)}</dd>" for key, text in lines.items())
     with matplotlib.style.context("default"):
-        drawings, clusters = "".join(_drawings(manifest, facts)), _clusters(manifest, facts)
-    drawings = drawings and f'<h2>Tree and tour</h2><div class="pair">{drawings}</div>'
+        drawings = "".join(_drawings(manifest, facts))
+        clusters = _clusters(manifest, facts)
+    if drawings:
+        drawings = f'<h2>Tree and tour</h2><div class="pair">{drawings}</div>'
     return f"""{_HEAD}<title>mpimst: {escape(name)}</title></head><body>
 <h1>mpimst: {escape(name)}</h1><dl>{summary}</dl>
 <h2>Clusters</h2>{clusters}{drawings}
@@ -48,8 +50,9 @@ def page(name: str, manifest: Mapping[str, Any], facts: Facts) -> str:
 
 
 def _clusters(manifest: Mapping[str, Any], facts: Facts) -> str:
-    weights = "The tree's edge weights, heaviest first. A step down after k - 1 edges means k well-parted groups."
-    weights, top = _figure(plots.lengths(facts, manifest["n"]), weights), facts.top
+    caption = "The tree's edge weights, heaviest first. A step down after k - 1 edges means k well-parted groups."
+    weights = _figure(plots.lengths(facts, manifest["n"]), caption)
+    top = facts.top
     if not isinstance(top, Topics):
         merges = _figure(plots.dendrogram(top), f"The top of single linkage: its last {len(top.merges)} merges.")
         hint = "A run with --neighbours 15 adds clusters by average linkage, which suits embeddings, and their map."
@@ -75,12 +78,13 @@ def _largest(topics: Topics) -> Iterator[str]:
 
 def _drawings(manifest: Mapping[str, Any], facts: Facts) -> Iterator[str]:
     where = " On the two principal axes of a sample." if manifest["d"] > 2 else ""
-    edges, stops = (f"One {unit} in {facts.step:,} of the" if facts.step > 1 else "The" for unit in ("edge", "stop"))
+    tree = f"One edge in {facts.step:,} of the tree" if facts.step > 1 else "The tree"
+    tour = f"One city in {facts.step:,} of the tour" if facts.step > 1 else "The tour"
     if facts.tree is not None:
-        yield _figure(plots.drawing(facts.tree, "viridis_r"), f"{edges} tree, darker where it is heavier.{where}")
+        yield _figure(plots.drawing(facts.tree, "viridis_r"), f"{tree}, darker where it is heavier.{where}")
     if facts.tour is not None:
-        legs = np.stack([facts.tour, np.roll(facts.tour, -1, axis=0)], axis=1)
-        yield _figure(plots.drawing(legs, "turbo"), f"{stops} tour, from blue at its start to red at its end.{where}")
+        tour_edges = np.stack([facts.tour, np.roll(facts.tour, -1, axis=0)], axis=1)
+        yield _figure(plots.drawing(tour_edges, "turbo"), f"{tour}, from blue at its start to red at its end.{where}")
 
 
 def _figure(png: bytes, caption: str) -> str:
@@ -90,14 +94,15 @@ def _figure(png: bytes, caption: str) -> str:
 
 def _stages(manifest: Mapping[str, Any]) -> Iterator[str]:
     """A bar is a part of the total, or of the budget."""
-    stages, budget = stages_and_total(manifest), manifest["memory_budget"]
+    stages = stages_and_total(manifest)
+    budget = manifest["memory_budget"]
     wholes = stages[-1] | {"memory_peak": budget}
     forms = {"rounds": "{:,}".format, "bytes": format_size, "memory_peak": format_size, "seconds": "{:.2f} s".format}
     titles = "stage", "rounds", "traffic", f"peak memory, of {format_size(budget)}", "time"
     yield f"<tr>{''.join(f'<th>{escape(title)}</th>' for title in titles)}</tr>"
     for stage in stages:
-        cells = (
+        entries = (
             f'<td style="--part: {stage[key] / (wholes[key] or 1):.1%}">{escape(form(stage[key]))}</td>'
             for key, form in forms.items()
         )
-        yield f"<tr><th>{escape(str(stage['name']))}</th>{''.join(cells)}</tr>"
+        yield f"<tr><th>{escape(str(stage['name']))}</th>{''.join(entries)}</tr>"

@@ -22,23 +22,26 @@ def colour(place: int) -> str:
 
 
 def cluster_map(topics: Topics) -> bytes:
-    axes, xy = Figure((9.6, 7.2)).add_axes((0, 0, 1, 1)), topics.dots["xy"]
+    axes = Figure((9.6, 7.2)).add_axes((0, 0, 1, 1))
+    xy = topics.dots["xy"]
     labels, inverse = np.unique(topics.dots["label"], return_inverse=True)
     places = {label: place for place, label in enumerate(topics.largest["label"].tolist())}
     colours = to_rgba_array([colour(places.get(label, len(places) + label)) for label in labels.tolist()])
     axes.scatter(xy[:, 0], xy[:, 1], c=colours[inverse], s=np.clip(60_000 / len(xy), 3, 40), linewidths=0, alpha=0.8)
-    plate = {"boxstyle": "round,pad=0.15", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
+    label_box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "alpha": 0.8, "linewidth": 0}
     for label in places:
-        if len(own := xy[topics.dots["label"] == label]):
+        own = xy[topics.dots["label"] == label]
+        if len(own):  # the label goes on the dot that is nearest to their median
             x, y = own[np.square(own - np.median(own, axis=0)).sum(axis=1).argmin()]
-            axes.text(x, y, str(label), ha="center", va="center", fontsize=9, bbox=plate)
+            axes.text(x, y, str(label), ha="center", va="center", fontsize=9, bbox=label_box)
     axes.margins(0.03)
     axes.set_axis_off()
     return _png(axes)
 
 
 def cluster_dendrogram(topics: Topics) -> bytes:
-    axes, gaps = _axes(), topics.merges[:, 2]
+    axes = _axes()
+    gaps = topics.merges[:, 2]
     order = _branches(axes, topics.merges, gaps.min(initial=1) / 2)
     axes.set_xticks(range(len(order)), list(map(str, topics.largest["label"][order])), rotation=90, fontsize=8)
     axes.scatter(range(len(order)), [gaps.min(initial=1) / 2] * len(order), c=list(map(colour, order)), zorder=3)
@@ -47,10 +50,12 @@ def cluster_dendrogram(topics: Topics) -> bytes:
 
 
 def dendrogram(top: SingleLinkage) -> bytes:
-    axes, heights = _axes(), top.merges[:, 2]
+    axes = _axes()
+    heights = top.merges[:, 2]
     order = _branches(axes, top.merges, 0)
-    if len(heights) and (low := heights[0]) < heights[-1] < 4 * low:  # or the merges would crowd at the top
-        axes.set_ylim(max(low - (heights[-1] - low) / 4, 0), heights[-1] + (heights[-1] - low) / 20)
+    if len(heights) and heights[0] < heights[-1] < 4 * heights[0]:  # from 0, the merges would crowd at the top
+        span = heights[-1] - heights[0]
+        axes.set_ylim(max(heights[0] - span / 4, 0), heights[-1] + span / 20)
     axes.set_xticks(range(len(order)), [f"{size:,}" for size in top.sizes[order]], rotation=90, fontsize=8)
     axes.set(xlabel="points in the cluster", ylabel="weight")
     return _png(axes)
@@ -58,11 +63,13 @@ def dendrogram(top: SingleLinkage) -> bytes:
 
 def _branches(axes: Axes, merges: Array, ground: float) -> list[int]:
     """Draw a linkage matrix, and return its leaves from left to right."""
-    count, pairs = len(merges) + 1, merges[:, :2].astype(int).tolist()
-    members, heights = [[leaf] for leaf in range(count)], [ground] * count + merges[:, 2].tolist()
+    count = len(merges) + 1
+    pairs = merges[:, :2].astype(int).tolist()
+    members = [[leaf] for leaf in range(count)]
+    heights = [ground] * count + merges[:, 2].tolist()
     for a, b in pairs:
         members.append(members[a] + members[b])
-    x = np.argsort(members[-1]).astype(float).tolist()
+    x = np.argsort(members[-1]).astype(float).tolist()  # of each node; a merge lies midway between its two
     for (a, b), height in zip(pairs, heights[count:], strict=True):
         axes.plot([x[a], x[a], x[b], x[b]], [heights[a], height, height, heights[b]], color=_INK, linewidth=1.2)
         x.append((x[a] + x[b]) / 2)
@@ -71,7 +78,7 @@ def _branches(axes: Axes, merges: Array, ground: float) -> list[int]:
 
 def lengths(facts: Facts, n: int) -> bytes:
     axes = _axes()
-    axes.semilogx(n - 1 - facts.places, facts.weights, color=_INK, marker="." if n < 100 else "")
+    axes.semilogx(n - 1 - facts.edge_numbers, facts.weights, color=_INK, marker="." if n < 100 else "")
     axes.set(xlabel="edges that weigh at least this", ylabel="weight", xlim=(0.9, max(n, 10)))
     axes.grid(alpha=0.3)
     return _png(axes)
@@ -96,7 +103,8 @@ def _axes() -> Axes:
 
 
 def _png(axes: Axes) -> bytes:
-    image, figure = io.BytesIO(), axes.figure
+    image = io.BytesIO()
+    figure = axes.figure
     assert isinstance(figure, Figure)
     figure.savefig(image, format="png", dpi=100, metadata={"Software": None})
     return image.getvalue()
