@@ -358,7 +358,7 @@ class HDBSCAN(_Clusterer):
         self.labels_ = found.labels
         self.probabilities_ = found.strengths
         self._samples = samples
-        self._levels = found.levels
+        self._levels = found.exit_weights
         self._births = found.births
         return min(2 * samples, len(rows))
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpimst.arrays import Array, Bools, Floats, Ints
+from mpimst.arrays.indices import InputRows
 from mpimst.base.errors import InputError
 from mpimst.cluster.clumps import NO_NEIGHBOUR, Clumps, RowTree, clump_lists, exact_clumps, near_clumps, row_tree
 from mpimst.cluster.islands import islands
@@ -32,7 +33,7 @@ _BYTES_FOR_A_NEIGHBOUR = 36
 # Without k, merging stops early, at the first resolution, and the moves dissolve what is no cluster at the second.
 _MERGING_RESOLUTION = 3
 _MOVING_RESOLUTION = 1.5
-_LEAST_NODES = 8  # in a cluster without k; or half of a list of neighbours, if that is less
+_LEAST_NODES = 8  # in a cluster without k; or half of a neighbour list, if that is less
 _LEAST_SHARE = 1 / 10  # of the average cluster's volume, in a cluster with k
 _LEAST_LEFT = 1 / 10  # of a cluster's volume after the moves, with k
 _LEAK = 0.02  # see `Goal`
@@ -45,7 +46,7 @@ class RowGraph(NamedTuple):
     graph: LinkGraph
     node_of_row: Distributed
     is_first: Bools  # for each local row, whether it is its node's first
-    tree_edges: Ints  # (edges, 2) rows, without those between islands
+    tree_edges: InputRows  # (edges, 2), without those between islands
     neighbours: int
 
     def of_rows(self, values: Array) -> Array:
@@ -78,7 +79,7 @@ def row_graph(
     if k and k > distinct:
         raise InputError(f"k is {k}, and there are only {distinct:,} distinct rows")
 
-    # A run stores its clumps, with lists of their own, if they crowd the lists of the rows.
+    # A run stores its clumps, with neighbour lists of their own, if they crowd those of the rows.
     has_own_lists = bool(manifest.get("clumps"))
     if has_own_lists:
         clumps = Clumps.of(machine, reshared(machine, read(CLUMPS), len(tree.first_equal.local)))
@@ -150,16 +151,16 @@ def node_clusters(rows: RowGraph, k: int | None = None, least_rows: int | None =
     if least_rows:
         goal = goal._replace(least_volume=0, least_rows=least_rows)
 
-    levels, top, last_gap = merged(graph, rows.tree(), goal)
+    layers, top, last_gap = merged(graph, rows.tree(), goal)
     if top.count > MOST_CLUSTERS:
-        return by_first_rows(machine, refined(machine, levels, top.ids(), None))
+        return by_first_rows(machine, refined(machine, layers, top.ids(), None))
 
     if k:
         volumes = totals(machine, top.ids(), top.volumes, top.count).astype(np.float64)
         rules = MoveRules(1 / last_gap, _LEAST_LEFT * volumes, goal.least_rows)
     else:
         rules = MoveRules(_MOVING_RESOLUTION / volume, np.zeros(top.count), 0)
-    labels = refined(machine, levels, top.ids(), rules)
+    labels = refined(machine, layers, top.ids(), rules)
     labels = refined(machine, *merged_within(graph, labels), rules)
     labels = by_first_rows(machine, labels)
     return labels if k else _without_remnants(rows, labels, goal)
@@ -170,8 +171,8 @@ def _without_remnants(rows: RowGraph, labels: Ints, goal: Goal) -> Ints:
     machine = rows.graph.machine
     count = int(machine.each(labels.max(initial=0)).max()) + 1
     tree = rows.tree(Distributed(machine, rows.of_rows(labels)))
-    levels, top, _ = merged(contracted(rows.graph, labels, count), tree, goal._replace(widest_gap=0))
-    merged_into = Distributed(machine, refined(machine, levels, top.ids(), None))
+    layers, top, _ = merged(contracted(rows.graph, labels, count), tree, goal._replace(widest_gap=0))
+    merged_into = Distributed(machine, refined(machine, layers, top.ids(), None))
     return by_first_rows(machine, merged_into.take(labels))
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimst.arrays import Array, Bools, Floats, Ints
+from mpimst.arrays.indices import InputRows
 from mpimst.cluster.components import components
 from mpimst.cluster.naming import by_first_rows
 from mpimst.mpc.batches import batches
@@ -30,13 +31,13 @@ _FEWEST_GAPS = 128
 _MOST_IN_LARGE = 5
 
 NO_NEIGHBOUR = -1
-_BYTES_TO_RELABEL = 96  # for each entry of a batch of lists: its look-up, and the sorts that find repeats
+_BYTES_TO_RELABEL = 96  # for each entry of a batch of neighbour lists: its look-up, and the sorts that find repeats
 
 
 class RowTree(NamedTuple):
     """A result's tree, as the clustering reads it."""
 
-    edges: Ints  # (edges, 2): this rank's share, lightest first over all ranks
+    edges: InputRows  # (edges, 2): this rank's share, lightest first over all ranks
     lengths: Distributed  # of those; under the cosine, chords between unit rows
     first_equal: Distributed  # for each row, an earlier row at no distance, or else the row itself
 
@@ -61,7 +62,9 @@ class Clumps(NamedTuple):
         return cls(of_row, is_first, int(machine.each(is_first.sum()).sum()))
 
 
-def row_tree(machine: Machine, rows: int, edges: Ints, lengths: Floats, indices: Ints, distances: Floats) -> RowTree:
+def row_tree(
+    machine: Machine, rows: int, edges: InputRows, lengths: Floats, indices: InputRows, distances: Floats
+) -> RowTree:
     """From any shares of a result's datasets, for a rank that is to have `rows` of the rows."""
     beyond_all = np.iinfo(np.int64).max
     least_equal = indices.min(axis=1, where=distances == 0, initial=beyond_all)
@@ -123,10 +126,12 @@ def _usual_gap(lengths: Distributed, longest: float) -> float:
         return 0.0
     start = max(stop - max(_FEWEST_GAPS, math.isqrt(stop - zeros)), zeros)
     gap = median(start, stop)
-    while (lower := count_within(_NEAR * gap)) < start:
+    while True:
+        lower = count_within(_NEAR * gap)
+        if lower >= start:
+            return gap
         start = lower
         gap = median(start, stop)
-    return gap
 
 
 def _components_within(machine: Machine, tree: RowTree, radius: float) -> Ints:
@@ -158,16 +163,16 @@ def _longest_and_leaving(machine: Machine, tree: RowTree, component: Ints) -> tu
 
 
 def clump_lists(clump_of: Distributed, owners: Ints, lists: Array) -> Array:
-    """Lists of neighbours as lists of other clumps, each once, nearest first, and filled up with NO_NEIGHBOUR.
+    """Neighbour lists as lists of other clumps, each once, nearest first, and filled up with NO_NEIGHBOUR.
 
-    clump_of: the clump of each id that `lists` may hold.
+    clump_of: the clump of each input row, or each position, that `lists` may hold.
     owners: the clump whose list each is.
     """
     relabelled = np.empty(lists.shape, np.int32)
     for batch in batches(clump_of.machine, len(lists), lists.shape[1] * _BYTES_TO_RELABEL, "linking clumps"):
-        ids = lists[batch].astype(np.int64)
-        clumps = clump_of.take(ids.clip(0).ravel()).reshape(ids.shape)
-        is_dropped = (ids == NO_NEIGHBOUR) | (clumps == owners[batch, None]) | _is_repeat(clumps)
+        entries = lists[batch].astype(np.int64)
+        clumps = clump_of.take(entries.clip(0).ravel()).reshape(entries.shape)
+        is_dropped = (entries == NO_NEIGHBOUR) | (clumps == owners[batch, None]) | _is_repeat(clumps)
         clumps[is_dropped] = NO_NEIGHBOUR
         relabelled[batch] = np.take_along_axis(clumps, np.argsort(is_dropped, axis=1, kind="stable"), axis=1)
     return relabelled

@@ -1,7 +1,7 @@
 """Islands: groups of rows that lie far apart. No cluster of average linkage spans two, however small they are.
 
 The neighbour graph cannot show them. It knows ranks and no lengths, and a group of fewer rows than neighbours lists
-strangers at any distance. In the tree they are plain: its sorted lengths jump.
+unrelated rows at any distance. In the tree they are plain: its sorted lengths jump.
 """
 
 from typing import NamedTuple
@@ -44,13 +44,15 @@ def islands(machine: Machine, tree: RowTree, clumps: Clumps, k: int | None, leas
     longer = longest[1:]
     is_jump = (shorter > 0) & (longer / _JUMP >= shorter)
 
-    for shore in shorter[is_jump]:  # the finest division first
-        pieces = _pieces(machine, tree, clumps, shore)
+    for widest_within in shorter[is_jump]:  # the finest division first
+        pieces = _pieces(machine, tree, clumps, widest_within)
         is_island = _islands_among(pieces, k, least_rows)
         if is_island is not None:
-            bridges = tree.edges[tree.lengths.local > shore]
-            bridges = machine.allgather(Distributed(machine, pieces.of_row).take(bridges.ravel()).reshape(-1, 2))
-            return components(machine.alone(), np.arange(len(is_island)), bridges, is_island)[pieces.of_row]
+            between_pieces = tree.edges[tree.lengths.local > widest_within]
+            between_pieces = machine.allgather(
+                Distributed(machine, pieces.of_row).take(between_pieces.ravel()).reshape(-1, 2)
+            )
+            return components(machine.alone(), np.arange(len(is_island)), between_pieces, is_island)[pieces.of_row]
 
     if k and 2 <= k <= len(longest) and 0 < longest[-k] <= longest[1 - k] / _JUMP_AT_K:
         pieces = _pieces(machine, tree, clumps, longest[-k])
@@ -59,9 +61,9 @@ def islands(machine: Machine, tree: RowTree, clumps: Clumps, k: int | None, leas
     return None
 
 
-def _pieces(machine: Machine, tree: RowTree, clumps: Clumps, shore: float) -> _Pieces:
-    """Of the tree without the edges that are longer than `shore`."""
-    component = components(machine, tree.first_equal.ids(), tree.edges[tree.lengths.local <= shore])
+def _pieces(machine: Machine, tree: RowTree, clumps: Clumps, widest_within: float) -> _Pieces:
+    """Of the tree without the edges that are longer than `widest_within`."""
+    component = components(machine, tree.first_equal.ids(), tree.edges[tree.lengths.local <= widest_within])
     piece_of_row, count = numbered(machine, component)
     counted = np.stack([np.ones(len(piece_of_row), np.int64), tree.is_distinct, clumps.is_first], axis=1)
     return _Pieces(piece_of_row, *totals(machine, piece_of_row, counted, count).T)
@@ -72,7 +74,7 @@ def _islands_among(pieces: _Pieces, k: int | None, least_rows: int) -> Bools | N
     is_group = (pieces.distinct > 1) & (pieces.rows >= least_rows)
     # A tight group is a single clump, like the near copies of an outlier. It counts only if the groups are just as many
     # as k asks for; or without k, if they are not simply the clumps themselves.
-    tight_ones_count = is_group.sum() == k if k else 2 * len(is_group) <= pieces.clumps.sum()
+    tight_ones_count = (is_group.sum() == k) if k else (2 * len(is_group) <= pieces.clumps.sum())
     if tight_ones_count:
         is_island = is_group
         size = pieces.distinct

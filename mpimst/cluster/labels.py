@@ -7,6 +7,7 @@ from typing import Any
 
 from mpimst.arrays import Ints, records
 from mpimst.arrays.hashing import Rng
+from mpimst.arrays.indices import as_input_rows
 from mpimst.base.errors import InputError
 from mpimst.base.options import LINKAGES, whole_number
 from mpimst.cluster import average
@@ -23,12 +24,15 @@ from mpimst.store.manifest import ARCS, EDGES, WEIGHTS, Datasets, layouts, requi
 
 @dataclass(frozen=True)
 class Cut:
-    k: int | None = None
-    distance: float | None = None
-    min_cluster_size: int | None = None
+    """What the user asks for. Single linkage takes exactly one of the first three."""
+
+    k: int | None = None  # so many clusters
+    distance: float | None = None  # cut the edges that weigh more
+    min_cluster_size: int | None = None  # under single linkage, HDBSCAN's clusters
     linkage: str = "single"
 
     def check(self, manifest: Mapping[str, Any]) -> None:
+        """Raise InputError unless this can be asked of the result."""
         given = sum(value is not None for value in (self.k, self.distance, self.min_cluster_size))
         if not isinstance(self.linkage, str) or self.linkage not in LINKAGES:
             raise InputError(f"linkage is {self.linkage!r}, and must be {' or '.join(map(repr, LINKAGES))}")
@@ -55,20 +59,27 @@ class Cut:
 
 
 def labels(machine: Machine, manifest: Mapping[str, Any], read: Datasets, cut: Cut) -> Ints:
-    """For an even share of the points. A result without an Euler tour gets one first, if the cut needs it."""
+    """The label of each input row in this rank's even share. Noise is -1."""
     n = int(manifest["n"])
+    k = None if cut.k is None else int(cut.k)
+    least_rows = None if cut.min_cluster_size is None else int(cut.min_cluster_size)
+
     if cut.linkage == "average":
-        k = None if cut.k is None else int(cut.k)
-        least_rows = None if cut.min_cluster_size is None else int(cut.min_cluster_size)
         rows = average.row_graph(machine, manifest, read, k, least_rows)
         found = rows.of_rows(average.node_clusters(rows, k, least_rows))
-        return reshared(machine, found, len(range(*own_range(machine, n))))
-    edges = read(EDGES)
-    if cut.min_cluster_size is not None:
-        return dense_clusters(machine, n, edges, read(WEIGHTS), min(int(cut.min_cluster_size), n + 1)).labels
-    arcs = (
-        read(ARCS) if ARCS in layouts(manifest) else euler_tour(machine, Tree(records(ends=edges)), n, "join", Rng(0))
-    )
-    if cut.k is None:
-        return pieces_without(machine, n, arcs, edges[read(WEIGHTS) > float(cut.distance or 0)])
-    return pieces_without(machine, n, arcs, edges[index(machine, len(edges)) >= n - int(cut.k)])
+        first, last = own_range(machine, n)
+        return reshared(machine, found, last - first)
+
+    edges = as_input_rows(read(EDGES))
+    if least_rows is not None:
+        return dense_clusters(machine, n, edges, read(WEIGHTS), min(least_rows, n + 1)).labels
+
+    if ARCS in layouts(manifest):
+        arcs = as_input_rows(read(ARCS))
+    else:  # the run stopped after the tree
+        arcs = as_input_rows(euler_tour(machine, Tree(records(ends=edges)), n, "join", Rng(0)))
+    if k is None:
+        cut_edges = edges[read(WEIGHTS) > float(cut.distance or 0)]
+    else:
+        cut_edges = edges[index(machine, len(edges)) >= n - k]  # the k - 1 heaviest
+    return pieces_without(machine, n, arcs, cut_edges)

@@ -1,9 +1,14 @@
-"""A map of the rows, laid out from the neighbour graph."""
+"""A map of the rows for the report, laid out from the neighbour graph.
+
+The graph is merged into at most GROUPS groups, which rank 0 lays out by forces. Each row that is drawn then lies
+among the groups of its neighbours. Rounds and memory are those of `merging.merged`.
+"""
 
 import numpy as np
 
 from mpimst.arrays import Floats, Ints, Records, order_by, ranges, records
 from mpimst.arrays.hashing import Rng
+from mpimst.arrays.indices import InputRows
 from mpimst.cluster.average import RowGraph
 from mpimst.cluster.layout_loops import relax
 from mpimst.cluster.linkage import on_first_rank
@@ -12,51 +17,63 @@ from mpimst.cluster.merging import Goal, merged
 from mpimst.mpc.distributed import Distributed
 
 GROUPS = 3000  # that are laid out, at most
-_LINKS, _STRANGERS = 12, 5  # of a group, and for each of those links
-_SMOOTHINGS, _EPOCHS, _SPREAD = 60, 200, 4
+# These change only how the picture looks.
+_LINKS = 12  # of a group, or of a row
+_NEGATIVE_SAMPLES = 5  # for each link in an epoch
+_EPOCHS = 200
+_SMOOTHINGS = 60  # of the start
+_SPREAD = 4  # the start's standard deviation
 
 
-def mapped(rows: RowGraph, drawn: Ints, neighbours: Ints) -> Floats:
-    """The places of the rows `drawn`. Rank 0 lays out groups, and a row lies among those of its `neighbours`."""
+def mapped(rows: RowGraph, drawn: InputRows, neighbours: InputRows) -> Floats:
+    """The (drawn, 2) coordinates of this rank's rows `drawn`, whose neighbour lists are `neighbours`."""
     machine = rows.graph.machine
-    levels, top, _ = merged(rows.graph, rows.tree(), Goal(GROUPS))
-    groups = top.ids()
-    for level in reversed(levels):
-        groups = Distributed(machine, groups).take(level.merged_into.local)
-    group_of_row = Distributed(machine, rows.of_rows(groups))
+    layers, top, _ = merged(rows.graph, rows.tree(), Goal(GROUPS))
+    group_of_node = top.ids()
+    for layer in reversed(layers):
+        group_of_node = Distributed(machine, group_of_node).take(layer.merged_into.local)
+    group_of_row = Distributed(machine, rows.of_rows(group_of_node))
+
     links = on_first_rank(machine, _heaviest_links(top))
-    places = Distributed(machine, np.empty((0, 2)) if machine.rank else _laid_out(links, top.count))
-    around = np.column_stack([drawn, neighbours[:, :_LINKS]])
-    found = places.take(group_of_row.take(around.ravel())).reshape(*around.shape, 2)
+    xy_of_group = Distributed(machine, _laid_out(links, top.count) if machine.rank == 0 else np.empty((0, 2)))
+
+    around = np.column_stack([drawn, neighbours[:, :_LINKS]])  # each row, and then its nearest
+    xy = xy_of_group.take(group_of_row.take(around.ravel())).reshape(*around.shape, 2)
     # A neighbour that the map has put far away counts for little, or rows would be strewn between the clusters.
-    weights = rank_weights(around.shape[1]) / (1 + np.square(found - found[:, :1]).sum(axis=2))
-    return (found * weights[..., None]).sum(axis=1) / weights.sum(axis=1, keepdims=True)
+    weights = rank_weights(around.shape[1]) / (1 + np.square(xy - xy[:, :1]).sum(axis=2))
+    return (xy * weights[..., None]).sum(axis=1) / weights.sum(axis=1, keepdims=True)
 
 
 def _heaviest_links(graph: LinkGraph) -> Records:
+    """The `ends` of each local node's heaviest links, and their `pull`: their weight over that of its very heaviest."""
     starts, targets, weights = graph.links
     degrees = np.diff(starts)
     sources = graph.ids().repeat(degrees)
-    kept = order_by(sources, -weights, targets)[ranges(starts[:-1], degrees.clip(max=_LINKS))]
-    heaviest = weights[kept[np.searchsorted(sources[kept], sources[kept])]]
+    heaviest_first = order_by(sources, -weights, targets)
+    kept = heaviest_first[ranges(starts[:-1], degrees.clip(max=_LINKS))]
+    first_of_source = np.searchsorted(sources[kept], sources[kept])
+    heaviest = weights[kept[first_of_source]]
     return records(ends=np.stack([sources[kept], targets[kept]], axis=1), pull=weights[kept] / heaviest)
 
 
 def _laid_out(links: Records, count: int) -> Floats:
-    rng, ids = Rng(0).derive("map"), np.arange(len(links) * _STRANGERS)
-    ends, pulls = np.ascontiguousarray(links["ends"]), np.ascontiguousarray(links["pull"])
-    places = _SPREAD * _smoothed(rng.normal(np.arange(2 * count)).reshape(-1, 2), ends, pulls)
+    """The (count, 2) coordinates of a whole graph's nodes. Local."""
+    rng = Rng(0).derive("map")
+    draws = np.arange(len(links) * _NEGATIVE_SAMPLES)
+    ends = np.ascontiguousarray(links["ends"])
+    pulls = np.ascontiguousarray(links["pull"])
+    xy = _SPREAD * _smoothed(rng.normal(np.arange(2 * count)).reshape(-1, 2), ends, pulls)
     for epoch in range(_EPOCHS):
-        strangers = (rng.derive(epoch).bits(ids) % count).astype(np.int64).reshape(-1, _STRANGERS)
-        relax(ends, pulls, strangers, 1 - epoch / _EPOCHS, places)
-    return places
+        negatives = (rng.derive(epoch).bits(draws) % count).astype(np.int64).reshape(-1, _NEGATIVE_SAMPLES)
+        relax(ends, pulls, negatives, 1 - epoch / _EPOCHS, xy)
+    return xy
 
 
-def _smoothed(places: Floats, ends: Ints, pulls: Floats) -> Floats:
+def _smoothed(xy: Floats, ends: Ints, pulls: Floats) -> Floats:
     """A start in which linked nodes lie together: noise, averaged along the links again and again."""
-    weights = 1 + np.bincount(ends[:, 0], pulls, len(places))
+    weights = 1 + np.bincount(ends[:, 0], pulls, len(xy))
     for _ in range(_SMOOTHINGS):
-        for axis in places.T:
+        for axis in xy.T:
             axis[:] = (axis + np.bincount(ends[:, 0], pulls * axis[ends[:, 1]], len(axis))) / weights
             axis[:] = (axis - axis.mean()) / (axis.std() or 1)
-    return places
+    return xy

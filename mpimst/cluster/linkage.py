@@ -8,25 +8,29 @@ from mpimst.base.units import MIB, format_size
 from mpimst.cluster.linkage_loops import link
 from mpimst.mpc.machine import Machine
 
-BYTES_FOR_A_POINT = 200
+BYTES_FOR_A_POINT = 200  # on rank 0: a measured peak, with a margin
 LINKAGE = "the linkage matrix"
 
 
 def linkage_of(edges: Ints, weights: Floats) -> Floats:
-    """SciPy's matrix, for a whole tree's edges in order. Local."""
-    merges, edges = np.empty((len(edges), 4)), np.ascontiguousarray(edges)
+    """SciPy's (n - 1, 4) matrix, for all of a tree's edges, lightest first. Local."""
+    edges = np.ascontiguousarray(edges)
+    n = len(edges) + 1
+    merges = np.empty((n - 1, 4))
     merges[:, 2] = weights
-    inside = edges.min(initial=0) >= 0 and edges.max(initial=0) <= len(edges)
-    if not inside or link(edges, np.arange(2 * len(edges) + 1), merges) < len(edges):
+    is_in_range = edges.min(initial=0) >= 0 and edges.max(initial=0) < n  # the kernel checks no index
+    if not is_in_range or link(edges, np.arange(2 * n - 1), merges) < n - 1:
         raise InputError("the result's edges are not a tree")
     return merges
 
 
 def linkage(machine: Machine, edges: Ints, weights: Floats) -> Floats:
-    """Whole on rank 0, and empty on the others."""
+    """The matrix of a distributed tree: whole on rank 0, and empty on the others. Two rounds."""
     total = int(machine.each(len(edges)).sum())
-    if machine.rank == 0 and (need := machine.budget.need(total * BYTES_FOR_A_POINT)) > machine.budget.limit:
-        raise no_room_for_all(machine, total, LINKAGE, need + 2 * MIB)
+    if machine.rank == 0:
+        need = machine.budget.need(total * BYTES_FOR_A_POINT)
+        if need > machine.budget.limit:  # the budget that is named has a margin, since `need` includes what is in use
+            raise no_room_for_all(machine, total, LINKAGE, need + 2 * MIB)
     machine.ledger.note(f"{LINKAGE} needs all {total:,} edges on rank 0", routine=False)
     whole = on_first_rank(machine, records(ends=edges, weight=weights))
     return linkage_of(whole["ends"], whole["weight"])
@@ -38,4 +42,7 @@ def no_room_for_all(machine: Machine, edges: int, purpose: str, need: int) -> Bu
 
 
 def on_first_rank(machine: Machine, rows: Array) -> Array:
-    return machine.exchange(rows, np.where(np.arange(machine.ranks), 0, len(rows))).rows
+    """All ranks' rows in order on rank 0, and none on the others. One round."""
+    counts = np.zeros(machine.ranks, np.int64)
+    counts[0] = len(rows)
+    return machine.exchange(rows, counts).rows

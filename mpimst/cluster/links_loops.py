@@ -7,31 +7,34 @@ import numpy as np
 from mpimst.host.compiler.declare import Bools1D, Float64s1D, Int32s1D, Int64s1D, helper, kernel
 
 HEAVIEST = 2**31 - 1  # a link's weight stops here, which keeps sums the same in any order
+_GOLDEN = 0x9E3779B1  # a prime near 2^32 over the golden ratio: Knuth's multiplier for hashing
+_EMPTY = -1  # a slot of a hash table
 
 
 class Links(NamedTuple):
-    """Local node i has the links from `starts[i]` to `starts[i + 1]`."""
+    """A rank's links, as compressed sparse rows: local node i has those from `starts[i]` to `starts[i + 1]`."""
 
-    starts: Int64s1D
-    targets: Int32s1D
-    weights: Int32s1D
+    starts: Int64s1D  # (local nodes + 1,)
+    targets: Int32s1D  # (links,) the node at the far end, by its number among all nodes
+    weights: Int32s1D  # (links,)
 
 
-class Groups(NamedTuple):
+class NodeGroups(NamedTuple):
     """Group i is called `names[i]`, and has the `members` from `starts[i]` to `starts[i + 1]`."""
 
-    names: Int64s1D
-    starts: Int64s1D
-    members: Int64s1D
+    names: Int64s1D  # (groups,) the node that each is to become
+    starts: Int64s1D  # (groups + 1,)
+    members: Int64s1D  # local nodes, group after group
 
 
 @helper
 def _bin(key: int, width: int) -> int:
-    return int(np.uint32(key) // np.uint32(width))
+    return int(np.uint32(key) // np.uint32(width))  # unsigned 32-bit division is the quickest
 
 
 @kernel
 def count_bins(keys: Int32s1D, width: int, counts: Int64s1D) -> None:
+    """Add to `counts` how many keys have each value of key // width."""
     for key in keys:
         counts[_bin(key, width)] += 1
 
@@ -40,56 +43,64 @@ def count_bins(keys: Int32s1D, width: int, counts: Int64s1D) -> None:
 def into_bins(keys: Int32s1D, width: int, cursors: Int64s1D, values: Int32s1D, out: Int32s1D) -> None:
     """The values in stable order of key // width. `cursors` has where each bin starts, and is used up."""
     for i in range(len(keys)):
-        place = _bin(keys[i], width)
-        out[cursors[place]] = values[i]
-        cursors[place] += 1
+        which = _bin(keys[i], width)
+        out[cursors[which]] = values[i]
+        cursors[which] += 1
 
 
 @kernel
 def out_of_bins(keys: Int32s1D, width: int, cursors: Int64s1D, values: Int32s1D, out: Int32s1D) -> None:
     """The reverse of `into_bins`."""
     for i in range(len(keys)):
-        place = _bin(keys[i], width)
-        out[i] = values[cursors[place]]
-        cursors[place] += 1
+        which = _bin(keys[i], width)
+        out[i] = values[cursors[which]]
+        cursors[which] += 1
 
 
 @kernel
-def pick(values: Int32s1D, places: Int32s1D, out: Int32s1D) -> None:
-    """`take`, without its 64-bit copy of the places."""
-    for i in range(len(places)):
-        out[i] = values[places[i]]
+def pick(values: Int32s1D, indices: Int32s1D, out: Int32s1D) -> None:
+    """`take`, without its 64-bit copy of the indices."""
+    for i in range(len(indices)):
+        out[i] = values[indices[i]]
 
 
 @kernel
-def combine(links: Links, groups: Groups, slots: Int32s1D, out: Links) -> int:
+def combine(links: Links, groups: NodeGroups, slots: Int32s1D, out: Links) -> int:
     """Give each group one link to each target of its members but itself, of their summed weight. Returns the count.
 
-    `slots` is a hash table's room: a power of two, at least twice the most targets that a group has.
+    slots: room for a hash table with linear probing, whose length is a power of two and at least twice the most targets
+        that a group has. A slot holds a link's number among those of its group in `out`.
     """
     count = 0
     for group in range(len(groups.names)):
-        members, first, size = groups.members[groups.starts[group] : groups.starts[group + 1]], count, 0
+        members = groups.members[groups.starts[group] : groups.starts[group + 1]]
+        first = count
+
+        # A group clears and uses only as much of the table as it needs: four slots for each of its links.
+        size = 0
         for node in members:
             size += links.starts[node + 1] - links.starts[node]
         mask = 0
         while mask < 4 * size and mask < len(slots) - 1:
             mask = 2 * mask + 1
-        slots[: mask + 1] = -1
+        slots[: mask + 1] = _EMPTY
+
         for node in members:
             for link in range(links.starts[node], links.starts[node + 1]):
                 target = links.targets[link]
                 if target == groups.names[group]:
                     continue
-                slot = int(target) * 0x9E3779B1 >> 20 & mask
+                slot = ((int(target) * _GOLDEN) >> 20) & mask
                 while slots[slot] >= 0 and out.targets[first + slots[slot]] != target:
-                    slot = slot + 1 & mask
+                    slot = (slot + 1) & mask
                 if slots[slot] < 0:
-                    slots[slot], out.targets[count], out.weights[count] = count - first, target, links.weights[link]
+                    slots[slot] = count - first
+                    out.targets[count] = target
+                    out.weights[count] = links.weights[link]
                     count += 1
                 else:
-                    place = first + slots[slot]
-                    out.weights[place] = min(int(out.weights[place]) + int(links.weights[link]), HEAVIEST)
+                    known = first + slots[slot]
+                    out.weights[known] = min(int(out.weights[known]) + int(links.weights[link]), HEAVIEST)
         out.starts[group + 1] = count
     return count
 
@@ -97,7 +108,7 @@ def combine(links: Links, groups: Groups, slots: Int32s1D, out: Links) -> int:
 @helper
 def _priority(a: int, b: int) -> int:
     """Breaks ties between links: the same from both ends, and different for two links of one node."""
-    return (int(a) * 0x9E3779B1 ^ int(b) * 0x9E3779B1) & 0xFFFFFFFF
+    return ((int(a) * _GOLDEN) ^ (int(b) * _GOLDEN)) & 0xFFFFFFFF
 
 
 @kernel
@@ -106,7 +117,7 @@ def find_nearest(
 ) -> None:
     """Each node's link of least gap: the product of its ends' volumes over its weight. A node with none is left.
 
-    first: the id of local node 0.
+    first: the number of local node 0.
     far_volumes: of each link's target, or 0 if the link is not to be taken.
     leak: the part of the smaller volume that is added to each weight.
     """
@@ -144,17 +155,24 @@ def vote(
     for node in range(len(labels)):
         if not free[node]:
             continue
-        own, others = labels[node], links.targets[links.starts[node] : links.starts[node + 1]]
+        own = labels[node]
+        others = links.targets[links.starts[node] : links.starts[node + 1]]
         for i in range(len(others)):
             tally[others[i]] += links.weights[links.starts[node] + i]
+
+        # A cluster's gain is the node's weight of links into it, less what chance would give a cluster of that volume.
         price = resolution * volumes[node]
-        best, most = own, tally[own] - int(price * (totals[own] - volumes[node]))
+        best = own
+        most = tally[own] - int(price * (totals[own] - volumes[node]))
         tally[own] = 0
         for label in others:
             if tally[label]:
-                gain, tally[label] = tally[label] - int(price * totals[label]), 0
+                gain = tally[label] - int(price * totals[label])
+                tally[label] = 0  # so that each cluster is looked at once, and the next node finds zeros
+                # In a tie the node stays, or else takes the lowest label.
                 if gain > most or (gain == most and best != own and label < best):
-                    best, most = label, gain
+                    best = label
+                    most = gain
         labels[node] = best
 
 
@@ -164,4 +182,5 @@ def weigh_links(links: Links, labels: Int32s1D, inside: Int64s1D, whole: Int64s1
     for node in range(len(labels)):
         for link in range(links.starts[node], links.starts[node + 1]):
             whole[node] += links.weights[link]
-            inside[node] += links.weights[link] if links.targets[link] == labels[node] else 0
+            if links.targets[link] == labels[node]:
+                inside[node] += links.weights[link]

@@ -22,7 +22,7 @@ from mpimst.mpc.sort import Sorting
 # The constants were chosen with benchmarks/topics.py, one value for all its sets.
 _FOLLOWING = 2  # a cluster joins a merging pair if its own gap is at most so many times theirs
 _SLOW = 1 / 16  # after a step that makes less than this part of the merges allowed, all may follow
-_KEPT = 1 / 3  # a level is kept for the moves if it has at most this part of the first one's links
+_KEPT = 1 / 3  # a layer is kept for the moves if it has at most this part of the first one's links
 _DWARFED = 1 / 10  # a cluster that is too small does not wait for its turn once it has this part of the largest volume
 _LAST_STEPS = 4  # nor once there are at most so many times k clusters
 _DISTINCT = 1 / 10  # a cluster stands apart if it has less than this part of the usual share of outside links
@@ -41,13 +41,15 @@ class Goal(NamedTuple):
     leak: float = 0
 
 
-class Level(NamedTuple):
+class MergeLayer(NamedTuple):
+    """The nodes before one step of merging."""
+
     graph: LinkGraph | None  # if it is kept
-    merged_into: Distributed  # for each node, that of the next level
+    merged_into: Distributed  # for each node, that of the next layer
 
 
 class Dendrogram(NamedTuple):
-    levels: list[Level]
+    layers: list[MergeLayer]
     top: LinkGraph
     last_gap: float  # the widest in the last step along links; infinite if the links ran out
 
@@ -60,7 +62,7 @@ class _Nearest(NamedTuple):
 
 
 class TreeEdges:
-    """The edges of the tree between different nodes. They are brought up to a level only if that needs them."""
+    """The edges of the tree between different nodes. They are brought up to a layer only if that needs them."""
 
     def __init__(self, machine: Machine, ends: Ints, node_of_row: Distributed) -> None:
         self._ends = ends
@@ -68,7 +70,7 @@ class TreeEdges:
         self.renamings = [node_of_row]  # that the ends have still to go through
 
     def nearest(self, graph: LinkGraph) -> _Nearest:
-        """By each node's lightest edge, whose place in the tree's order stands for its gap."""
+        """By each node's lightest edge, whose number in the tree's order stands for its gap."""
         while self.renamings:
             ends = self.renamings.pop(0).take(self._ends.ravel()).reshape(-1, 2)
             is_between = ends[:, 0] != ends[:, 1]
@@ -81,10 +83,10 @@ class TreeEdges:
 def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
     """Merge until the goal is met. About 35 rounds a step, and 10 to 40 steps.
 
-    Memory: the first graph, one more as it is built, and the levels that are kept.
+    Memory: the first graph, one more as it is built, and the layers that are kept.
     """
     machine = graph.machine
-    levels = _Levels(graph)
+    layers = _MergeLayers(graph)
     last_gap = math.inf
     is_slow = False
     has_families = False
@@ -126,19 +128,19 @@ def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
             last_gap = widest if has_links else math.inf
         is_slow = graph.count - count < _SLOW * allowed
 
-        tree.renamings.append(levels.add(graph, renamed))
+        tree.renamings.append(layers.add(graph, renamed))
         far = crossing.fetch(renamed)
         del crossing, nearest
         contraction = Contraction.of(graph, renamed, far, count)
         del graph, far
         graph = contraction.finish()
-    return Dendrogram(levels.levels, graph, last_gap)
+    return Dendrogram(layers.layers, graph, last_gap)
 
 
-def merged_within(graph: LinkGraph, labels: Ints) -> tuple[list[Level], Ints]:
-    """Merge anew, but only inside the clusters `labels`. Returns the levels, and the cluster of each top node."""
+def merged_within(graph: LinkGraph, labels: Ints) -> tuple[list[MergeLayer], Ints]:
+    """Merge anew, but only inside the clusters `labels`. Returns the layers, and the cluster of each top node."""
     machine = graph.machine
-    levels = _Levels(graph)
+    layers = _MergeLayers(graph)
     while True:
         machine.ledger.note(f"regrouping {graph.count:,} groups")
         crossing = Crossing(graph)
@@ -146,9 +148,9 @@ def merged_within(graph: LinkGraph, labels: Ints) -> tuple[list[Level], Ints]:
         joins = _joining(graph, nearest, graph.count, all_follow=True)
         renamed, count = numbered(machine, roots(machine, np.where(joins, nearest.nodes, graph.ids())))
         if count == graph.count:
-            return levels.levels, labels
+            return layers.layers, labels
 
-        levels.add(graph, renamed)
+        layers.add(graph, renamed)
         far = crossing.fetch(renamed)
         del crossing, nearest
         contraction = Contraction.of(graph, renamed, far, count)
@@ -157,24 +159,27 @@ def merged_within(graph: LinkGraph, labels: Ints) -> tuple[list[Level], Ints]:
         labels = reshared(machine, labels[~joins], len(graph.volumes))  # the roots, which are numbered in order
 
 
-class _Levels:
-    """The levels so far. Only some keep their graph, so that together they take little more than the first."""
+class _MergeLayers:
+    """The layers so far. Only some keep their graph, so that together they take little more than the first."""
 
     def __init__(self, first: LinkGraph) -> None:
-        self.levels: list[Level] = []
+        self.layers: list[MergeLayer] = []
         self._most_links = _KEPT * first.count_links()
         self._most_nodes = first.count
 
     def add(self, graph: LinkGraph, renamed: Ints) -> Distributed:
-        is_kept = not self.levels or (graph.count <= self._most_nodes and graph.count_links() <= self._most_links)
+        is_kept = not self.layers or (graph.count <= self._most_nodes and graph.count_links() <= self._most_links)
         if is_kept:
             self._most_nodes = graph.count // 2
-        self.levels.append(Level(graph if is_kept else None, Distributed(graph.machine, renamed)))
-        return self.levels[-1].merged_into
+        self.layers.append(MergeLayer(graph if is_kept else None, Distributed(graph.machine, renamed)))
+        return self.layers[-1].merged_into
 
 
 def _nearest_by_links(graph: LinkGraph, crossing: Crossing, leak: float, is_open: Bools | None = None) -> _Nearest:
-    """Along all links, or those that are open."""
+    """Along all links, or those that are open.
+
+    This is not `lightest_edges`: a node's links all lie on its own rank, and their gaps are worked out as they are read.
+    """
     machine = graph.machine
     if leak:
         leak *= _outside_share(graph)
@@ -233,6 +238,6 @@ def _joining(graph: LinkGraph, nearest: _Nearest, allowed: int, all_follow: bool
         return is_ready
 
     # Among the urgent, the smallest go first.
-    turns = records(gap=np.where(stays, np.inf, gaps), waits=~is_ready, size=np.where(gaps == 0, graph.sizes, 0))
-    queue = Sorting(machine, turns, "gap", "waits", "size")
+    priorities = records(gap=np.where(stays, np.inf, gaps), waits=~is_ready, size=np.where(gaps == 0, graph.sizes, 0))
+    queue = Sorting(machine, priorities, "gap", "waits", "size")
     return is_ready & queue.reverse(index(machine, len(queue.rows)) < allowed)

@@ -11,14 +11,14 @@ from mpimst.arrays import Array, Floats, Ints
 from mpimst.arrays.hashing import Rng
 from mpimst.cluster.links import Crossing, LinkGraph
 from mpimst.cluster.links_loops import vote
-from mpimst.cluster.merging import Level
+from mpimst.cluster.merging import MergeLayer
 from mpimst.cluster.naming import totals
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 
-_SWEEPS = 10  # on a level, at most
+_SWEEPS = 10  # on a layer, at most
 _FREE = 0.7  # the part of the nodes that may move in a sweep. If all could, two neighbours might swap for ever
-_SETTLED = 1 / 1000  # the part that moves in a level's last sweep
+_SETTLED = 1 / 1000  # the part that moves in a layer's last sweep
 
 
 class MoveRules(NamedTuple):
@@ -29,13 +29,13 @@ class MoveRules(NamedTuple):
     least_rows: int
 
 
-def refined(machine: Machine, levels: list[Level], labels: Ints, rules: MoveRules | None) -> Ints:
-    """From the cluster of each local node above the levels, that of each in the first. Uses the levels up.
+def refined(machine: Machine, layers: list[MergeLayer], labels: Ints, rules: MoveRules | None) -> Ints:
+    """From the cluster of each local node above the layers, that of each in the first. Uses the layers up.
 
     Six rounds for each sweep. Without rules nothing moves.
     """
-    while levels:
-        graph, merged_into = levels.pop()
+    while layers:
+        graph, merged_into = layers.pop()
         labels = Distributed(machine, labels).take(merged_into.local)
         if graph and rules:
             machine.ledger.note(f"moving {graph.count:,} groups")

@@ -9,12 +9,12 @@ tree edges that reach into the band. That spares a cluster from paying once a po
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Array, Floats, Ints, Records, chunks, records
+from mpimst.arrays import Floats, Ints, Records, chunks, records
 from mpimst.arrays.hashing import Rng
+from mpimst.arrays.indices import Positions, as_local_indices, as_positions
 from mpimst.geometry.distances import distances, lengths_between, tile_need
 from mpimst.geometry.points import Points
 from mpimst.mpc.distributed import Distributed
@@ -24,7 +24,7 @@ from mpimst.mpc.sort import sort
 from mpimst.mpc.sums import exact_sum
 from mpimst.mpc.table import reduce_by_key
 from mpimst.mst import bottleneck
-from mpimst.mst.bottleneck import bottlenecks, histories, reaches
+from mpimst.mst.bottleneck import PointBatch, bottlenecks, histories, radii
 from mpimst.store.checkpoint import State
 from mpimst.store.stage_checkpoint import NO_STAGE_CHECKPOINT, StageCheckpoint
 
@@ -34,79 +34,81 @@ _UNSEEN = 3  # points of a kind that the sample should hold on average, and miss
 BATCH = 256  # samples, and local points, on each side of a product
 _PRODUCT_ERROR = 2e-3  # relative, and twice what `distances` promises
 
-_BYTES_FOR_A_PAIR = 100
+_BYTES_FOR_A_PAIR = 100  # of a product, with all the temporaries of `_examine`: a measured peak
 
 
 def audit(
     machine: Machine,
     points: Points,
-    ids: Ints,
+    distinct: Positions,
     edges: Records,
     samples: int,
     rng: Rng,
     checkpoint: StageCheckpoint = NO_STAGE_CHECKPOINT,
 ) -> float | None:
-    """A bound on the weight of `edges` over the exact tree's, or None if the sample supports none.
+    """A bound on the weight of the weighed tree `edges` over the exact tree's, or None if the sample supports none.
 
-    `ids` are this rank's points that repeat no other. With all of them in the sample, the bound is certain.
-    2 * samples * n * d operations. Memory: a history for each local point, and a batch of rows.
+    `distinct` are this rank's points that repeat no other. With all of them in the sample, the bound is certain.
+    Work: 2 * samples * n * d operations. Rounds: the histories', and about ten for each BATCH of samples.
+    Memory: a history for each local point, and a batch of rows.
     """
     weights = Distributed(machine, edges["weight"].copy())
-    weight = exact_sum(machine, weights.local)
-    if not weight:
+    tree_weight = exact_sum(machine, weights.local)
+    if not tree_weight:
         return 1.0
     history = Distributed(machine, histories(machine, points, edges, rng))
-    drawn = Distributed(
-        machine, sort(machine, records(lot=rng.derive("lot").uniform(ids), point=ids), "lot")["point"].copy()
-    )
-    heavier = np.append(0, 2 ** np.arange((weights.length - 1).bit_length()))  # edges above each band's top
-    tops = weights.take(weights.length - 1 - heavier)
-    moments = _Moments(len(tops) + 1)
-    if state := checkpoint.open():
+    drawn = _in_random_order(machine, distinct, rng)
+
+    # The bands, heaviest first: 0, 1, 2, 4, 8, ... edges lie above their tops. Each ends at the next one's top.
+    edges_above = np.append(0, 2 ** np.arange((weights.length - 1).bit_length()))
+    tops = weights.take(weights.length - 1 - edges_above)
+    edges_reaching_in = np.append(edges_above[1:], weights.length)
+
+    moments = _Moments(len(tops) + 1)  # a column for each band's gain, and one for the nearest neighbour's weight
+    state = checkpoint.open()
+    if state:
         moments.restore(state)
     total = min(samples, drawn.length)
     while moments.count < total:
         machine.ledger.advance("examining samples", moments.count, total)
-        sample = drawn.take(np.arange(moments.count, min(moments.count + BATCH, total)))
-        found = reduce_by_key(machine, sample, _examine(points, ids, history, sample, tops), np.maximum)
-        moments.add(np.abs(found) / weight)
+        sample = as_positions(drawn.take(np.arange(moments.count, min(moments.count + BATCH, total))))
+        found = reduce_by_key(machine, sample, _examine(points, distinct, history, sample, tops), np.maximum)
+        moments.add(np.abs(found) / tree_weight)
         checkpoint.mark(moments.state)
-    exact = _least_exact(moments, drawn.length, np.append(heavier[1:], weights.length))
+    exact = _least_exact(moments, drawn.length, edges_reaching_in)
     return max(1 / exact, 1.0) if exact > 0 else None
 
 
-class _Batch(NamedTuple):
-    """Some points, with all that the audit needs of them."""
-
-    ids: Ints
-    rows: Array
-    histories: Records
-    cores: Floats
+def _in_random_order(machine: Machine, distinct: Positions, rng: Rng) -> Distributed:
+    """The positions by random priority, so that any prefix is a sample."""
+    shuffled = sort(machine, records(priority=rng.derive("lot").uniform(distinct), point=distinct), "priority")
+    return Distributed(machine, shuffled["point"].copy())
 
 
-def _examine(points: Points, ids: Ints, history: Distributed, sample: Ints, tops: Floats) -> Floats:
-    """Against this rank's points, each sampled point's gain in each band; and last, minus its nearest distance.
+def _examine(points: Points, distinct: Positions, history: Distributed, sample: Positions, tops: Floats) -> Floats:
+    """Compare the sample, which all ranks share, with this rank's points. Returns (samples, bands + 1).
 
+    A row has the point's gain in each band, and then minus the weight to its nearest, so that one maximum over the
+    ranks reduces them all.
     A product's rounding depends on which points share a batch. So it only chooses the pairs, which are then measured.
     """
-    cores = points.cores.take(sample) if points.cores else np.zeros(len(sample))
-    sampled = _Batch(sample, points.take(sample), history.take(sample), cores)
+    sampled = PointBatch.fetched(points, history, sample)
     gains = np.zeros((len(tops), len(sample)))
     nearest = np.full(len(sample), np.inf)
-    for part in chunks(len(ids), BATCH):
-        places = ids[part] - points.start
-        cores = points.cores.local[places] if points.cores else np.zeros(len(places))
-        others = _Batch(ids[part], points.local.take(places, axis=0), history.local.take(places), cores)
-        least = _least_weights(points, sampled, others)
+    for part in chunks(len(distinct), BATCH):
+        others = _local_batch(points, history, distinct[part])
+        width = len(others.positions)
+        least = _least_weights(points, sampled, others)  # (samples, width)
 
         # The pair with the least bound comes first, which leaves few others that may be nearer.
         i = np.flatnonzero(least.min(axis=1) < nearest)
         np.minimum.at(nearest, i, _weights(points, sampled, others, i, least[i].argmin(axis=1)))
-        i, j = np.divmod(np.flatnonzero(least < nearest[:, None]), len(places))
+        i, j = np.divmod(np.flatnonzero(least < nearest[:, None]), width)
         np.minimum.at(nearest, i, _weights(points, sampled, others, i, j))
 
-        reach = np.maximum.outer(*reaches(sampled.histories, others.histories))
-        i, j = np.divmod(np.flatnonzero(least < reach), len(places))
+        # A pair gains only if it weighs less than its bottleneck, of which the radii are a cheap upper bound.
+        radius = np.maximum.outer(*radii(sampled.histories, others.histories))
+        i, j = np.divmod(np.flatnonzero(least < radius), width)
         far = bottlenecks(sampled.histories, others.histories, i, j)
         may_gain = least[i, j] < far
         i = i[may_gain]
@@ -115,17 +117,23 @@ def _examine(points: Points, ids: Ints, history: Distributed, sample: Ints, tops
     return np.vstack([gains, -nearest]).T
 
 
-def _least_weights(points: Points, a: _Batch, b: _Batch) -> Floats:
+def _local_batch(points: Points, history: Distributed, positions: Positions) -> PointBatch:
+    local = as_local_indices(positions - points.start)
+    cores = points.cores.local[local] if points.cores else np.zeros(len(local))
+    return PointBatch(positions, points.local.take(local, axis=0), history.local.take(local), cores)
+
+
+def _least_weights(points: Points, a: PointBatch, b: PointBatch) -> Floats:
     """A lower bound on the weight of each pair, by one product. Infinite from a point to itself."""
     least = distances(a.rows, b.rows)
     least *= 1 - _PRODUCT_ERROR
     if points.cores:
         least = np.maximum(least, np.maximum.outer(a.cores, b.cores))
-    least[a.ids[:, None] == b.ids] = np.inf
+    least[a.positions[:, None] == b.positions] = np.inf
     return points.costs(least)
 
 
-def _weights(points: Points, a: _Batch, b: _Batch, i: Ints, j: Ints) -> Floats:
+def _weights(points: Points, a: PointBatch, b: PointBatch, i: Ints, j: Ints) -> Floats:
     lengths = lengths_between(a.rows, b.rows, i, j)
     return points.costs(np.maximum(lengths, np.maximum(a.cores[i], b.cores[j])))
 
@@ -158,26 +166,34 @@ class _Moments:
 
     def restore(self, state: State) -> None:
         self.count = state.values["count"]
-        self.sums, self.largest, self._products = (
-            np.array(state.values[key]) for key in ("sums", "largest", "products")
-        )
+        self.sums = np.array(state.values["sums"])
+        self.largest = np.array(state.values["largest"])
+        self._products = np.array(state.values["products"])
 
     def total(self, factors: Floats, n: int) -> tuple[float, float]:
-        """The estimate for n points, and its margin."""
+        """The estimate of the columns' sum over all n points, each column times its factor; and its margin of error."""
         mean = float(factors @ self.sums) / self.count
         variance = max(float(factors @ self._products @ factors) / self.count - mean**2, 0)
-        return n * mean, n * _ERRORS * math.sqrt(variance / max(self.count - 1, 1) * (1 - self.count / n))
+        unsampled = 1 - self.count / n  # the correction for a sample without replacement
+        standard_error = math.sqrt(variance / max(self.count - 1, 1) * unsampled)
+        return n * mean, n * _ERRORS * standard_error
 
 
-def _least_exact(moments: _Moments, n: int, edges_in_band: Ints) -> float:
+def _least_exact(moments: _Moments, n: int, edges_reaching_in: Ints) -> float:
     """The least that the exact tree weighs, as a part of this one: by the gains, or by the nearest neighbours."""
+    # A band's excess is at most the sum of its gains, and at most its largest gain for each edge that reaches into it.
     summed = moments.sums[:-1] * n / moments.count
-    capped = moments.largest[:-1] * edges_in_band
+    capped = moments.largest[:-1] * edges_reaching_in
     counted = np.divide(capped, summed, out=np.ones_like(summed), where=capped < summed)
     excess, margin = moments.total(np.append(counted, 0), n)
-    neighbours, their_margin = moments.total(np.append(np.zeros_like(counted), 1), n)
+    by_gains = 1 - excess - margin
+
+    # In any tree, each point but the root has an edge of its own, which weighs at least that to its nearest.
+    to_nearest, margin = moments.total(np.append(np.zeros_like(counted), 1), n)
+    by_neighbours = (to_nearest - margin) * (1 - 1 / n)
+
     unseen = _UNSEEN / moments.count * (1 - moments.count / n)  # each is charged one edge of average length
-    return max(1 - excess - margin, (neighbours - their_margin) * (1 - 1 / n)) - unseen
+    return max(by_gains, by_neighbours) - unseen
 
 
 def memory_need(shape: Shape) -> int:

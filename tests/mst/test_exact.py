@@ -7,7 +7,7 @@ from mpimst.arrays import records
 from mpimst.arrays.hashing import Rng
 from mpimst.geometry.points import Points
 from mpimst.mst import exact
-from mpimst.mst.bottleneck import bottlenecks, histories, reaches
+from mpimst.mst.bottleneck import bottlenecks, histories, radii
 from mpimst.mst.weights import weigh
 from tests.cases import CASES
 from tests.support import assert_valid, blobs, exact_edges, exact_weights, once, rejoin, solved, split, weighed
@@ -60,4 +60,4 @@ def test_bottlenecks_are_the_heights_of_single_linkage(machine, layout):
     i, j = np.triu_indices(len(rows), 1)
     np.testing.assert_allclose(bottlenecks(found, found, i, j), wanted[i, j])
     cluster = np.flatnonzero(wanted[0] < 3)
-    assert (np.maximum.outer(*reaches(found[cluster], found[cluster])) >= wanted[cluster][:, cluster] - 1e-12).all()
+    assert (np.maximum.outer(*radii(found[cluster], found[cluster])) >= wanted[cluster][:, cluster] - 1e-12).all()

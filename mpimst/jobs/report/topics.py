@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimst.arrays import Floats, Records, records
+from mpimst.arrays.indices import as_input_rows
 from mpimst.cluster import average
 from mpimst.cluster.layout import mapped
 from mpimst.cluster.linkage import on_first_rank
@@ -54,7 +55,7 @@ def gather_topics(stored: Stored) -> Topics:
     merges = _merges(contracted(rows.graph, places, min(sizes.clusters, SHOWN + 1)), shown)
 
     step = math.ceil(stored.n / DRAWN)
-    drawn = input_rows[input_rows % step == 0]
+    drawn = as_input_rows(input_rows[input_rows % step == 0])
     neighbours = Distributed(machine, stored.checked(INDICES)).take(drawn)
     dots = records(xy=mapped(rows, drawn, neighbours), label=label_of_row[input_rows % step == 0])
     return Topics(sizes.clusters, sizes.largest, central, merges, on_first_rank(machine, dots), step)
