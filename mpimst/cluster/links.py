@@ -123,7 +123,7 @@ def split_by(graph: LinkGraph, labels: Ints) -> LinkGraph:
 
 
 def _with_volumes(graph: LinkGraph) -> LinkGraph:
-    """The graph with its volumes taken from its links. A node without links has a volume of 1, so that it can divide."""
+    """With volumes taken from the links. A node without links has a volume of 1, so that it can divide."""
     volumes = np.zeros(len(graph.sizes), np.int64)
     loops.weigh_links(graph.links, graph.ids().astype(np.int32), np.zeros_like(volumes), volumes)
     return replace(graph, volumes=np.maximum(volumes, 1))
@@ -131,7 +131,7 @@ def _with_volumes(graph: LinkGraph) -> LinkGraph:
 
 @dataclass
 class Contraction:
-    """Merging nodes, in two halves: `of` is local, and `finish` is not. The old graph can be freed between."""
+    """Merging nodes, in two halves so that the caller can free the old graph between them."""
 
     _machine: Machine
     _count: int  # of the new nodes

@@ -178,7 +178,7 @@ class _MergeLayers:
 def _nearest_by_links(graph: LinkGraph, crossing: Crossing, leak: float, is_open: Bools | None = None) -> _Nearest:
     """Along all links, or those that are open.
 
-    This is not `lightest_edges`: a node's links all lie on its own rank, and their gaps are worked out as they are read.
+    This is not `lightest_edges`: a node's links are all local, and their gaps are worked out as they are read.
     """
     machine = graph.machine
     if leak:

@@ -26,6 +26,7 @@ _COPIES_IN_BATCHES = 3  # a rank's ghost rows, in multiples of its share
 @dataclass(frozen=True)
 class Job:
     """A run that is planned, of which only the shape and the options are known."""
+
     shape: Shape
     options: Options
 

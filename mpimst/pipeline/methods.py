@@ -26,10 +26,12 @@ from mpimst.spanner.neighbourhood import Neighbourhood
 
 
 class Inputs(NamedTuple):
+    """What a method may use. What is pending is computed only if one of its stages takes it."""
+
     points: Points
     duplicates: Duplicates
     edges: Pending[list[Records]]  # of the `cells` spanner
-    neighbours: Pending[Neighbourhood]
+    neighbours: Pending[Neighbourhood]  # its `points` have their core distances, under --min-samples
     options: Options
     stored: StoredForms
 
@@ -38,7 +40,7 @@ def hierarchy(stage: Stages, inputs: Inputs) -> Pending[Tree]:
     """The paper's three parts; or, by default, the minimum spanning forest of the `cells` or k-d spanner.
 
     The quadtree and Parts 1 and 2 exist to bound what a limit on the steps can cost, and the `lsh` spanner is built in
-    the quadtree's cells. With neither, they only do harm: an edge that a wall cuts loses its place to a heavier one.
+    the quadtree's cells. With neither, they only do harm: an edge between two cells loses to a heavier one.
     """
     options = inputs.options
     if options.paper or not are_ample(options.steps, inputs.points.length):
@@ -49,6 +51,7 @@ def hierarchy(stage: Stages, inputs: Inputs) -> Pending[Tree]:
 
 
 def _spanning_forest(stage: Stages, inputs: Inputs) -> Pending[Tree]:
+    """The default: Borůvka's steps on the whole spanner."""
     _, duplicates, edges, neighbours, options, stored = inputs
     whole = stage("graph", graph_of_distinct, neighbours, duplicates, edges, saved=stored.graph)
     return stage("boruvka", spanning_forest, whole.graph, whole.cells, Rng(options.seed).derive("boruvka"))
@@ -66,12 +69,13 @@ def _three_parts(stage: Stages, inputs: Inputs, steps: int | None) -> Pending[Tr
         levels = stage(
             "spanner", levels_of_lsh, neighbours, duplicates, cells, options.epsilon, rng, saved=stored.graph
         )
-    at_checkpoints = stage("part 1", part_1, levels.graph, levels.cells, steps, rng.derive("part 1"))
-    at_all_levels = stage("part 2", part_2, levels.graph, at_checkpoints, steps, rng.derive("part 2"))
+    at_checkpoint_levels = stage("part 1", part_1, levels.graph, levels.cells, steps, rng.derive("part 1"))
+    at_all_levels = stage("part 2", part_2, levels.graph, at_checkpoint_levels, steps, rng.derive("part 2"))
     return stage("part 3", part_3, at_all_levels.graph, at_all_levels.partitions, steps, rng.derive("part 3"))
 
 
 def boruvka(stage: Stages, inputs: Inputs) -> Pending[Tree]:
+    """The baseline: the minimum spanning tree of either spanner."""
     points, duplicates, edges, neighbours, options, stored = inputs
     rng = Rng(options.seed)
     if options.uses_ivf:
@@ -83,19 +87,14 @@ def boruvka(stage: Stages, inputs: Inputs) -> Pending[Tree]:
 
 
 def quadtree(stage: Stages, inputs: Inputs) -> Pending[Tree]:
+    """The baseline that takes a constant number of rounds: the tree embedding."""
     rng = Rng(inputs.options.seed).derive("embedding")
     return stage("quadtree", baselines.embedding_tree, inputs.points, inputs.duplicates, rng)
 
 
 def exact(stage: Stages, inputs: Inputs) -> Pending[Tree]:
-    approximate = boruvka(stage, inputs)
-    rng = Rng(inputs.options.seed).derive("exact")
-    return stage(
-        "all pairs",
-        exact_tree,
-        inputs.neighbours.points,
-        inputs.duplicates.distinct,
-        approximate.edges,
-        rng,
-        inputs.stored.stripes,
-    )
+    """Borůvka's tree, mended by a pass over all pairs."""
+    _, duplicates, _, neighbours, options, stored = inputs
+    rng = Rng(options.seed).derive("exact")
+    start = boruvka(stage, inputs)
+    return stage("all pairs", exact_tree, neighbours.points, duplicates.distinct, start.edges, rng, stored.in_exact)

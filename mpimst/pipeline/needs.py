@@ -31,10 +31,10 @@ def _stage_needs(shape: Shape, options: Options) -> Iterator[int]:
             yield kd.memory_need(shape, neighbourhood.list_width(options))
     if options.method == "quadtree":
         yield baselines.embedding_need(shape)
+    elif options.uses_ivf:
+        yield hierarchy.memory_need(shape, options.steps)
     else:
-        yield (
-            hierarchy.memory_need(shape, options.steps) if options.uses_ivf else lsh.memory_need(shape, options.epsilon)
-        )
+        yield lsh.memory_need(shape, options.epsilon)
     if options.method == "exact" or options.min_samples:
         yield bottleneck.memory_need(shape) + brute_force.memory_need(shape)
     if options.neighbours:

@@ -1,23 +1,25 @@
-"""The stages of a run, in the order of the paper."""
+"""The stages of a run, in the order of the paper: points, spanner, tree, Euler tour, TSP tour.
+
+`stage(name, work, *inputs)` declares `work(machine, *inputs)`, and does not run it. A stage runs when something that is
+asked for needs its value, unless a checkpoint has that: see stages.py. So the outline can list them all, whatever the
+options. `saved=` says how a stage's value is kept as a checkpoint, and `stored.in_...` keeps its progress.
+"""
 
 from typing import Any
-
-import numpy as np
 
 from mpimst.arrays import Array
 from mpimst.arrays.hashing import Rng
 from mpimst.base.options import Options
 from mpimst.cluster.clump_search import clump_datasets
 from mpimst.euler.tour import euler_tour
-from mpimst.geometry.points import Points, first_equal_rows
-from mpimst.geometry.view import view
+from mpimst.geometry.points import Duplicates, Points, first_equal_rows
 from mpimst.kdtree import boxes
 from mpimst.kdtree.spanner import kd_spanner
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.scan import roll
 from mpimst.mst.audit import audit
 from mpimst.mst.weights import weighed
 from mpimst.pipeline import methods
+from mpimst.pipeline.datasets import datasets_of, totals_of
 from mpimst.pipeline.stages import Pending, Stages
 from mpimst.pipeline.states import StoredForms
 from mpimst.spanner.graph import neighbour_graph
@@ -27,71 +29,93 @@ from mpimst.spanner.neighbourhood import Neighbourhood, list_width, neighbourhoo
 from mpimst.spanner.placement import place
 from mpimst.spanner.tuning import Tuning
 from mpimst.store.checkpoint import Checkpoints
-from mpimst.store.manifest import ARCS, CLUMP_LINKS, DISTANCES, EDGES, INDICES, ORDER, VIEW, WEIGHTS
+from mpimst.store.manifest import CLUMP_LINKS
 from mpimst.tsp.candidates import candidates
 from mpimst.tsp.polish import polished
 from mpimst.tsp.shortcut import shortcut_tour
 
 
 def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pending[Any]]:
-    """All that a run can yield. Only the stages that lead to what is asked for will run."""
-    rng, tuning, listed = Rng(options.seed).derive, Tuning.of(options), list_width(options)
+    """The values that the options ask for, still pending, in the order in which they are to be computed."""
+    rng = Rng(options.seed).derive  # a stream of random numbers for each purpose
+    divide = boxes.divide if boxes.suits(points) else hierarchical_kmeans
+
+    # 1. The points: find the equal ones, and move near ones to the same rank. These two always run, and at once.
     equal = stage("duplicates", first_equal_rows, points)
-    few = boxes.suits(points)
-    divide = boxes.divide if few else hierarchical_kmeans
-    points, duplicates, cells = stage("placement", place, points, equal, rng("placement"), divide)()
-    first, ids, saved = duplicates.first, duplicates.distinct, StoredForms(stage.checkpoints, points, options)
-    search = (kd_spanner, points, duplicates, options.min_samples) if few else (ivf_spanner, points, cells, tuning)
-    spanner = stage("spanner", *search, rng("spanner"), listed, saved.visits)
-    neighbours = stage("neighbours", neighbourhood, points, first, spanner.neighbours, options, saved=saved.neighbours)
-    weighted = neighbours if _come_before_the_tree(options) else Pending(lambda: Neighbourhood(points, None))
-    inputs = methods.Inputs(points, duplicates, spanner.edges, weighted, options, saved)
-    tree = stage("weights", weighed, weighted.points, getattr(methods, options.method)(stage, inputs), saved=saved.tree)
-    bound = stage(
-        "audit", audit, weighted.points, ids, tree.edges, options.audit, rng("audit"), saved.samples, saved=saved.audit
-    )
-    arcs = stage("euler tour", euler_tour, tree, points.length, options.euler, rng("euler"), saved=saved.arcs)
+    points, duplicates, ivf = stage("placement", place, points, equal, rng("placement"), divide)()
+    first = duplicates.first  # for each local point, the first that equals it
+    stored = StoredForms(stage.checkpoints, points, options)
+
+    # 2. The spanner: a sparse graph that holds a light tree. That of --paper is built with the quadtree, in step 3.
+    spanner = _spanner(stage, points, duplicates, ivf, options, stored)
+    near = stage("neighbours", neighbourhood, points, first, spanner.neighbours, options, saved=stored.neighbours)
+    metric = near if _tree_waits_for_neighbours(options) else Pending(lambda: Neighbourhood(points, None))
+
+    # 3. The minimum spanning tree. methods.py has the stages of each --method, and the paper's Parts 1 to 3.
+    method = getattr(methods, options.method)
+    unweighed = method(stage, methods.Inputs(points, duplicates, spanner.edges, metric, options, stored))
+    tree = stage("weights", weighed, metric.points, unweighed, saved=stored.tree)
+
+    # 4. The Euler tour: a walk round the tree.
+    arcs = stage("euler tour", euler_tour, tree, points.length, options.euler, rng("euler"), saved=stored.arcs)
+
+    # 5. The TSP tour: the cities in the order in which that walk first reaches them.
     shortcut = stage("tsp tour", shortcut_tour, points, arcs)
-    partners = stage("candidates", candidates, points, neighbours.lists, tree.edges)
-    tour = stage("polish", polished, points, shortcut, first, partners, options.polish, rng("polish"), saved.sweeps)
-    graph = stage("neighbour graph", neighbour_graph, points, first, neighbours.lists, options.neighbours)
+
+    # Beyond the paper: a shorter tour, each row's nearest neighbours, and a bound on the tree's excess weight.
+    partners = stage("candidates", candidates, points, near.lists, tree.edges)
+    tour = stage("polish", polished, points, shortcut, first, partners, options.polish, rng("polish"), stored.in_polish)
+    graph = stage("neighbour graph", neighbour_graph, points, first, near.lists, options.neighbours)
+    audited = (metric.points, duplicates.distinct, tree.edges)
+    bound = stage("audit", audit, *audited, options.audit, rng("audit"), stored.in_audit, saved=stored.audit)
+
     wanted: dict[str, Pending[Any]] = {"points": Pending(lambda: points), "tree": tree}
-    wanted |= {"bound": bound} if options.audit else {}
-    wanted |= {"arcs": arcs} if options.reaches("euler") else {}
-    wanted |= {"shortcut": shortcut, "tour": tour if options.polishes else shortcut} if options.reaches("tour") else {}
-    return wanted | ({"graph": graph, "lists": neighbours.lists} if options.neighbours else {})
+    if options.audit:
+        wanted["bound"] = bound
+    if options.reaches("euler"):
+        wanted["arcs"] = arcs
+    if options.reaches("tour"):
+        wanted["shortcut"] = shortcut
+        wanted["tour"] = tour if options.polishes else shortcut
+    if options.neighbours:
+        wanted["graph"] = graph
+        wanted["lists"] = near.lists
+    return wanted
 
 
-def _come_before_the_tree(options: Options) -> bool:
-    """Whether the neighbours do: because they weigh its edges, or so that they are saved with its spanner."""
+def _spanner(
+    stage: Stages, points: Points, duplicates: Duplicates, ivf: Any, options: Options, stored: StoredForms
+) -> Pending[Any]:
+    """`--spanner cells`: candidate `edges`, and the points' `neighbours`. From a k-d tree, or else from IVF lists."""
+    rng = Rng(options.seed).derive("spanner")
+    width = list_width(options)
+    if boxes.suits(points):
+        return stage("spanner", kd_spanner, points, duplicates, options.min_samples, rng, width, stored.in_spanner)
+    return stage("spanner", ivf_spanner, points, ivf, Tuning.of(options), rng, width, stored.in_spanner)
+
+
+def _tree_waits_for_neighbours(options: Options) -> bool:
+    """It does if they give the core distances that weigh its edges, or so that they are saved with its spanner."""
     return options.min_samples is not None or (options.needs_neighbours and options.uses_ivf)
 
 
 def solve(
     machine: Machine, points: Points, options: Options, checkpoints: Checkpoints | None = None, with_view: bool = False
 ) -> tuple[dict[str, Array], dict[str, float | None]]:
-    """This rank's part of each dataset of the result, and the totals. Leaves the rows of `points` in another order."""
-    stages = outline(Stages(machine, checkpoints or Checkpoints(machine)), points, options)
-    found = {name: stage() for name, stage in stages.items()}
-    points, edges = found["points"], found["tree"].edges
-    arrays = {EDGES: np.stack([edges["u"], edges["v"]], axis=1), WEIGHTS: edges["weight"].copy()}
-    totals = {"mst_weight": found["tree"].weight, "tour_length": None, "shortcut_length": None}
-    if "bound" in found:
-        totals["ratio_bound"] = found["bound"]
-    if "graph" in found:
-        arrays[INDICES], arrays[DISTANCES] = found["graph"]
-    with machine.unstoppable(), machine.stage("input rows"):
-        if "arcs" in found:
-            heads = points.input_rows_at(found["arcs"][:, 1])
-            arrays[ARCS] = np.stack([roll(machine, heads), heads], axis=1)
-        if "tour" in found:
-            arrays[ORDER] = points.input_rows_at(found["tour"].cities)
-            totals["tour_length"], totals["shortcut_length"] = found["tour"].length, found["shortcut"].length
-        if with_view:
-            arrays[VIEW] = view(points, Rng(options.seed).derive("view"))
+    """Run the outline. Returns this rank's part of each dataset of the result, and the totals for its manifest.
+
+    Leaves the rows of `points` in another order.
+    """
+    pending = outline(Stages(machine, checkpoints or Checkpoints(machine)), points, options)
+    found = {name: compute() for name, compute in pending.items()}
+    arrays = datasets_of(machine, found, options.seed, with_view)
+    totals = totals_of(found)
+
+    # Last, for average linkage: the clumps of copies. They may take a second search, which needs the stages' room.
     if options.neighbours:
+        points = found["points"]
         lists = [found["lists"]]
-        del stages, found, edges  # a second search needs their room
+        del pending, found
         with machine.stage("clumps"):
             arrays |= clump_datasets(machine, points, options, arrays.__getitem__, lists)
             if CLUMP_LINKS in arrays:

@@ -23,7 +23,7 @@ class Saved(NamedTuple, Generic[Value]):
 
 
 class Pending(Generic[Value]):
-    """A value that is made at its first use. An attribute of it is pending too."""
+    """A value that is made at the first call. An attribute of it is pending too, as in `tree.edges`."""
 
     def __init__(self, make: Callable[[], Value]) -> None:
         self._make = make
@@ -38,8 +38,11 @@ class Pending(Generic[Value]):
 
 
 class Stages:
+    """Declares the stages of one run, and saves their values."""
+
     def __init__(self, machine: Machine, checkpoints: Checkpoints) -> None:
-        self._machine, self.checkpoints = machine, checkpoints
+        self._machine = machine
+        self.checkpoints = checkpoints
         self._unsaved: Callable[[], None] | None = None
 
     def __call__(
@@ -51,8 +54,11 @@ class Stages:
     def _fetch(
         self, name: str, work: Callable[..., Value], inputs: tuple[object, ...], saved: Saved[Value] | None
     ) -> Value:
-        if saved and (found := self.checkpoints.load(saved.name, lambda *stored: [saved.unpack(*stored)])):
-            return found[0]
+        if saved:
+            # In a list, since None may be a stage's value, and also says that there is no checkpoint.
+            found = self.checkpoints.load(saved.name, lambda machine, state: [saved.unpack(machine, state)])
+            if found is not None:
+                return found[0]
         values = [given() if isinstance(given, Pending) else given for given in inputs]
         self._save()
         with self._machine.stage(name):

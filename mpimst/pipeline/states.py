@@ -1,7 +1,7 @@
 """What the checkpoints hold. Users keep these, so a change here needs a new format.
 
-Ids in them are positions, so each also holds the input row at every position. Another release or processor may have
-placed the points otherwise, and format 1 did not place them: then its ids are translated as it is read.
+They name points by position, so each also holds the input row at every position. Another release or processor may have
+placed the points otherwise, and format 1 did not place them: then its positions are translated as it is read.
 """
 
 from collections.abc import Callable
@@ -9,12 +9,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, chunks, records
-from mpimst.arrays.indices import as_positions
+from mpimst.arrays import Array, Ints, Records, chunks, records
+from mpimst.arrays.indices import InputRows, Positions, as_positions
 from mpimst.base.options import Options
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.mpc.distributed import Distributed, reshared
+from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions, merges
 from mpimst.mpc.permutation import permute
 from mpimst.mpc.scatter import in_order
@@ -30,29 +31,35 @@ from mpimst.store.manifest import ARCS
 from mpimst.store.stage_checkpoint import StageCheckpoint
 
 Value = TypeVar("Value")
-_BOUND, _ROWS = "ratio_bound", "input rows"
+_BOUND = "ratio_bound"
+_ROWS = "input rows"
+_EDGES_AT_ONCE = 2**16  # of a graph that is restored
 
 
-class _Positions:
+class _Translation:
     """From the positions of a checkpoint to those of this run. Three rounds, and five more if they differ."""
 
-    def __init__(self, points: Points, stored_rows: Ints | None) -> None:
+    def __init__(self, points: Points, stored_rows: InputRows | None) -> None:
+        """`stored_rows` is any share of the input row at each of the checkpoint's positions; None in format 1."""
         assert points.input_rows is not None
-        machine, rows, self.points, self._new = points.machine, points.input_rows.local, points, None
+        machine = points.machine
+        rows = points.input_rows.local
+        self.points = points
+        self._new: Distributed | None = None  # for each old position, the new one
         stored = points.ids() if stored_rows is None else reshared(machine, stored_rows, len(rows))
         if machine.any(not np.array_equal(stored, rows)):
-            of_row = Distributed(machine, in_order(machine, points.ids(), rows, points.length))
-            self._new = Distributed(machine, of_row.take(stored))
+            position_of_row = Distributed(machine, in_order(machine, points.positions(), rows, points.length))
+            self._new = Distributed(machine, position_of_row.take(stored))
 
     @property
     def differ(self) -> bool:
         return self._new is not None
 
-    def of(self, ids: Ints) -> Ints:
-        return ids if self._new is None else self._new.take(ids)
+    def of(self, old: Ints) -> Positions:
+        return as_positions(old if self._new is None else self._new.take(old))
 
     def moved(self, values: Array) -> Array:
-        """A value for each point."""
+        """From any share of a value for each old position, that of each local point."""
         values = reshared(self.points.machine, values, len(self.points.local))
         if self._new is not None:
             permute(self.points, self._new.local, [values])
@@ -60,27 +67,29 @@ class _Positions:
 
 
 class StoredForms:
+    """A run's checkpoints. Their names are part of the format, and hold the options that the job does not."""
+
     def __init__(self, checkpoints: Checkpoints, points: Points, options: Options) -> None:
         self._points = points
-        names = "spanner", "exact", f"audit-{options.audit}", f"polish-{options.polish}-{options.euler}"
-        self.visits, self.stripes, self.samples, self.sweeps = (
-            StageCheckpoint(checkpoints, name, points.input_rows) for name in names
-        )
+
+        # Progress within the long stages.
+        order = points.input_rows
+        self.in_spanner = StageCheckpoint(checkpoints, "spanner", order)
+        self.in_exact = StageCheckpoint(checkpoints, "exact", order)
+        self.in_audit = StageCheckpoint(checkpoints, f"audit-{options.audit}", order)
+        self.in_polish = StageCheckpoint(checkpoints, f"polish-{options.polish}-{options.euler}", order)
+
+        # The values of finished stages.
         self.neighbours = self._placed("neighbours", _neighbours_state, _restored_neighbours)
         self.graph = self._placed("graph", _graph_state, _restored_graph)
         self.tree = self._placed("tree", _tree_state, _restored_tree)
-        self.arcs: Saved[Array] = self._placed(
-            f"euler-{options.euler}",
-            lambda arcs: State({ARCS: arcs}, {}),
-            lambda new, state: new.of(state.arrays[ARCS]),
-        )
-        self.audit: Saved[float | None] = Saved(
-            f"audit-{options.audit}", lambda bound: State({}, {_BOUND: bound}), lambda _, state: state.values[_BOUND]
-        )
+        self.arcs = self._placed(f"euler-{options.euler}", _arcs_state, _restored_arcs)
+        self.audit = Saved(f"audit-{options.audit}", _bound_state, _restored_bound)
 
     def _placed(
-        self, name: str, pack: Callable[[Value], State], unpack: Callable[[_Positions, State], Value]
+        self, name: str, pack: Callable[[Value], State], unpack: Callable[[_Translation, State], Value]
     ) -> Saved[Value]:
+        """For a value that holds positions: it is saved with the points' order, and translated as it comes back."""
         points = self._points
 
         def packed(value: Value) -> State:
@@ -88,20 +97,45 @@ class StoredForms:
             arrays, values = pack(value)
             return State(arrays | {_ROWS: points.input_rows.local}, values)
 
-        return Saved(name, packed, lambda _, state: unpack(_Positions(points, state.arrays.pop(_ROWS, None)), state))
+        def unpacked(_: Machine, state: State) -> Value:
+            return unpack(_Translation(points, state.arrays.pop(_ROWS, None)), state)
+
+        return Saved(name, packed, unpacked)
+
+
+def _arcs_state(arcs: Array) -> State:
+    return State({ARCS: arcs}, {})
+
+
+def _restored_arcs(new: _Translation, state: State) -> Array:
+    return new.of(state.arrays[ARCS])
+
+
+def _bound_state(bound: float | None) -> State:
+    return State({}, {_BOUND: bound})
+
+
+def _restored_bound(_: Machine, state: State) -> float | None:
+    return state.values[_BOUND]
 
 
 def _neighbours_state(found: Neighbourhood) -> State:
     assert found.lists is not None
-    return State({"keys": found.lists.keys} | ({"cores": found.points.cores.local} if found.points.cores else {}), {})
+    arrays: dict[str, Array] = {"keys": found.lists.keys}
+    if found.points.cores:
+        arrays["cores"] = found.points.cores.local
+    return State(arrays, {})
 
 
-def _restored_neighbours(new: _Positions, state: State) -> Neighbourhood:
-    points, packing, keys = new.points, KeyPacking(new.points.length), new.moved(state.arrays.pop("keys"))
+def _restored_neighbours(new: _Translation, state: State) -> Neighbourhood:
+    points = new.points
+    packing = KeyPacking(new.points.length)
+    keys = new.moved(state.arrays.pop("keys"))
     if new.differ:
+        # A key is a distance in its high bits, and a position in its low ones.
         for column in keys.T:
             found = np.flatnonzero(column != NONE)
-            column[found] = column[found] & ~packing.mask | new.of(column[found] & packing.mask)
+            column[found] = (column[found] & ~packing.mask) | new.of(column[found] & packing.mask)
         keys.sort(axis=1)
     if "cores" in state.arrays:
         points = points.with_cores(Distributed(points.machine, new.moved(state.arrays["cores"])))
@@ -114,15 +148,19 @@ def _graph_state(candidates: CandidateGraph) -> State:
     return State(edges | _of_partitions(cells), {"top": graph.top})
 
 
-def _restored_graph(new: _Positions, state: State) -> CandidateGraph:
-    """It is thinned again, since fewer ranks need fewer edges. The old ids keep the order that the lengths gave."""
-    ids, level, ends = (state.arrays.pop(field) for field in ("id", "level", "ends"))
-    ends = new.of(ends)
-    batches = (
-        records(key=level[part].astype(np.int64) << LEVEL_SHIFT | ids[part], u=ends[part, 0], v=ends[part, 1])
-        for part in (slice(0), *chunks(len(ids), 2**16))
-    )
-    return CandidateGraph(numbered_graph(new.points, batches, state.values["top"]), _partitions(new, state))
+def _restored_graph(new: _Translation, state: State) -> CandidateGraph:
+    """It passes the spanning-forest filter again, since fewer ranks need fewer edges."""
+    edge_ids = state.arrays.pop("id")  # in order of length, so they can stand for the lengths in a key
+    level = state.arrays.pop("level")
+    ends = new.of(state.arrays.pop("ends"))
+
+    def batch(part: slice) -> Records:
+        key = (level[part].astype(np.int64) << LEVEL_SHIFT) | edge_ids[part]
+        return records(key=key, u=ends[part, 0], v=ends[part, 1])
+
+    parts = [slice(0), *chunks(len(edge_ids), _EDGES_AT_ONCE)]  # a rank without edges still has one batch
+    graph = numbered_graph(new.points, map(batch, parts), state.values["top"])
+    return CandidateGraph(graph, _partitions(new, state))
 
 
 def _tree_state(tree: Tree) -> State:
@@ -134,41 +172,40 @@ def _tree_state(tree: Tree) -> State:
     return State(edges | layers, {"weight": tree.weight, "depth": tree.layers.depth})
 
 
-def _restored_tree(new: _Positions, state: State) -> Tree:
+def _restored_tree(new: _Translation, state: State) -> Tree:
     """In other positions it goes without its layers, and the Euler tour finds some."""
-    arrays, depth, weight, ends = (
-        state.arrays,
-        state.values["depth"],
-        state.values["weight"],
-        new.of(state.arrays["ends"]),
-    )
-    rows = new.points.input_rows_at(as_positions(ends))
-    fields = {"weight": arrays["weight"], "u": rows.min(axis=1), "v": rows.max(axis=1), "ends": ends}
+    depth = state.values["depth"]
+    weight = state.values["weight"]
+    ends = new.of(state.arrays["ends"])
+    rows = new.points.input_rows_at(ends)
+    fields = {"weight": state.arrays["weight"], "u": rows.min(axis=1), "v": rows.max(axis=1), "ends": ends}
     if depth is None or new.differ:
         return Tree(records(**fields), None, weight)
-    return Tree(
-        records(**fields, layer=arrays["layer"].astype(np.int64)), Layers(_partitions(new, state), depth), weight
-    )
+    edges = records(**fields, layer=state.arrays["layer"].astype(np.int64))
+    return Tree(edges, Layers(_partitions(new, state), depth), weight)
 
 
 def _of_partitions(partitions: Partitions) -> dict[str, Array]:
     return {"names": partitions.names, "levels": partitions.levels, "leaders": partitions.leaders}
 
 
-def _partitions(new: _Positions, state: State) -> Partitions:
-    """In other positions, each component takes the name of its new least point, a level at a time."""
-    machine, (names, levels, leaders) = (
-        new.points.machine,
-        (state.arrays.pop(key) for key in ("names", "levels", "leaders")),
-    )
-    stored = Partitions(machine, merges(names, levels, leaders))
+def _partitions(new: _Translation, state: State) -> Partitions:
+    """A component is named by its least position. So in other positions each is named anew, a level at a time."""
+    machine = new.points.machine
+    levels = state.arrays.pop("levels")
+    stored = Partitions(machine, merges(state.arrays.pop("names"), levels, state.arrays.pop("leaders")))
     if not new.differ:
         return stored
+
+    # One entry for each component of the level below: its old name, and its new one.
     old = new.points.ids()
-    name, found = new.of(old), [merges(old[:0], 0, 0)]
+    name = new.of(old)
+    found = [merges(old[:0], 0, 0)]
     for level in np.unique(machine.allgather(np.unique(levels))):
         old = stored.lift(old, level)
         least = reduce_by_key(machine, old, name, np.minimum)
-        found.append(merges(name[least != name], level, least[least != name]))
-        old, name = old[least == name], name[least == name]
+        leads = least == name
+        found.append(merges(name[~leads], level, least[~leads]))
+        old = old[leads]
+        name = name[leads]
     return Partitions(machine, np.concatenate(found))

@@ -69,15 +69,15 @@ def test_a_result_with_a_damaged_manifest_can_be_replaced(small, out):
     assert set(contents(out)) == {"manifest.json", "notes.new", "part-00000.h5", "result.h5", TRACE}
 
 
-@pytest.mark.parametrize(("before_it", "name"), [("run.solve", CHECKPOINTS), ("outline.view", "part-00001.h5")])
+@pytest.mark.parametrize(("before_it", "name"), [("run.solve", CHECKPOINTS), ("outline.datasets_of", "part-00001.h5")])
 def test_a_write_that_fails_midway(small, out, before_it, name):
     before = contents(out)
     limit = f"""
 step = {before_it}
-def limited(*arguments):
+def limited(*arguments, **keywords):
     if world().rank == 1:
         resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
-    return step(*arguments)
+    return step(*arguments, **keywords)
 {before_it} = limited
 """
     done = launch("run", small, "-o", out, "--overwrite", ranks=3, program=patched(limit))

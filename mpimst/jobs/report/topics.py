@@ -67,8 +67,8 @@ def _merges(clusters: LinkGraph, shown: int) -> Floats:
     count = clusters.count
     starts, targets, weights = clusters.links
     pairs = clusters.ids().repeat(np.diff(starts)) * count + targets
-    between = totals(machine, pairs, weights.astype(np.int64), count**2).reshape(count, count)
-    between = between[:shown, :shown] + 0.5  # half a unit of weight between any two keeps the gaps finite
+    weight_of_pair = totals(machine, pairs, weights.astype(np.int64), count**2).reshape(count, count)
+    between = weight_of_pair[:shown, :shown] + 0.5  # half a unit of weight between any two keeps the gaps finite
     volumes = totals(machine, clusters.ids(), clusters.volumes, count).astype(float)
     whole = volumes.sum()
     volumes = volumes[:shown]
