@@ -1,4 +1,4 @@
-"""Neighbours for the clumps, where copies have crowded the others out of the rows' own lists.
+"""Neighbours for the clumps, where copies have crowded the others out of the rows' own neighbour lists.
 
 `cluster` has the result and not the points, so a run that keeps neighbours does this, as its last stage.
 """
@@ -9,7 +9,7 @@ import numpy as np
 
 from mpimst.arrays import HIGHEST, Array, Ints
 from mpimst.arrays.hashing import Rng
-from mpimst.arrays.indices import as_positions
+from mpimst.arrays.indices import Positions, as_positions
 from mpimst.base.options import Options
 from mpimst.cluster.average import lists_of_first_rows, tree_of
 from mpimst.cluster.clumps import NO_NEIGHBOUR, Clumps, clump_lists, near_clumps
@@ -22,26 +22,17 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.scatter import in_order
 from mpimst.mpc.table import reduce_by_key
 from mpimst.spanner.hierarchical_kmeans import hierarchical_kmeans
-from mpimst.spanner.ivf import ivf_spanner
+from mpimst.spanner.ivf import ivf_neighbours
 from mpimst.spanner.neighbour_lists import NeighbourLists
 from mpimst.spanner.placement import place
-from mpimst.spanner.tuning import Tuning
 from mpimst.store.manifest import CLUMP_LINKS, CLUMPS, INDICES, Datasets
 
-_MOST_STARVED = 1 / 32  # of the lists may lose over half of their entries to copies. Up to 1% do in clean text
-
-
-class _NeighboursOnly(Tuning):
-    """No lists beyond the k nearest, so that this search fits the first one's budget beside the finished result."""
-
-    @property
-    def listed(self) -> int:
-        return self.core_neighbours
+_MOST_STARVED = 1 / 32  # of neighbour lists may lose over half their entries to copies. Up to 1% do in clean text
 
 
 class _Lists(NamedTuple):
     owners: Ints  # clumps, in any order
-    lists: Array
+    lists: Array  # (owners, k) the nearest other clumps of each
 
 
 def clump_datasets(
@@ -49,7 +40,7 @@ def clump_datasets(
 ) -> dict[str, Array]:
     """Each row's clump and each clump's nearest; or nothing, if the rows' own neighbours will do.
 
-    distinct_lists: holds the spanner's lists, in which equal rows count once. They are taken out, to be freed.
+    distinct_lists: holds the spanner's neighbour lists, in which equal rows count once. They are taken out and freed.
     Leaves the rows of `points` in another order.
     """
     if points.length > MOST_NODES:
@@ -69,24 +60,23 @@ def clump_datasets(
     return {CLUMPS: clumps.of_row.local, CLUMP_LINKS: links.astype(np.int64)}
 
 
-def _search_again(machine: Machine, points: Points, first: Ints, options: Options) -> tuple[Points, NeighbourLists]:
+def _search_again(
+    machine: Machine, points: Points, first: Positions, options: Options
+) -> tuple[Points, NeighbourLists]:
     """The spanner's search, in which each point counts as a duplicate of its `first`. It places the points anew."""
     rng = Rng(options.seed).derive("clumps")
-    is_few = boxes.suits(points)
-    placed, duplicates, cells = place(
-        machine, points, as_positions(first), rng.derive("placement"), boxes.divide if is_few else hierarchical_kmeans
-    )
+    has_few_dimensions = boxes.suits(points)
+    divide = boxes.divide if has_few_dimensions else hierarchical_kmeans
+    placed, duplicates, ivf = place(machine, points, first, rng.derive("placement"), divide)
     del first
     assert placed.input_rows is not None  # as yet they are the positions from before
-    placed.input_rows = Distributed(machine, points.input_rows_at(placed.input_rows.local))
-    if is_few:
-        found = kd_spanner(machine, placed, duplicates, None, rng, options.neighbours)
-    else:
-        del duplicates
-        tuning = _NeighboursOnly(options.effort, options.neighbours)
-        found = ivf_spanner(machine, placed, cells, tuning, rng, options.neighbours)
-    assert found.neighbours is not None
-    return placed, found.neighbours
+    placed.input_rows = Distributed(machine, points.input_rows_at(as_positions(placed.input_rows.local)))
+    if has_few_dimensions:
+        lists = kd_spanner(machine, placed, duplicates, None, rng, options.neighbours).neighbours
+        assert lists is not None
+        return placed, lists
+    del duplicates
+    return placed, ivf_neighbours(machine, placed, ivf, options.effort, options.neighbours, rng)
 
 
 def _are_enough(machine: Machine, lists: Array, clumps: int) -> bool:
@@ -99,10 +89,10 @@ def _by_position(points: Points, of_row: Array) -> Array:
     return Distributed(points.machine, of_row).take(points.input_rows.local)
 
 
-def _first_positions(points: Points, clumps: Clumps) -> Ints:
+def _first_positions(points: Points, clumps: Clumps) -> Positions:
     """For each local point, the position of its clump's first row."""
-    own = np.where(_by_position(points, clumps.is_first), points.ids(), HIGHEST)
-    return reduce_by_key(points.machine, _by_position(points, clumps.of_row.local), own, np.minimum)
+    own = np.where(_by_position(points, clumps.is_first), points.positions(), HIGHEST)
+    return as_positions(reduce_by_key(points.machine, _by_position(points, clumps.of_row.local), own, np.minimum))
 
 
 def _lists_of_clumps(points: Points, clumps: Clumps, found: NeighbourLists, k: int) -> _Lists:

@@ -24,9 +24,9 @@ from mpimst.pipeline.stages import Pending, Stages
 from mpimst.pipeline.states import StoredForms
 from mpimst.spanner.graph import neighbour_graph
 from mpimst.spanner.hierarchical_kmeans import hierarchical_kmeans
-from mpimst.spanner.ivf import ivf_spanner
+from mpimst.spanner.ivf import Spanner, ivf_spanner
 from mpimst.spanner.neighbourhood import Neighbourhood, list_width, neighbourhood
-from mpimst.spanner.placement import place
+from mpimst.spanner.placement import IvfIndex, place
 from mpimst.spanner.tuning import Tuning
 from mpimst.store.checkpoint import Checkpoints
 from mpimst.store.manifest import CLUMP_LINKS
@@ -84,8 +84,8 @@ def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pendin
 
 
 def _spanner(
-    stage: Stages, points: Points, duplicates: Duplicates, ivf: Any, options: Options, stored: StoredForms
-) -> Pending[Any]:
+    stage: Stages, points: Points, duplicates: Duplicates, ivf: IvfIndex, options: Options, stored: StoredForms
+) -> Pending[Spanner]:
     """`--spanner cells`: candidate `edges`, and the points' `neighbours`. From a k-d tree, or else from IVF lists."""
     rng = Rng(options.seed).derive("spanner")
     width = list_width(options)
