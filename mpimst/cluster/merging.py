@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimst.arrays import Bools, Floats, Ints, records
-from mpimst.cluster.components import lightest_edges
+from mpimst.cluster.components import lightest_of_local_nodes
 from mpimst.cluster.links import Contraction, Crossing, LinkGraph
 from mpimst.cluster.links_loops import find_nearest, weigh_links
-from mpimst.cluster.naming import numbered, roots
+from mpimst.cluster.naming import numbered
 from mpimst.mpc.distributed import Distributed, reshared
 from mpimst.mpc.machine import Machine
+from mpimst.mpc.pointers import roots
 from mpimst.mpc.scan import index
 from mpimst.mpc.sort import Sorting
 
@@ -76,7 +77,7 @@ class TreeEdges:
             is_between = ends[:, 0] != ends[:, 1]
             self._ends = ends[is_between]
             self._order = self._order[is_between]
-        lightest = lightest_edges(Distributed(graph.machine, graph.volumes), self._ends, self._order)
+        lightest = lightest_of_local_nodes(Distributed(graph.machine, graph.volumes), self._ends, self._order)
         return _Nearest(lightest.other_end, np.where(lightest.order < 0, np.inf, lightest.order + 1.0))
 
 

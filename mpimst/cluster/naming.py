@@ -1,4 +1,4 @@
-"""Naming groups, and what every rank may know about a few of them."""
+"""Numbering groups from 0, and what every rank may know about a few of them."""
 
 import numpy as np
 
@@ -8,33 +8,27 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, prefix_sum
 from mpimst.mpc.table import Reduction, reduce_by_key
 
-MOST_CLUSTERS = 2**15  # of which every rank may know a few numbers each
-
-
-def roots(machine: Machine, parents: Ints) -> Ints:
-    """The root of each node in a forest, where a root is its own parent. Three rounds for each doubling."""
-    table = Distributed(machine, parents)
-    while machine.any(((above := table.take(table.local)) != table.local).any()):
-        table.local = above
-    return table.local
+MOST_CLUSTERS = 2**15  # of which every rank may know a few numbers each: 256 KiB for each int64
 
 
 def numbered(machine: Machine, leaders: Ints) -> tuple[Ints, int]:
-    """Given each node's leader, its group's number in the order of the leaders; and their count. Six rounds."""
+    """Given each local node's leader, its group's number in the order of the leaders; and their count. Six rounds."""
     leads = (leaders == index(machine, len(leaders))).astype(np.int64)
-    return Distributed(machine, prefix_sum(machine, leads)).take(leaders), int(machine.each(leads.sum()).sum())
+    numbers = Distributed(machine, prefix_sum(machine, leads)).take(leaders)
+    return numbers, int(machine.each(leads.sum()).sum())
 
 
 def by_first_rows(machine: Machine, labels: Ints) -> Ints:
-    """The labels, numbered in the order of their first rows. Those below 0 become -1. Nine rounds."""
-    ids = index(machine, len(labels))
-    first = reduce_by_key(machine, labels, ids, np.minimum)
-    leads = ((first == ids) & (labels >= 0)).astype(np.int64)
-    return np.where(labels < 0, -1, Distributed(machine, prefix_sum(machine, leads)).take(first))
+    """The labels, numbered in the order of their first rows. Those below 0 become -1. Seven rounds."""
+    rows = index(machine, len(labels))
+    first_row = reduce_by_key(machine, labels, rows, np.minimum)
+    leads = ((first_row == rows) & (labels >= 0)).astype(np.int64)
+    numbers = Distributed(machine, prefix_sum(machine, leads)).take(first_row)
+    return np.where(labels < 0, -1, numbers)
 
 
 def totals(machine: Machine, keys: Ints, values: Array, count: int) -> Ints:
-    """On every rank, the sum of the whole values of each of `count` keys. Two rounds."""
+    """On every rank, the sum of the integer `values` of each of the keys from 0 to `count`. Two rounds."""
     share = Reduction(machine, keys.astype(np.int64), values, np.add)
     known = machine.allgather(records(key=share.keys, value=share.values))
     sums = np.zeros((count, *values.shape[1:]), np.int64)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from mpimst.arrays import Ints, records
+from mpimst.arrays import Bools, Ints, Records, records
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
+from mpimst.mpc.pointers import jump_pointers
 from mpimst.mpc.scan import index
 from mpimst.mpc.sort import Sorting
 from mpimst.mpc.table import reduce_by_key
@@ -30,11 +31,15 @@ def positions_by_ranking(machine: Machine, ends: Ints) -> Ints:
     # Cut the cycle before arc 0. `distance` counts the arcs from this one up to `next`, or to the end.
     links = Distributed(machine, records(next=np.where(successor == 0, _END, successor), distance=1))
     del successor
-    for _ in range(max(links.length - 1, 0).bit_length()):
-        unfinished = np.flatnonzero(links.local["next"] != _END)
-        jumped = links.take(links.local["next"][unfinished])
-        jumped["distance"] += links.local["distance"][unfinished]
-        links.local.put(unfinished, jumped)
+
+    def extend(moving: Ints, ahead: Records) -> Bools:
+        ahead["distance"] += links.local["distance"][moving]
+        links.local.put(moving, ahead)
+        return ahead["next"] != _END
+
+    pointers = links.local["next"]
+    jumps = max(links.length - 1, 0).bit_length()  # known beforehand, which spares the round that would see the end
+    jump_pointers(links.ask, pointers, np.flatnonzero(pointers != _END), extend, jumps)
     return by_tail.reverse(links.length - links.local["distance"]).reshape(-1, 2)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Ints, unique
+from mpimst.arrays import Ints, unique
 from mpimst.geometry.forest_loops import flatten, kruskal
 
 
@@ -26,10 +26,3 @@ def least_joined(ends: Ints) -> tuple[Ints, Ints]:
     flatten(parents)
     np.minimum.at(least, parents, nodes)
     return nodes, least[parents]
-
-
-def first_end(ends: Ints, count: int) -> Ints:
-    """Where each of `count` nodes first stands in `ends.ravel()`, or HIGHEST. Its neighbour is at that place ^ 1."""
-    best = np.full(count, HIGHEST)
-    np.minimum.at(best, ends.ravel(), np.arange(ends.size))
-    return best

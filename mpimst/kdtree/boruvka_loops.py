@@ -1,4 +1,10 @@
-"""The bookkeeping of a Borůvka step. A point has a label, and a FULL_PRECISION list: its nearest with another."""
+"""The bookkeeping of a Borůvka step. A point's label stands for its component.
+
+    nearest   (points, 2) for each point its nearest with another label, as a FULL_PRECISION list of `search_loops`
+    labels    (points,)
+
+Both are in the k-d tree's order. The bits of a length, as an integer, are in the same order as the length.
+"""
 
 import numpy as np
 
@@ -8,28 +14,31 @@ from mpimst.kdtree.search_loops import BITS, ID
 
 
 @kernel
-def renew(nearest: Int64s2D, labels: Int64s1D, by_place: Int64s1D, start: int, reaches: Float64s1D) -> None:
-    """Forget each nearest point that has come to share the label, and lower each label's reach to its others.
+def renew(nearest: Int64s2D, labels: Int64s1D, label_of_point: Int64s1D, start: int, radii: Float64s1D) -> None:
+    """Forget each nearest point that has come to share the label, and lower each label's radius to those that remain.
 
-    `by_place` has the labels in the order of the ids, which begin at `start`.
+    label_of_point: by local index, which is the position less `start`.
     """
     for i, label in enumerate(labels):
         if nearest[i, ID] == NONE:
             continue
-        if by_place[nearest[i, ID] - start] == label:
+        if label_of_point[nearest[i, ID] - start] == label:
             nearest[i, ID] = NONE
             nearest[i, BITS] = NONE
         else:
-            reaches[label] = min(reaches[label], np.int64(nearest[i, BITS]).view(np.float64))
+            radii[label] = min(radii[label], np.int64(nearest[i, BITS]).view(np.float64))
 
 
 @kernel
-def choose(
-    nearest: Int64s2D, labels: Int64s1D, ids: Int64s1D, lengths: Int64s1D, lower: Int64s1D, higher: Int64s1D
+def propose(
+    nearest: Int64s2D, labels: Int64s1D, positions: Int64s1D, length_bits: Int64s1D, lower: Int64s1D, higher: Int64s1D
 ) -> None:
-    """Each label's least edge, by the bits of its length, then its `lower` end, and then its `higher` one."""
+    """Lower each label's edge to its least: by the bits of its length, then its `lower` end, and then its `higher` one.
+
+    This stands in for `mpc.lightest.proposals`, which takes edges in sorted order. These are never listed or sorted.
+    """
     for i, label in enumerate(labels):
         other = nearest[i, ID]
-        edge = (nearest[i, BITS], min(ids[i], other), max(ids[i], other))
-        if other != NONE and edge < (lengths[label], lower[label], higher[label]):
-            lengths[label], lower[label], higher[label] = edge
+        edge = (nearest[i, BITS], min(positions[i], other), max(positions[i], other))
+        if other != NONE and edge < (length_bits[label], lower[label], higher[label]):
+            length_bits[label], lower[label], higher[label] = edge

@@ -1,4 +1,7 @@
-"""Look-up by position."""
+"""A distributed array whose rows any rank can fetch by their indices in the whole.
+
+Those indices are called `ids` here, since the rows may be of anything. For the points they are positions.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,21 +11,31 @@ import numpy as np
 from mpimst.arrays import Array, Ints, RowStore, bounds, localized, row_bytes, sorted_unique
 from mpimst.arrays.indices import as_local_indices
 from mpimst.mpc.machine import Machine
+from mpimst.mpc.shares import share_of
+
+_REPLICAS_IN_A_BATCH = 4  # an array is replicated only if so many copies would fit one batch
 
 
 class Distributed:
-    """A distributed array whose rows any rank can read. `local` holds the rows from `start` on."""
+    """The ranks' `local` arrays, end to end. This rank's rows have the ids from `start` on.
+
+    bounds: (ranks + 1,) the first id of each rank, and then the end.
+    length: of the whole.
+    share: the rows that a rank would have if all had as many, rounded up.
+    """
 
     def __init__(self, machine: Machine, local: Array, first: int = 0) -> None:
         """Rows are numbered from `first`. One round."""
-        self.machine, self.local = machine, local
+        self.machine = machine
+        self.local = local
         self.bounds = first + bounds(machine.each(len(local)))
         self.start = int(self.bounds[machine.rank])
         self.length = int(self.bounds[-1]) - first
-        self.share = -(-self.length // machine.ranks)
+        self.share = share_of(self.length, machine.ranks)
         self.row_bytes = row_bytes(local)
 
     def ids(self) -> Ints:
+        """Of the local rows. Local."""
         return self.start + np.arange(len(self.local))
 
     @property
@@ -30,54 +43,81 @@ class Distributed:
         return range(self.start, self.start + len(self.local))
 
     def owner(self, ids: Ints) -> Ints:
+        """The rank that holds each row. Local."""
         return np.searchsorted(self.bounds, ids, side="right") - 1
 
     def localized(self, ids: Ints) -> tuple[Ints, Ints]:
-        """The distinct ones of other ranks, in order; and the place of each id, among the local rows and then those."""
-        return (ids[:0], ids - self.start) if self.machine.ranks == 1 else localized(ids, self.own)
+        """The distinct ids of other ranks, in order; and each id's local index, where those follow the own. Local."""
+        if self.machine.ranks == 1:
+            return ids[:0], ids - self.start
+        return localized(ids, self.own)
 
     def take(self, ids: Ints) -> Array:
-        """Two rounds."""
+        """The rows at `ids` of any shape. A rank fetches each distinct row once. Two rounds, or none on one rank."""
+        return self.ask(ids)[0]
+
+    def ask(self, ids: Ints) -> tuple[Array, bool]:
+        """`take`, and whether any rank had an id. If none had, it takes one round."""
         if self.machine.ranks == 1:
-            return self.local.take(ids - self.start, axis=0)
-        distinct, inverse = sorted_unique(ids)
-        return _Request(self, distinct).of(self.local).take(inverse, axis=0)
+            return self.local.take(ids - self.start, axis=0), ids.size > 0
+        distinct, place_of_id = sorted_unique(ids)
+        request = _Request(self, distinct)
+        any_asked = request.total > 0
+        rows = request.of(self.local)
+        del request
+        return rows.take(place_of_id, axis=0), any_asked
 
     def replicated(self) -> "Distributed":
         """If it is small beside a batch, a copy on each rank, whose look-ups take no round. One round, or none."""
         machine = self.machine
-        if machine.ranks > 1 and self.length * self.row_bytes > machine.budget.batch_bytes // 4:
+        if machine.ranks == 1:
+            whole = self.local
+        elif self.length * self.row_bytes <= machine.budget.batch_bytes // _REPLICAS_IN_A_BATCH:
+            whole = machine.allgather(self.local)
+        else:
             return self
-        whole = machine.allgather(self.local) if machine.ranks > 1 else self.local
         return Distributed(machine.alone(), whole, int(self.bounds[0]))
 
 
 def reshared(machine: Machine, rows: Array, length: int) -> Array:
     """The same distributed array, with `length` rows of it on this rank. Two rounds."""
-    have, want = map(bounds, machine.each([len(rows), length]).T)
-    return machine.exchange(rows, np.diff(want.clip(have[machine.rank], have[machine.rank + 1]))).rows
+    old_lengths, new_lengths = machine.each([len(rows), length]).T
+    start, stop = bounds(old_lengths)[machine.rank : machine.rank + 2]
+    counts = np.diff(bounds(new_lengths).clip(start, stop))
+    return machine.exchange(rows, counts).rows
 
 
 class _Request:
-    """Rows asked of their owners by distinct `ids`, in order. One round."""
+    """Rows asked of their owners by distinct `ids`, in order. `total` counts those of all ranks. One round."""
 
     def __init__(self, table: Distributed, ids: Ints) -> None:
-        self.ids, self._table = ids, table
-        self._counts = np.diff(np.searchsorted(ids, table.bounds))
-        self._asked, self._asked_counts, self._total, _ = table.machine.exchange(ids, self._counts)
+        self.ids = ids
+        self._table = table
+        self._counts_to = np.diff(np.searchsorted(ids, table.bounds))
+        delivery = table.machine.exchange(ids, self._counts_to)
+        self.total = delivery.total
+        self._counts_from = delivery.counts
+        self._asked = delivery.rows  # the local rows that others want
         self._asked -= table.start
 
     def of(self, local: Array) -> Array:
-        """Those rows of any array that is spread like the table. One round."""
-        return self._table.machine.exchange(local, self._asked_counts, self._asked).rows if self._total else local[:0]
+        """Those rows of any array that is spread like the table. One round, or none if no rank asked."""
+        if not self.total:
+            return local[:0]
+        return self._table.machine.exchange(local, self._counts_from, self._asked).rows
 
     def reverse(self, rows: Array) -> tuple[Ints, Array]:
-        """Send a row for each id to its owner, which gets them with their places. One round."""
-        return self._asked, self._table.machine.exchange(rows, self._counts).rows if self._total else rows
+        """Send a row for each id to its owner, which gets their local indices and the rows. One round, or none."""
+        if self.total:
+            rows = self._table.machine.exchange(rows, self._counts_to).rows
+        return self._asked, rows
 
 
 class Ghosts(_Request):
-    """Rows of which only those of other ranks move, from `table.localized`. `places` finds them in a RowStore."""
+    """Copies of other ranks' rows, to be fetched. It is made from the two results of `table.localized`. One round.
+
+    places: for each id that was given to `localized`, its local index in the store that `rows` yields.
+    """
 
     def __init__(self, table: Distributed, distinct: Ints, places: Ints) -> None:
         self.places = as_local_indices(places)
@@ -85,7 +125,7 @@ class Ghosts(_Request):
 
     @contextmanager
     def rows(self) -> Iterator[RowStore]:
-        """The table's rows, which are freed at the end. One round."""
+        """The table's own rows and the ghost rows, which are freed at the end. One round."""
         store = RowStore(self._table.local, self.of(self._table.local))
         yield store
         store.ghosts = store.local[:0]
