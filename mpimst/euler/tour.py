@@ -1,4 +1,8 @@
-"""The Euler tour of a tree, as a sequence of arcs."""
+"""The Euler tour of a tree, as a sequence of arcs, by the paper's joins or by list ranking.
+
+In euler/, the `position` of an arc is its index on a tour. The tree's nodes may be the points under any numbering from
+0, such as their positions in a run, or their input rows in a stored result.
+"""
 
 import numpy as np
 
@@ -14,26 +18,43 @@ from mpimst.mpc.scatter import in_order
 from mpimst.mpc.shares import Shape
 from mpimst.mst.layers import Tree
 
-_BYTES_FOR_A_POINT, _MORE_AT_MANY_RANKS = 294, 100  # the second from three ranks on, where fewer keys are combined
-_BYTES_TO_WALK = 100  # an edge
-_MORE_OTHERWISE = 400  # with list ranking, or the many layers of few steps
+# Bytes at the peak, as measured with the least batches.
+_BYTES_FOR_A_POINT = 294
+_MORE_AT_MANY_RANKS = 100  # from three ranks on, where fewer keys are combined
+_MORE_OTHERWISE = 400  # with list ranking, or in the joins of the many layers of few steps
+_BYTES_TO_WALK = 100  # an edge of a tree that one rank takes whole
 
 
 def euler_tour(machine: Machine, tree: Tree, n: int, way: str, rng: Rng) -> Ints:
-    """A closed walk over `n` points that takes each edge once each way, as pairs of points."""
-    edges, layers = tree.edges, tree.layers
+    """A closed walk over `n` points that takes each edge once each way: this rank's share of its (2n - 2, 2) arcs.
+
+    way: "join" or "ranking".
+
+    Rounds: O(log layers) for the joins, and O(log n) to find layers or to rank. Memory: `memory_need`.
+    """
+    edges = tree.edges
     if way == "ranking":
-        ends, at = edges["ends"], positions_by_ranking(machine, edges["ends"])
+        ends = edges["ends"]
+        position = positions_by_ranking(machine, ends)
     else:
+        layers = tree.layers
         if layers is None:
             edges, layers = find_layers(machine, edges["ends"], rng)
+        # Popped from this list, the start has no other holder, and the joins can free its arrays.
         start = [first_tours(machine, edges["ends"], edges["layer"], layers)]
         del edges, layers
-        ends, at = positions_by_joins(machine, start.pop())  # which is then the only holder
-    tails = in_order(machine, ends.ravel(), at.ravel(), 2 * (n - 1))
+        ends, position = positions_by_joins(machine, start.pop())
+    tails = in_order(machine, ends.ravel(), position.ravel(), 2 * (n - 1))
     return np.stack([tails, roll(machine, tails, back=True)], axis=1)
 
 
 def memory_need(shape: Shape, is_default: bool = True) -> int:
-    each = _BYTES_FOR_A_POINT + _MORE_AT_MANY_RANKS * (shape.ranks > 2) + _MORE_OTHERWISE * (not is_default)
-    return shape.share * each + min(shape.n, MOST_WALKED) * _BYTES_TO_WALK
+    """`is_default`: the tour comes from joins, on the few layers that `find_layers` makes."""
+    for_a_point = _BYTES_FOR_A_POINT
+    if shape.ranks > 2:
+        for_a_point += _MORE_AT_MANY_RANKS
+    with_a_walk = shape.share * for_a_point + min(shape.n, MOST_WALKED) * _BYTES_TO_WALK
+    if is_default:
+        return with_a_walk
+    # The two never add up: list ranking walks no tree, and the walks are over before the first join.
+    return max(with_a_walk, shape.share * (for_a_point + _MORE_OTHERWISE))
