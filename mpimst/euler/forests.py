@@ -34,12 +34,12 @@ def forest_tours(machine: Machine, ends: Ints, layer: Array, layers: Layers) -> 
     # Each small tree goes to one rank, which walks round it. The large trees' edges are counted in the same round.
     small = np.flatnonzero(~is_large)
     nodes = ends[small] * layers.depth + layer[small, None]
-    route = Scatter.by_key(machine, nodes, tree[small], tally=int(is_large.sum()))
+    scatter = Scatter.by_key(machine, nodes, tree[small], tally=int(is_large.sum()))
     del nodes
-    position[small] = route.reverse(_walk_locally(route.rows))
+    position[small] = scatter.reverse(_walk_locally(scatter.rows))
 
     # A star's tour goes out from the centre to its leaf k at position 2k, and back at 2k + 1.
-    if route.tally > 0:
+    if scatter.tally > 0:
         by_star = Sorting(machine, records(star=tree[is_large]), "star")
         leaf = by_star.reverse(index_in_sets(machine, by_star.rows["star"]))
         position[is_large, 1] = 2 * leaf

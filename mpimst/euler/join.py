@@ -1,4 +1,4 @@
-"""The Euler tour join (the paper's Algorithm 5), on many tours at once.
+"""The Euler tour join (Algorithm 5 of Jayaram et al.), on many tours at once.
 
 The nodes of a tree are grouped into connected *clusters*. Given an *inner* Euler tour of each cluster, and an *outer*
 Euler tour of the tree whose nodes are the clusters, the join makes an Euler tour of the whole tree.
@@ -24,8 +24,9 @@ An example, which tests/euler/test_join.py reads from here and runs:
    B-C. B-C encloses none.
 2. List the arcs that leave the nodes of each cluster, in the order of its inner tour. An outer arc goes in where its
    terminal first appears. Give each arc a *span*: 1 for an inner arc; for an arc down, the whole detour, which is what
-   it encloses and 2; and for the arc up, minus what it encloses. An arc's *offset* is the sum of the spans before it.
-   The negative span reroots the cluster: the arcs listed after the arc up get offsets below 0, and so come first.
+   it encloses plus 2; and for the arc up, minus what it encloses. An arc's *offset* is the sum of the spans before it.
+   The negative span reroots the cluster. The other spans sum to just what the arc up encloses, so the arcs listed after
+   it get offsets that end at -1. They come first, and the list is rotated with no modulus.
 3. Find each cluster's *origin*, the position on the joined tour that its offset 0 stands for. The root's is 0. The
    others follow from the root down, since an arc up comes just after the arcs that its edge encloses.
 4. An arc's position is its cluster's origin plus its offset.
@@ -46,6 +47,9 @@ An example, which tests/euler/test_join.py reads from here and runs:
 
 The joined tour is 1 2 7 6 5 6 9 6 7 2 3 2. The children of a cluster come in the order of their terminals on its inner
 tour, which need not be their order on the outer tour.
+
+The steps are sorts and exclusive prefix sums, of which `prefix_sum_in_sets` is the segmented one. `Sorting.reverse`
+sends a value for each sorted arc back to the edge that it came from.
 """
 
 import numpy as np
@@ -70,6 +74,9 @@ def join(machine: Machine, outer: Records, terminals: Ints, inner: Records) -> N
     inner: this rank's edges of the inner tours, each named after its cluster. A cluster of one node has none.
 
     A joined tour takes the outer tour's name. A cluster on no outer tour keeps its own tour and name.
+    Names must not be negative, and no outer tour may have the name of such a cluster. That holds if each tour is named
+    after one of its own nodes, as in doubling.py.
+
     Eighteen rounds. Memory: linear in the local edges.
     """
     is_up_first = outer["position"][:, 0] > outer["position"][:, 1]
@@ -139,7 +146,8 @@ def _offsets_in_clusters(
 ) -> tuple[Ints, Ints]:
     """The offsets of the two arcs of each outer edge, and those of each inner edge. Four rounds."""
     outer_count = cluster_of_arc.size
-    # Positions are doubled, so that an outer arc has a place of its own just before the inner arc at its position.
+    # Positions are doubled, so that an outer arc comes just before the inner arc at its position. Outer arcs at one
+    # terminal tie. Any order of theirs gives an Euler tour, and the stable sort takes that of the edges over all ranks.
     arcs = records(
         cluster=np.concatenate([cluster_of_arc.ravel(), inner["tour"].repeat(2)]),
         place=np.concatenate([2 * first_appearance.ravel(), 2 * inner["position"].ravel() + 1]),
@@ -166,7 +174,8 @@ def _origins(machine: Machine, outer_order: Sorting, offset: Ints, enclosed: Int
 
 def _place_inner_tours(machine: Machine, inner: Records, cluster_of_arc: Ints, origin: Ints, outer_tour: Ints) -> None:
     """Add its cluster's origin to the offsets of each inner edge, and give it the outer tour's name. Two rounds."""
-    # Each outer arc gives (origin, tour) for the cluster that it leaves. The inner edges only ask, by giving -1.
+    # Each outer arc gives (origin, tour) for the cluster that it leaves. The inner edges only ask, by giving -1,
+    # which is below any name. All the arcs that leave a cluster give the same pair, so the maximum is that pair.
     outer_count = cluster_of_arc.size
     given = np.full((outer_count + len(inner), 2), -1)
     given[:outer_count, 0] = origin.ravel()

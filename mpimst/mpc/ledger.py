@@ -72,7 +72,9 @@ class Progress:
         """`columns` is the terminal's width, or 0 for a log."""
         self._columns = columns
         self._has_bar = False
-        self._began = self._spoke = self._drew = time.monotonic()
+        self._began = time.monotonic()
+        self._spoke = self._began  # when the last line was written
+        self._drew = self._began  # and the last bar
         self._task = _Task("", self._began, 0)
         self._done = 0
 
@@ -98,15 +100,19 @@ class Progress:
                 self(f"{name}, {self._standing(now, total)}", routine=False)
         elif now - self._drew >= self.FRAME and now - self._task.began >= self.DELAY:
             self._drew = now
-            ending = f" [{'#' * (self.BAR * done // total):<{self.BAR}}] {self._standing(now, total)}"
-            self._draw((name[: max(self._columns - 1 - len(ending), 0)] + ending)[: self._columns - 1])
+            bar = ("#" * (self.BAR * done // total)).ljust(self.BAR)
+            ending = f" [{bar}] {self._standing(now, total)}"
+            width = self._columns - 1  # a full line would wrap
+            room_for_name = max(width - len(ending), 0)
+            self._draw((name[:room_for_name] + ending)[:width])
 
     def _standing(self, now: float, total: int) -> str:
         percent = f"{100 * self._done // total}%"
         since = self._done - self._task.done_before
         if since <= 0:
             return percent
-        return f"{percent}, {timedelta(seconds=round((now - self._task.began) * (total - self._done) / since))} left"
+        seconds_left = (now - self._task.began) * (total - self._done) / since
+        return f"{percent}, {timedelta(seconds=round(seconds_left))} left"
 
     def _draw(self, bar: str) -> None:
         """A launcher may pass on only whole lines. So this is one, which leaves the cursor where it began."""

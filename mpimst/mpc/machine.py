@@ -272,7 +272,8 @@ class Machine:
         outgoing["tally"] = tally
         headers = self._swap_headers(outgoing)
 
-        # There are enough batches that none passes MPI's limit, and no send buffer is larger than the budget's batch.
+        # These batches cut messages, and not jobs as batches.py does: the headers give their number, with no round.
+        # There are enough that none passes MPI's limit, and no send buffer is larger than the budget's batch.
         most_bytes = self._most_bytes_at_a_rank(headers, row_size)
         most_copied = int(headers["bytes_copied"].max())
         batches = max(math.ceil(most_bytes / MESSAGE_LIMIT), math.ceil(most_copied / self.budget.batch_bytes), 1)

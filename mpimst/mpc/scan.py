@@ -1,6 +1,7 @@
 """Scans along a distributed sequence. Each takes one round, and holds one value for each rank.
 
-A set is a run of equal keys, and may span any number of ranks.
+Prefix sums are exclusive. A *set* is a run of equal keys, and may span any number of ranks: a scan "in sets" is a
+segmented scan.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ from mpimst.mpc.machine import Machine
 
 
 def index(machine: Machine, length: int) -> Ints:
-    """The position in the whole sequence of each of this rank's `length` elements."""
+    """The index in the whole sequence of each of this rank's `length` elements."""
     return machine.each(length)[: machine.rank].sum() + np.arange(length)
 
 
@@ -25,12 +26,15 @@ def prefix_sum_in_sets(machine: Machine, keys: Ints, values: Ints) -> Ints:
     starts = run_starts(keys)
     sums = bounds(values)[:-1]
     sums -= np.repeat(sums[starts], run_sizes(starts))
-    tail = records(key=keys[-1:], sum=sums[-1:] + values[-1:], whole=starts.sum() == 1)
-    earlier = _from_earlier_ranks(machine, tail)[::-1]
+
+    # Each rank that has elements tells the later ones of its last set.
+    last_set = records(key=keys[-1:], sum=sums[-1:] + values[-1:], fills_rank=starts.sum() == 1)
+    earlier = _from_earlier_ranks(machine, last_set)[::-1]  # the nearest first
     if len(keys) and len(earlier):
-        # The first set here reaches back through ranks that hold nothing else, and into the tail of one more.
-        inside = np.logical_and.accumulate((earlier["key"] == keys[0]) & np.append(True, earlier["whole"][:-1]))
-        sums[: run_sizes(starts)[0]] += earlier["sum"][inside].sum()
+        # The first set here goes back through ranks that hold nothing else, and into the last set of one more.
+        is_unbroken = np.append(True, earlier["fills_rank"][:-1])
+        is_same_set = np.logical_and.accumulate((earlier["key"] == keys[0]) & is_unbroken)
+        sums[: run_sizes(starts)[0]] += earlier["sum"][is_same_set].sum()
     return sums
 
 
@@ -42,7 +46,8 @@ def index_in_sets(machine: Machine, keys: Ints) -> Ints:
 def set_starts(machine: Machine, *keys: Ints) -> Bools:
     """Whether each element is the first of its set."""
     starts = run_starts(*keys)
-    earlier = _from_earlier_ranks(machine, np.stack([key[-1:] for key in keys], axis=1))
+    last_keys = np.stack([key[-1:] for key in keys], axis=1)
+    earlier = _from_earlier_ranks(machine, last_keys)
     if len(starts) and len(earlier):
         starts[0] = (earlier[-1] != [key[0] for key in keys]).any()
     return starts
@@ -51,21 +56,25 @@ def set_starts(machine: Machine, *keys: Ints) -> Bools:
 def predecessor(machine: Machine, marked: Bools, values: Ints) -> Ints:
     """For each element, the value of the nearest marked one at or before it; -1 if there is none."""
     known = values[marked]
-    carried = np.append(-1, _from_earlier_ranks(machine, known[-1:]))[-1]
+    earlier = _from_earlier_ranks(machine, known[-1:])
+    carried = earlier[-1] if len(earlier) else np.int64(-1)
     return np.append(carried, known)[np.cumsum(marked)]
 
 
 def roll(machine: Machine, values: Array, back: bool = False) -> Array:
     """For each element, the one before it, where the first gets the last; or with `back` the one after it."""
-    rims = machine.allgather(records(value=values[:1] if back else values[-1:], rank=machine.rank))
+    # A rank with no elements sends no record, so this rank's neighbours in `passed` are those that have some.
+    passed = machine.allgather(records(value=values[:1] if back else values[-1:], rank=machine.rank))
     if not len(values):
         return values
-    place = np.searchsorted(rims["rank"], machine.rank)
+    own = np.searchsorted(passed["rank"], machine.rank)
     if back:
-        return np.append(values[1:], rims["value"][(place + 1) % len(rims)])
-    return np.append(rims["value"][place - 1], values[:-1])
+        return np.append(values[1:], passed["value"][(own + 1) % len(passed)])
+    return np.append(passed["value"][own - 1], values[:-1])
 
 
 def _from_earlier_ranks(machine: Machine, rows: Array) -> Array:
+    """The few `rows` of all ranks before this one, in their order."""
     counts = np.where(np.arange(machine.ranks) > machine.rank, len(rows), 0)
-    return machine.exchange(rows, counts, np.tile(np.arange(len(rows)), machine.ranks - machine.rank - 1)).rows
+    later_ranks = machine.ranks - machine.rank - 1
+    return machine.exchange(rows, counts, np.tile(np.arange(len(rows)), later_ranks)).rows

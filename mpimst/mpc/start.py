@@ -1,4 +1,4 @@
-"""Making a machine: for a command, which owns its process, or on a communicator that a program lends."""
+"""Making a machine: for a command, which owns its process, or on the communicator of a user's program."""
 
 import hashlib
 import os
@@ -20,7 +20,7 @@ from mpimst.host.world import Communicator, wait, watch_other_hosts, world
 from mpimst.mpc.ledger import Ledger, Progress
 from mpimst.mpc.machine import Machine
 
-_MOST_CORES = 1024
+_MOST_CORES = 1024  # of a host, as in glibc's cpu_set_t
 _MOST_POOLS = 8  # of a rank's pools of memory, the smallest, which are all that can decide its budget in practice
 _MOST_BUDGET = 2**61  # so that sums of budgets fit int64
 
@@ -68,6 +68,7 @@ def set_budget(machine: Machine, memory: int | None) -> None:
 
 
 def require_alike(machine: Machine, arguments: object) -> None:
+    """Raise InputError unless `arguments` print the same on all ranks. One round."""
     digests = machine.each(_digest(arguments))
     odd_ranks = np.flatnonzero(digests != digests[0])
     if len(odd_ranks):
@@ -110,25 +111,26 @@ def _progress(comm: Communicator, quiet: bool, more_ranks: str | None) -> Progre
 
 
 def _digest(value: object) -> int:
+    """Seven bytes, so that it is a positive int64."""
     return int.from_bytes(hashlib.blake2b(ascii(value).encode(), digest_size=7).digest())
 
 
 def _machine(comm: Communicator, progress: Progress | None, is_embedded: bool) -> Machine:
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    host = comm.Split_type(MPI.COMM_TYPE_SHARED)
     if hasattr(os, "sched_getaffinity"):
-        process.cores = _cores_of(node)
-    ranks_on_node = node.Get_size()
-    node.Free()
-    if ranks_on_node < comm.size:
+        process.cores = _cores_of(host)
+    ranks_on_host = host.Get_size()
+    host.Free()
+    if ranks_on_host < comm.size:
         _connect(comm)
     ledger = Ledger(progress, progress.advance) if progress else Ledger()
-    return Machine(comm, Budget(GIB, ranks_on_node), ledger, is_embedded)
+    return Machine(comm, Budget(GIB, ranks_on_host), ledger, is_embedded)
 
 
-def _cores_of(node: MPI.Comm) -> set[int]:
-    """Those that any rank of the node may run on. The compiler uses them while the ranks wait for it."""
+def _cores_of(host: MPI.Comm) -> set[int]:
+    """Those that any rank of the host may run on. The compiler uses them while the ranks wait for it."""
     allowed = np.isin(np.arange(_MOST_CORES), list(os.sched_getaffinity(0))).view(np.uint8)
-    wait(node.Iallreduce(MPI.IN_PLACE, allowed, MPI.MAX), patient=True)
+    wait(host.Iallreduce(MPI.IN_PLACE, allowed, MPI.MAX), patient=True)
     return set(np.flatnonzero(allowed).tolist())
 
 

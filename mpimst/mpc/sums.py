@@ -7,6 +7,7 @@ import numpy as np
 from mpimst.arrays import Floats, chunks
 from mpimst.mpc.machine import Machine
 
+# A half has at most 27 bits, so a chunk's halves sum to at most 43, which a float64 holds exactly.
 _CHUNK = 2**16
 _HALF_MANTISSA = 2.0**26
 

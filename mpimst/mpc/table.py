@@ -1,4 +1,8 @@
-"""Scatter and look-up by key."""
+"""Reduction and look-up by integer key. A key lives on its owner, the rank that `Scatter.by_key` chooses.
+
+What a rank sends is combined first, so a hot key costs its owner one record for each rank. Memory is therefore linear
+in the local keys, and in the distinct keys of each sender that this rank owns.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,23 +13,26 @@ from mpimst.mpc.scatter import Scatter
 
 
 class Reduction:
-    """Values of equal keys meet on one rank and are combined. `keys` and `values` are this rank's share.
+    """The values of equal keys meet at their owner and are combined, and answers can go back.
 
-    They are combined on the sender first, so a hot key costs its owner one record for each rank.
+    keys: the distinct keys that this rank owns. `index` finds one among them.
+    values: for each of those.
     """
 
     def __init__(self, machine: Machine, keys: Ints, values: Array, reduce: np.ufunc | None) -> None:
-        """One round."""
-        index, values, self._sent = _combine(keys, values, reduce)
-        self._route = Scatter.by_key(machine, records(key=index.keys, value=values), index.keys)
+        """With no `reduce`, a key keeps its first value. One round."""
+        index, values, self._sent_of_given = _combine(keys, values, reduce)
+        self._scatter = Scatter.by_key(machine, records(key=index.keys, value=values), index.keys)
         del index, values
-        self.index, self.values, self._arrived = _combine(self._route.rows["key"], self._route.rows["value"], reduce)
+        arrived = self._scatter.rows
+        del self._scatter.rows
+        self.index, self.values, self._key_of_arrived = _combine(arrived["key"], arrived["value"], reduce)
         self.keys = self.index.keys
-        del self._route.rows
 
     def reverse(self, answers: Array) -> Array:
-        """Given an answer for each of `keys`, the answer for each key that was sent. One round."""
-        return self._route.reverse(answers.take(self._arrived, axis=0)).take(self._sent, axis=0)
+        """Given an answer for each of `keys`, the answer for each key that this rank gave. One round."""
+        returned = self._scatter.reverse(answers.take(self._key_of_arrived, axis=0))
+        return returned.take(self._sent_of_given, axis=0)
 
 
 def reduce_by_key(machine: Machine, keys: Ints, values: Array, reduce: np.ufunc) -> Array:
@@ -38,23 +45,21 @@ def reduce_by_key(machine: Machine, keys: Ints, values: Array, reduce: np.ufunc)
 
 
 class Table:
-    """A distributed map from integer keys to values. `keys` and `values` are this rank's share.
-
-    Both writes and reads are combined on the sender, so a hot key costs its owner one record for each rank.
-    """
+    """A distributed map from integer keys to values. `keys` and `values` are those that this rank owns."""
 
     def __init__(self, machine: Machine, keys: Ints, values: Array, reduce: np.ufunc | None = None) -> None:
         """A key's values are combined by `reduce` (add, minimum or maximum), or else must be equal. One round."""
         self.machine = machine
         reduction = Reduction(machine, keys, values, reduce)
-        self.index, self.values = reduction.index, reduction.values
+        self.index = reduction.index
+        self.values = reduction.values
 
     @property
     def keys(self) -> Ints:
         return self.index.keys
 
     def get(self, keys: Ints, default: ArrayLike = -1) -> Array:
-        """The value of each key, or `default` where there is none. Two rounds."""
+        """The value of each key, in the shape of `keys`, or `default` where there is none. Two rounds."""
         return self.ask(keys, default)[0]
 
     def ask(self, keys: Ints, default: ArrayLike = -1) -> tuple[Array, bool]:
@@ -62,15 +67,16 @@ class Table:
         if self.machine.ranks == 1:  # then there is no traffic to save, and no round
             found = self.get_local(keys.ravel(), default)
             return found.reshape(keys.shape), len(found) > 0
-        distinct, inverse = unique(keys)
-        route = Scatter.by_key(self.machine, distinct, distinct)
-        return route.reverse(self.get_local(route.rows, default)).take(inverse, axis=0), route.total > 0
+        distinct, place_of_key = unique(keys)
+        scatter = Scatter.by_key(self.machine, distinct, distinct)
+        found = scatter.reverse(self.get_local(scatter.rows, default))
+        return found.take(place_of_key, axis=0), scatter.total > 0
 
     def get_local(self, keys: Ints, default: ArrayLike = -1) -> Array:
-        """`get` for keys that this rank owns. No round."""
-        place = self.index.find(keys)
-        values = self.values.take(place) if len(self.values) else np.empty(len(keys), self.values.dtype)
-        values[place < 0] = default
+        """`get` for keys that this rank owns. Local."""
+        places = self.index.find(keys)
+        values = self.values.take(places) if len(self.values) else np.empty(len(keys), self.values.dtype)
+        values[places < 0] = default
         return values
 
 
@@ -80,7 +86,7 @@ def _combine(keys: Ints, values: Array, reduce: np.ufunc | None) -> tuple[Index,
     combined = values.take(first, axis=0)
     if reduce is not None and len(first) < len(keys):
         if reduce is np.add:
-            combined[:] = 0
+            combined[:] = 0  # or the first value would count twice, which does a minimum or a maximum no harm
         for column, given in zip(np.atleast_2d(combined.T), np.atleast_2d(values.T), strict=True):
             reduce.at(column, places, given)  # many times as fast as on whole rows
     return index, combined, places

@@ -1,4 +1,8 @@
-"""From either spanner to the quadtree, and to the graph in which the tree is sought."""
+"""From either spanner to the quadtree, and to the graph in which the tree is sought.
+
+The IVF and k-d spanners give their edges whole, as a list of batches of `u`, `v` and `length`. The paper's LSH spanner
+is read as it is found. From either comes a graph for each level, for Parts 1 to 3, or one graph, for Borůvka's steps.
+"""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -27,7 +31,7 @@ class Quadtree(NamedTuple):
 
 class CandidateGraph(NamedTuple):
     graph: Graph
-    cells: Partitions
+    cells: Partitions  # the quadtree's; or only the equal rows, if the graph has one level
 
 
 def spanning_quadtree(
@@ -35,15 +39,15 @@ def spanning_quadtree(
 ) -> Quadtree:
     """From the shortest of the `edges` up, which must connect the points.
 
-    The top checkpoint's graph is then connected without stars, and no grid cuts its edges. So only the ends of edges
-    below it need cells.
+    The top level's graph is then connected without stars, and no grid cuts its edges. So only the ends of edges up to
+    the checkpoint level before it need cells.
     """
     scale = Scale.spanning(machine, edges, points.diameter)
     short = [select(batch, scale.level(batch["length"]) <= scale.top - LOG_ALPHA) for batch in edges]
-    ends = unique(np.concatenate([batch[end] for batch in short for end in "uv"]))[0]
+    ends = unique(np.concatenate([batch[end] for batch in short for end in ("u", "v")]))[0]
     del short
     wanted = np.zeros(len(points.local), bool)
-    wanted[Scatter(machine, ends, points.owner(ends)).rows - points.start] = True
+    wanted[points.local_indices_of(Scatter(machine, ends, points.owner(ends)).rows)] = True
     return _quadtree(machine, points, duplicates, scale, rng, wanted)
 
 
@@ -61,14 +65,14 @@ def _quadtree(
 
 
 def levels_of(machine: Machine, neighbours: Neighbourhood, edges: list[Records], tree: Quadtree) -> CandidateGraph:
-    """Empties `edges`."""
-    return CandidateGraph(level_graphs(neighbours.points, _taken_in(drain(edges), neighbours), *tree), tree.cells)
+    """A graph for each level. Empties `edges`."""
+    return _many_levels(neighbours, drain(edges), tree)
 
 
 def graph_of(
     machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, edges: list[Records]
 ) -> CandidateGraph:
-    """Empties `edges`."""
+    """One graph, with an edge of length 0 to each duplicate. Empties `edges`."""
     return _one_graph(machine, neighbours, duplicates, drain(edges))
 
 
@@ -83,16 +87,17 @@ def graph_of_distinct(
 def levels_of_lsh(
     machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, tree: Quadtree, epsilon: float, rng: Rng
 ) -> CandidateGraph:
+    """`levels_of` the LSH spanner."""
     batches = lsh_edges(machine, neighbours.points, duplicates, tree, epsilon, rng)
-    return CandidateGraph(level_graphs(neighbours.points, _taken_in(batches, neighbours), *tree), tree.cells)
+    return _many_levels(neighbours, batches, tree)
 
 
 def graph_of_lsh(
     machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, tree: Quadtree, epsilon: float, rng: Rng
 ) -> CandidateGraph:
-    return _one_graph(
-        machine, neighbours, duplicates, lsh_edges(machine, neighbours.points, duplicates, tree, epsilon, rng)
-    )
+    """`graph_of` the LSH spanner."""
+    batches = lsh_edges(machine, neighbours.points, duplicates, tree, epsilon, rng)
+    return _one_graph(machine, neighbours, duplicates, batches)
 
 
 def lsh_edges(
@@ -105,12 +110,18 @@ def lsh_edges(
     return lsh_spanner(machine, points, duplicates.distinct, grid, tree.cells, levels, family, rng.derive("lsh"))
 
 
+def _many_levels(neighbours: Neighbourhood, batches: Iterable[Records], tree: Quadtree) -> CandidateGraph:
+    graph = level_graphs(neighbours.points, _taken_in(batches, neighbours), tree.cells, tree.scale)
+    return CandidateGraph(graph, tree.cells)
+
+
 def _one_graph(
     machine: Machine, neighbours: Neighbourhood, duplicates: Duplicates, batches: Iterable[Records]
 ) -> CandidateGraph:
     equal = duplicates.equal_rows
     zeros = records(u=equal.leaders, v=equal.names, length=0.0)
-    return CandidateGraph(one_level(neighbours.points, chain([zeros], _taken_in(batches, neighbours))), equal)
+    graph = one_level(neighbours.points, chain([zeros], _taken_in(batches, neighbours)))
+    return CandidateGraph(graph, equal)
 
 
 def _taken_in(batches: Iterable[Records], neighbours: Neighbourhood) -> Iterator[Records]:

@@ -1,4 +1,8 @@
-"""From the spanner's edges to the graph of each level."""
+"""From the spanner's edges to the graph of each level.
+
+An edge on its way is a record of its two positions `u` and `v`, and a `key` that orders it. With several levels the key
+is the edge's level, and below that the leading bits of its length. With one level it is all the bits of the length.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,6 +11,7 @@ from itertools import chain
 import numpy as np
 
 from mpimst.arrays import HIGHEST, Array, Floats, Ints, Records, drain, localized, order_by, records
+from mpimst.arrays.indices import Positions, as_positions
 from mpimst.geometry.forest import forest_of
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
@@ -14,8 +19,9 @@ from mpimst.mpc.partitions import Partitions
 from mpimst.mpc.sort import Sorting
 from mpimst.mst.levels import LOG_ALPHA, Scale, checkpoint_level
 
-LEVEL_SHIFT = 50  # an edge's `key` is its level, and below that the leading bits of its length
-_BYTES_TO_THIN = 96  # an edge
+LEVEL_SHIFT = 50  # the bits of a key that are left for the length. The 13 above them hold any level
+_BYTES_TO_FILTER = 96  # an edge in `drop_cycles`: its three words, their copy, and the work of sorting them
+_GROWTH = 1.25  # between two filters, which keeps their total work linear in the edges
 
 
 @dataclass
@@ -26,18 +32,18 @@ class Graph:
     """
 
     edges: Records  # this rank's, in order of id: `id`, `level`, and the two `ends`
-    ends_of_edge: Distributed
-    top: int
+    ends_of_edge: Distributed  # (all edges, 2) by id: the two positions, which stay when `ends` become components
+    top: int  # the highest level
 
 
 def level_graphs(points: Distributed, batches: Iterable[Records], cells: Partitions, scale: Scale) -> Graph:
-    """The spanner's edges and a star on each cell, thinned on each rank.
+    """The spanner's edges, given as `u`, `v` and `length`, and a star on each cell.
 
-    The stars make each small cell connected at its checkpoint, which Part 1 relies on. They come last in their
+    The stars make each small cell connected at its checkpoint level, which Part 1 relies on. They come last in their
     level, so the tree takes one only where the spanner has missed a shorter way.
     """
     level = checkpoint_level(cells.levels)
-    inner = np.flatnonzero((level > 0) & (level <= scale.top))
+    inner = np.flatnonzero((level > 0) & (level <= scale.top))  # neither equal rows nor the root cell
     stars = records(key=_key(level[inner], np.array(np.inf)), u=cells.leaders[inner], v=cells.names[inner])
     del level, inner
     keyed = (_keyed(batch, levels_of_edges(points.machine, batch, cells, scale)) for batch in batches)
@@ -45,15 +51,18 @@ def level_graphs(points: Distributed, batches: Iterable[Records], cells: Partiti
 
 
 def one_level(points: Distributed, batches: Iterable[Records]) -> Graph:
-    """Edges of `u`, `v` and `length` as one graph, thinned on each rank."""
-    return numbered_graph(
-        points, (records(key=_bits(edges["length"]), u=edges["u"], v=edges["v"]) for edges in batches), 0
-    )
+    """Edges of `u`, `v` and `length` as one graph."""
+    keyed = (records(key=_bits(edges["length"]), u=edges["u"], v=edges["v"]) for edges in batches)
+    return numbered_graph(points, keyed, top=0)
 
 
 def numbered_graph(points: Distributed, batches: Iterable[Records], top: int) -> Graph:
-    """Edges of `key`, `u` and `v`, thinned on each rank. They stay where they are, so each level stays spread out."""
-    machine, edges = points.machine, _thinned(points, batches)
+    """Edges of `key`, `u` and `v`, of which each rank keeps the spanning forest of its own.
+
+    They stay where they are, so each level stays spread out. Four rounds. Memory: that forest, and a batch.
+    """
+    machine = points.machine
+    edges = _local_forest(points, batches)
     sorting = Sorting(machine, edges, "key", "u", "v")
     ends_of_edge = Distributed(machine, _ends(sorting.rows))
     del sorting.rows
@@ -64,9 +73,10 @@ def numbered_graph(points: Distributed, batches: Iterable[Records], top: int) ->
 
 
 def drop_cycles(edges: Records, key: str, own: range = range(0)) -> Records:
-    """The edges in order, less each that is the last on a cycle of this rank's own. Local, and quickest within `own`.
+    """The spanning-forest filter: the edges in order, less each that is the last on a cycle of this rank's own.
 
     Such an edge is never the lightest to leave a component, so whether and when it is dropped changes no choice.
+    Local, and quickest for ends within the positions `own`.
     """
     order = order_by(edges[key], edges["u"], edges["v"])
     others, ends = localized(_ends(edges).take(order, axis=0), own)
@@ -76,31 +86,31 @@ def drop_cycles(edges: Records, key: str, own: range = range(0)) -> Records:
 def levels_of_edges(machine: Machine, edges: Records, cells: Partitions, scale: Scale) -> Array:
     """For each edge, the first level whose graph holds it.
 
-    The graphs up to checkpoint t hold only edges within a cell of side alpha * t / beta, so an edge that this grid
-    cuts waits for a later level. The top checkpoint's cell is the root, and cuts nothing.
+    The graphs up to the checkpoint level t hold only edges within a cell of side alpha * t / beta, so an edge that this
+    grid cuts waits for a later level. The top checkpoint level's cell is the root, and cuts nothing.
     """
     level = scale.level(edges["length"])
-    doubtful = np.flatnonzero(level <= scale.top - LOG_ALPHA)
-    while scale.top > LOG_ALPHA and machine.any(len(doubtful) > 0):
-        enclosing = checkpoint_level(level[doubtful]) + 1
+    last_with_a_grid = scale.top - LOG_ALPHA
+    doubtful = np.flatnonzero(level <= last_with_a_grid)
+    while last_with_a_grid > 0 and machine.any(len(doubtful) > 0):
+        enclosing = checkpoint_level(level[doubtful]) + 1  # where those cells are kept, and the next level to try
         u_cell, v_cell = cells.find(_ends(edges.take(doubtful)), enclosing[:, None]).T
-        cut = u_cell != v_cell
-        level[doubtful[cut]] = enclosing[cut]
-        doubtful = doubtful[cut & (enclosing <= scale.top - LOG_ALPHA)]
+        is_cut = u_cell != v_cell
+        level[doubtful[is_cut]] = enclosing[is_cut]
+        doubtful = doubtful[is_cut & (enclosing <= last_with_a_grid)]
     return level
 
 
-def _thinned(points: Distributed, batches: Iterable[Records]) -> Records:
-    """Drop cycles at the end, and whenever the edges held are many and have grown by a quarter."""
-    pile: list[Records] = []
+def _local_forest(points: Distributed, batches: Iterable[Records]) -> Records:
+    """Drop cycles at the end, and whenever the edges held are many and have grown enough."""
+    held: list[Records] = []  # the forest so far, and then the batches since
     for batch in batches:
-        pile.append(batch)
+        held.append(batch)
         del batch
-        if sum(map(len, pile)) > max(
-            points.machine.budget.batch_bytes // _BYTES_TO_THIN, points.share, 1.25 * len(pile[0])
-        ):
-            pile = [drop_cycles(np.concatenate(list(drain(pile))), "key", points.own)]
-    return drop_cycles(np.concatenate(list(drain(pile))), "key", points.own)
+        many = max(points.machine.budget.batch_bytes // _BYTES_TO_FILTER, points.share)
+        if sum(map(len, held)) > max(many, _GROWTH * len(held[0])):
+            held = [drop_cycles(np.concatenate(list(drain(held))), "key", points.own)]
+    return drop_cycles(np.concatenate(list(drain(held))), "key", points.own)
 
 
 def _keyed(edges: Records, level: Array) -> Records:
@@ -108,12 +118,13 @@ def _keyed(edges: Records, level: Array) -> Records:
 
 
 def _key(level: Array, length: Floats) -> Ints:
-    return level.astype(np.int64) << LEVEL_SHIFT | _bits(length) >> 63 - LEVEL_SHIFT
+    return (level.astype(np.int64) << LEVEL_SHIFT) | (_bits(length) >> (63 - LEVEL_SHIFT))
 
 
 def _bits(length: Floats) -> Ints:
+    """Integers in the order of the lengths. The sign bit is cleared, which -0.0 would have."""
     return length.view(np.int64) & HIGHEST
 
 
-def _ends(edges: Records) -> Ints:
-    return np.stack([edges["u"], edges["v"]], axis=1)
+def _ends(edges: Records) -> Positions:
+    return as_positions(np.stack([edges["u"], edges["v"]], axis=1))

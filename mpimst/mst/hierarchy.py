@@ -4,6 +4,8 @@ The partition below a level already joins the ends of every lighter edge. So in 
 level only, and carries the names of its ends in the partition that this level starts from.
 `steps` is the paper's h. With None every phase runs to its end, by the shortcuts of shortcuts.py.
 The default needs none of the three: see `spanning_forest`.
+
+Part 1 is one phase, Part 2 has log2(LOG_ALPHA), and Part 3 is one more, each of O(steps) rounds. Memory: `memory_need`.
 """
 
 import math
@@ -12,8 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, Records, records, select
+from mpimst.arrays import Array, Bools, Records, records, select
 from mpimst.arrays.hashing import Rng
+from mpimst.arrays.indices import Positions
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions, merges
 from mpimst.mpc.scatter import Scatter
@@ -27,11 +30,11 @@ from mpimst.mst.shortcuts import are_ample, components, forest_edges
 
 _CLOSING_STEP = np.iinfo(np.int32).max  # a level's closing stars come after all its steps
 
-# Bytes for a point, as measured with the least batches.
+# Bytes for a point at the peak, as measured with the least batches.
 _BYTES_FOR_A_POINT = 292
 _MORE_AT_MANY_RANKS = 60  # for each doubling, up to _MANY_RANKS
 _MANY_RANKS = 64
-_MORE_WITH_LAYERS = 400
+_MORE_WITH_LAYERS = 400  # if the steps are so few that Parts 1 to 3 run in full
 
 
 class Hierarchy(NamedTuple):
@@ -40,9 +43,9 @@ class Hierarchy(NamedTuple):
 
 
 def part_1(machine: Machine, graph: Graph, cells: Partitions, steps: int | None, rng: Rng) -> Partitions:
-    """The partition at every checkpoint: compress from its small cells, and over-merge within the next cells up.
+    """The partition at every checkpoint level: compress from its small cells, and over-merge within the next cells up.
 
-    The top checkpoint exceeds the diameter, so its partition is the root cell and needs no work.
+    The top level exceeds the diameter, so its partition is the root cell and needs no work.
     """
     if graph.top > LOG_ALPHA:
         edges = select(graph.edges, checkpoint_level(graph.edges["level"]) < graph.top)
@@ -54,7 +57,7 @@ def part_1(machine: Machine, graph: Graph, cells: Partitions, steps: int | None,
 
 
 def part_2(machine: Machine, graph: Graph, partitions: Partitions, steps: int | None, rng: Rng) -> Hierarchy:
-    """The partitions at every level between the checkpoints too, halving the gaps in each phase."""
+    """The partitions at every level between the checkpoint levels too, halving the gaps in each phase."""
     edges = graph.edges.copy()
     partitions = partitions.copy()
     if graph.top > LOG_ALPHA:  # or all start from level 0, where no edge has a duplicate as its end
@@ -64,9 +67,9 @@ def part_2(machine: Machine, graph: Graph, partitions: Partitions, steps: int | 
         # The partitions are known at each multiple of 2 * gap. An edge lies between two of those, and works for the
         # level halfway if it is in that level's graph. If not, its ends move up to the partition that is found there.
         middle = (edges["level"] - 1) // (2 * gap) * (2 * gap) + gap
-        low = edges["level"] <= middle
-        _phase(machine, partitions, select(edges, low), middle[low], gap, steps, rng.derive(gap))
-        high = np.flatnonzero(~low)
+        is_low = edges["level"] <= middle
+        _phase(machine, partitions, select(edges, is_low), middle[is_low], gap, steps, rng.derive(gap))
+        high = np.flatnonzero(~is_low)
         edges["ends"][high] = partitions.lift(edges["ends"][high], middle[high, None])
         del high
         edges = select(edges, edges["ends"][:, 0] != edges["ends"][:, 1])
@@ -89,7 +92,11 @@ def _phase(
         del edges
         partitions.add(components(machine, nodes.pop(), rng))
         return
-    merged, _, incomplete, finished, _ = compress(machine, edges["id"], levels, edges["ends"], steps, rng)
+    done = compress(machine, edges["id"], levels, edges["ends"], steps, rng)
+    merged = done.merged
+    incomplete = done.incomplete
+    finished = done.finished
+    del done
     found = [merges(merged["name"], merged["level"], merged["leader"])]
     if not finished:  # the paper's over-merging
         names = incomplete["name"]
@@ -111,9 +118,11 @@ def part_3(machine: Machine, graph: Graph, partitions: Partitions, steps: int | 
         return _with_duplicates(graph.ends_of_edge.take(chosen), partitions)
     done = compress(machine, edges["id"], edges["level"], edges["ends"], steps, rng)
     # Each merge of the partitions that no step has made is left to a star.
-    left = np.ones(len(partitions.names), bool)
-    left[partitions.places(Scatter.by_key(machine, done.merged["name"], done.merged["name"]).rows)] = False
-    return layered(machine, graph.ends_of_edge, done, _stars(partitions, left))
+    merged_names = Scatter.by_key(machine, done.merged["name"], done.merged["name"]).rows
+    is_left = np.ones(len(partitions.names), bool)
+    is_left[partitions.places(merged_names)] = False
+    del merged_names
+    return layered(machine, graph.ends_of_edge, done, _stars(partitions, is_left))
 
 
 def spanning_forest(machine: Machine, graph: Graph, partitions: Partitions, rng: Rng) -> Tree:
@@ -127,22 +136,24 @@ def spanning_forest(machine: Machine, graph: Graph, partitions: Partitions, rng:
     return _with_duplicates(graph.ends_of_edge.take(chosen), partitions)
 
 
-def _with_duplicates(ends: Ints, partitions: Partitions) -> Tree:
-    """The tree of these edges, and of one from each duplicate to the first row that equals it."""
+def _with_duplicates(ends: Positions, partitions: Partitions) -> Tree:
+    """The tree of these edges, and of one from each duplicate to the first point that equals it."""
     stars = _stars(partitions, partitions.levels == 0)
     to_duplicates = np.stack([stars["name"], stars["leader"]], axis=1)
     return Tree(records(ends=np.concatenate([ends, to_duplicates])))
 
 
-def _stars(partitions: Partitions, left: Array) -> Records:
-    level = partitions.levels[left].astype(np.int32)
+def _stars(partitions: Partitions, is_left: Bools) -> Records:
+    """Those merges of the partitions, with the fields of `Compression.merged`."""
+    level = partitions.levels[is_left].astype(np.int32)
     step = np.int32(_CLOSING_STEP)
-    return records(name=partitions.names[left], level=level, step=step, leader=partitions.leaders[left])
+    return records(name=partitions.names[is_left], level=level, step=step, leader=partitions.leaders[is_left])
 
 
 def memory_need(shape: Shape, steps: int) -> int:
     """A rank keeps at most a forest of its edges, so it keeps more for each of its points as more of them leave it."""
-    more = _MORE_AT_MANY_RANKS * max(math.log2(min(shape.ranks, _MANY_RANKS)) - 1, 0)
+    doublings_past_two = max(math.log2(min(shape.ranks, _MANY_RANKS)) - 1, 0)
+    more = _MORE_AT_MANY_RANKS * doublings_past_two
     if not are_ample(steps, shape.n):
         more += _MORE_WITH_LAYERS
     return shape.share * round(_BYTES_FOR_A_POINT + more)
