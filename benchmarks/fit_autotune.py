@@ -7,7 +7,7 @@ Each DATA is a folder of HDF5 shards. On one rank, this builds its IVF index, fi
 and replays the search for them. The loss is autotune.py's. Every estimate follows its constant's definition:
 
     PRUNED_SHARE        the pruned probes that lose no more than nprobe probes for every point, over nprobe
-    steepness           that at which this share is least; and the same for each intrinsic dimension
+    steepness           that at which this share is least (the code's figure is its cap), and that over the dimension
     BREAK_EVEN_CHANCE   the A of loss = A / nprobe, over the loss that the unlikely probes save for each unit of chance
     BEAM_PRICE          the time of one more node in the beam over that of one more probe, times the share of a wider
                         beam's saving that the fitted curve shows

@@ -17,7 +17,7 @@ from mpimst.mpc.table import Table
 from mpimst.spanner.neighbour_lists import NeighbourLists
 
 HUB_DEGREE = 128  # points that have a hub as their nearest, where the average point has one
-MAX_HUBS = 256  # so that all of them cost about as much as one probe
+MAX_HUBS = 256  # all of them together cost about as much as one probe
 
 
 def push_hubs(

@@ -84,7 +84,7 @@ def k_means_need(count: int, d: int, itemsize: int) -> int:
 
 def _seeds(machine: Machine, rows: Selection, priorities: Floats, count: int) -> Array:
     """The `count` rows of least priority."""
-    early = np.flatnonzero(priorities < 1.2 * count + 20)  # enough, with four standard deviations to spare
+    early = np.flatnonzero(priorities < 1.2 * count + 20)  # a margin of over three standard deviations
     early_priorities = machine.allgather(priorities[early])
     early_rows = machine.allgather(rows.store.take(rows.indices[early]))
     return gather(Selection.of(early_rows).cut(order_by(early_priorities)[:count]))
