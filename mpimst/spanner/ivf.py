@@ -118,7 +118,8 @@ def _search_outside(
     """Each local point's nearest neighbours outside its assigned list."""
     if not ivf.depths:  # there is only one IVF list
         return NeighbourLists(len(points.local), tuning.outside_width, inside.packing)
-    plan = autotune(machine, points, ivf, search_radii(inside, longest, tuning), tuning, rng.derive("pilot"))
+    random = rng.derive("pilot")  # this string seeds the sample, so changing it would change the trees
+    plan = autotune(machine, points, ivf, search_radii(inside, longest, tuning), tuning, random)
     outside = _probe_and_join(machine, points, ivf, plan, tuning, checkpoint)
     push_hubs(machine, points, ivf.members(), inside, outside)
     return outside
