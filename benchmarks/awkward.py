@@ -1,26 +1,34 @@
 #!/usr/bin/env python3
-"""Run skewed and featureless inputs at the least budget that mpimst accepts, and compare with the exact tree."""
+"""Run skewed and featureless inputs at the least budget that mpimst accepts, and compare with the exact tree.
+
+Each run recoordinates the row of the same case, size and ranks in awkward.csv.
+"""
 
 import argparse
-import re
-import subprocess
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import numpy as np
-from benchmark import timed_run
+from jobs import DOCS, Manifest, least_memory, record, timed_run
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial import Delaunay
 
-Case = tuple[list[np.ndarray], float]  # the shards, and the weight of the exact tree
+from mpimst.base.units import MIB
+
+
+class Case(NamedTuple):
+    shards: list[np.ndarray]
+    exact_weight: float
 
 
 def repeated(n: int) -> Case:
     others = _random().random((2000, 2))
-    return [np.insert(others, 1000, np.repeat(others[:1], n, axis=0), axis=0)], _planar_weight(others)
+    copies = np.repeat(others[:1], n, axis=0)
+    return Case([np.insert(others, 1000, copies, axis=0)], _planar_weight(others))
 
 
 def hub(n: int) -> Case:
@@ -28,27 +36,29 @@ def hub(n: int) -> Case:
     rows = _random().standard_normal((n, 256), np.float32)
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     rows[n // 3] = 0
-    return [rows], n - 1
+    return Case([rows], n - 1)
 
 
 def lattice(n: int) -> Case:
-    rows = np.indices([round(n ** (1 / 3))] * 3, np.int16).reshape(3, -1).T
-    return [rows], len(rows) - 1
+    side = round(n ** (1 / 3))
+    rows = np.indices([side] * 3, np.int16).reshape(3, -1).T
+    return Case([rows], len(rows) - 1)
 
 
 def hypercube(n: int) -> Case:
-    rows = np.indices([2] * round(np.log2(n)), np.uint8).reshape(round(np.log2(n)), -1).T
-    return [rows], len(rows) - 1
+    d = round(np.log2(n))
+    rows = np.indices([2] * d, np.uint8).reshape(d, -1).T
+    return Case([rows], len(rows) - 1)
 
 
 def line(n: int) -> Case:
-    return [np.arange(n, dtype=float)[:, None] * [3, 4]], 5 * (n - 1)
+    return Case([np.arange(n, dtype=float)[:, None] * [3, 4]], 5 * (n - 1))
 
 
 def doubling(n: int) -> Case:
     """Gaps from 2^-40 to 2^40, with as many of each."""
-    places = np.cumsum(np.repeat(2.0 ** np.arange(-40, 41), max(n // 81, 1)))
-    return [places[:, None]], places[-1] - places[0]
+    coordinates = np.cumsum(np.repeat(2.0 ** np.arange(-40, 41), max(n // 81, 1)))
+    return Case([coordinates[:, None]], coordinates[-1] - coordinates[0])
 
 
 def sorted_rows(n: int) -> Case:
@@ -56,18 +66,18 @@ def sorted_rows(n: int) -> Case:
     random = _random()
     plane = 30 * random.normal(size=(20, 2))[random.integers(20, size=n)] + random.normal(size=(n, 2))
     axes = np.linalg.qr(random.normal(size=(64, 2)))[0].T
-    return [plane[plane[:, 0].argsort()] @ axes], _planar_weight(plane)
+    return Case([plane[plane[:, 0].argsort()] @ axes], _planar_weight(plane))
 
 
 def one_huge_shard(n: int) -> Case:
     rows = _random().random((n, 2))
-    return np.split(rows, [1, 3, 3, n - 2, n - 1]), _planar_weight(rows)
+    return Case(np.split(rows, [1, 3, 3, n - 2, n - 1]), _planar_weight(rows))
 
 
 def noise(d: int) -> Callable[[int], Case]:
     def case(n: int) -> Case:
         rows = _random().standard_normal((n, d), np.float32)
-        return [rows], _prim_weight(rows)
+        return Case([rows], _prim_weight(rows))
 
     return case
 
@@ -91,8 +101,10 @@ def _planar_weight(rows: np.ndarray) -> float:
 
 def _prim_weight(rows: np.ndarray) -> float:
     """Quadratic, and for rows near the origin only."""
-    rows, weight = rows.copy(), 0.0
-    norms, best = np.square(rows).sum(axis=1), np.full(len(rows), np.inf, rows.dtype)
+    rows = rows.copy()
+    norms = np.square(rows).sum(axis=1)
+    best = np.full(len(rows), np.inf, rows.dtype)  # each row's squared distance to the tree so far
+    weight = 0.0
     for left in range(len(rows) - 1, 0, -1):  # the row that has just joined the tree stands at `left`
         np.minimum(best[:left], norms[:left] + norms[left] - 2 * (rows[:left] @ rows[left]), out=best[:left])
         nearest = best[:left].argmin()
@@ -102,15 +114,14 @@ def _prim_weight(rows: np.ndarray) -> float:
     return weight
 
 
-def run_at_least_budget(case: Case, ranks: int) -> tuple[float, dict]:
+def run_at_least_budget(case: Case, ranks: int) -> tuple[float, Manifest]:
     """The seconds and the manifest of a run with the `--memory` that a refusal names."""
     with tempfile.TemporaryDirectory() as folder:
-        for number, rows in enumerate(case[0]):
+        for number, rows in enumerate(case.shards):
             with h5py.File(Path(folder, f"{number}.h5"), "w") as file:
                 file["points"] = rows
-        command = ["mpiexec", "-n", str(ranks), "mpimst", "run", folder, "-o", f"{folder}/out", "--memory", "1M"]
-        refusal = subprocess.run(command, capture_output=True, text=True).stderr
-        return timed_run(Path(folder), ranks, re.findall(r"--memory \w+", refusal)[0].split())
+        memory = least_memory(Path(folder), ranks)
+        return timed_run(Path(folder), ranks, ["--memory", memory])
 
 
 def main() -> None:
@@ -118,17 +129,22 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=list(SKEWED), help=f"of {', '.join(CASES)}")
     parser.add_argument("--points", type=int, nargs="+", default=[200_000])
     parser.add_argument("--ranks", type=int, default=4)
+    parser.add_argument("--folder", type=Path, default=DOCS)
     args = parser.parse_args()
-    print("| input | points | tree ÷ exact | budget, MiB | peak, MiB | seconds |\n|---|---|---|---|---|---|")
     for name in args.cases:
         for n in args.points:
             case = CASES[name](n)
             seconds, manifest = run_at_least_budget(case, args.ranks)
-            budget, peak = manifest["memory_budget"] / 2**20, manifest["memory_peak"] / 2**20
-            ratio = manifest["mst_weight"] / case[1]
-            print(
-                f"| {name} | {manifest['n']:,} | {ratio:.5f} | {budget:.0f} | {peak:.0f} | {seconds:.1f} |", flush=True
-            )
+            row = {
+                "case": name,
+                "n": manifest["n"],
+                "ranks": args.ranks,
+                "ratio": round(manifest["mst_weight"] / case.exact_weight, 5),
+                "budget_mib": round(manifest["memory_budget"] / MIB),
+                "peak_mib": round(manifest["memory_peak"] / MIB),
+                "seconds": round(seconds, 1),
+            }
+            record(args.folder / "awkward.csv", row, key=["case", "n", "ranks"])
 
 
 if __name__ == "__main__":

@@ -46,14 +46,20 @@ def main() -> None:
     parser.add_argument("--min-samples", type=int, default=5)
     parser.add_argument("--min-cluster-size", type=int, default=5)
     parser.add_argument("--peers", nargs="+", default=["scikit-learn"], help="or hdbscan:ALGORITHM")
-    args, wanted = parser.parse_args(), None
-    points = (load_digits().data if args.input == "digits" else read_points(Path(args.input)))[: args.rows]
-    for find, way in [*((by_peer, peer) for peer in args.peers), (by_mpimst, "hierarchy"), (by_mpimst, "exact")]:
+    args = parser.parse_args()
+    points = load_digits().data if args.input == "digits" else read_points(Path(args.input))
+    points = points[: args.rows]
+    contenders = [(by_peer, peer) for peer in args.peers]
+    contenders += [(by_mpimst, "hierarchy"), (by_mpimst, "exact")]
+    reference = None  # the first peer's labels
+    for find, way in contenders:
         began = time.perf_counter()
         labels = find(points, args.min_samples, args.min_cluster_size, way)
-        seconds, wanted = time.perf_counter() - began, labels if wanted is None else wanted
+        seconds = time.perf_counter() - began
+        if reference is None:
+            reference = labels
         found = f"{labels.max() + 1} clusters, {np.mean(labels < 0):.0%} noise"
-        print(way, f"{seconds:.1f} s", found, f"{adjusted_rand_score(wanted, labels):.4f}", sep=" | ", flush=True)
+        print(way, f"{seconds:.1f} s", found, f"{adjusted_rand_score(reference, labels):.4f}", sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

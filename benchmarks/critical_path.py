@@ -22,6 +22,7 @@ import json
 import sys
 import time
 from collections import Counter
+from typing import ClassVar
 
 import numpy as np
 from mpi4py import MPI
@@ -31,10 +32,17 @@ from mpimst.mpc.ledger import Ledger
 
 
 class Clock:
-    path = work = 0.0
-    sent = path_bytes = collectives = messages = 0
-    resumed = 0.0
-    stage, stages = "", Counter()
+    """This rank's figures, named as at the top of this file."""
+
+    path = 0.0
+    work = 0.0
+    sent = 0
+    path_bytes = 0
+    collectives = 0
+    messages = 0
+    resumed = 0.0  # the thread's processor time when the clock last started
+    stage = ""
+    stages: ClassVar[Counter[str]] = Counter()
 
     @classmethod
     def pause(cls) -> None:
@@ -49,6 +57,7 @@ class Clock:
 
 
 def begin(ledger: Ledger, name: str, begin_stage=Ledger.begin) -> object:
+    """Takes the place of `Ledger.begin`, to learn which stage the work belongs to."""
     Clock.pause()
     Clock.stage = name
     Clock.resume()
@@ -79,7 +88,8 @@ class Timed(MPI.Intracomm):
         Clock.collectives += 1
 
     def _swap(self, start: object, outgoing: object, incoming: object) -> MPI.Request:
-        out, arriving = (np.delete(sizes(side, self.size), self.rank) for side in (outgoing, incoming))
+        out = np.delete(sizes(outgoing, self.size), self.rank)
+        arriving = np.delete(sizes(incoming, self.size), self.rank)
         self._meet(max(out.sum(), arriving.sum()))
         Clock.sent += int(out.sum())
         Clock.messages += np.count_nonzero(out)
@@ -93,7 +103,8 @@ class Timed(MPI.Intracomm):
     def Ialltoallv(self, outgoing: object, incoming: object) -> MPI.Request:
         return self._swap(MPI.Intracomm.Ialltoallv, outgoing, incoming)
 
-    Alltoall, Alltoallv = Ialltoall, Ialltoallv
+    Alltoall = Ialltoall
+    Alltoallv = Ialltoallv
 
 
 def _timed(name: str) -> object:
@@ -116,7 +127,8 @@ def _timed(name: str) -> object:
 for _name in ("Barrier", "Bcast", "Allreduce", "Allgather", "Allgatherv", "Scan", "Exscan"):
     setattr(Timed, _name, _timed(_name))
     setattr(Timed, f"I{_name.lower()}", _timed(f"I{_name.lower()}"))
-Timed.Split, Timed.Split_type, Timed.Dup = _timed("Split"), _timed("Split_type"), _timed("Dup")
+for _name in ("Split", "Split_type", "Dup"):
+    setattr(Timed, _name, _timed(_name))
 
 
 def value(text: str) -> object:
@@ -127,7 +139,11 @@ def value(text: str) -> object:
 
 
 def main() -> None:
-    world, keywords = MPI.COMM_WORLD, {k: value(v) for k, v in (word.split("=", 1) for word in sys.argv[2:])}
+    world = MPI.COMM_WORLD
+    keywords = {}
+    for word in sys.argv[2:]:
+        keyword, text = word.split("=", 1)
+        keywords[keyword] = value(text)
     mpimst.solve(np.random.default_rng(0).normal(size=(50, 8)))  # imports and linking are not counted
     finish(world.Ibarrier(), 0.01)
     Ledger.begin = begin

@@ -5,7 +5,7 @@ study.py rounds EMBEDDINGS IMAGES    rounds against n; IMAGES are 28 x 28, and a
 study.py steps EMBEDDINGS            weight against --steps
 study.py epsilon EMBEDDINGS          weight and edges of the lsh spanner against --epsilon
 study.py audit INPUT...              the audit's bound beside the true ratio, over 20 seeds
-study.py draw                        the plots, and the sizes at which each baseline would be overtaken
+study.py draw                        the plots
 
 Inputs are folders of HDF5 shards. Each command replaces its own table in docs/study. `draw` needs the `bench` extra.
 """
@@ -18,9 +18,9 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from jobs import Row, read_points, timed_run, write_table
+from jobs import DOCS, Manifest, Row, read_points, timed_run, write_table
 
-FOLDER = Path(__file__).parents[1] / "docs/study"
+FOLDER = DOCS / "study"
 SIZES = (1000, 3000, 10_000, 30_000, 100_000, 300_000, 1_000_000)
 FIXED_STEPS = 8
 
@@ -33,7 +33,7 @@ def stored(points: np.ndarray) -> Iterator[Path]:
         yield Path(folder)
 
 
-def run(source: Path, options: str) -> Row:
+def run(source: Path, options: str) -> Manifest:
     """The manifest of a run on two ranks."""
     return timed_run(source, 2, ["--polish", "0", *options.split()])[1]
 
@@ -43,26 +43,25 @@ def line(n: int) -> np.ndarray:
 
 
 def patches(images: np.ndarray) -> np.ndarray:
+    # 28 = 4 x 7 in both directions, so an image gives 16 patches.
     cut = images.reshape(-1, 4, 7, 4, 7).transpose(0, 1, 3, 2, 4).reshape(-1, 49)
     return np.random.default_rng(0).permutation(cut)
 
 
-def rounds_in(manifest: Row, *names: str) -> int:
+def rounds_in(manifest: Manifest, *names: str) -> int:
     return sum(stage["rounds"] for stage in manifest["stages"] if stage["name"].startswith(names))
 
 
 def rounds(embeddings: Path, images: Path) -> Iterator[Row]:
-    for data, rows in (
-        ("embeddings", read_points(embeddings)),
-        ("patches", patches(read_points(images))),
-        ("line", None),
-    ):
-        for n in (n for n in SIZES if rows is None or n <= len(rows)):
-            with stored(line(n) if rows is None else rows[:n]) as source:
-                default, fixed, baseline = (
-                    run(source, f"--stop-after euler {options}")
-                    for options in ("", f"--steps {FIXED_STEPS}", "--method boruvka --euler ranking")
-                )
+    real = {"embeddings": read_points(embeddings), "patches": patches(read_points(images))}
+    for data in (*real, "line"):
+        for n in SIZES:
+            if data in real and n > len(real[data]):
+                break
+            with stored(real[data][:n] if data in real else line(n)) as source:
+                default = run(source, "--stop-after euler")
+                fixed = run(source, f"--stop-after euler --steps {FIXED_STEPS}")
+                baseline = run(source, "--stop-after euler --method boruvka --euler ranking")
             yield {
                 "data": data,
                 "n": n,
@@ -95,7 +94,7 @@ def epsilon(embeddings: Path) -> Iterator[Row]:
 
 
 def edges_a_point(rows: np.ndarray, epsilon: float) -> float:
-    """Distinct edges of the spanner. A run thins them as they come, and so cannot count them."""
+    """Distinct edges of the spanner. A run filters them as they come, and so cannot count them."""
     from mpimst.arrays.hashing import Rng
     from mpimst.geometry.points import Duplicates, Points, first_equal_rows
     from mpimst.host.budget import Budget
@@ -108,7 +107,8 @@ def edges_a_point(rows: np.ndarray, epsilon: float) -> float:
     duplicates = Duplicates.of(points, first_equal_rows(machine, points))
     tree = grid_quadtree(machine, points, duplicates, Rng(0))
     batches = lsh_edges(machine, points, duplicates, tree, epsilon, Rng(0))
-    return len(np.unique(np.concatenate([batch["u"] * len(rows) + batch["v"] for batch in batches]))) / len(rows)
+    pairs = np.concatenate([batch["u"] * len(rows) + batch["v"] for batch in batches])
+    return len(np.unique(pairs)) / len(rows)
 
 
 def audit(*inputs: Path) -> Iterator[Row]:
@@ -116,7 +116,8 @@ def audit(*inputs: Path) -> Iterator[Row]:
         exact = run(source, "--stop-after tree --method exact")["mst_weight"]
         for seed in range(20):
             manifest = run(source, f"--stop-after tree --audit 1000 --seed {seed}")
-            ratio, bound = manifest["mst_weight"] / exact, manifest["ratio_bound"]
+            ratio = manifest["mst_weight"] / exact
+            bound = manifest["ratio_bound"]
             yield {"data": source.stem, "seed": seed, "ratio": round(ratio, 5), "bound": round(bound, 5)}
 
 
@@ -140,10 +141,6 @@ def draw() -> None:
                     axes.semilogx(runs["n"], runs[key], "o-", label=label)
             axes.set(title=data, xlabel="points", ylabel="rounds")
             axes.update_datalim([(SIZES[0], 0)])
-            slope, start = np.polyfit(np.log10(runs["n"]), runs[baseline], 1)
-            fixed = runs[f"{ours}_fixed"].max()
-            print(f"{data}: {baseline} adds {slope:.1f} rounds a decade, and passes {fixed}, the most that", end=" ")
-            print(f"{ours} took at --steps {FIXED_STEPS}, at 10^{(fixed - start) / slope:.0f} points")
     for axes in figure.axes[::3]:
         axes.legend()
     figure.savefig(FOLDER / "rounds.png", dpi=90)
@@ -171,7 +168,8 @@ def main() -> None:
     parser.add_argument("inputs", type=Path, nargs="*")
     args = parser.parse_args()
     if args.command == "draw":
-        return draw()
+        draw()
+        return
     rows = []
     for row in studies[args.command](*args.inputs):
         print(*row.values(), flush=True)

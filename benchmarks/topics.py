@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Clusters of labelled sets by mpimst and its peers: adjusted mutual information and seconds, as a table.
+"""Clusters of labelled sets by mpimst and its peers: adjusted mutual information and seconds. Writes topics.csv.
 
 Each set is an HDF5 file with the datasets `points` and `topic`. Methods that are not run keep their recorded rows.
 """
@@ -13,12 +13,14 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from jobs import read_table, write_table
+from jobs import DOCS, record
 from sklearn.cluster import KMeans
 from sklearn.metrics import adjusted_mutual_info_score, pairwise_distances_argmin
 from sklearn.preprocessing import normalize
 
-NEIGHBOURS, MIN_SAMPLES, WARM_UP_ROWS = 15, 10, 4200  # UMAP takes another path below 4,096 rows
+NEIGHBOURS = 15
+MIN_SAMPLES = 10
+WARM_UP_ROWS = 4200  # UMAP takes another path below 4,096 rows
 
 
 def by_mpimst(path, metric, run, cluster):
@@ -65,6 +67,7 @@ def leiden(points, _):
     return np.array(graph.community_leiden("modularity", weights.tolist()).membership)
 
 
+# From the numbers of rows and of topics to the options of `run` and of `cluster`.
 OURS = {
     "mpimst, average linkage, given k": lambda n, k: (["--neighbours", NEIGHBOURS], ["--linkage", "average", "--k", k]),
     "mpimst, average linkage": lambda n, k: (["--neighbours", NEIGHBOURS], ["--linkage", "average"]),
@@ -82,43 +85,49 @@ PEERS = {
 
 def measure(method, path, metric):
     with h5py.File(path) as file:
-        points, topics = file["points"][:].astype(np.float32), file["topic"][:]
-    points, k = normalize(points) if metric == "cosine" else points, len(np.unique(topics))
+        points = file["points"][:].astype(np.float32)
+        topics = file["topic"][:]
+    if metric == "cosine":
+        points = normalize(points)
+    k = len(np.unique(topics))
+
     began = time.perf_counter()
-    labels = by_mpimst(path, metric, *OURS[method](len(points), k)) if method in OURS else PEERS[method](points, k)
-    seconds, noise = time.perf_counter() - began, labels < 0
+    if method in OURS:
+        run_options, cluster_options = OURS[method](len(points), k)
+        labels = by_mpimst(path, metric, run_options, cluster_options)
+    else:
+        labels = PEERS[method](points, k)
+    seconds = time.perf_counter() - began
+
+    # A row that is called noise takes the label of the nearest row that has one.
+    noise = labels < 0
     if 0 < noise.mean() < 1:
-        labels[noise] = labels[~noise][pairwise_distances_argmin(points[noise], points[~noise])]
-    score = adjusted_mutual_info_score(topics, labels)
-    found = {"ami": round(score, 4), "seconds": round(seconds, 1), "clusters": labels.max() + 1}
-    return {"method": method, "set": path.stem, **found, "noise": round(noise.mean(), 2)}
-
-
-def show(rows, names):
-    print(f"| method | {' | '.join(names)} | mean |\n|---|{'---|' * (len(names) + 1)}")
-    for method in (*OURS, *PEERS):
-        if all((method, name) in rows for name in names):
-            own = [rows[method, name] for name in names]
-            cells = " | ".join(f"{float(row['ami']):.3f}, {row['seconds']} s" for row in own)
-            print(f"| {method} | {cells} | {np.mean([float(row['ami']) for row in own]):.3f} |")
+        nearest = pairwise_distances_argmin(points[noise], points[~noise])
+        labels[noise] = labels[~noise][nearest]
+    return {
+        "method": method,
+        "set": path.stem,
+        "ami": round(adjusted_mutual_info_score(topics, labels), 4),
+        "seconds": round(seconds, 1),
+        "clusters": labels.max() + 1,
+        "noise": round(noise.mean(), 2),
+    }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     for metric in ("cosine", "euclidean"):
         parser.add_argument(f"--{metric}", metavar="SET", type=Path, nargs="+", default=[])
-    parser.add_argument("--only", choices=("mpimst", "peers", "table"))
-    parser.add_argument("--record", type=Path, default=Path(__file__).parents[1] / "docs/topics.csv")
+    parser.add_argument("--only", choices=("mpimst", "peers"))
+    parser.add_argument("--record", type=Path, default=DOCS / "topics.csv")
     args = parser.parse_args()
     sets = [(path, metric) for metric in ("cosine", "euclidean") for path in getattr(args, metric)]
-    rows = {(row["method"], row["set"]): row for row in read_table(args.record)}
-    for method in {"mpimst": OURS, "peers": PEERS, "table": {}, None: OURS | PEERS}[args.only]:
+    methods = {"mpimst": OURS, "peers": PEERS, None: OURS | PEERS}[args.only]
+    for method in methods:
         if method in PEERS:  # so that its compiling is not timed
             PEERS[method](np.random.default_rng(0).normal(size=(WARM_UP_ROWS, 8)).astype(np.float32), 5)
         for path, metric in sets:
-            rows[method, path.stem] = measure(method, path, metric)
-            write_table(args.record, list(rows.values()))
-    show(rows, [path.stem for path, _ in sets])
+            record(args.record, measure(method, path, metric), key=["method", "set"])
 
 
 if __name__ == "__main__":

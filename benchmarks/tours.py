@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from jobs import Row, read_cities, timed_run, write_table
+from jobs import DOCS, Row, read_cities, timed_run, write_table
 from scipy.spatial.distance import cdist
 
 MOST_FOR_PEERS = 4000
@@ -54,13 +54,15 @@ def by_or_tools(matrix: list[list[int]], seconds: int) -> list[int]:
     settings = pywrapcp.DefaultRoutingSearchParameters()
     settings.local_search_metaheuristic = routing_enums_pb2.LocalSearchMetaheuristic.GUIDED_LOCAL_SEARCH
     settings.time_limit.seconds = seconds
-    found, order = model.SolveWithParameters(settings), [0]
+    found = model.SolveWithParameters(settings)
+    order = [0]
     while len(order) < len(matrix):
         order.append(found.Value(model.NextVar(order[-1])))
     return order
 
 
 def peer_rows(points: np.ndarray) -> Iterator[tuple[str, str, float, float]]:
+    """The tool, its setting, its seconds and its tour's length."""
     lengths = cdist(points, points)
     matrix = np.rint(lengths * (65535 / lengths.max())).astype(int).tolist()  # fast-tsp's are 16 bits wide
     for name, peer, seconds in (("fast-tsp", by_fast_tsp, 2), ("OR-Tools", by_or_tools, 20)):
@@ -86,12 +88,15 @@ def measure(source: Path, best: float) -> Iterator[Row]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("inputs", nargs="+", metavar="PATH=LENGTH", help=f"generated: {', '.join(GENERATED)}")
-    parser.add_argument("--folder", type=Path, default=Path(__file__).parents[1] / "docs")
-    args, rows = parser.parse_args(), []
+    parser.add_argument("--folder", type=Path, default=DOCS)
+    args = parser.parse_args()
+    rows = []
     with tempfile.TemporaryDirectory() as made:
-        for name, best in (given.rsplit("=", 1) for given in args.inputs):
-            source = Path(made, f"{name}.npy") if name in GENERATED else Path(name)
+        for given in args.inputs:
+            name, best = given.rsplit("=", 1)
+            source = Path(name)
             if name in GENERATED:
+                source = Path(made, f"{name}.npy")
                 np.save(source, GENERATED[name](np.random.default_rng(0)))
             for row in measure(source, float(best)):
                 print(*row.values(), sep=" | ", flush=True)

@@ -4,4 +4,5 @@ import llvmlite.binding as llvm
 
 _features = llvm.get_host_cpu_features()
 _features.update({name: False for name in _features if name.startswith(("avx512", "avxvnni", "avx10", "evex"))})
-llvm.get_host_cpu_features, llvm.get_host_cpu_name = lambda: _features, lambda: "znver3"
+llvm.get_host_cpu_features = lambda: _features
+llvm.get_host_cpu_name = lambda: "znver3"  # a processor with AVX2 and no AVX-512

@@ -15,10 +15,8 @@ from mpimst.spanner.probes import count_batches
 from mpimst.spanner.tuning import LIST_SIZE, Tuning
 
 # Fitted by `benchmarks/scaling.py fit`: one weight for each of `Job.round_terms`, and of `Job.traffic_terms`.
-# The first two are as fitted, less the rounds of a quadtree and Parts 1 and 2, which most recorded runs include and the
-# default skips. On wordnet, fashion and sift those are 44 rounds, and 3.4 more for each doubling of the points.
-ROUND_WEIGHTS = (190, 19.4, 7.41, 10.5, 142, 7.97)
-TRAFFIC_WEIGHTS = (1.34, 0.976, 0.203, 307, 4.57)
+ROUND_WEIGHTS = (176, 23.8, 6.61, 7.92, 150, 6.64)
+TRAFFIC_WEIGHTS = (1.28, 0.977, 0.193, 315, 4.62)
 _BYTES_WITH_A_ROW = 100  # its position and its neighbour list, there and back
 _COPIES_IN_BATCHES = 3  # a rank's ghost rows, in multiples of its share
 

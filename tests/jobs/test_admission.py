@@ -10,7 +10,7 @@ import awkward
 import h5py
 import numpy as np
 import pytest
-from scaling import CLUSTERED, recorded_jobs, watched_run
+from scaling import CLUSTERED, FITTED, recorded_runs, watched_run
 
 from mpimst.base.options import Options
 from mpimst.base.units import MIB
@@ -33,7 +33,8 @@ def memory_in(text):
 @linux_only
 def test_a_refusal_names_a_budget_that_works_and_holds_from_outside(tmp_path):
     rows = blobs(60_000, 384, clusters=40).astype(np.float32)
-    source, tiny = write_shard(tmp_path / "in.h5", rows), write_shard(tmp_path / "tiny.h5", rows[:9])
+    source = write_shard(tmp_path / "in.h5", rows)
+    tiny = write_shard(tmp_path / "tiny.h5", rows[:9])
     refusal = launch("run", source, "-o", tmp_path / "out", "--memory", "2M", ranks=4)
     assert_refused(refusal, 3, "stage 'read' needs", "the budget is 2.0 MiB")
     assert not (tmp_path / "out").exists()
@@ -70,7 +71,7 @@ sys.exit(cli.main())
 def test_skew_stays_within_the_least_budget_and_near_the_exact_tree(name):
     case = awkward.SKEWED[name]({"repeated": 1_000_000, "line": 200_000}.get(name, 40_000))
     _, manifest = awkward.run_at_least_budget(case, ranks=2)
-    assert 1 - 1e-6 <= manifest["mst_weight"] / case[1] <= 1.002
+    assert 1 - 1e-6 <= manifest["mst_weight"] / case.exact_weight <= 1.002
     assert 0 < manifest["memory_peak"] <= manifest["memory_budget"]
 
 
@@ -97,7 +98,8 @@ def test_each_method_runs_within_the_budget_that_plan_names(tmp_path, options):
 
 
 def test_cosine_cores_and_clusters_stay_within_the_budgets_that_they_name(tmp_path):
-    source, out = write_shard(tmp_path / "in.h5", blobs(30_000, 64, spread=2).astype(np.float16)), tmp_path / "out"
+    source = write_shard(tmp_path / "in.h5", blobs(30_000, 64, spread=2).astype(np.float16))
+    out = tmp_path / "out"
     for command in (
         ("run", source, "-o", out, "--metric", "cosine", "--min-samples", 10, "--stop-after", "tree"),
         ("cluster", out, "--min-cluster-size", 50, "-o", tmp_path / "labels.npy"),
@@ -108,9 +110,9 @@ def test_cosine_cores_and_clusters_stay_within_the_budgets_that_they_name(tmp_pa
     assert np.bincount(np.load(tmp_path / "labels.npy")).min() > 3000
 
 
-def test_featureless_data_gets_the_visits_that_it_needs():
+def test_featureless_data_gets_the_probes_that_it_needs():
     case = awkward.CASES["noise_24"](30_000)
-    assert awkward.run_at_least_budget(case, ranks=2)[1]["mst_weight"] / case[1] <= 1.005
+    assert awkward.run_at_least_budget(case, ranks=2)[1]["mst_weight"] / case.exact_weight <= 1.005
 
 
 def test_one_huge_compressed_chunk_is_budgeted_for(tmp_path):
@@ -131,7 +133,8 @@ def test_32_ranks(tmp_path):
     done = launch("run", source, "-o", tmp_path / "many", "--memory", memory, "--polish", 0, ranks=32)
     assert done.returncode == 0, done.stderr
     launch("run", source, "-o", tmp_path / "one", "--polish", 0)
-    many, one = read_result(tmp_path / "many"), read_result(tmp_path / "one")
+    many = read_result(tmp_path / "many")
+    one = read_result(tmp_path / "one")
     assert_valid(many, rows)
     assert all(np.array_equal(many[key], one[key]) for key in DATASETS)
     assert many["checksums"] == one["checksums"]
@@ -149,13 +152,31 @@ def test_plan():
     assert launch("plan", "--points", 1, "--dims", 1, "--ranks", 1).returncode == 0
 
 
-def test_the_cost_model_fits_the_recorded_runs():
-    for job, run in recorded_jobs():
-        assert job.rounds(run["memory_budget"]) == pytest.approx(run["rounds"], rel=0.35)
-        if run["data"] == CLUSTERED:
-            assert job.traffic(run["memory_budget"]) > run["bytes"]
-        else:
-            assert job.traffic(run["memory_budget"]) == pytest.approx(run["bytes"], rel=0.35)
+def name_of(run):
+    return f"{run.data} on {run.job.shape.ranks}"
+
+
+@pytest.mark.parametrize("run", recorded_runs(*FITTED), ids=name_of)
+def test_the_cost_model_fits_its_own_runs(run):
+    assert run.job.rounds(run.budget) == pytest.approx(run.rounds, rel=0.35)
+    if run.data == CLUSTERED:
+        assert run.job.traffic(run.budget) > run.traffic
+    else:
+        assert run.job.traffic(run.budget) == pytest.approx(run.traffic, rel=0.35)
+
+
+@pytest.mark.parametrize("run", recorded_runs("held_out"), ids=name_of)
+def test_the_cost_model_predicts_runs_that_it_was_not_fitted_to(run):
+    fitted_jobs = {(fitted.job.shape, fitted.budget) for fitted in recorded_runs(*FITTED)}
+    assert (run.job.shape, run.budget) not in fitted_jobs
+    rounds = run.job.rounds(run.budget)
+    traffic = run.job.traffic(run.budget)
+    if name_of(run) == "corpus on 5":  # a local join at the least budget, which docs/scaling.md says that it misses
+        assert run.rounds / 3 < rounds < run.rounds
+        assert run.traffic / 3 < traffic < run.traffic
+    else:
+        assert rounds == pytest.approx(run.rounds, rel=0.25)
+        assert traffic == pytest.approx(run.traffic, rel=0.4)
 
 
 def test_the_budget_of_a_run_suffices_to_verify_it():

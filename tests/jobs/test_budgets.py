@@ -43,7 +43,7 @@ def test_no_least_budget_has_grown(shape):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the kernel's limit is Linux's")
-def test_wide_rows_that_crowd_into_one_cell_run_and_verify_at_the_least_budget(tmp_path):
+def test_wide_rows_that_crowd_into_one_ivf_list_run_and_verify_at_the_least_budget(tmp_path):
     """The shortest rows are nearest to all, so one centroid takes most of a sample, and one rank receives it."""
     random = np.random.default_rng(0)
     rows = random.standard_normal((6000, 1536)) * random.uniform(0.1, 1, (6000, 1))
