@@ -13,7 +13,8 @@ and replays the search for them. The loss is autotune.py's. Every estimate follo
                         beam's saving that the fitted curve shows
 
 BEAM_PRICE needs an idle machine, and a k-means tree with a coarse depth wider than the narrowest beam. That takes
-about half a million points, or a smaller --fan-out. Without one it is nan.
+about half a million points, or a smaller --fan-out. Without one it is nan. All the estimates need data that is large or
+hard enough for the fewest probes to miss some neighbours: otherwise there is almost no loss to fit.
 """
 
 import argparse
