@@ -106,8 +106,8 @@ def trees(draw):
     n = draw(st.integers(2, 60))
     random = draw(st.randoms(use_true_random=False))
     names = draw(st.permutations(range(n)))
-    reach = draw(st.sampled_from([1, 3, 60]))  # how far back a node's parent may be: 1 gives a path
-    edges = [(names[i], names[draw(st.integers(max(i - reach, 0), i - 1))]) for i in range(1, n)]
+    furthest = draw(st.sampled_from([1, 3, 60]))  # how far back a node's parent may be: 1 gives a path
+    edges = [(names[i], names[draw(st.integers(max(i - furthest, 0), i - 1))]) for i in range(1, n)]
     kinds = draw(st.lists(st.integers(0, 9), min_size=n - 1, max_size=n - 1))
     return n, np.array(edges), np.array(kinds), random.getrandbits(32)
 

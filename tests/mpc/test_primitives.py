@@ -98,10 +98,10 @@ def test_a_hot_key_is_combined_on_the_sender(machine):
 
 def test_scatter_and_its_reverse(machine, layout, values):
     mine = split(values, layout)
-    route = Scatter(machine, mine, mine % machine.ranks)
-    assert np.array_equal(route.rows, values[values % machine.ranks == machine.rank])
-    assert route.total == len(values)
-    assert np.array_equal(route.reverse(-route.rows), -mine)
+    scatter = Scatter(machine, mine, mine % machine.ranks)
+    assert np.array_equal(scatter.rows, values[values % machine.ranks == machine.rank])
+    assert scatter.total == len(values)
+    assert np.array_equal(scatter.reverse(-scatter.rows), -mine)
 
 
 def test_rows_are_taken_from_any_rank(machine, layout):

@@ -23,7 +23,7 @@ pytestmark = pytest.mark.mpi
 
 
 def many_scales():
-    """A random walk whose steps span 2^36, so that several checkpoints have work."""
+    """A random walk whose steps span 2^36, so that several checkpoint levels have work."""
     random = np.random.default_rng(5)
     scale = np.repeat(2.0 ** random.uniform(-36, 0, 60), 25)
     return random.permutation(np.cumsum(scale[:, None] * random.normal(size=(len(scale), 3)), axis=0))
