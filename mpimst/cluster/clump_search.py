@@ -16,7 +16,7 @@ from mpimst.cluster.clumps import NO_NEIGHBOUR, Clumps, clump_lists, near_clumps
 from mpimst.cluster.links import MOST_NODES
 from mpimst.geometry.points import Points
 from mpimst.kdtree import boxes
-from mpimst.kdtree.spanner import kd_spanner
+from mpimst.kdtree.spanner import kd_neighbours
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scatter import in_order
@@ -72,9 +72,7 @@ def _search_again(
     assert placed.input_rows is not None  # as yet they are the positions from before
     placed.input_rows = Distributed(machine, points.input_rows_at(as_positions(placed.input_rows.local)))
     if has_few_dimensions:
-        lists = kd_spanner(machine, placed, duplicates, None, rng, options.neighbours).neighbours
-        assert lists is not None
-        return placed, lists
+        return placed, kd_neighbours(machine, placed, duplicates, options.neighbours)
     del duplicates
     return placed, ivf_neighbours(machine, placed, ivf, options.effort, options.neighbours, rng)
 

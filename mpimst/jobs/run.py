@@ -64,7 +64,8 @@ def run(
             if output:
                 output.check_room(result.result_size(points.length, options, has_nodes=nodes is not None))
 
-        arrays, totals = solve(machine, points, options, checkpoints, with_view=output is not None)
+        with_view = output is not None  # only the report draws it, from a folder
+        arrays, totals = solve(machine, points, options, checkpoints, with_view)
 
         written: dict[str, Any] = {"parts": []}
         if output:

@@ -38,7 +38,8 @@ from mpimst.tsp.shortcut import shortcut_tour
 def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pending[Any]]:
     """The values that the options ask for, still pending, in the order in which they are to be computed."""
     rng = Rng(options.seed).derive  # a stream of random numbers for each purpose
-    divide = boxes.divide if boxes.suits(points) else hierarchical_kmeans
+    uses_kd_tree = boxes.suits(points)  # as in few dimensions. It takes a round to find out
+    divide = boxes.divide if uses_kd_tree else hierarchical_kmeans
 
     # 1. The points: find the equal ones, and move near ones to the same rank. These two always run, and at once.
     equal = stage("duplicates", first_equal_rows, points)
@@ -47,7 +48,7 @@ def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pendin
     stored = StoredForms(stage.checkpoints, points, options)
 
     # 2. The spanner: a sparse graph that holds a light tree. That of --paper is built with the quadtree, in step 3.
-    spanner = _spanner(stage, points, duplicates, ivf, options, stored)
+    spanner = _spanner(stage, points, duplicates, None if uses_kd_tree else ivf, options, stored)
     near = stage("neighbours", neighbourhood, points, first, spanner.neighbours, options, saved=stored.neighbours)
     metric = near if _tree_waits_for_neighbours(options) else Pending(lambda: Neighbourhood(points, None))
 
@@ -84,12 +85,12 @@ def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pendin
 
 
 def _spanner(
-    stage: Stages, points: Points, duplicates: Duplicates, ivf: IvfIndex, options: Options, stored: StoredForms
+    stage: Stages, points: Points, duplicates: Duplicates, ivf: IvfIndex | None, options: Options, stored: StoredForms
 ) -> Pending[Spanner]:
-    """`--spanner cells`: candidate `edges`, and the points' `neighbours`. From a k-d tree, or else from IVF lists."""
+    """`--spanner cells`: candidate `edges`, and the points' `neighbours`. From IVF lists, or else from a k-d tree."""
     rng = Rng(options.seed).derive("spanner")
     width = list_width(options)
-    if boxes.suits(points):
+    if ivf is None:
         return stage("spanner", kd_spanner, points, duplicates, options.min_samples, rng, width, stored.in_spanner)
     return stage("spanner", ivf_spanner, points, ivf, Tuning.of(options), rng, width, stored.in_spanner)
 

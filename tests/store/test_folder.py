@@ -74,10 +74,10 @@ def test_a_write_that_fails_midway(small, out, before_it, name):
     before = contents(out)
     limit = f"""
 step = {before_it}
-def limited(*arguments, **keywords):
+def limited(*arguments):
     if world().rank == 1:
         resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
-    return step(*arguments, **keywords)
+    return step(*arguments)
 {before_it} = limited
 """
     done = launch("run", small, "-o", out, "--overwrite", ranks=3, program=patched(limit))
