@@ -1,4 +1,9 @@
-"""Randomness as a hash of (seed, purpose, id), so that it is the same on whichever rank it is drawn."""
+"""Hashes: random numbers that are the same on whichever rank they are drawn, and fingerprints of rows.
+
+The generator is counter-based. A random number is a hash of (seed, purpose, counter), where the counter is an integer
+that names the thing for which it is drawn, such as a point. No state advances, so nothing depends on how the work is
+spread over ranks or batches.
+"""
 
 import hashlib
 from functools import lru_cache
@@ -9,53 +14,68 @@ from mpimst.arrays import Array, Bools, Floats, Ints
 from mpimst.arrays.keys_loops import hash_rows
 
 
-def scramble(ids: Array, salt: int = 0) -> Array:
-    """64 well-mixed bits for each id: the SplitMix64 generator's output at that position."""
-    bits = ids.astype(np.uint64)
+def scramble(counters: Array, salt: int = 0) -> Array:
+    """A well-mixed uint64 for each counter: that output of SplitMix64 (Steele, Lea and Flood, 2014), seeded by `salt`.
+
+    The constants are that generator's. It is a bijection, so distinct counters never tie.
+    """
+    bits = counters.astype(np.uint64)
     bits *= 0x9E3779B97F4A7C15
     bits += salt
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        bits ^= bits >> shift
-        bits *= factor
+    bits ^= bits >> 30
+    bits *= 0xBF58476D1CE4E5B9
+    bits ^= bits >> 27
+    bits *= 0x94D049BB133111EB
     bits ^= bits >> 31
     return bits
 
 
 class Rng:
-    """One stream of randomness. Asking twice about an id gives the same answer."""
+    """One stream of random numbers, with one for each counter. Asking twice about a counter gives the same answer."""
 
     def __init__(self, seed: int) -> None:
         self._salt = seed
 
     def derive(self, *purpose: str | int) -> "Rng":
-        """An independent stream for one purpose."""
+        """An independent stream for one purpose. The words are hashed, so to reword them changes the results."""
         text = "/".join(map(str, (self._salt, *purpose)))
-        return Rng(int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little"))
+        digest = hashlib.blake2b(text.encode(), digest_size=8).digest()
+        return Rng(int.from_bytes(digest, "little"))
 
-    def bits(self, ids: Array) -> Array:
-        return scramble(ids, self._salt % 2**64)
+    def bits(self, counters: Array) -> Array:
+        """Uniform uint64."""
+        return scramble(counters, self._salt % 2**64)
 
-    def coin(self, ids: Array) -> Bools:
-        return self.bits(ids) >= 2**63
+    def coin(self, counters: Array) -> Bools:
+        """True or False, with equal chance."""
+        return self.bits(counters) >= 2**63
 
-    def uniform(self, ids: Array) -> Floats:
-        return (self.bits(ids) >> 11) / 2.0**53
+    def uniform(self, counters: Array) -> Floats:
+        """Uniform in [0, 1), from as many bits as float64's mantissa has."""
+        return (self.bits(counters) >> 11) / 2.0**53
 
-    def normal(self, ids: Array) -> Floats:
-        """By Box and Muller's transform."""
-        radius = np.sqrt(-2 * np.log1p(-self.derive("radius").uniform(ids)))
-        return radius * np.cos(2 * np.pi * self.derive("angle").uniform(ids))
+    def normal(self, counters: Array) -> Floats:
+        """Standard normal, by Box and Muller's transform."""
+        radius = np.sqrt(-2 * np.log1p(-self.derive("radius").uniform(counters)))
+        return radius * np.cos(2 * np.pi * self.derive("angle").uniform(counters))
 
 
 def fingerprint(rows: Array) -> Ints:
-    """128 bits for each row, as two columns: a multilinear hash of its bytes."""
+    """(len(rows), 2): 128 bits for each row, which rows with the same bytes share.
+
+    Each half is a multilinear hash: the sum of the row's 32-bit words times fixed random factors, modulo 2^64.
+    """
     data = np.ascontiguousarray(rows).view(np.uint8)
-    words = (np.pad(data, ((0, 0), (0, -data.shape[1] % 4))) if data.shape[1] % 4 else data).view(np.uint32)
-    out = np.empty((len(words), 2), np.int64)
-    hash_rows(words, _factors(words.shape[1]), out)
-    return out
+    padding = -data.shape[1] % 4
+    if padding:
+        data = np.pad(data, ((0, 0), (0, padding)))
+    words = data.view(np.uint32)
+    fingerprints = np.empty((len(words), 2), np.int64)
+    hash_rows(words, _factors(words.shape[1]), fingerprints)
+    return fingerprints
 
 
 @lru_cache(maxsize=4)
-def _factors(count: int) -> Ints:
-    return scramble(np.arange(2 * count), salt=1).view(np.int64).reshape(2, -1)
+def _factors(word_count: int) -> Ints:
+    """(2, word_count): the factors of the two hashes."""
+    return scramble(np.arange(2 * word_count), salt=1).view(np.int64).reshape(2, -1)
