@@ -1,1 +1,11 @@
-"""The points, their distances, and the quadtree over their sketch."""
+"""The points, the distances between them, and the paper's grid and quadtree.
+
+    points.py       the distributed points, their duplicates, and the true lengths of edges between them
+    distances.py    distances between rows that one rank holds; cosine.py, between their directions
+    quantized.py    nearest neighbours among such rows, by quantized codes
+    forest.py       spanning forests of edges that one rank holds
+    grid.py         the paper's snapping to a grid; quadtree.py, its randomly shifted quadtree
+    view.py         the points in a plane, for pictures
+
+A file named `*_loops.py` holds compiled kernels, for which the other files allocate.
+"""

@@ -1,6 +1,7 @@
-"""Cosine distance, as half the squared Euclidean distance between unit rows.
+"""Cosine distance, as half the squared *chord*: the Euclidean distance between two rows scaled to length 1.
 
-A row and any positive multiple of it have the same unit row, bit for bit. So they are duplicates, at distance 0.
+A row and any exact positive multiple of it have the same unit row, bit for bit. So they are duplicates, at distance 0.
+Nothing here communicates.
 """
 
 import numpy as np
@@ -9,7 +10,7 @@ from mpimst.arrays import Array, Floats, RowStore, chunks
 from mpimst.arrays.indices import LocalIndices
 from mpimst.geometry.distances import largest_in_rows, widen
 
-_CHUNK = 2**16  # numbers in a temporary array
+_VALUES_AT_ONCE = 2**16  # in a temporary array
 # A multiple that float64 had to round is not quite one. Two roundings of that, and one of the division by the largest
 # coordinate, leave each coordinate of two such rows within 6 * 2^-53 of the other's.
 _ROUNDING = 2.0**-50
@@ -17,22 +18,25 @@ _MAYBE_ROUNDING = 2.0**-40  # a chord above this is never from rounding alone
 
 
 def unit_rows(rows: Array, dtype: type[np.floating]) -> Array:
-    """No row may be zero."""
+    """A copy of the rows, each scaled to length 1. No row may be zero."""
     units = np.empty(rows.shape, dtype)
-    for part in chunks(len(rows), _CHUNK // rows.shape[1]):
-        units[part] = _unit(rows[part])
+    for chunk in chunks(len(rows), _VALUES_AT_ONCE // rows.shape[1]):
+        units[chunk] = _unit(rows[chunk])
     return units
 
 
 def chords(store: RowStore, ends: LocalIndices) -> Floats:
-    """The distance between the directions of the rows at each two places of `ends`, in float64."""
-    found = np.empty(len(ends) // 2)
-    for part in chunks(len(found), _CHUNK // store.local.shape[1]):
-        found[part] = _chords_between(store.take(ends[::2][part]), store.take(ends[1::2][part]))
+    """The chord of each edge, in float64. `ends` is flat: edge i joins the rows `ends[2 * i]` and `ends[2 * i + 1]`."""
+    u = ends[::2]
+    v = ends[1::2]
+    found = np.empty(len(v))
+    for chunk in chunks(len(found), _VALUES_AT_ONCE // store.local.shape[1]):
+        found[chunk] = _chords_between(store.take(u[chunk]), store.take(v[chunk]))
     return found
 
 
 def _chords_between(a: Array, b: Array) -> Floats:
+    """Between `a[i]` and `b[i]`. It is 0 if they are multiples of each other but for rounding."""
     gaps = _unit(a)
     gaps -= _unit(b)
     with np.errstate(under="ignore"):
@@ -66,9 +70,13 @@ def _over_largest(rows: Array) -> Floats:
 
 
 def _in_lowest_terms(rows: Array) -> Floats:
-    """64-bit integers as float64. A row that this may round is first divided by its greatest common divisor."""
+    """64-bit integers as float64. A row that this may round is first divided by its greatest common divisor.
+
+    All multiples of such a row then become the same integers, and are rounded alike.
+    """
     wide = rows.astype(np.float64, order="C")
     large = np.flatnonzero(largest_in_rows(wide) >= 2**53)
     magnitudes = np.abs(rows[large]).astype(np.uint64)
-    wide[large] = np.copysign(magnitudes // np.gcd.reduce(magnitudes, axis=1, keepdims=True), wide[large])
+    divisors = np.gcd.reduce(magnitudes, axis=1, keepdims=True)
+    wide[large] = np.copysign(magnitudes // divisors, wide[large])
     return wide

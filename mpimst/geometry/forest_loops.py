@@ -1,4 +1,4 @@
-"""Union-find."""
+"""Union-find, on an array of each node's parent. A root is its own parent, and is the least node of its set."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from mpimst.host.compiler.declare import Int64s1D, Int64s2D, helper, kernel
 
 @helper
 def root(parents: Any, node: int) -> int:
+    """The root of the node's set. It halves the path on its way."""
     while parents[node] != node:
         parents[node] = parents[parents[node]]
         node = parents[node]
@@ -15,10 +16,14 @@ def root(parents: Any, node: int) -> int:
 
 @kernel
 def kruskal(ends: Int64s2D, parents: Int64s1D, kept: Int64s1D) -> int:
-    """List the edges that close no cycle with those before them, and count them. Each node starts as its own parent."""
+    """List in `kept` the edges that close no cycle with those before them. Returns how many they are.
+
+    `ends` is (edges, 2). Each node must start as its own parent.
+    """
     count = 0
     for edge in range(len(ends)):
-        u, v = root(parents, ends[edge, 0]), root(parents, ends[edge, 1])
+        u = root(parents, ends[edge, 0])
+        v = root(parents, ends[edge, 1])
         if u != v:
             parents[max(u, v)] = min(u, v)
             kept[count] = edge
@@ -28,6 +33,6 @@ def kruskal(ends: Int64s2D, parents: Int64s1D, kept: Int64s1D) -> int:
 
 @kernel
 def flatten(parents: Int64s1D) -> None:
-    """Point each node at its root. No parent may come after its child."""
+    """Point each node at its root. After `kruskal` no parent comes after its child, so one pass is enough."""
     for node in range(len(parents)):
         parents[node] = parents[parents[node]]

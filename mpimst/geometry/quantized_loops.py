@@ -1,22 +1,25 @@
-"""Nearest neighbours by filter and refine: 8-bit codes rule out most pairs, and the rest are measured from the rows.
+"""Nearest neighbours by filter and refine: quantized codes rule out most pairs, and the rest are measured.
 
 The work comes in groups. Each has a few hundred *targets*, such as an IVF list, and the *queries* that probe them.
 Both are quantized about the targets' centre (`codes_loops`), and one integer matrix product gives the distances
-between all their codes. Those are in multiples of the group's `unit`. `_filter` then keeps the pairs that may be
-within *reach*, the distance of the worst neighbour found so far. The comment above it derives its bound.
+between all their codes. Those are in multiples of the group's `unit`, a length about as large as the targets' offsets
+from the centre, which keeps float32 in range. `_filter` then keeps the pairs that may be within the *radius*, the
+distance of the worst neighbour found so far. The comment above it derives its bound, and says when that can fail.
 
-A point's neighbours are a sorted list of keys of fixed length (`lists_loops`). A key is the bits of a distance, with
-the neighbour's id in place of the low bits of `mask`, so that ties go to the lower id. NONE marks an empty place.
-`push` and `insert` push a key to a list, whose last key may fall out; `radius_of` is the distance of that last key.
+A point's neighbour list is a sorted array of keys of fixed length (`lists_loops`). A key is the bits of a distance,
+with the neighbour's id in place of the low bits of `mask`, so that ties go to the lower id. NONE marks an empty entry.
+`push` enters a key, and the last may fall out; a neighbour that comes twice keeps its lesser key. `radius_of` is the
+last key's distance, rounded up, or infinity while an entry is empty. Below, a "list" is always a neighbour list.
 
-    compare     updates the lists of both the queries and the targets
-    rank        updates only the queries' lists, and takes the codes' own distance where that is close enough
-    prim        finds the minimum spanning tree of each group, and its members' lists
-    within      lists all pairs within given distances, and never misses one
-    scan        finds the nearest target of a few queries, without codes
-    introduce   is NN-descent's local join on small groups, without codes
+    compare          updates the lists of both the queries and the targets
+    compare_roughly  updates only the queries' lists, and takes the codes' own distance where that is close enough
+    prim             finds the minimum spanning tree of each group, and its members' lists
+    within           finds all pairs within given distances, and never misses one
+    scan             finds the nearest target of a few queries, without codes
+    local_join       is NN-descent's local join on small groups, without codes
 
-`quantized.py` allocates their arrays and calls them. `spread`, `load_whole` and the like work on WIDTH numbers at once.
+`quantized.py` allocates their arrays and calls them. `load_whole`, `maximum` and the like work on vectors of WIDTH
+numbers, and `spread(x)` is a vector full of x.
 """
 
 import math
@@ -24,9 +27,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpimst.geometry.codes_loops import Coded, Singles1, encode, find_centre, multiply, pack, padded
-from mpimst.geometry.distances_loops import RawRows, careful_distance, fetch
-from mpimst.geometry.lists_loops import NONE, insert, key_of, push, radius_of
+from mpimst.geometry.codes_loops import Coded, Float32s1D, encode, find_centre, multiply, pack, padded
+from mpimst.geometry.distances_loops import RawRows, careful_distance, copy_rows
+from mpimst.geometry.lists_loops import NONE, key_of, push, push_new, radius_of
 from mpimst.host.compiler.declare import Float64s1D, Int32s2D, Int32s3D, Int64s1D, Int64s2D, Reals1D, helper, kernel
 from mpimst.host.compiler.vectors import (
     WIDTH,
@@ -51,12 +54,12 @@ _TARGET_MASK = 2**16 - 1  # the bits of a key that hold a target's index in its 
 class Side(NamedTuple):
     """The queries or the targets of all groups, laid end to end. A *member* is an index into that sequence."""
 
-    rows: RawRows  # this rank's rows, and after them its copies of other ranks' rows
-    places: Int64s1D  # for each member, its index in `rows` and in the lists
-    ids: Int64s1D  # for each member, its global id, as keys hold it
+    rows: RawRows  # this rank's rows, and after them its ghost rows
+    indices: Int64s1D  # for each member, its local index, in `rows` and in the lists
+    ids: Int64s1D  # for each member, what keys call it: its position, or a centroid's number
     bounds: Int64s1D  # group g has the members from bounds[g] up to bounds[g + 1]
-    lists: Int64s2D  # a list of keys for each of this rank's rows; of length 0 if this side collects no neighbours
-    ghost_lists: Int64s2D  # the same for the copies
+    neighbour_lists: Int64s2D  # (this rank's rows, k) keys; with no columns if this side collects no neighbours
+    ghost_neighbour_lists: Int64s2D  # the same for the ghost rows
 
 
 class Point(NamedTuple):
@@ -74,10 +77,10 @@ class GroupBuffers(NamedTuple):
     centre: Reals1D
     panels: Int32s3D  # the targets' codes, laid out for `multiply`
     dots: Int32s2D  # [i, j]: the products of the codes
-    squares: Singles1  # [j]: the squared distance from the current query's code
-    reaches: Singles1  # [j]: how near a query must be to matter to that target, from `_filter_reach`
-    minima: Singles1  # scratch for `_first_reach`
-    ranking: Int64s1D  # scratch for `_rank_query`: a 0, and then a list that is padded to whole vectors
+    squares: Float32s1D  # [j]: the squared distance from the current query's code; infinite for padding
+    radii: Float32s1D  # [j]: how near a query must be to matter to that target, from `_filter_radius`
+    minima: Float32s1D  # scratch for `_first_radius`
+    long_list: Int64s1D  # scratch for `push_new`: a 0, and then a list that is padded to whole vectors
     alignment: float  # the `a` of the error bound
 
 
@@ -94,12 +97,14 @@ class GroupBuffers(NamedTuple):
 #     r   >= sqrt(c^2 - (1 - a^2) E^2) - a E.                                                                      (2)
 #
 # With a = 1 that always holds: it is the triangle inequality. But rounding errors point in nearly random directions.
-# In d dimensions the part of e - f along a given line has a standard deviation of about E / sqrt(2 d), so
-# a = 3 / sqrt(d) allows for four of those, and rules out far more pairs.
+# In d dimensions the part of e - f along a given line has a standard deviation of E / sqrt(2 d) if the two errors are
+# alike, and E / sqrt(d) if one is all of E. So a = 3 / sqrt(d) allows for three to four of those, and rules out far
+# more pairs. Up to 8 dimensions a is 1.
 #
-# `_filter` drops a pair that breaks (1) with the reach in place of r. For a rare pair the supposition is false. It
-# would be dropped under a short reach and kept under a long one, and the lists would depend on the order of the pairs.
-# So `_refined_distance` never returns less than (2). A pair that is dropped then has a key beyond the reach, and the
+# `_filter` drops a pair that breaks (1) with the radius in place of r. With a < 1 the supposition is false for a rare
+# pair, so a true neighbour or tree edge can be lost, to one that is longer by at most E. Such a pair would be
+# dropped under a short radius and kept under a long one, and the lists would depend on the order of the pairs.
+# So `_refined_distance` never returns less than (2). A pair that is dropped then has a key beyond the radius, and the
 # list would have refused it anyway. That is why the lists are the same for any ranks and batches.
 #
 # Both allow for float32's rounding, by a margin on a and a factor on the distance. The filter's must be the wider.
@@ -107,25 +112,27 @@ _REFINE_MARGIN = 2.0**-8
 _REFINE_FACTOR = 1 + 2.0**-18
 _FILTER_MARGIN = _REFINE_MARGIN + 2.0**-11
 _FILTER_FACTOR = 1 + 2.0**-16
-_ERROR_FACTOR = 1.05  # for the rounding of the errors themselves, where no pair may be missed
+# `encode` computes the errors with an allowance for its own rounding, which keeps each above 0.27% of its row's offset.
+# That is generous, but is no proof. Only `within` must never miss a pair, so only it widens them further.
+_ERROR_FACTOR = 1.05
 
 
 @helper
-def _filter_reach(reach: float, unit: float) -> float:
+def _filter_radius(radius: float, unit: float) -> float:
     """A distance between rows, as `_filter` takes it."""
-    return reach * (_FILTER_FACTOR / unit)
+    return radius * (_FILTER_FACTOR / unit)
 
 
 @helper
-def _filter(work: Any, first: int, size: int, query_reach: float, query_error: float) -> int:
-    """Which of a block of targets satisfy (1), at the query's reach or at their own. Bit b is target `first` + b."""
+def _filter(work: Any, first: int, size: int, query_radius: float, query_error: float) -> int:
+    """Which of a block of targets satisfy (1), at the query's radius or at their own. Bit b is target `first` + b."""
     along = spread(np.float32(work.alignment + _FILTER_MARGIN))
     across = spread(np.float32(1 - work.alignment * work.alignment))
     kept = 0
     for j in range(first, min(first + _BLOCK, size), WIDTH):
-        reaches = maximum(spread(np.float32(query_reach)), load_whole(work.reaches, j, np.float32))
+        radii = maximum(spread(np.float32(query_radius)), load_whole(work.radii, j, np.float32))
         errors = spread(np.float32(query_error)) + load_whole(work.targets.errors, j, np.float32)
-        lengthened = reaches + along * errors
+        lengthened = radii + along * errors
         limits = lengthened * lengthened + across * errors * errors
         kept |= at_most(load_whole(work.squares, j, np.float32), limits) << int(j - first)
     if size - first < _BLOCK:
@@ -160,15 +167,15 @@ def _measured(a: Any, b: Any) -> float:
 
 @helper
 def _encode_targets(targets: Any, start: int, size: int, work: Any) -> tuple[float, Any]:
-    """Quantize `size` members from `start` on, each with a reach of 0. Returns the unit, and their largest error."""
-    fetch(targets.rows, targets.places, start, start + size, work.targets.rows)
+    """Quantize `size` members from `start` on, each with a radius of 0. Returns the unit, and their largest error."""
+    copy_rows(targets.rows, targets.indices, start, start + size, work.targets.rows)
     unit = find_centre(work.targets.rows[:size], work.centre)
     encode(work.targets, size, work.centre, unit)
     pack(work.targets, size, work.panels)
     errors = spread(np.float32(0))
     for j in range(0, padded(size), WIDTH):
         errors = maximum(errors, load_whole(work.targets.errors, j, np.float32))
-        store_whole(work.reaches, j, spread(np.float32(0)))
+        store_whole(work.radii, j, spread(np.float32(0)))
     return unit, largest(errors)
 
 
@@ -178,7 +185,7 @@ def _multiply_batch(queries: Any, first: int, stop: int, size: int, unit: float,
     count = min(len(work.dots), stop - first)
     for member in range(first, first + count):
         prefetch(_point(queries, member).keys)
-    fetch(queries.rows, queries.places, first, first + count, work.queries.rows)
+    copy_rows(queries.rows, queries.indices, first, first + count, work.queries.rows)
     encode(work.queries, count, work.centre, unit)
     multiply(work.queries, count, work.panels, size, work.dots)
     return count
@@ -198,31 +205,34 @@ def _find_squares(work: Any, queries: Any, i: int, size: int) -> None:
 
 @helper
 def _point(side: Any, member: int) -> Point:
-    place = side.places[member]
-    keys = side.lists[place] if place < len(side.lists) else side.ghost_lists[place - len(side.lists)]
+    index = side.indices[member]
+    own_count = len(side.neighbour_lists)
+    keys = side.neighbour_lists[index] if index < own_count else side.ghost_neighbour_lists[index - own_count]
     return Point(side.ids[member], keys)
 
 
 @helper
-def _first_reach(work: Any, keys: Any, wanted: int, size: int, error: float, unit: float, mask: int) -> float:
-    """The reach with which a query, whose list is `keys`, begins to filter a group. `error` is the most that E can be.
+def _first_radius(work: Any, keys: Any, wanted: int, size: int, error: float, unit: float, mask: int) -> float:
+    """The radius with which a query, whose list is `keys`, begins to filter a group. `error` bounds E.
 
-    A list that is not full has an infinite reach, at which every target would be measured. The codes give a shorter
+    A list that is not full has an infinite radius, at which every target would be measured. The codes give a shorter
     one that still holds `wanted` targets, enough to fill the list: r <= c + E, by the triangle inequality.
     """
     if len(keys) == 0:
         return 0.0
     if keys[-1] != NONE or wanted > size:
-        return _filter_reach(radius_of(keys, mask), unit)
-    return (math.sqrt(_square_that_holds(work, wanted, size)) + error) * 1.001  # the factor is for rounding
+        return _filter_radius(radius_of(keys, mask), unit)
+    return (math.sqrt(_square_that_holds(work, wanted, size)) + error) * 1.001  # for the rounding of c
 
 
 @helper
 def _square_that_holds(work: Any, wanted: int, size: int) -> Any:
-    """A small number that is no less than `wanted` of `work.squares`, for less than selecting the least would cost.
+    """An upper bound on the `wanted`-th least of `work.squares`. It is much cheaper than finding that exactly.
 
-    The targets are dealt into somewhat more sets than `wanted`. Each set's minimum is a different target's square, so
-    it is enough to bisect for a number that `wanted` of those minima do not exceed.
+    Target j goes into set j % sets, where there are somewhat more sets than `wanted`. Each set's minimum is a different
+    target's square, so it is enough to bisect for a number that `wanted` of those minima do not exceed.
+
+    Whole vectors are read, padding and all. Its squares are infinite (see `pack`), so it can only loosen the bound.
     """
     sets = padded(min(3 * wanted // 2, size))
     lowest = spread(np.float32(np.inf))
@@ -255,7 +265,7 @@ def _square_that_holds(work: Any, wanted: int, size: int) -> Any:
 def compare(queries: Side, targets: Side, mask: int, work: GroupBuffers) -> None:
     """In each group, push every target to every query's list, and every query to every target's.
 
-    A side whose lists have length 0 collects nothing. A point that is on both sides is not its own neighbour.
+    A side whose lists have no entries collects nothing. A point that is on both sides is not its own neighbour.
     """
     for group in range(len(targets.bounds) - 1):
         start = targets.bounds[group]
@@ -265,26 +275,26 @@ def compare(queries: Side, targets: Side, mask: int, work: GroupBuffers) -> None
         if size == 0 or first_query == stop_query:
             continue
         unit, target_error = _encode_targets(targets, start, size, work)
-        if targets.lists.shape[1] > 0:
+        if targets.neighbour_lists.shape[1] > 0:
             for j in range(size):
-                work.reaches[j] = _filter_reach(radius_of(_point(targets, start + j).keys, mask), unit)
+                work.radii[j] = _filter_radius(radius_of(_point(targets, start + j).keys, mask), unit)
         for batch in range(first_query, stop_query, len(work.dots)):
             for i in range(_multiply_batch(queries, batch, stop_query, size, unit, work)):
                 query = _point(queries, batch + i)
                 wanted = len(query.keys) + 1  # one may be the query itself
                 error = work.queries.errors[i] + target_error
                 _find_squares(work, work.queries, i, size)
-                reach = _first_reach(work, query.keys, wanted, size, error, unit, mask)
-                _compare_query(work, i, query, reach, targets, start, size, unit, mask)
+                radius = _first_radius(work, query.keys, wanted, size, error, unit, mask)
+                _compare_query(work, i, query, radius, targets, start, size, unit, mask)
 
 
 @helper
 def _compare_query(
-    work: Any, i: int, query: Point, reach: float, targets: Any, start: int, size: int, unit: float, mask: int
+    work: Any, i: int, query: Point, radius: float, targets: Any, start: int, size: int, unit: float, mask: int
 ) -> None:
-    """`compare`, for query i of the batch. Both sides' reaches shrink as their lists improve."""
+    """`compare`, for query i of the batch. Both sides' radii shrink as their lists improve."""
     for first in range(0, size, _BLOCK):
-        kept = _filter(work, first, size, reach, work.queries.errors[i])
+        kept = _filter(work, first, size, radius, work.queries.errors[i])
         while kept:
             j = first + lowest_bit(kept)
             kept &= kept - 1  # clears that bit
@@ -296,15 +306,16 @@ def _compare_query(
                 push(query.keys, key_of(distance, target.id, mask), mask)
             if len(target.keys) > 0:
                 push(target.keys, key_of(distance, query.id, mask), mask)
-                work.reaches[j] = _filter_reach(radius_of(target.keys, mask), unit)
+                work.radii[j] = _filter_radius(radius_of(target.keys, mask), unit)
         if len(query.keys) > 0:
-            reach = min(reach, _filter_reach(radius_of(query.keys, mask), unit))
+            radius = min(radius, _filter_radius(radius_of(query.keys, mask), unit))
 
 
 @kernel
-def rank(queries: Side, targets: Side, mask: int, work: GroupBuffers) -> None:
-    """In each group, push every target to every query's list, at a distance that may be off by about a percent.
+def compare_roughly(queries: Side, targets: Side, mask: int, work: GroupBuffers) -> None:
+    """In each group, push every target to every query's list, at a distance that is only approximate.
 
+    It is off by about a percent as a rule, and by a few percent at most.
     That is enough to find a row's nearest centroids. No list may hold one of the targets already.
     """
     for group in range(len(targets.bounds) - 1):
@@ -320,19 +331,21 @@ def rank(queries: Side, targets: Side, mask: int, work: GroupBuffers) -> None:
                 keys = _point(queries, batch + i).keys
                 error = work.queries.errors[i] + target_error
                 _find_squares(work, work.queries, i, size)
-                reach = _first_reach(work, keys, len(keys), size, error, unit, mask)
-                _rank_query(work, i, keys, reach, targets.ids[start : start + size], unit, mask)
+                radius = _first_radius(work, keys, len(keys), size, error, unit, mask)
+                _compare_query_roughly(work, i, keys, radius, targets.ids[start : start + size], unit, mask)
 
 
 @helper
-def _rank_query(work: Any, i: int, keys: Any, reach: float, target_ids: Any, unit: float, mask: int) -> None:
-    """`rank`, for query i of the batch. Its list `keys` is long, so it is updated in `work.ranking`, by vectors."""
+def _compare_query_roughly(
+    work: Any, i: int, keys: Any, radius: float, target_ids: Any, unit: float, mask: int
+) -> None:
+    """`compare_roughly`, for query i of the batch. Its list is long, so it is updated in `work.long_list`."""
     # By (1), c exceeds r by up to about a E + E^2 / 2r. From this many times E on, each term is a few percent at most.
     far = max(40 * work.alignment, 4)
     for k in range(len(keys)):
-        work.ranking[k + 1] = keys[k]
+        work.long_list[k + 1] = keys[k]
     for first in range(0, len(target_ids), _BLOCK):
-        kept = _filter(work, first, len(target_ids), reach, work.queries.errors[i])
+        kept = _filter(work, first, len(target_ids), radius, work.queries.errors[i])
         while kept:
             j = first + lowest_bit(kept)
             kept &= kept - 1
@@ -341,9 +354,9 @@ def _rank_query(work: Any, i: int, keys: Any, reach: float, target_ids: Any, uni
                 distance = math.sqrt(work.squares[j]) * unit  # c, which is never less than (2) either
             else:
                 distance = _refined_distance(work, work.queries, i, j, unit)
-            insert(work.ranking, key_of(distance, target_ids[j], mask))
+            push_new(work.long_list, key_of(distance, target_ids[j], mask))
     for k in range(len(keys)):
-        keys[k] = work.ranking[k + 1]
+        keys[k] = work.long_list[k + 1]
 
 
 @kernel
@@ -351,10 +364,12 @@ def prim(groups: Side, mask: int, work: GroupBuffers, parents: Int64s1D, lengths
     """Each group's minimum spanning tree by Prim's algorithm, and its members' lists if they have such.
 
     Gives each member its parent, which is a member too, and the length of the edge to it. A group's first member is
-    its own parent. The members are the targets, and each is also the query once, when it joins the tree.
+    its own parent, at an infinite length. A group has from 1 to 65,536 members, since `_TARGET_MASK` must hold j.
 
-    `queue[j]` is target j's distance from the tree and j, as a key; or NONE once it has joined. Its reach is that
-    distance too, and then 0. So one pass of the filter serves both the tree and the query's list.
+    The members are the targets, and each is also the query once, when it joins the tree. Until target j has joined,
+    `queue[j]` is a key of its distance from the tree and of j, and its radius is that distance. So the filter keeps it
+    if the query may be a nearer parent for it, or if it may enter the query's list: one pass serves both. Once it has
+    joined, `queue[j]` is NONE and its radius is 0.
     """
     for group in range(len(groups.bounds) - 1):
         start = groups.bounds[group]
@@ -365,17 +380,17 @@ def prim(groups: Side, mask: int, work: GroupBuffers, parents: Int64s1D, lengths
             parents[start + j] = start
             lengths[start + j] = np.inf
             queue[j] = NONE - 1  # farther than any distance
-            work.reaches[j] = np.inf
+            work.radii[j] = np.inf
         i = 0
         for _ in range(size):
             queue[i] = NONE
-            work.reaches[i] = 0
+            work.radii[i] = 0
             keys = _point(groups, start + i).keys
             error = work.targets.errors[i] + target_error
             _find_squares(work, work.targets, i, size)
-            reach = _first_reach(work, keys, len(keys) + 1, size, error, unit, mask)  # one is the query itself
+            radius = _first_radius(work, keys, len(keys) + 1, size, error, unit, mask)  # one is the query itself
             for first in range(0, size, _BLOCK):
-                kept = _filter(work, first, size, reach, work.targets.errors[i])
+                kept = _filter(work, first, size, radius, work.targets.errors[i])
                 while kept:
                     j = first + lowest_bit(kept)
                     kept &= kept - 1
@@ -388,7 +403,7 @@ def prim(groups: Side, mask: int, work: GroupBuffers, parents: Int64s1D, lengths
                         parents[start + j] = start + i
                         lengths[start + j] = distance
                         queue[j] = key_of(distance, j, _TARGET_MASK)
-                        work.reaches[j] = _filter_reach(distance, unit)
+                        work.radii[j] = _filter_radius(distance, unit)
             nearest = NONE
             for j in range(size):
                 nearest = min(nearest, queue[j])
@@ -399,30 +414,30 @@ def prim(groups: Side, mask: int, work: GroupBuffers, parents: Int64s1D, lengths
 def within(
     queries: Side,
     targets: Side,
-    query_reaches: Float64s1D,
-    target_reaches: Float64s1D,
+    query_radii: Float64s1D,
+    target_radii: Float64s1D,
     work: GroupBuffers,
     pairs: Int64s2D,
     least: Float64s1D,
 ) -> int:
-    """List every pair of one group that is nearer than the reach of one of its rows, and a few more.
+    """List every pair of one group that is nearer than the radius of one of its rows, and a few more.
 
-    `work.alignment` must be 1, so that none is missed. No pair is measured: a column of `pairs` gets its query and its
-    target, and `least` gets its bound (2). Returns the number of pairs, or -1 if they do not fit.
+    The caller must set `work.alignment` to 1, or a pair could be missed. No pair is measured: a column of `pairs` gets
+    its query and its target, and `least` gets its bound (2). Returns the number of pairs, or -1 if they do not fit.
     """
-    size = len(targets.places)
+    size = len(targets.indices)
     unit, _ = _encode_targets(targets, 0, size, work)
     for j in range(size):
-        work.reaches[j] = _filter_reach(target_reaches[j], unit)
+        work.radii[j] = _filter_radius(target_radii[j], unit)
         work.targets.errors[j] *= _ERROR_FACTOR
     found = 0
-    for batch in range(0, len(queries.places), len(work.dots)):
-        for i in range(_multiply_batch(queries, batch, len(queries.places), size, unit, work)):
+    for batch in range(0, len(queries.indices), len(work.dots)):
+        for i in range(_multiply_batch(queries, batch, len(queries.indices), size, unit, work)):
             query_error = work.queries.errors[i] * _ERROR_FACTOR
-            reach = _filter_reach(query_reaches[batch + i], unit)
+            radius = _filter_radius(query_radii[batch + i], unit)
             _find_squares(work, work.queries, i, size)
             for first in range(0, size, _BLOCK):
-                kept = _filter(work, first, size, reach, query_error)
+                kept = _filter(work, first, size, radius, query_error)
                 if found + count_bits(kept) > len(least):
                     return -1
                 while kept:
@@ -442,9 +457,9 @@ def scan(queries: Side, targets: Side, mask: int, work: GroupBuffers, nearest: I
     for group in range(len(targets.bounds) - 1):
         start = targets.bounds[group]
         stop = targets.bounds[group + 1]
-        fetch(targets.rows, targets.places, start, stop, work.targets.rows)
+        copy_rows(targets.rows, targets.indices, start, stop, work.targets.rows)
         for query in range(queries.bounds[group], queries.bounds[group + 1]):
-            fetch(queries.rows, queries.places, query, query + 1, work.queries.rows)
+            copy_rows(queries.rows, queries.indices, query, query + 1, work.queries.rows)
             nearest[query] = NONE
             for target in range(start, stop):
                 distance = _measured(work.queries.rows[0], work.targets.rows[target - start])
@@ -452,18 +467,21 @@ def scan(queries: Side, targets: Side, mask: int, work: GroupBuffers, nearest: I
 
 
 @kernel
-def local_join(groups: Side, kinds: Int64s1D, mask: int, work: GroupBuffers) -> None:
-    """Push the members of each small group to each other's lists. Two of the same kind have met, and are skipped."""
+def local_join(groups: Side, assigned_lists: Int64s1D, mask: int, work: GroupBuffers) -> None:
+    """Push the members of each small group to each other's lists.
+
+    `assigned_lists` has each member's IVF list. Two members of the same one have been compared, and are skipped.
+    """
     rows = work.targets.rows
     for group in range(len(groups.bounds) - 1):
         start = groups.bounds[group]
         stop = groups.bounds[group + 1]
-        for member in range(stop, min(2 * stop - start, len(groups.places))):  # about the next group
+        for member in range(stop, min(2 * stop - start, len(groups.indices))):  # about the next group
             prefetch(_point(groups, member).keys)
-        fetch(groups.rows, groups.places, start, stop, rows)
+        copy_rows(groups.rows, groups.indices, start, stop, rows)
         for one in range(start, stop):
             for other in range(start, one):
-                if kinds[one] != kinds[other]:
+                if assigned_lists[one] != assigned_lists[other]:
                     distance = _measured(rows[one - start], rows[other - start])
                     push(_point(groups, one).keys, key_of(distance, groups.ids[other], mask), mask)
                     push(_point(groups, other).keys, key_of(distance, groups.ids[one], mask), mask)

@@ -1,4 +1,4 @@
-"""The points in a plane, for pictures."""
+"""The points in a plane, for pictures: their projection on the two principal axes of a sample."""
 
 import numpy as np
 
@@ -8,36 +8,51 @@ from mpimst.geometry.distances import gather, widen
 from mpimst.geometry.points import Points
 from mpimst.mpc.scatter import in_order
 
-_SAMPLE, _CHUNK = 2**17, 2**16  # numbers
-_STEPS = 8
+# Every rank holds the whole sample, so its size is bounded in values as well as in rows.
+_SAMPLE_VALUES = 2**17
+_MOST_SAMPLE_ROWS = 1024
+_LEAST_SAMPLE_ROWS = 4
+_VALUES_AT_ONCE = 2**16  # in a temporary array
+_ITERATIONS = 8  # which is enough for a picture, whose axes need not be exact
 
 
 def view(points: Points, rng: Rng) -> Array:
-    """Each row's offset from the mean of a sample, along its two principal axes, in diameters.
+    """(rows, 2) float32: each point's offset from the sample's mean along the two axes, in units of the diameter.
 
-    For an even share of the input's rows. Three rounds.
+    The rows are this rank's even share of the input rows. Three rounds. Memory: the sample and the result.
     """
-    size = min(points.length, max(min(_SAMPLE // points.d, 1024), 4))
-    sample = widen(points.take(np.arange(size) * points.length // size)).astype(np.float64)
+    sample_size = max(min(_SAMPLE_VALUES // points.d, _MOST_SAMPLE_ROWS), _LEAST_SAMPLE_ROWS)
+    sample_size = min(sample_size, points.length)
+    evenly_spaced = np.arange(sample_size) * points.length // sample_size
+    sample = widen(points.take(evenly_spaced)).astype(np.float64)
     centre = sample[0] + (sample - sample[0]).mean(axis=0)  # exact in a constant column, however large
-    unit = points.diameter or 1.0
+    unit = points.diameter or 1.0  # it is 0 if all points are equal
     axes = np.eye(points.d, 2) if points.d <= 2 else _principal_axes((sample - centre) / unit, rng)
-    found = np.empty((len(points.local), 2), np.float32)
-    with np.errstate(under="ignore"):
-        for part in chunks(len(found), _CHUNK // points.d):
-            block = gather(Selection.of(points.local[part]))
-            block = block if 1e-30 < unit < 1e30 else block.astype(np.float64)
-            block -= centre.astype(block.dtype)
-            # Row by row, since a matrix product's rounding depends on a row's place in the block.
-            found[part] = np.vecdot(block[:, None], axes.T.astype(block.dtype, order="C")) / unit
-    return (
-        found if points.input_rows is None else in_order(points.machine, found, points.input_rows.local, points.length)
-    )
+
+    in_plane = _project(points.local, centre, axes, unit)
+    if points.input_rows is None:
+        return in_plane
+    return in_order(points.machine, in_plane, points.input_rows.local, points.length)
 
 
 def _principal_axes(offsets: Floats, rng: Rng) -> Floats:
-    """By subspace iteration."""
+    """(d, 2): the orthonormal axes along which the `offsets` vary most, by subspace iteration from a random start."""
     axes = rng.normal(np.arange(2 * offsets.shape[1])).reshape(-1, 2)
-    for _ in range(_STEPS):
-        axes = np.linalg.qr(offsets.T @ (offsets @ axes))[0]
+    for _ in range(_ITERATIONS):
+        axes = np.linalg.qr(offsets.T @ (offsets @ axes)).Q
     return axes
+
+
+def _project(rows: Array, centre: Floats, axes: Floats, unit: float) -> Array:
+    """`(rows - centre) @ axes / unit`, as float32."""
+    in_plane = np.empty((len(rows), 2), np.float32)
+    suits_float32 = 1e-30 < unit < 1e30  # else its sums might overflow or underflow
+    with np.errstate(under="ignore"):
+        for chunk in chunks(len(rows), _VALUES_AT_ONCE // rows.shape[1]):
+            offsets = gather(Selection.of(rows[chunk]))
+            if not suits_float32:
+                offsets = offsets.astype(np.float64)
+            offsets -= centre.astype(offsets.dtype)
+            # Row by row. A matrix product would round a row by where it stands in the chunk, and so by the ranks.
+            in_plane[chunk] = np.vecdot(offsets[:, None], axes.T.astype(offsets.dtype, order="C")) / unit
+    return in_plane

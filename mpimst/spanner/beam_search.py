@@ -13,7 +13,7 @@ import numpy as np
 from mpimst.arrays import Array, Ints, RowStore, Selection, bounds, chunks, pieces, ranges, row_bytes
 from mpimst.arrays.indices import as_local_indices
 from mpimst.geometry.lists_loops import NONE
-from mpimst.geometry.quantized import Members, rank
+from mpimst.geometry.quantized import Members, compare_roughly
 from mpimst.mpc.batches import RowsOfJobs, batches, ghost_batches
 from mpimst.mpc.distributed import Distributed
 from mpimst.spanner import beam_search_loops as loops
@@ -133,7 +133,7 @@ def _nearest_children(depth: KMeansDepth, query_rows: RowStore, beams: Ints, wid
             for tier in tiers:
                 queries, sizes = tier.cut(jobs)
                 rows = Selection(query_rows, as_local_indices(queries))
-                rank(Members(rows, queries, sizes, RowStore.of(found)), targets, mask)
+                compare_roughly(Members(rows, queries, sizes, RowStore.of(found)), targets, mask)
     return found
 
 

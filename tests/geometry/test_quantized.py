@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from mpimst.arrays import RowStore, Selection
 from mpimst.geometry import quantized_loops
 from mpimst.geometry.lists_loops import NONE
-from mpimst.geometry.quantized import Members, compare, rank, scan, spanning_trees, within_by_codes
+from mpimst.geometry.quantized import Members, compare, compare_roughly, scan, spanning_trees, within_by_codes
 from tests.geometry.rows import CASES
 from tests.support import blobs, components, exact_weights
 
@@ -25,7 +25,7 @@ def between(rows):
     return cdist(rows[150:].astype(float), rows[:150].astype(float))
 
 
-@pytest.mark.parametrize(("way", "most", "mean"), [(compare, 0.004, 1e-5), (rank, 0.025, 0.005)])
+@pytest.mark.parametrize(("way", "most", "mean"), [(compare, 0.004, 1e-5), (compare_roughly, 0.025, 0.005)])
 @pytest.mark.parametrize("count", [1, 3, 40])
 @pytest.mark.parametrize("case", CASES)
 def test_the_nearest_are_found(case, count, way, most, mean):
@@ -60,7 +60,7 @@ def test_lists_do_not_depend_on_how_the_visitors_come(case):
     assert (found[0][:90] & MASK >= 90).any()
 
 
-@pytest.mark.parametrize("way", [compare, rank])
+@pytest.mark.parametrize("way", [compare, compare_roughly])
 def test_lists_do_not_depend_on_the_order_of_the_groups_where_distances_tie(way):
     """The errors of sparse counts are far from random, so many pairs lie at the filter's bound."""
     chances = 1 / np.arange(1, 513)
@@ -118,7 +118,7 @@ def every_kernel(rows):
 def test_the_kernels_stay_within_their_arrays(monkeypatch, d, dtype):
     rows = blobs(75, d, spread=100).astype(dtype)
     wanted = every_kernel(rows)
-    for name in ("compare", "rank", "prim", "scan", "within"):
+    for name in ("compare", "compare_roughly", "prim", "scan", "within"):
         monkeypatch.setattr(quantized_loops, name, getattr(quantized_loops, name).__wrapped__)
     with np.errstate(all="ignore"):
         assert np.array_equal(every_kernel(rows), wanted)
