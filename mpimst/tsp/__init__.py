@@ -6,7 +6,8 @@
     sweeps.py       one sweep: search each part (search.py), then link (fragments.py) and patch (patching.py)
     search_loops.py chained Lin-Kernighan within a part, on candidate edges (candidates.py, part_candidates.py)
 
-A *city* is a point on the tour, and its *position* is its index along the whole tour. A *part* is a set of cities that
-one rank searches at once, and a *fragment* is a run of cities that are consecutive on the tour. A city is *active*
-while its don't-look bit is off, that is, while a search should still start from it.
+A *city* is a point on the tour. It is named by its position, as every point is, and its *tour index* says how far along
+the whole tour it stands. A *part* is a set of cities that one rank searches at once, and a *fragment* is a run of
+cities that are consecutive on the tour. A city is *active* while its don't-look bit is off, that is, while a search
+should still start from it. The *intensity* is the value of --polish.
 """

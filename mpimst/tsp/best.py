@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mpimst.arrays import Floats, Ints
+from mpimst.arrays import Floats
+from mpimst.arrays.indices import Positions
 from mpimst.geometry.points import Points, edge_lengths
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
@@ -10,7 +11,7 @@ from mpimst.mpc.scan import index
 MOST_CITIES = 12  # the table has 2^(n - 1) (n - 1) floats, which is 176 KiB here and over twice that for each city more
 
 
-def best_order(machine: Machine, points: Points, order: Ints) -> Ints:
+def best_order(machine: Machine, points: Points, order: Positions) -> Positions:
     """The shortest tour of the cities in `order`, at most MOST_CITIES in all. Each rank gets as many as it gave.
 
     Three rounds, and those of `edge_lengths`. Every rank solves it, from all the distances but without the rows.

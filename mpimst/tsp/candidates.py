@@ -19,7 +19,7 @@ BYTES_PER_REVERSE_EDGE = 96
 
 
 def candidates(machine: Machine, points: Points, neighbours: NeighbourLists, edges: Records) -> Array:
-    """By local row, the distinct ids of its candidates, or -1: first its neighbours, nearest first, then tree edges.
+    """By local index, its candidates' distinct positions, or -1: its neighbours, nearest first, then tree edges.
 
     edges: this rank's share of the tree, with `ends` and `weight`.
 
@@ -30,17 +30,17 @@ def candidates(machine: Machine, points: Points, neighbours: NeighbourLists, edg
         [_with_reverse_neighbours(machine, points, neighbours), _heaviest_tree_edges(points, edges, packing)]
     )
     for chunk in chunks(len(keys), _ROWS_AT_ONCE):
-        ids = keys[chunk] & packing.mask
-        tree_ids = ids[:, -_TREE_EDGES:]
-        neighbour_ids = ids[:, :-_TREE_EDGES]
-        is_repeat = (tree_ids[:, :, None] == neighbour_ids[:, None, :]).any(axis=2)
+        positions = keys[chunk] & packing.mask
+        in_tree = positions[:, -_TREE_EDGES:]
+        neighbouring = positions[:, :-_TREE_EDGES]
+        is_repeat = (in_tree[:, :, None] == neighbouring[:, None, :]).any(axis=2)
         keys[chunk, -_TREE_EDGES:][is_repeat] = NONE
         keys[chunk] = packing.ids(keys[chunk])  # in place, to save a second array
     return keys.astype(np.int32) if points.length < 2**31 else keys
 
 
 def _with_reverse_neighbours(machine: Machine, points: Points, neighbours: NeighbourLists) -> Ints:
-    """By local row, the packed (distance, id) keys of the nearest among its neighbours and its reverse neighbours."""
+    """By local index, the keys of the nearest among its neighbours and its reverse neighbours."""
     nearest = neighbours.keys[:, :NEAREST]
     lists = NeighbourLists(len(nearest), NEAREST + _REVERSE_NEIGHBOURS, neighbours.packing)
     lists.keys[:, :NEAREST] = nearest
@@ -50,7 +50,7 @@ def _with_reverse_neighbours(machine: Machine, points: Points, neighbours: Neigh
 
 
 def _heaviest_tree_edges(points: Points, edges: Records, packing: KeyPacking) -> Ints:
-    """By local row, keys whose ids are the other ends of its heaviest tree edges."""
+    """By local index, keys whose candidates are the other ends of its heaviest tree edges."""
     lists = NeighbourLists(len(points.local), _TREE_EDGES, packing)
     # A list keeps its least keys. So the weights' bits count down, from below the key NONE of an empty entry.
     heaviest_first = (HIGHEST - 1 - packing.mask - edges["weight"].view(np.int64)) & ~packing.mask

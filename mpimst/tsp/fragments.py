@@ -2,7 +2,7 @@
 
 A fragment is a path of cities. A rank holds whole fragments one after another, in an array with a record for each city:
 
-    point   its id
+    point   its position
     active  whether local search should start from it again
     left    the *link* at the start of its fragment, if it is the first city there; else NO_LINK
     right   the link at the end of its fragment, if it is the last city there; else NO_LINK
@@ -37,17 +37,17 @@ class Cycles(NamedTuple):
     """Where each of this rank's cities lies. A cycle starts at the left end of its first fragment, in rank order."""
 
     name: Ints  # by city: of its cycle. The cycle of the very first fragment is 0
-    offset: Ints  # by city: its position on that cycle, modulo the cycle's length; so it may be negative
+    offset: Ints  # by city: its index along that cycle, modulo the cycle's length; so it may be negative
 
 
-def link_after(position: Ints, n: int) -> Ints:
-    """The link for the old tour's edge from each position to the next. Position -1 is the last."""
-    return position % n
+def link_after(tour_index: Ints, n: int) -> Ints:
+    """The link for the old tour's edge from each tour index to the next. Tour index -1 is the last."""
+    return tour_index % n
 
 
-def link_round_part(first_position: int, n: int) -> int:
-    """The link that closes a part's array into a cycle. No other part has a city at that position."""
-    return n + first_position
+def link_round_part(first_tour_index: int, n: int) -> int:
+    """The link that closes a part's array into a cycle. No other part has a city at that tour index."""
+    return n + first_tour_index
 
 
 def links_of_patch(patch_id: Ints, n: int) -> tuple[Ints, Ints]:
@@ -56,9 +56,9 @@ def links_of_patch(patch_id: Ints, n: int) -> tuple[Ints, Ints]:
 
 
 def as_fragments(cities: Records, n: int) -> Records:
-    """The fragments of cities that keep their tour edges. They are given in order of their `position` on the tour."""
-    position = cities["position"]
-    has_gap_after = np.diff(position) != 1
+    """The fragments of cities that keep their tour edges. They are given in order of their `tour_index` on the tour."""
+    tour_index = cities["tour_index"]
+    has_gap_after = np.diff(tour_index) != 1
     is_first = np.ones(len(cities), bool)
     is_first[1:] = has_gap_after
     is_last = np.ones(len(cities), bool)
@@ -66,8 +66,8 @@ def as_fragments(cities: Records, n: int) -> Records:
     return records(
         point=cities["point"],
         active=cities["active"],
-        left=np.where(is_first, link_after(position - 1, n), NO_LINK),
-        right=np.where(is_last, link_after(position, n), NO_LINK),
+        left=np.where(is_first, link_after(tour_index - 1, n), NO_LINK),
+        right=np.where(is_last, link_after(tour_index, n), NO_LINK),
     )
 
 
@@ -122,6 +122,7 @@ def _walk_to_lowest_ports(machine: Machine, link_of_port: Ints, sizes: Ints) -> 
     del linked_port
 
     # Double each walk, by appending the one that begins where it ends. If none gets lower by that, none ever will.
+    # This is not `jump_pointers`: on a cycle no walk ends, and that would take a round more to hear that all may stop.
     while True:
         onward = table.take(walks["next_port"])
         gets_lower = onward["lowest_port"] < walks["lowest_port"]

@@ -4,6 +4,7 @@ import numpy as np
 
 from mpimst.arrays import Array, Bools, Index, Ints, inverse
 from mpimst.arrays.hashing import Rng
+from mpimst.arrays.indices import Positions
 from mpimst.tsp.chain_loops import Candidates
 from mpimst.tsp.lengths_loops import Cities
 from mpimst.tsp.parts import random_plane
@@ -11,11 +12,11 @@ from mpimst.tsp.plane_loops import quadrant_neighbours
 
 
 def candidates_within(
-    cities: Cities, point_of_city: Ints, candidate_points: Ints, rng: Rng
+    cities: Cities, point_of_city: Positions, candidate_points: Positions, rng: Rng
 ) -> tuple[Candidates, Bools]:
     """The candidates that are in the part, with their lengths; and by city, whether it has others outside. Local.
 
-    candidate_points: by city, the point ids of its candidates on the whole tour, or -1.
+    candidate_points: by city, the positions of its candidates on the whole tour, or -1.
     """
     city_of_point = Index.of(point_of_city)[0]
     others = city_of_point.find(candidate_points.ravel()).reshape(candidate_points.shape)  # -1 if not in the part

@@ -1,6 +1,6 @@
 """Ways to divide the tour's cities into parts. The borders are random, so that they move from sweep to sweep.
 
-Throughout, `order` is this rank's share of the tour, as point ids, and a result has an entry for each of those cities.
+Throughout, `order` is this rank's share of the tour, as positions, and a result has an entry for each of those cities.
 Memory: linear in the local cities.
 """
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from mpimst.arrays import HIGHEST, Bools, Floats, Ints, chunks, records
 from mpimst.arrays.hashing import Rng
+from mpimst.arrays.indices import Positions, as_local_indices
 from mpimst.geometry.distances import widen
 from mpimst.geometry.points import Points
 from mpimst.mpc.distributed import Distributed
@@ -34,7 +35,7 @@ def stretches(machine: Machine, local_length: int, count: int, rng: Rng) -> Ints
     return (first + np.arange(local_length)) % total // stretch_length
 
 
-def tiles(machine: Machine, points: Points, order: Ints, count: int, rng: Rng) -> Ints:
+def tiles(machine: Machine, points: Points, order: Positions, count: int, rng: Rng) -> Ints:
     """Each city's tile, of `count` equally full ones in a random plane. 11 rounds.
 
     A tile holds all the strands of the tour that cross it. The plane is cut by x into about √count strips, and the
@@ -48,7 +49,7 @@ def tiles(machine: Machine, points: Points, order: Ints, count: int, rng: Rng) -
     return tile_of_run.repeat(_RUN)[: len(order)]
 
 
-def ends_of_longest_edges(machine: Machine, points: Points, order: Ints, count: int) -> Bools:
+def ends_of_longest_edges(machine: Machine, points: Points, order: Positions, count: int) -> Bools:
     """Whether each city is an end of one of the `count` longest tour edges."""
     lengths = tour_edge_lengths(machine, points, order)
     longest_first = Sorting(machine, records(key=-lengths.view(np.int64)), "key")  # lengths sort as their bits do
@@ -58,15 +59,17 @@ def ends_of_longest_edges(machine: Machine, points: Points, order: Ints, count: 
     return is_long | next_is_long
 
 
-def count_kept_together(machine: Machine, points: Points, order: Ints, divisions: Ints, partners: Ints) -> Ints:
+def count_kept_together(
+    machine: Machine, points: Points, order: Positions, divisions: Ints, partners: Positions
+) -> Ints:
     """For each way to divide the tour, how many of a sample of points share a part with their partner. Three rounds.
 
     divisions: by city, its part in each of the ways.
-    partners: by local row of `points`, a point id or -1.
+    partners: by local index of `points`, a position or -1.
     """
-    sample = np.flatnonzero(partners >= 0)[::_SAMPLE_EVERY]
-    asked = np.concatenate([points.start + sample, partners[sample]])
-    # Each city gives its parts under its id. The sample asks for its own and its partners', by giving -1.
+    sample = as_local_indices(np.flatnonzero(partners >= 0)[::_SAMPLE_EVERY])
+    asked = np.concatenate([points.positions_of(sample), partners[sample]])
+    # Each city gives its parts under its position. The sample asks for its own and its partners', by giving -1.
     given = np.vstack([np.full((len(asked), divisions.shape[1]), -1), divisions])
     answers = reduce_by_key(machine, np.concatenate([asked, order]), given, np.maximum)
     is_together = answers[: len(sample)] == answers[len(sample) : len(asked)]
@@ -79,11 +82,11 @@ def random_plane(d: int, rng: Rng) -> Floats:
     return np.linalg.qr(gaussian)[0][:d]
 
 
-def _sortable_projection(machine: Machine, points: Points, ids: Ints, rng: Rng) -> Ints:
+def _sortable_projection(machine: Machine, points: Points, positions: Positions, rng: Rng) -> Ints:
     """The two coordinates of each of these points in a random plane, as integers that sort as the coordinates do."""
     plane = random_plane(points.d, rng)
     projected = np.empty((len(points.local), 2))
     for chunk in chunks(len(projected), _VALUES_AT_ONCE // points.d):
         projected[chunk] = widen(points.local[chunk]) @ plane
-    bits = Distributed(machine, projected).take(ids).view(np.int64)
+    bits = Distributed(machine, projected).take(positions).view(np.int64)
     return np.where(bits < 0, bits ^ HIGHEST, bits)  # the bits of negative floats run the wrong way

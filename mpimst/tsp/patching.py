@@ -25,7 +25,7 @@ NO_PATCHES = records(i=np.empty(0, np.int64), j=0, crossed=False, cost=0.0)
 
 
 class Patched(NamedTuple):
-    position: Ints | None  # by local city: on the one tour. None if the patches did not suffice to make one
+    tour_index: Ints | None  # by local city: on the one tour. None if the patches did not suffice to make one
     cost: float  # of the patches that this rank applied
 
 

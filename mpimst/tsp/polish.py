@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, records
+from mpimst.arrays import Array, records
 from mpimst.arrays.hashing import Rng
+from mpimst.arrays.indices import Positions
 from mpimst.geometry.points import Points
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
@@ -21,21 +22,21 @@ def polished(
     machine: Machine,
     points: Points,
     tour: Order,
-    first_equal: Ints,
+    first_equal: Positions,
     candidates: Array,
-    level: int,
+    intensity: int,
     rng: Rng,
     checkpoint: StageCheckpoint,
 ) -> Order:
     """A tour of all points that is shorter than `tour`, or else `tour` itself.
 
-    first_equal: by local row, the id of the first point that equals it.
-    candidates: by local row, the ids of the points to which a move may add an edge, or -1.
-    level: of --polish, from 1.
+    first_equal: by local index, the position of the first point that equals it.
+    candidates: by local index, the positions of the points to which a move may add an edge, or -1.
+    intensity: of --polish, from 1.
 
     The rounds and the memory are those of `DistributedTour.sweep`, for each of the sweeps in schedule.py.
     """
-    order = _polished_order(machine, points, tour.cities, first_equal, candidates, level, rng, checkpoint)
+    order = _polished_order(machine, points, tour.cities, first_equal, candidates, intensity, rng, checkpoint)
     length = tour_length(machine, points, order)
     return Order(order, length) if length < tour.length else tour
 
@@ -43,13 +44,13 @@ def polished(
 def _polished_order(
     machine: Machine,
     points: Points,
-    order: Ints,
-    first_equal: Ints,
+    order: Positions,
+    first_equal: Positions,
     candidates: Array,
-    level: int,
+    intensity: int,
     rng: Rng,
     checkpoint: StageCheckpoint,
-) -> Ints:
+) -> Positions:
     if points.is_cosine and points.length <= MOST_CITIES:  # with no triangle inequality, equal rows may do better apart
         return best_order(machine, points, order)
 
@@ -60,17 +61,17 @@ def _polished_order(
     if tour.n <= MOST_CITIES:
         tour.cities["point"] = best_order(machine, points, tour.order)
     else:
-        run_sweeps(tour, level, rng, checkpoint)
+        run_sweeps(tour, intensity, rng, checkpoint)
     if tour.n == points.length:
         return tour.order.copy()
     return _with_equal_rows(machine, points, tour.order, first_equal)
 
 
-def _with_equal_rows(machine: Machine, points: Points, order: Ints, first_equal: Ints) -> Ints:
+def _with_equal_rows(machine: Machine, points: Points, order: Positions, first_equal: Positions) -> Positions:
     """From a tour of the distinct points, the tour of all, on which equal rows stand side by side. Five rounds."""
-    # Each city gives its position under its id. Each row asks for that of its first equal, by giving -1.
+    # Each city gives its tour index under its position. Each row asks for that of its first equal, by giving -1.
     keys = np.append(first_equal, order)
     given = np.append(np.full(len(first_equal), -1), index(machine, len(order)))
-    position = reduce_by_key(machine, keys, given, np.maximum)[: len(first_equal)]
+    tour_index = reduce_by_key(machine, keys, given, np.maximum)[: len(first_equal)]
     del keys, given
-    return sort(machine, records(position=position, point=points.ids()), "position")["point"].copy()
+    return sort(machine, records(tour_index=tour_index, point=points.positions()), "tour_index")["point"].copy()

@@ -10,6 +10,7 @@ import numpy as np
 
 from mpimst.arrays import Records, records
 from mpimst.arrays.hashing import Rng
+from mpimst.arrays.indices import as_positions
 from mpimst.store.checkpoint import State
 from mpimst.store.stage_checkpoint import StageCheckpoint
 from mpimst.tsp.parts import count_kept_together, ends_of_longest_edges, stretches, tiles
@@ -27,25 +28,26 @@ STRETCH_CITIES = 2**14
 _SHALLOW = 2
 _DEEP = 5
 
-_KICK_GROWTH = 3  # the factor on the kicks from each level of --polish to the next
+_KICK_GROWTH = 3  # the factor on the kicks from each intensity of --polish to the next
 
-# With tiles. At level 1 a pass makes _KICKS_PER_PASS kicks, within these bounds for each city.
+# With tiles. At intensity 1 a pass makes _KICKS_PER_PASS kicks, within these bounds for each city.
 _KICKS_PER_PASS = 4000
 _LEAST_KICKS_PER_CITY = 0.1
 _MOST_KICKS_PER_CITY = 1
-_LEAST_PASSES_PER_LEVEL = 2
-_MOST_PASSES_PER_LEVEL = 6
-_WORTH_ANOTHER_PASS = 0.0003  # the fraction of the length that a pass must gain, at level 1 and one kick for each city
+_LEAST_PASSES_PER_INTENSITY = 2
+_MOST_PASSES_PER_INTENSITY = 6
+# The fraction of the length that a pass must gain, at intensity 1 and one kick for each city.
+_WORTH_ANOTHER_PASS = 0.0003
 
 # With stretches.
-_SWEEPS_PER_LEVEL = 3
-_STRETCH_KICKS_PER_CITY = 0.002  # times _KICK_GROWTH ** level
+_SWEEPS_PER_INTENSITY = 3
+_STRETCH_KICKS_PER_CITY = 0.002  # times _KICK_GROWTH ** intensity
 
 _TYPICAL_CANDIDATE = 3  # the column of the fourth nearest neighbour, in the middle of a city's list
 
 
-def run_sweeps(tour: DistributedTour, level: int, rng: Rng, checkpoint: StageCheckpoint) -> None:
-    """Shorten the tour in place, at a `level` of --polish. A run that was stopped goes on from the checkpoint."""
+def run_sweeps(tour: DistributedTour, intensity: int, rng: Rng, checkpoint: StageCheckpoint) -> None:
+    """Shorten the tour in place, at an `intensity` of --polish. A run that was stopped goes on from the checkpoint."""
     state = checkpoint.open()
     if state is None:
         parts = stretches(tour.machine, len(tour.order), tour.part_count(FIRST_PART_CITIES), rng)
@@ -60,7 +62,7 @@ def run_sweeps(tour: DistributedTour, level: int, rng: Rng, checkpoint: StageChe
         del state
 
     schedule = _tile_passes if uses_tiles else _stretch_sweeps
-    for step in schedule(tour, steps_done, level, rng.derive("sweeps")):
+    for step in schedule(tour, steps_done, intensity, rng.derive("sweeps")):
         checkpoint.mark(partial(_saved_state, tour.cities, uses_tiles, step))
 
 
@@ -79,12 +81,12 @@ def _suits_tiles(tour: DistributedTour, rng: Rng) -> bool:
     stretch_of_city = stretches(machine, len(tour.order), count, rng)
     tile_of_city = tiles(machine, points, tour.order, count, rng)
     divisions = np.stack([stretch_of_city, tile_of_city], axis=1)
-    partners = tour.candidates[:, _TYPICAL_CANDIDATE]
+    partners = as_positions(tour.candidates[:, _TYPICAL_CANDIDATE])
     by_stretches, by_tiles = count_kept_together(machine, points, tour.order, divisions, partners)
     return bool(by_tiles > by_stretches)
 
 
-def _tile_passes(tour: DistributedTour, steps_done: int, level: int, rng: Rng) -> Iterator[int]:
+def _tile_passes(tour: DistributedTour, steps_done: int, intensity: int, rng: Rng) -> Iterator[int]:
     """Passes until one gains too little. Yields each one's number before it, when the tour may be saved.
 
     A pass is a sweep of tiles, and then a sweep of the longest tour edges, which cross the tiles' borders.
@@ -94,19 +96,19 @@ def _tile_passes(tour: DistributedTour, steps_done: int, level: int, rng: Rng) -
     count = tour.part_count(TILE_CITIES)
     length = tour_length(machine, points, tour.order)
     kick_rate = min(max(_KICKS_PER_PASS / tour.n, _LEAST_KICKS_PER_CITY), _MOST_KICKS_PER_CITY)
-    most_passes = _MOST_PASSES_PER_LEVEL * level
+    most_passes = _MOST_PASSES_PER_INTENSITY * intensity
     for step in range(steps_done, most_passes):
         yield step
         machine.ledger.advance("passes", step, most_passes)
         step_rng = rng.derive(step)
         # The first pass only descends, since a kick pays best at a local optimum.
-        kicks = kick_rate * _KICK_GROWTH ** (level - 1) if step > 0 else 0
+        kicks = kick_rate * _KICK_GROWTH ** (intensity - 1) if step > 0 else 0
         gain = tour.sweep(tiles(machine, points, tour.order, count, step_rng), Effort(_DEEP, kicks, step_rng))
         if count > 1:
             gain += _sweep_longest_edges(tour, step_rng)
         # A small tour has the higher kick rate, and so goes on for smaller gains: its passes are cheap.
-        gains_little = gain * kick_rate <= _WORTH_ANOTHER_PASS / level * length
-        if gains_little and step + 1 >= _LEAST_PASSES_PER_LEVEL * level:
+        gains_little = gain * kick_rate <= _WORTH_ANOTHER_PASS / intensity * length
+        if gains_little and step + 1 >= _LEAST_PASSES_PER_INTENSITY * intensity:
             return
 
 
@@ -118,10 +120,10 @@ def _sweep_longest_edges(tour: DistributedTour, rng: Rng) -> float:
     return tour.sweep(np.where(is_end, 0, NO_PART), Effort(_DEEP, 1, rng))
 
 
-def _stretch_sweeps(tour: DistributedTour, steps_done: int, level: int, rng: Rng) -> Iterator[int]:
+def _stretch_sweeps(tour: DistributedTour, steps_done: int, intensity: int, rng: Rng) -> Iterator[int]:
     """A fixed number of sweeps. Yields each one's number before it, when the tour may be saved."""
     machine = tour.machine
-    sweeps = _SWEEPS_PER_LEVEL * level - 1  # the very first has run already
+    sweeps = _SWEEPS_PER_INTENSITY * intensity - 1  # the very first has run already
     for step in range(steps_done, sweeps):
         yield step
         machine.ledger.advance("sweeps", step, sweeps)
@@ -131,7 +133,7 @@ def _stretch_sweeps(tour: DistributedTour, steps_done: int, level: int, rng: Rng
             parts = tiles(machine, tour.points, tour.order, count, step_rng)
         else:
             parts = stretches(machine, len(tour.order), count, step_rng)
-        depth = _SHALLOW if level == 1 else _DEEP
-        kicks = _STRETCH_KICKS_PER_CITY * _KICK_GROWTH**level if step >= 2 else 0  # level 1 ends before step 2
+        depth = _SHALLOW if intensity == 1 else _DEEP
+        kicks = _STRETCH_KICKS_PER_CITY * _KICK_GROWTH**intensity if step >= 2 else 0  # intensity 1 ends before step 2
         tour.cities["active"] = True
         tour.sweep(parts, Effort(depth, kicks, step_rng))

@@ -11,6 +11,7 @@ import numpy as np
 
 from mpimst.arrays import Floats, Ints, Records, Selection, records
 from mpimst.arrays.hashing import Rng
+from mpimst.arrays.indices import Positions
 from mpimst.geometry.distances import gather
 from mpimst.tsp.fragments import NO_LINK, link_after, link_round_part
 from mpimst.tsp.lengths_loops import Cities
@@ -36,18 +37,18 @@ class Searched(NamedTuple):
 
 
 def search_part(
-    part: Records, rows: Selection, candidate_points: Ints, n: int, squared: bool, effort: Effort
+    part: Records, rows: Selection, candidate_points: Positions, n: int, squared: bool, effort: Effort
 ) -> Searched:
     """Shorten the part's fragments of a tour of n cities. Local. Memory: a copy of the rows, and BYTES_PER_CITY.
 
-    part: by city, its `point` id, whether it is `active`, and its `position` on the whole tour, which must rise.
+    part: by city, its position as `point`, whether it is `active`, and its `tour_index`, which must rise.
     rows: by city, its coordinates.
-    candidate_points: by city, the point ids of its candidates, or -1.
+    candidate_points: by city, the positions of its candidates, or -1.
     squared: whether the length of an edge is the squared distance.
     """
     cities = Cities(gather(rows), squared)
     candidates, has_outside = candidates_within(cities, part["point"], candidate_points, effort.rng)
-    old_lengths = _lengths_after(cities, part["position"], n)
+    old_lengths = _lengths_after(cities, part["tour_index"], n)
 
     tour = ArrayTour.in_order(old_lengths)
     if len(part) >= LEAST_CITIES:
@@ -63,7 +64,7 @@ def search_part(
     # A city stays active if the part's border hid a move from it: if it or a candidate has a candidate outside.
     is_near_border = has_outside | has_outside[candidates.city].any(axis=1)
     is_active = part["active"] & is_near_border
-    left, right = _links(city_at, tour.length_after, part["position"], n)
+    left, right = _links(city_at, tour.length_after, part["tour_index"], n)
     return Searched(
         fragments=records(point=part["point"][city_at], active=is_active[city_at], left=left, right=right),
         patches=propose_patches(cities, city_at, tour.length_after, candidates.city, right != NO_LINK),
@@ -71,10 +72,10 @@ def search_part(
     )
 
 
-def _lengths_after(cities: Cities, position: Ints, n: int) -> Floats:
+def _lengths_after(cities: Cities, tour_index: Ints, n: int) -> Floats:
     """By city, the length of the edge to the part's next city, or FIXED if the whole tour has others between them."""
-    city = np.arange(len(position))
-    is_tour_edge = (position + 1) % n == np.roll(position, -1)
+    city = np.arange(len(tour_index))
+    is_tour_edge = (tour_index + 1) % n == np.roll(tour_index, -1)
     return np.where(is_tour_edge, cities.lengths(city, np.roll(city, -1)), FIXED)
 
 
@@ -82,14 +83,14 @@ def _total_length(lengths: Floats) -> float:
     return np.where(lengths == FIXED, 0.0, lengths).sum()
 
 
-def _links(city_at: Ints, length_after: Floats, position: Ints, n: int) -> tuple[Ints, Ints]:
+def _links(city_at: Ints, length_after: Floats, tour_index: Ints, n: int) -> tuple[Ints, Ints]:
     """By slot, the `left` and `right` links that cut the part's tour into fragments, at its FIXED edges."""
     size = len(city_at)
     left = np.full(size, NO_LINK)
     right = np.full(size, NO_LINK)
 
     # A fragment cannot run round the end of the array, so the edge there is cut too, whether it is FIXED or not.
-    left[0] = link_round_part(position[0], n)
+    left[0] = link_round_part(tour_index[0], n)
     right[-1] = left[0]
 
     # A FIXED edge joins some city c to c + 1, though the search may have turned it round. The whole tour leaves the
@@ -99,6 +100,6 @@ def _links(city_at: Ints, length_after: Floats, position: Ints, n: int) -> tuple
     city = city_at[slot]
     next_city = city_at[next_slot]
     is_forward = next_city == (city + 1) % size
-    right[slot] = link_after(np.where(is_forward, position[city], position[city] - 1), n)
-    left[next_slot] = link_after(np.where(is_forward, position[next_city] - 1, position[next_city]), n)
+    right[slot] = link_after(np.where(is_forward, tour_index[city], tour_index[city] - 1), n)
+    left[next_slot] = link_after(np.where(is_forward, tour_index[next_city] - 1, tour_index[next_city]), n)
     return left, right

@@ -15,6 +15,7 @@ from mpimst.arrays import (
     run_starts,
     select,
 )
+from mpimst.arrays.indices import Positions, as_positions
 from mpimst.geometry.points import Points
 from mpimst.mpc.batches import RowsOfJobs, ghost_batches
 from mpimst.mpc.machine import Machine
@@ -39,14 +40,14 @@ _TINY_TOUR = 256
 
 
 class DistributedTour:
-    """A tour of `n` cities, of which each rank holds an even share of consecutive positions.
+    """A tour of `n` cities, of which each rank holds an even share of consecutive tour indices.
 
-    cities: by local position, the `point` id and whether the city is `active`.
-    candidates: by local row of `points`, the point ids of its candidates, or -1.
+    cities: by local city, its position as `point`, and whether it is `active`.
+    candidates: by local index of `points`, the positions of its candidates, or -1.
     """
 
-    def __init__(self, machine: Machine, points: Points, order: Ints, candidates: Ints) -> None:
-        """`order` is this rank's piece of the tour, of any length, as point ids. All cities start active."""
+    def __init__(self, machine: Machine, points: Points, order: Positions, candidates: Ints) -> None:
+        """`order` is this rank's piece of the tour, of any length, as positions. All cities start active."""
         self.machine = machine
         self.points = points
         self.candidates = candidates
@@ -57,8 +58,8 @@ class DistributedTour:
         return in_order(self.machine, cities, index(self.machine, len(cities)), self.n)
 
     @property
-    def order(self) -> Ints:
-        return self.cities["point"]
+    def order(self) -> Positions:
+        return as_positions(self.cities["point"])
 
     def part_count(self, most_cities: int) -> int:
         """How many parts to make, so that each fits the budget and has at most `most_cities`.
@@ -80,29 +81,29 @@ class DistributedTour:
     def sweep(self, part_of_city: Ints, effort: Effort) -> float:
         """Search every part, and keep the outcome if it is one cycle and shorter. Returns by how much, or 0.
 
-        part_of_city: by local position, a number from 0, or NO_PART.
+        part_of_city: by local city, a number from 0, or NO_PART.
 
         Five rounds, three for each batch of parts, and those of `patch_cycles`.
         Memory: a few records for each local city, and the rows of one batch of parts.
         """
         machine = self.machine
         fragments, patches, local_gain = self._search_parts(part_of_city, effort)
-        position, patch_cost = patch_cycles(machine, fragments, patches, self.n)
+        tour_index, patch_cost = patch_cycles(machine, fragments, patches, self.n)
         gain = float(machine.each(float(local_gain - patch_cost)).sum())
-        if position is None or gain <= 0:
+        if tour_index is None or gain <= 0:
             return 0.0
         cities = records(point=fragments["point"], active=fragments["active"])
         del fragments
-        self.cities = in_order(machine, cities, position, self.n)
+        self.cities = in_order(machine, cities, tour_index, self.n)
         return gain
 
     def _search_parts(self, part_of_city: Ints, effort: Effort) -> Searched:
         """The outcome of all parts that fall to this rank, together with its own cities that are in no part."""
         machine = self.machine
         points = self.points
-        position = index(machine, len(part_of_city))
-        cities = records(point=self.order, active=self.cities["active"], position=position, part=part_of_city)
-        del position
+        tour_index = index(machine, len(part_of_city))
+        cities = records(point=self.order, active=self.cities["active"], tour_index=tour_index, part=part_of_city)
+        del tour_index
         is_in_part = part_of_city != NO_PART
         fragments = [as_fragments(select(cities, ~is_in_part), self.n)]
         patches = [NO_PATCHES]
@@ -124,7 +125,7 @@ class DistributedTour:
                 for store_indices in pieces(ghosts.places, part_sizes[batch]):
                     machine.heed_signals()
                     rows = Selection(row_store, store_indices)
-                    candidates = candidate_store.take(store_indices).astype(np.int64)
+                    candidates = as_positions(candidate_store.take(store_indices).astype(np.int64))
                     searched = search_part(next(parts), rows, candidates, self.n, points.is_cosine, effort)
                     # From slots of the part to indices into all of this rank's fragments.
                     searched.patches["i"] += cities_so_far

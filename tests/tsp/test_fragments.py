@@ -22,8 +22,8 @@ def fragments_of(pieces):
     return fragments
 
 
-def spelled(points, position):
-    return "".join(map(chr, points[np.argsort(position)]))
+def spelled(points, tour_index):
+    return "".join(map(chr, points[np.argsort(tour_index)]))
 
 
 def test_the_example_in_the_modules_docstring(machine, layout):
@@ -45,9 +45,9 @@ def test_two_subtours_are_joined_by_the_cheaper_patch(machine, costs, tour):
     if world().rank < world().size - 1:  # the last rank holds everything
         fragments = fragments[:0]
         patches = patches[:0]
-    assert patch_cycles(machine, fragments, NO_PATCHES, 8).position is None
+    assert patch_cycles(machine, fragments, NO_PATCHES, 8).tour_index is None
 
     patched = patch_cycles(machine, fragments, patches, 8)
     assert rejoin([patched.cost]).sum() == 2
-    assert spelled(rejoin(fragments["point"]), rejoin(patched.position)) == tour
+    assert spelled(rejoin(fragments["point"]), rejoin(patched.tour_index)) == tour
     assert rejoin(fragments["active"]).sum() == 4

@@ -46,7 +46,7 @@ def test_the_search_of_a_part(d, run):
     rows = np.random.default_rng(d).random((size, d))
     nearest = KDTree(rows).query(rows, COLUMNS + 1)[1][:, 1:].copy()
     city = np.arange(size)
-    part = records(point=city, active=True, position=city + city // run)
+    part = records(point=city, active=True, tour_index=city + city // run)
     peak = peak_of(lambda: search_part(part, Selection.of(rows), nearest, 2 * size, False, Effort(5, 0.1, Rng(0))))
     assert peak - rows.nbytes + nearest.nbytes <= size * BYTES_PER_CITY
 

@@ -20,7 +20,7 @@ def test_fixed_edges_stay_and_the_gain_is_true(monkeypatch, size, fixed):
     rows = random.random((size, 2))
     before_gaps = random.permutation(size)[:fixed]  # after each of these, the tour has a city that is not in the part
     has_gap = np.isin(np.arange(size), before_gaps)
-    part = records(point=np.arange(size), active=True, position=np.arange(size) + np.cumsum(has_gap) - has_gap)
+    part = records(point=np.arange(size), active=True, tour_index=np.arange(size) + np.cumsum(has_gap) - has_gap)
     nearest = np.argsort(np.linalg.norm(rows[:, None] - rows, axis=2), axis=1)[:, 1:4].copy()
     arguments = part, Selection.of(rows), nearest, size + fixed, False, search.Effort(4, 1, Rng(0))
 
