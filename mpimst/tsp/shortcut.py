@@ -9,6 +9,7 @@ from mpimst.arrays.indices import Positions
 from mpimst.geometry.points import Points, edge_lengths
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, roll
+from mpimst.mpc.sums import exact_sum
 from mpimst.mpc.table import reduce_by_key
 
 
@@ -42,6 +43,5 @@ def tour_edge_lengths(machine: Machine, points: Points, order: Positions) -> Flo
 
 
 def tour_length(machine: Machine, points: Points, order: Positions) -> float:
-    """The length of the whole tour in the metric of the run, on every rank."""
-    local_length = points.costs(tour_edge_lengths(machine, points, order)).sum()
-    return float(machine.each(local_length).sum())
+    """The length of the whole tour in the metric of the run, on every rank, and the same on any number of ranks."""
+    return exact_sum(machine, points.costs(tour_edge_lengths(machine, points, order)))
