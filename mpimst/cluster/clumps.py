@@ -2,7 +2,7 @@
 
 A row with more copies than neighbours lists nothing but its copies, so the neighbour graph would fall to pieces there.
 The tree still shows where a clump ends: its edges are far shorter than the *usual gap* between distinct things. That
-gap is read from the tree too, so there is no threshold to choose.
+gap is read from the tree too, so the user chooses no threshold.
 """
 
 import math
@@ -19,15 +19,18 @@ from mpimst.mpc.distributed import Distributed, reshared
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.table import reduce_by_key
 
-# An edge within this part of the usual gap joins two copies. A tenth of a cosine distance is 0.32 of a length.
+# An edge within this part of the usual gap joins two copies. Copies may lie at a tenth of the usual weight. Under the
+# cosine a weight is half a squared length, so that is sqrt(0.1) = 0.32 of the usual length, and this leaves a margin.
 _NEAR = 0.4
 # A component of more than sqrt(n) rows may be a dense cluster. It is a clump only if its edges are within this part of
 # the usual gap, and the edge that leaves it is so many times as long as they are.
 _VERY_NEAR = 1 / 6
 _APART = 2
-# The usual gap is that between at least so many things. Fewer are clusters that lie far apart.
+# The usual gap is first sought among so many of the longest edges. If under half of those are far longer than the rest,
+# they join a few clusters that lie far apart, and not rows that have copies.
 _FEWEST_GAPS = 128
-# If large components hold more rows than this for each component, they are the data, and the rest is noise around it.
+# If the rows in large components are more than so many times the number of all components, lone rows included, then the
+# large ones are the data and the rest is noise around it.
 _MOST_IN_LARGE = 5
 
 NO_NEIGHBOUR = -1
@@ -43,7 +46,7 @@ class RowTree(NamedTuple):
 
     @property
     def is_distinct(self) -> Bools:
-        """For each local row, whether it equals no earlier one."""
+        """For each local row, whether it equals no earlier one. Of several equal rows, the first counts."""
         return self.first_equal.local == self.first_equal.ids()
 
 
@@ -65,7 +68,7 @@ class Clumps(NamedTuple):
 def row_tree(
     machine: Machine, rows: int, edges: InputRows, lengths: Floats, indices: InputRows, distances: Floats
 ) -> RowTree:
-    """From any shares of a result's datasets, for a rank that is to have `rows` of the rows."""
+    """From any shares of a result's tree and neighbours, for a rank that is to have `rows` of the rows."""
     beyond_all = np.iinfo(np.int64).max
     least_equal = indices.min(axis=1, where=distances == 0, initial=beyond_all)
     first_equal = Distributed(machine, reshared(machine, least_equal, rows))
@@ -92,14 +95,14 @@ def near_clumps(machine: Machine, tree: RowTree) -> Clumps:
         is_large = _distinct_sizes(machine, tree, component) > largest_small
         is_root = component == tree.first_equal.ids()
         in_large, count = machine.each([(is_large & tree.is_distinct).sum(), is_root.sum()]).sum(axis=0)
-        if in_large <= _MOST_IN_LARGE * count:
+        if in_large <= _MOST_IN_LARGE * count or radius == 0:
             break
 
     # A large component that is no clump may hold some, so it is looked at again within a smaller radius.
     clump = component
     is_open = is_large
     while machine.any(is_open.any()):
-        longest, leaving = _longest_and_leaving(machine, tree, component)
+        longest, leaving = _longest_and_leaving(machine, tree, component, radius)
         is_open &= (longest > _VERY_NEAR * gap) | (leaving < _APART * longest)
         radius = float(machine.each(longest[is_open].max(initial=0)).max()) / _APART
         if not machine.any(is_open.any()):
@@ -111,7 +114,11 @@ def near_clumps(machine: Machine, tree: RowTree) -> Clumps:
 
 
 def _usual_gap(lengths: Distributed, longest: float) -> float:
-    """The greatest g that is the median length of the edges from `_NEAR` * g to `longest`; 0 if there are none."""
+    """The median length of the edges that join no copies, among those up to `longest`; 0 if there are none.
+
+    It starts as the median of the longest few. Then all edges above `_NEAR` times the median are taken in, again and
+    again, until that brings no more.
+    """
     machine = lengths.machine
 
     def count_within(length: float) -> int:
@@ -148,8 +155,8 @@ def _distinct_sizes(machine: Machine, tree: RowTree, component: Ints) -> Ints:
     return reduce_by_key(machine, component, tree.is_distinct.astype(np.int64), np.add)
 
 
-def _longest_and_leaving(machine: Machine, tree: RowTree, component: Ints) -> tuple[Floats, Floats]:
-    """For each local row, the longest edge inside its component, and the shortest that leaves it."""
+def _longest_and_leaving(machine: Machine, tree: RowTree, component: Ints, radius: float) -> tuple[Floats, Floats]:
+    """For each local row, the longest edge that made its component, and the shortest that leaves it."""
     ends = Distributed(machine, component).take(tree.edges.ravel()).reshape(-1, 2)
     is_inside = ends[:, 0] == ends[:, 1]
 
@@ -157,7 +164,9 @@ def _longest_and_leaving(machine: Machine, tree: RowTree, component: Ints) -> tu
         values = np.concatenate([np.full(len(component), neutral), lengths])
         return reduce_by_key(machine, np.concatenate([component, keys]), values, reduce)[: len(component)].copy()
 
-    longest = for_rows(ends[is_inside, 0], tree.lengths.local[is_inside], np.maximum, 0.0)
+    # A longer edge can lie inside too, between equal rows. If it counted, the caller's radius would never shrink.
+    is_short = tree.lengths.local <= radius
+    longest = for_rows(ends[is_short, 0], tree.lengths.local[is_short], np.maximum, 0.0)
     leaving = for_rows(ends[~is_inside].ravel(), tree.lengths.local[~is_inside].repeat(2), np.minimum, np.inf)
     return longest, leaving
 
@@ -167,6 +176,7 @@ def clump_lists(clump_of: Distributed, owners: Ints, lists: Array) -> Array:
 
     clump_of: the clump of each input row, or each position, that `lists` may hold.
     owners: the clump whose list each is.
+    lists: (owners, k). One that is short ends in NO_NEIGHBOUR.
     """
     relabelled = np.empty(lists.shape, np.int32)
     for batch in batches(clump_of.machine, len(lists), lists.shape[1] * _BYTES_TO_RELABEL, "linking clumps"):

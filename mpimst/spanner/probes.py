@@ -51,6 +51,9 @@ def probe_lists(
 ) -> None:
     """Fill `outside` with each local point's nearest among the points that it meets, as a query or as a member.
 
+    "Outside" is outside the point's assigned list, whose members `list_trees.py` has compared already. Duplicates are
+    no queries. They lie after all other points, so the members are the first of a rank's local points.
+
     A batch takes its queries from all positions, by their residue. So its probes are spread over the ranks as all
     probes are, and a job that resumes from the `checkpoint` can do so on any number of ranks.
     """
@@ -62,10 +65,11 @@ def probe_lists(
         del saved
         residues_done = state.values["done"]
 
-    mask = node_packing(points).mask
+    mask = node_packing(points).mask  # a candidate is a distance and a node of the k-means tree, whose leaves are lists
+    # Every rank must take the same steps. `points.share` is the even share, and so is the same on all.
     most_queries = int(np.diff(ivf.assigned.bounds).max())  # on any rank
     batch_count = count_batches(most_queries, points.share, points.d, plan.max_probes, machine.budget.batch_bytes)
-    step = -(-RESIDUES // batch_count)
+    step = -(-RESIDUES // batch_count)  # with thousands of batches, this rounding makes one larger than was counted
     residue = (ivf.members() % RESIDUES).astype(np.int16)
     for first in range(residues_done, RESIDUES, step):
         machine.ledger.advance(f"probing up to {plan.max_probes} IVF lists", first, RESIDUES)
@@ -90,6 +94,7 @@ def count_batches(queries: int, share: int, d: int, probes: int, batch_bytes: in
     """
     probes_that_fit = (batch_bytes + ROOM_FOR_A_POINT * share) // _BYTES_FOR_A_PROBE
     # Each batch quantizes all the members anew. With under a few probes for each, time would grow as share^2.
+    # So on a large share a batch takes longer than _MOST_WORK says, and a signal waits for it.
     probes_in_time = max(_MOST_WORK // d, 3 * share)
     return -(-queries * (probes + 1) // min(probes_that_fit, probes_in_time))
 
@@ -108,18 +113,19 @@ def _distribute(
     order = order[has_members]
     list_start = list_start[has_members]
     list_size = list_size[has_members]
-    [(queries, query_count)] = by_list.queries_of(order)
+    [(queries, query_count)] = by_list.queries_of(order)  # one result for each order that is given
 
     # The ranks rise with the lists, so the groups and their queries are already in the order that `exchange` needs.
     ranks = _choose_ranks(machine, ivf, as_positions(list_start), query_count * (list_size + _PROBE_OVERHEAD))
     groups = records(list_start=list_start, list_size=list_size, query_count=query_count)
     groups = machine.exchange(groups, np.bincount(ranks, minlength=machine.ranks)).rows
     queries_to_rank = np.bincount(ranks, weights=query_count, minlength=machine.ranks).astype(np.int64)
-    queries = machine.exchange(positions, queries_to_rank, queries).rows
+    arrived = machine.exchange(positions, queries_to_rank, picks=queries).rows
 
-    # A job cannot be cut later, so its ghost rows and their neighbour lists must stay well within a batch.
+    # A job cannot be cut later, so its ghost rows and their neighbour lists must stay well within a batch: a
+    # quarter for the queries' rows, after 1 KiB for each one's list. The members are at most MAX_LIST_SIZE.
     max_queries = max(machine.budget.batch_bytes // (4 * points.row_bytes + 1024), 1)
-    return _as_jobs(groups, as_positions(queries), max_queries)
+    return _as_jobs(groups, as_positions(arrived), max_queries)
 
 
 def _choose_ranks(machine: Machine, ivf: IvfIndex, list_start: Positions, work: Ints) -> Ints:

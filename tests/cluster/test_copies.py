@@ -120,3 +120,12 @@ def test_the_second_search_and_the_clustering_keep_the_budgets_that_they_name(tm
         done = launch(*command, "--memory", least, ranks=2)
         assert done.returncode == 0, done.stderr
     assert mpimst.load(out).manifest["clumps"] == pytest.approx(45_000, abs=50)
+
+
+def test_equal_rows_that_mutual_reachability_keeps_apart():
+    """The tree's edges between them are long, in a dense region that is searched for clumps at ever smaller radii."""
+    random = np.random.default_rng(0)
+    dense = 0.05 * random.normal(size=(1500, 2))
+    rows = np.vstack([random.uniform(-9, 9, (3000, 2)), dense, dense[:300]])
+    labels = mpimst.solve(rows, neighbours=10, min_samples=5, stop_after="tree").labels(linkage="average", k=6)
+    assert np.array_equal(labels[4500:], labels[3000:3300])
