@@ -57,6 +57,7 @@ class Budget:
         self.limit = limit
         self._uncounted = uncounted(ranks_on_node)
         self.committed = 0  # what the run needs with the least batches; the rest makes them larger
+        self._batch_divisor = 1
         self.of_other_runs = 0  # the budgets of other threads' runs, whose memory the process's size includes
         self._outer_limits: tuple[int, int] | None = None  # RLIMIT_DATA as it was, while the budget is enforced
         self._earlier_peak = 0  # before code was last loaded
@@ -69,7 +70,16 @@ class Budget:
 
     @property
     def batch_bytes(self) -> int:
-        return batch_size(self.limit, self.committed)
+        return batch_size(self.limit, self.committed) // self._batch_divisor
+
+    @contextmanager
+    def halved_batches(self) -> Iterator[None]:
+        """For work that needs some of the batches' room for other things."""
+        self._batch_divisor = 2
+        try:
+            yield
+        finally:
+            self._batch_divisor = 1
 
     def need(self, size: int) -> int:
         """The budget that it would take to allocate `size` more bytes and then run a round."""

@@ -16,7 +16,6 @@ from mpimst.store.stored import READING_BYTES
 
 _BATCH_ROOM = 96  # bytes a point, so that batches grow with a rank's share and their number does not
 _BYTES_FOR_A_TOUR_EDGE = 260  # a measured peak of `verify`, with a margin
-_MOST_SERVED = 340  # bytes a point. A share for which that is less than a batch leaves the spare batch free
 # Bytes of a unit row's coordinate.
 _SINGLE = np.dtype(np.float32).itemsize
 _DOUBLE = np.dtype(np.float64).itemsize
@@ -32,13 +31,9 @@ def least_budget(shape: Shape, options: Options) -> int:
 
 
 def least_to_verify(shape: Shape, metric: str = "euclidean") -> int:
-    """Never more than the least budget of a run.
-
-    Along a tour, the ghost rows that a rank serves to others may be a batch more than those that it fetches.
-    """
+    """Never more than the least budget of a run."""
     units = shape.share * shape.d * _SINGLE if metric == "cosine" else 0
-    served = min(LEAST_BATCH_BYTES, shape.share * min(shape.row_bytes, _MOST_SERVED))
-    along_a_tour = shape.share * _BYTES_FOR_A_TOUR_EDGE + served
+    along_a_tour = shape.share * _BYTES_FOR_A_TOUR_EDGE
     return _base(shape) + units + max(hierarchy.memory_need(shape, Options.steps), along_a_tour)
 
 

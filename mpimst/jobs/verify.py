@@ -177,7 +177,10 @@ def _check_tour(machine: Machine, claims: _Claims, points: Points) -> None:
     if is_repeat.any():
         point, row = cities[is_repeat.argmax()].item()
         raise InputError(f"{claims.folder}: tsp/order, row {row}: visits point {point} a second time")
-    claims.require_total("tour_length", tour_length(machine, points, order))
+    # The points are not placed here, so ghost rows fill every batch, both ways, while the result is held too.
+    with machine.budget.halved_batches():
+        length = tour_length(machine, points, order)
+    claims.require_total("tour_length", length)
     if claims.options.paper:
         shortcut = shortcut_tour(machine, points, claims.read(ARCS)).cities
         shortcut = reshared(machine, shortcut, len(order))

@@ -3,6 +3,8 @@
 `stage(name, work, *inputs)` declares `work(machine, *inputs)`, and does not run it. A stage runs when something that is
 asked for needs its value, unless a checkpoint has that: see stages.py. So the outline can list them all, whatever the
 options. `saved=` says how a stage's value is kept as a checkpoint, and `stored.in_...` keeps its progress.
+
+What `stage` returns is *pending*, and so is any attribute of it, such as `tree.edges`. Calling it gives the value.
 """
 
 from typing import Any
@@ -43,19 +45,21 @@ def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pendin
 
     # 1. The points: find the equal ones, and move near ones to the same rank. These two always run, and at once.
     equal = stage("duplicates", first_equal_rows, points)
-    points, duplicates, ivf = stage("placement", place, points, equal, rng("placement"), divide)()
+    placement = stage("placement", place, points, equal, rng("placement"), divide)
+    points, duplicates, ivf = placement()  # the same rows, in their new order
     first = duplicates.first  # for each local point, the first that equals it
     stored = StoredForms(stage.checkpoints, points, options)
 
     # 2. The spanner: a sparse graph that holds a light tree. That of --paper is built with the quadtree, in step 3.
     spanner = _spanner(stage, points, duplicates, None if uses_kd_tree else ivf, options, stored)
     near = stage("neighbours", neighbourhood, points, first, spanner.neighbours, options, saved=stored.neighbours)
-    metric = near if _tree_waits_for_neighbours(options) else Pending(lambda: Neighbourhood(points, None))
+    # Under --min-samples, `weighted.points` also has the core distances.
+    weighted = near if _tree_waits_for_neighbours(options) else Pending(lambda: Neighbourhood(points, None))
 
     # 3. The minimum spanning tree. methods.py has the stages of each --method, and the paper's Parts 1 to 3.
     method = getattr(methods, options.method)
-    unweighed = method(stage, methods.Inputs(points, duplicates, spanner.edges, metric, options, stored))
-    tree = stage("weights", weighed, metric.points, unweighed, saved=stored.tree)
+    unweighed = method(stage, methods.Inputs(points, duplicates, spanner.edges, weighted, options, stored))
+    tree = stage("weights", weighed, weighted.points, unweighed, saved=stored.tree)
 
     # 4. The Euler tour: a walk round the tree.
     arcs = stage("euler tour", euler_tour, tree, points.length, options.euler, rng("euler"), saved=stored.arcs)
@@ -67,7 +71,7 @@ def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pendin
     partners = stage("candidates", candidates, points, near.lists, tree.edges)
     tour = stage("polish", polished, points, shortcut, first, partners, options.polish, rng("polish"), stored.in_polish)
     graph = stage("neighbour graph", neighbour_graph, points, first, near.lists, options.neighbours)
-    audited = (metric.points, duplicates.distinct, tree.edges)
+    audited = (weighted.points, duplicates.distinct, tree.edges)
     bound = stage("audit", audit, *audited, options.audit, rng("audit"), stored.in_audit, saved=stored.audit)
 
     wanted: dict[str, Pending[Any]] = {"points": Pending(lambda: points), "tree": tree}
@@ -96,7 +100,11 @@ def _spanner(
 
 
 def _tree_waits_for_neighbours(options: Options) -> bool:
-    """It does if they give the core distances that weigh its edges, or so that they are saved with its spanner."""
+    """Whether the stage "neighbours" must run before the tree's stages.
+
+    It must if it gives the core distances that weigh the edges. It also does if one search gives both the edges and the
+    neighbours: otherwise a run that resumed from the tree's checkpoint would search again, for the neighbours alone.
+    """
     return options.min_samples is not None or (options.needs_neighbours and options.uses_ivf)
 
 
@@ -115,10 +123,10 @@ def solve(
     # Last, for average linkage: the clumps of copies. They may take a second search, which needs the stages' room.
     if options.neighbours:
         points = found["points"]
-        lists = [found["lists"]]
+        lists = [found["lists"]]  # in a list, from which the stage takes them, so that nothing here keeps them alive
         del pending, found
         with machine.stage("clumps"):
             arrays |= clump_datasets(machine, points, options, arrays.__getitem__, lists)
-            if CLUMP_LINKS in arrays:
+            if CLUMP_LINKS in arrays:  # on all ranks or on none. It has a row for each clump
                 totals["clumps"] = int(machine.each(len(arrays[CLUMP_LINKS])).sum())
     return arrays, totals
