@@ -27,6 +27,7 @@ _KEPT = 1 / 3  # a layer is kept for the moves if it has at most this part of th
 _DWARFED = 1 / 10  # a cluster that is too small does not wait for its turn once it has this part of the largest volume
 _LAST_STEPS = 4  # nor once there are at most so many times k clusters
 _DISTINCT = 1 / 10  # a cluster stands apart if it has less than this part of the usual share of outside links
+_FAMILIES = 1 / 3  # times k: so many small clusters that stand apart show that the data has families
 
 
 class Goal(NamedTuple):
@@ -37,8 +38,8 @@ class Goal(NamedTuple):
     # A cluster below either of these merges with its nearest, whatever their gap.
     least_volume: float = 0
     least_rows: int = 0
-    # Between two linked clusters, the smaller is taken to have at least this part of the graph's usual share of outside
-    # links. Else a tight family, which has next to none, would outlast all real topics and take one of the k places.
+    # Where the data has families, the smaller of two linked clusters is given this part of the usual share of outside
+    # links as well. Else a large family, which has next to none, would outlast real topics and take one of k places.
     leak: float = 0
 
 
@@ -94,7 +95,7 @@ def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
     while graph.count > 1:
         machine.ledger.note(f"merging {graph.count:,} clusters")
         crossing = Crossing(graph)
-        nearest = _nearest_by_links(graph, crossing, goal.leak)
+        nearest = _nearest_by_links(graph, crossing, goal.leak if has_families else 0)
         is_unlinked = np.isinf(nearest.gaps)
         has_links = machine.any(not is_unlinked.all())
         nearest.gaps[nearest.gaps >= goal.widest_gap] = np.inf
@@ -103,11 +104,11 @@ def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
             nearest.gaps[:] = np.inf
 
         # A small cluster that stands apart may be a real one, and then waits for its turn like any other. But once
-        # there have been k of those, they cannot all be: the data has families.
+        # there have been many of those, they are tight families of rows, and none is spared.
         is_spared = np.zeros(len(graph.volumes), bool)
         if not has_families:
             is_apart = (graph.volumes < goal.least_volume) & _stands_apart(graph)
-            has_families = machine.each(is_apart.sum()).sum() >= goal.k
+            has_families = machine.each(is_apart.sum()).sum() >= max(_FAMILIES * goal.k, 2)
             if not has_families:
                 is_spared = is_apart & ~is_unlinked
         is_urgent = _is_urgent(graph, goal, nearest, is_unlinked, is_spared)
