@@ -276,6 +276,15 @@ def topics() -> Table:
     return lines
 
 
+@table
+def copies() -> Table:
+    runs = rows_of("copies")
+    lines = [[text(runs[0]["data"]), "AMI, given k", "without k"]]
+    for run in runs:
+        lines.append([text(run["copies"]), figure(run, "given_k", 3), figure(run, "without_k", 3)])
+    return lines
+
+
 # study.md
 
 

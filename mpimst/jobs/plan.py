@@ -15,7 +15,7 @@ from mpimst.spanner.probes import count_batches
 from mpimst.spanner.tuning import LIST_SIZE, Tuning
 
 # Fitted by `benchmarks/scaling.py fit`: one weight for each of `Job.round_terms`, and of `Job.traffic_terms`.
-ROUND_WEIGHTS = (176, 23.8, 6.61, 7.92, 150, 6.64)
+ROUND_WEIGHTS = (176, 23.8, 6.68, 7.87, 148, 6.69)
 TRAFFIC_WEIGHTS = (1.28, 0.977, 0.193, 315, 4.62)
 _BYTES_WITH_A_ROW = 100  # its position and its neighbour list, there and back
 _COPIES_IN_BATCHES = 3  # a rank's ghost rows, in multiples of its share
