@@ -36,6 +36,12 @@ class LinkGraph:
         """The numbers of the local nodes."""
         return own_nodes(self.machine, self.count)
 
+    def outside_weights(self) -> Ints:
+        """For each local node, the weight of its links to other nodes. Local."""
+        weights = np.zeros(len(self.sizes), np.int64)
+        loops.weigh_links(self.links, self.ids().astype(np.int32), np.zeros_like(weights), weights)
+        return weights
+
     def count_links(self) -> int:
         """Of all ranks. One round."""
         return int(self.machine.each(len(self.links.targets)).sum())
@@ -124,9 +130,7 @@ def split_by(graph: LinkGraph, labels: Ints) -> LinkGraph:
 
 def _with_volumes(graph: LinkGraph) -> LinkGraph:
     """With volumes taken from the links. A node without links has a volume of 1, so that it can divide."""
-    volumes = np.zeros(len(graph.sizes), np.int64)
-    loops.weigh_links(graph.links, graph.ids().astype(np.int32), np.zeros_like(volumes), volumes)
-    return replace(graph, volumes=np.maximum(volumes, 1))
+    return replace(graph, volumes=np.maximum(graph.outside_weights(), 1))
 
 
 @dataclass

@@ -12,7 +12,7 @@ import numpy as np
 from mpimst.arrays import Bools, Floats, Ints, records
 from mpimst.cluster.components import lightest_of_local_nodes
 from mpimst.cluster.links import Contraction, Crossing, LinkGraph
-from mpimst.cluster.links_loops import find_nearest, weigh_links
+from mpimst.cluster.links_loops import find_nearest
 from mpimst.cluster.naming import numbered
 from mpimst.mpc.distributed import Distributed, reshared
 from mpimst.mpc.machine import Machine
@@ -106,7 +106,7 @@ def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
         # A small cluster that stands apart may be a real one, and then waits for its turn like any other. But once
         # there have been many of those, they are tight families of rows, and none is spared.
         is_spared = np.zeros(len(graph.volumes), bool)
-        if not has_families:
+        if goal.least_volume and not has_families:
             is_apart = (graph.volumes < goal.least_volume) & _stands_apart(graph)
             has_families = machine.each(is_apart.sum()).sum() >= max(_FAMILIES * goal.k, 2)
             if not has_families:
@@ -204,9 +204,7 @@ def _outside_share(graph: LinkGraph) -> float:
 
 def _stands_apart(graph: LinkGraph) -> Bools:
     """Which local nodes have far less of their volume in outside links than is usual."""
-    outside = np.zeros_like(graph.volumes)
-    weigh_links(graph.links, graph.ids().astype(np.int32), np.zeros_like(outside), outside)
-    return outside <= _DISTINCT * _outside_share(graph) * graph.volumes
+    return graph.outside_weights() <= _DISTINCT * _outside_share(graph) * graph.volumes
 
 
 def _is_urgent(graph: LinkGraph, goal: Goal, nearest: _Nearest, is_unlinked: Bools, is_spared: Bools) -> Bools:

@@ -40,7 +40,7 @@ def roots(machine: Machine, parents: Ints, names: Ints | None = None) -> Ints:
     """For each local node, the root of its tree. A root is its own parent.
 
     Two nodes may be each other's parents, as when each has chosen its lightest edge. The lower is then the root.
-    There must be no longer cycle.
+    A cycle of three or more nodes is not allowed.
 
     names: of the local nodes, if they are keys that this rank owns. Else the nodes are 0, 1, 2, ... in rank order.
 
