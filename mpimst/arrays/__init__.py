@@ -28,8 +28,8 @@ HIGHEST = np.iinfo(np.int64).max
 
 
 @dataclass
-class RowStore:
-    """The rows that a rank can read: its own, and the ghost rows that it has fetched from other ranks.
+class Resident:
+    """The rows that a rank has in memory for a batch of work: its own, and the ghost rows that it has fetched.
 
     Local indices count through `local` and on through `ghosts`. The two are never joined, since that would copy them.
     """
@@ -38,7 +38,7 @@ class RowStore:
     ghosts: Array
 
     @classmethod
-    def of(cls, rows: Array) -> "RowStore":
+    def of(cls, rows: Array) -> "Resident":
         """A store without ghost rows."""
         return cls(rows, rows[:0])
 
@@ -54,13 +54,13 @@ class RowStore:
 class Selection(NamedTuple):
     """Some rows of a store, not yet copied."""
 
-    store: RowStore
+    store: Resident
     indices: LocalIndices
 
     @classmethod
     def of(cls, rows: Array) -> "Selection":
         """All of the `rows`."""
-        return cls(RowStore.of(rows), as_local_indices(np.arange(len(rows))))
+        return cls(Resident.of(rows), as_local_indices(np.arange(len(rows))))
 
     def cut(self, part: slice | Ints) -> "Selection":
         """A `part` of the selected rows."""

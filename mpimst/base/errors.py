@@ -60,9 +60,16 @@ class StopError(MpimstError):
 BY_EXIT_CODE = {error.exit_code: error for error in (MpimstError, InputError, BudgetError, StopError)}
 
 
-def too_small(need: str, limit: int, enough: int, divisible: bool = True) -> BudgetError:
-    """The refusal of a budget of `limit`, which names one of `enough`. `need` says what needs how much."""
+def too_small(
+    need: str, limit: int, enough: int, divisible: bool = True, with_scratch: int | None = None
+) -> BudgetError:
+    """The refusal of a budget of `limit`, which names one of `enough`. `need` says what needs how much.
+
+    with_scratch: the budget that would do with scratch files.
+    """
     remedy = memory_option(enough)
     if divisible:
         remedy += ", or more ranks"
+    if with_scratch is not None and memory_option(with_scratch) != memory_option(enough) and with_scratch < enough:
+        remedy += f", or --scratch DIR with {memory_option(with_scratch)}"
     return BudgetError(f"{need}, and the budget is {format_size(limit)}. Use {remedy}")

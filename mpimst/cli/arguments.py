@@ -146,6 +146,8 @@ def _input_options(command: argparse.ArgumentParser, unset: str = "") -> None:
 def _machine_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--memory", metavar="SIZE", type=_size, help="budget of each rank, such as 64M or 2G (default: a fair share)")
+    purpose = "a folder on a local disk, for what does not fit --memory; the result is the same"
+    add("--scratch", metavar="DIR", type=Path, help=purpose)
     purpose = "start N ranks, with the MPI library's own launcher; -1 starts one for each usable core"
     add("--ranks", metavar="N", type=_ranks, help=purpose)
     add("--quiet", action="store_true", help="print no progress")

@@ -25,7 +25,7 @@ from mpimst.jobs.run import run
 from mpimst.jobs.verify import verify
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
-from mpimst.mpc.start import owned
+from mpimst.mpc.start import offer_scratch, owned
 from mpimst.store.manifest import manifest_of, require_intact
 
 
@@ -63,6 +63,7 @@ def _machine(args: argparse.Namespace) -> Machine:
     check_launcher(None if args.ranks == ALL_CORES else args.ranks)
     machine = owned(args.memory, args.quiet)
     machine.signals = args.signals
+    offer_scratch(machine, args.scratch)
     return machine
 
 

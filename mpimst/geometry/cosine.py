@@ -6,7 +6,7 @@ Nothing here communicates.
 
 import numpy as np
 
-from mpimst.arrays import Array, Floats, RowStore, chunks
+from mpimst.arrays import Array, Floats, Resident, chunks
 from mpimst.arrays.indices import LocalIndices
 from mpimst.geometry.distances import largest_in_rows, widen
 
@@ -25,7 +25,7 @@ def unit_rows(rows: Array, dtype: type[np.floating]) -> Array:
     return units
 
 
-def chords(store: RowStore, ends: LocalIndices) -> Floats:
+def chords(store: Resident, ends: LocalIndices) -> Floats:
     """The chord of each edge, in float64. `ends` is flat: edge i joins the rows `ends[2 * i]` and `ends[2 * i + 1]`."""
     u = ends[::2]
     v = ends[1::2]

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mpimst.arrays import Array, Floats, Ints, RowStore, Selection, chunks
+from mpimst.arrays import Array, Floats, Ints, Resident, Selection, chunks
 from mpimst.arrays.indices import LocalIndices, as_local_indices
 from mpimst.geometry import distances_loops as loops
 
@@ -50,7 +50,7 @@ def widen(rows: Array) -> Array:
     return gather(Selection.of(np.ascontiguousarray(rows)))
 
 
-def as_bytes(store: RowStore) -> loops.RawRows:
+def as_bytes(store: Resident) -> loops.RawRows:
     """The store as kernels take it. Nothing is copied."""
     code = _type_code(store.local)
     types = loops.NARROW if code in loops.NARROW else loops.WIDE
@@ -72,7 +72,7 @@ def largest_in_rows(rows: Floats) -> Floats:
 # Given pairs, by subtraction.
 
 
-def lengths(store: RowStore, ends: LocalIndices) -> Floats:
+def lengths(store: Resident, ends: LocalIndices) -> Floats:
     """The length of each edge, to float64's precision. `ends` is (edges, 2), or the same flattened."""
     out = np.empty(ends.size // 2)
     loops.measure(store.local, store.ghosts, ends.ravel(), out)
@@ -81,7 +81,7 @@ def lengths(store: RowStore, ends: LocalIndices) -> Floats:
 
 def lengths_between(a: Array, b: Array, i: Ints, j: Ints) -> Floats:
     """For each k, the distance from `a[i[k]]` to `b[j[k]]`, as `lengths` gives it."""
-    return lengths(RowStore(a, b), as_local_indices(np.stack([i, len(a) + j], axis=1)))
+    return lengths(Resident(a, b), as_local_indices(np.stack([i, len(a) + j], axis=1)))
 
 
 # All pairs, by a matrix product.

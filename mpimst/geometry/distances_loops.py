@@ -1,6 +1,6 @@
 """Compiled loops that copy rows from their stored type, and measure between them. `distances.py` calls them.
 
-A row is named by its local index, which counts through `local` and on through `ghosts`, as in a RowStore. That
+A row is named by its local index, which counts through `local` and on through `ghosts`, as in a Resident. That
 look-up is written out each time, since a compiled helper cannot return a view of an array.
 `spread`, `load` and the like work on vectors of WIDTH numbers: see `host.compiler.vectors`.
 """
@@ -26,7 +26,7 @@ _PREFETCH_AHEAD = 4  # rows. Each is far from the last, so the processor cannot 
 
 
 class RawRows(NamedTuple):
-    """A RowStore of any stored type, as bytes, so that one compiled kernel serves them all."""
+    """A Resident of any stored type, as bytes, so that one compiled kernel serves them all."""
 
     local: UInt8s2D
     ghosts: UInt8s2D

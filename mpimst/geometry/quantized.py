@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Array, Floats, Ints, RowStore, Selection, bounds
+from mpimst.arrays import Array, Floats, Ints, Resident, Selection, bounds
 from mpimst.geometry import quantized_loops as loops
 from mpimst.geometry.codes_loops import Coded, padded
 from mpimst.geometry.distances import as_bytes, working_type
@@ -32,12 +32,12 @@ class Members(NamedTuple):
     rows: Selection  # by member
     ids: Ints  # by member: what keys call it, which is its position or a centroid's number
     sizes: Ints  # by group
-    neighbour_lists: RowStore | None = None  # by local index, as the rows are; None if this side collects no neighbours
+    neighbour_lists: Resident | None = None  # by local index, as the rows are; None if this side collects no neighbours
 
     @classmethod
     def of(cls, rows: Array, neighbour_lists: Ints | None = None) -> "Members":
         """One group of all the `rows`, whose ids are their indices."""
-        store = None if neighbour_lists is None else RowStore.of(neighbour_lists)
+        store = None if neighbour_lists is None else Resident.of(neighbour_lists)
         return cls(Selection.of(rows), np.arange(len(rows)), np.array([len(rows)]), store)
 
 
@@ -119,7 +119,7 @@ def _side(members: Members) -> loops.Side:
     store = members.rows.store
     neighbour_lists = members.neighbour_lists
     if neighbour_lists is None:
-        neighbour_lists = RowStore(
+        neighbour_lists = Resident(
             np.empty((len(store.local), 0), np.int64),
             np.empty((len(store.ghosts), 0), np.int64),
         )

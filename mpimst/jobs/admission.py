@@ -1,5 +1,7 @@
 """The least budget of a job, known from the input's shape alone, and the refusal of a smaller one before any work."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mpimst.base.options import Options
@@ -19,6 +21,13 @@ _BYTES_FOR_A_TOUR_EDGE = 260  # a measured peak of `verify`, with a margin
 # Bytes of a unit row's coordinate.
 _SINGLE = np.dtype(np.float32).itemsize
 _DOUBLE = np.dtype(np.float64).itemsize
+
+
+class Least(NamedTuple):
+    """The least budgets of a job, in bytes for each rank."""
+
+    in_memory: int
+    with_scratch: int
 
 
 def least_budget(shape: Shape, options: Options) -> int:
@@ -53,13 +62,22 @@ def admit(machine: Machine, shards: Shards, least: int) -> None:
     machine.budget.committed = committed(least, shape)
 
 
-def admit_result(machine: Machine, n: int, bytes_for_a_point: int, more: int = 0) -> None:
-    """`admit`, for work on a stored result."""
+def admit_result(machine: Machine, n: int, bytes_for_a_point: int, more: int = 0, spilled: int | None = None) -> None:
+    """`admit`, for work on a stored result. `spilled` is the bytes for a point with scratch files, if those help."""
     shape = Shape(n, 0, 0, machine.ranks)
-    least = _base(shape) + shape.share * bytes_for_a_point + more
-    if least > machine.budget.limit:
-        raise machine.refusal(f"needs {format_size(least)} to work on a rank's share of {n:,} points", least)
-    machine.budget.committed = committed(least, shape)
+    in_memory = _base(shape) + shape.share * bytes_for_a_point + more
+    with_scratch = in_memory if spilled is None else _base(shape) + shape.share * spilled + more
+    _admit(machine, shape, Least(in_memory, with_scratch), f"to work on a rank's share of {n:,} points")
+
+
+def _admit(machine: Machine, shape: Shape, least: Least, purpose: str) -> None:
+    """Scratch files are used only if the job does not fit the budget without them."""
+    limit = machine.budget.limit
+    machine.spills = machine.scratch is not None and least.in_memory > limit and least.with_scratch < least.in_memory
+    need = least.with_scratch if machine.spills else least.in_memory
+    if need > limit:
+        raise machine.refusal(f"needs {format_size(need)} {purpose}", need, least.with_scratch)
+    machine.budget.committed = committed(need, shape)
 
 
 def admit_whole(machine: Machine, n: int, purpose: str) -> None:

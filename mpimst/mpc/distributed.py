@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, RowStore, bounds, localized, row_bytes, sorted_unique
+from mpimst.arrays import Array, Ints, Resident, bounds, localized, row_bytes, sorted_unique
 from mpimst.arrays.indices import as_local_indices
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import share_of
@@ -124,8 +124,8 @@ class Ghosts(_Request):
         super().__init__(table, distinct)
 
     @contextmanager
-    def rows(self) -> Iterator[RowStore]:
+    def rows(self) -> Iterator[Resident]:
         """The table's own rows and the ghost rows, which are freed at the end. One round."""
-        store = RowStore(self._table.local, self.of(self._table.local))
+        store = Resident(self._table.local, self.of(self._table.local))
         yield store
         store.ghosts = store.local[:0]

@@ -22,6 +22,10 @@ class Stage:
     seconds: float = 0.0
     bytes: int = 0  # sent from one rank to another, over all ranks
     memory_peak: int = 0  # the highest of any rank
+    # Over all ranks: the bytes that went to scratch files and came from them, and the calls that read those.
+    scratch_written: int = 0
+    scratch_read: int = 0
+    scratch_reads: int = 0
 
 
 @dataclass

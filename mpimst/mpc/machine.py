@@ -15,15 +15,19 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import astuple
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import DTypeLike
 
 from mpimst.arrays import Array, Ints, Records, bounds, order_by, ranges, records, row_bytes
+from mpimst.arrays.store import FileStore, MemoryStore, RowStore
 from mpimst.base.errors import BY_EXIT_CODE, BudgetError, MpimstError, StopError, too_small
 from mpimst.base.units import GIB, KIB, format_size
 from mpimst.host.budget import Budget
+from mpimst.host.scratch import Scratch, Transfers
 from mpimst.host.world import wait
 from mpimst.mpc import trace, wire
 from mpimst.mpc.ledger import Ledger
@@ -99,6 +103,8 @@ class Machine:
         self.ledger = ledger or Ledger()
         self._ledger_of_run = self.ledger  # `alone` replaces the other, and its errors must still name the run's stage
         self.signals: Sequence[str] = ()  # the names of those that have asked this rank to stop
+        self.scratch: Scratch | None = None  # the folder that the user has offered
+        self.spills = False  # whether new stores go there. Admission decides that, alike on all ranks
 
     def alone(self) -> "Machine":
         """This rank as a machine of its own, for work on what it holds whole. Its rounds cost and count nothing.
@@ -161,9 +167,25 @@ class Machine:
         if need > self.budget.limit:
             raise self.refusal(f"needs {format_size(need)} on rank {self.rank}", 2 * need)
 
-    def refusal(self, need: str, enough: int) -> BudgetError:
+    def refusal(self, need: str, enough: int, with_scratch: int | None = None) -> BudgetError:
         """The error that says what the current stage `need`s, and suggests a budget of `enough` bytes. Local."""
-        return too_small(f"stage '{self._ledger_of_run.current.name}' {need}", self.budget.limit, enough)
+        need = f"stage '{self._ledger_of_run.current.name}' {need}"
+        return too_small(need, self.budget.limit, enough, with_scratch=with_scratch)
+
+    def new_store(self, shape: tuple[int, ...], dtype: DTypeLike) -> RowStore:
+        """Room for rows: in a scratch file if this machine spills, and else in memory. Local."""
+        if self.spills and self.scratch:
+            return FileStore(self.scratch, shape, dtype)
+        self.reserve(math.prod(shape) * np.dtype(dtype).itemsize)
+        return MemoryStore(np.empty(shape, dtype))
+
+    def put_away(self, rows: Array) -> RowStore:
+        """A store of these rows. If this machine spills, they take no memory once the caller lets them go. Local."""
+        if not self.spills:
+            return MemoryStore(rows)
+        store = self.new_store(rows.shape, rows.dtype)
+        store.write(0, rows)
+        return store
 
     def heed_signals(self) -> None:
         """Raise StopError if a signal has come. Every round begins with this. Local."""
@@ -191,6 +213,10 @@ class Machine:
         seconds, peak = self.each([time.perf_counter() - began, self.budget.peak()]).max(axis=0)
         stage.seconds = float(seconds)
         stage.memory_peak = int(peak)
+        if self.spills and self.scratch:
+            transfers = self.each(astuple(self.scratch.transfers)).sum(axis=0).tolist()
+            stage.scratch_written, stage.scratch_read, stage.scratch_reads = transfers
+            self.scratch.transfers = Transfers()
         self.ledger.stages.append(stage)
         if stage.memory_peak > self.budget.limit:
             raise self.refusal(f"took {format_size(peak)}", 2 * stage.memory_peak)

@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
@@ -15,6 +16,7 @@ from mpimst.host.allowance import pools, share_of
 from mpimst.host.budget import Budget
 from mpimst.host.compiler.library import process
 from mpimst.host.cores import usable_cores
+from mpimst.host.scratch import Scratch
 from mpimst.host.terminal import columns
 from mpimst.host.world import Communicator, wait, watch_other_hosts, world
 from mpimst.mpc.ledger import Ledger, Progress
@@ -65,6 +67,14 @@ def set_budget(machine: Machine, memory: int | None) -> None:
     sharers = [int((names_of_rank == name).any(axis=1).sum()) for name in own_names]
     budget = min(memory or share_of(own_pools, sharers), _MOST_BUDGET)
     machine.budget.limit = int(machine.each(budget).min())
+
+
+def offer_scratch(machine: Machine, folder: Path | None) -> None:
+    """Raise InputError on all ranks unless each can make files in `folder`. Not inside `machine.agreed`."""
+    if folder is not None:
+        with machine.agreed():
+            machine.scratch = Scratch(folder)
+            machine.scratch.check()
 
 
 def require_alike(machine: Machine, arguments: object) -> None:

@@ -30,7 +30,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Floats, Ints, RowStore, Selection, records
+from mpimst.arrays import Floats, Ints, Resident, Selection, records
 from mpimst.arrays.hashing import Rng
 from mpimst.arrays.indices import Positions, as_positions
 from mpimst.geometry.lists_loops import NONE
@@ -148,7 +148,7 @@ def true_neighbours(points: Points, ivf: IvfIndex, queries: Distributed) -> Ints
     # Some points from everywhere go first. In placed order alone, a neighbour list would improve at every step.
     scanned = ivf.members()
     scanned = np.concatenate([scanned[::64], scanned])
-    rows = Selection(RowStore.of(points.local), points.local_indices_of(scanned))
+    rows = Selection(Resident.of(points.local), points.local_indices_of(scanned))
     compare(Members(rows, scanned, np.array([len(scanned)])), query_side, packing.mask)
     del rows
 

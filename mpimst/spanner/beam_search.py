@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, RowStore, Selection, bounds, chunks, pieces, ranges, row_bytes
+from mpimst.arrays import Array, Ints, Resident, Selection, bounds, chunks, pieces, ranges, row_bytes
 from mpimst.arrays.indices import as_local_indices
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.quantized import Members, compare_roughly
@@ -106,7 +106,7 @@ def descend(steps: Sequence[tuple[KMeansDepth, int]], rows: Array, queries: Ints
     found = np.empty((len(beams), widths[-1]), np.int64)
     query_bytes = row_bytes(rows) + _BYTES_FOR_A_NODE * max(beams.shape[1], *widths)
     for batch in _query_batches(depths, len(beams), query_bytes):
-        query_rows = RowStore.of(rows.take(queries[batch], axis=0))
+        query_rows = Resident.of(rows.take(queries[batch], axis=0))
         keys = beams[batch]
         for depth, width in steps:
             keys = _nearest_children(depth, query_rows, keys, width, mask)
@@ -114,7 +114,7 @@ def descend(steps: Sequence[tuple[KMeansDepth, int]], rows: Array, queries: Ints
     return found
 
 
-def _nearest_children(depth: KMeansDepth, query_rows: RowStore, beams: Ints, width: int, mask: int) -> Ints:
+def _nearest_children(depth: KMeansDepth, query_rows: Resident, beams: Ints, width: int, mask: int) -> Ints:
     """One step down: each query's `width` nearest among the children of the nodes in its beam."""
     found = np.full((len(beams), width), NONE)
     # The children of a query's nearest node are ranked first, in a tier of their own, so that few others displace them.
@@ -133,7 +133,7 @@ def _nearest_children(depth: KMeansDepth, query_rows: RowStore, beams: Ints, wid
             for tier in tiers:
                 queries, sizes = tier.cut(jobs)
                 rows = Selection(query_rows, as_local_indices(queries))
-                compare_roughly(Members(rows, queries, sizes, RowStore.of(found)), targets, mask)
+                compare_roughly(Members(rows, queries, sizes, Resident.of(found)), targets, mask)
     return found
 
 

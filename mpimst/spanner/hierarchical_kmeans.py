@@ -20,7 +20,7 @@ from mpimst.arrays import (
     Array,
     Ints,
     Records,
-    RowStore,
+    Resident,
     Selection,
     bounds,
     order_by,
@@ -119,7 +119,7 @@ def _sample(
 def _split_root(points: Points, sample: Records, size: int) -> KMeansDepth:
     """The first depth. All ranks run its k-means together, and each keeps all its centroids."""
     machine = points.machine
-    rows = Selection(RowStore.of(points.local), points.local_indices_of(sample["point"]))
+    rows = Selection(Resident.of(points.local), points.local_indices_of(sample["point"]))
     count = int(count_children(np.array(size), points.d, count_depths(size, points.d)))
     centroids = k_means(machine, rows, sample["priority"], count, LLOYD_STEPS)
     links, _ = spanning_trees(Members.of(centroids))

@@ -6,7 +6,7 @@ compared with every point.
 
 import numpy as np
 
-from mpimst.arrays import RowStore, Selection, records, select
+from mpimst.arrays import Resident, Selection, records, select
 from mpimst.arrays.indices import Positions
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, compare
@@ -33,7 +33,7 @@ def push_hubs(
         return
     hubs = sort(machine, hubs, "minus_degree", "point")["point"]
     hubs = machine.allgather(hubs[index(machine, len(hubs)) < MAX_HUBS])
-    rows = Selection(RowStore.of(points.local), points.local_indices_of(distinct))
-    queries = Members(rows, distinct, np.array([len(distinct)]), RowStore.of(outside.keys))
+    rows = Selection(Resident.of(points.local), points.local_indices_of(distinct))
+    queries = Members(rows, distinct, np.array([len(distinct)]), Resident.of(outside.keys))
     targets = Members.of(points.take(hubs))._replace(ids=hubs)
     compare(queries, targets, outside.packing.mask)

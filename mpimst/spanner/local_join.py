@@ -8,7 +8,7 @@ A point's *join set* is its neighbours and its nearest reverse neighbours, which
 
 import numpy as np
 
-from mpimst.arrays import Ints, RowStore, Selection
+from mpimst.arrays import Ints, Resident, Selection
 from mpimst.arrays.indices import Positions, as_positions
 from mpimst.geometry import quantized
 from mpimst.geometry.lists_loops import NONE
@@ -72,7 +72,7 @@ def _join_sets(machine: Machine, distinct: Positions, neighbours: NeighbourLists
 def _join(points: Points, members: RowsOfJobs, list_of_point: Ints, outside: NeighbourLists) -> None:
     """A job is one join set."""
     for jobs, ghosts, _ in ghost_batches(points, [members], 2 * outside.row_bytes):
-        list_of_member = RowStore(list_of_point, ghosts.of(list_of_point)).take(ghosts.places)
+        list_of_member = Resident(list_of_point, ghosts.of(list_of_point)).take(ghosts.places)
         with ghosts.rows() as store, outside.with_ghosts(ghosts) as lists:
             quantized.local_join(
                 Members(Selection(store, ghosts.places), *members.cut(jobs), lists),

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from mpimst.arrays import Floats, Ints, Records, RowStore, order_by, ranges, records, run_sizes, run_starts
+from mpimst.arrays import Floats, Ints, Records, Resident, order_by, ranges, records, run_sizes, run_starts
 from mpimst.geometry.lists_loops import NONE, push_all
 from mpimst.mpc.distributed import Distributed, Ghosts
 from mpimst.mpc.scatter import Scatter
@@ -109,7 +109,7 @@ class NeighbourLists:
         self.send(table, *self.packing.reverse(keys, table.ids()[part]))
 
     @contextmanager
-    def with_ghosts(self, ghosts: Ghosts) -> Iterator[RowStore]:
+    def with_ghosts(self, ghosts: Ghosts) -> Iterator[Resident]:
         """The local neighbour lists and one for each ghost row, to push to. Two rounds.
 
         A ghost's starts full of fillers at its owner's k-th distance, which keep out what the owner would refuse. At
@@ -117,6 +117,6 @@ class NeighbourLists:
         pushed again could take several of their places.
         """
         fillers = ghosts.of(self.keys[:, -1] | self.packing.mask)
-        lists = RowStore(self.keys, fillers[:, None].repeat(self.keys.shape[1], axis=1))
+        lists = Resident(self.keys, fillers[:, None].repeat(self.keys.shape[1], axis=1))
         yield lists
         self.push(*ghosts.reverse(lists.ghosts))

@@ -5,7 +5,7 @@ import numpy as np
 from mpimst.arrays import (
     Ints,
     Records,
-    RowStore,
+    Resident,
     Selection,
     order_by,
     pieces,
@@ -120,7 +120,7 @@ class DistributedTour:
         for batch, ghosts, _ in ghost_batches(
             points, [RowsOfJobs(cities["point"], part_sizes)], row_bytes(self.candidates)
         ):
-            candidate_store = RowStore(self.candidates, ghosts.of(self.candidates))
+            candidate_store = Resident(self.candidates, ghosts.of(self.candidates))
             with ghosts.rows() as row_store:
                 for store_indices in pieces(ghosts.places, part_sizes[batch]):
                     machine.heed_signals()

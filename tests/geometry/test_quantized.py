@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from mpimst.arrays import RowStore, Selection
+from mpimst.arrays import Resident, Selection
 from mpimst.geometry import quantized_loops
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.quantized import Members, compare, compare_roughly, scan, spanning_trees, within_by_codes
@@ -17,7 +17,7 @@ MASK = 511
 
 def group(rows, ids, lists=None):
     return Members(
-        Selection(RowStore.of(rows), ids), ids, np.array([len(ids)]), lists if lists is None else RowStore.of(lists)
+        Selection(Resident.of(rows), ids), ids, np.array([len(ids)]), lists if lists is None else Resident.of(lists)
     )
 
 
