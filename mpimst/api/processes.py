@@ -17,6 +17,7 @@ from mpimst.base.options import Options, flag
 from mpimst.base.units import format_size
 from mpimst.host.allowance import fair_share
 from mpimst.host.environment import for_new_job
+from mpimst.host.scratch import Scratch
 from mpimst.readers.objects import BLOCK, Rows
 
 _PROGRESS = re.compile(r"\[ *[\d.]+ s\]")  # such a line begins with the time, as in "[  1.5 s]"
@@ -30,18 +31,23 @@ def in_new_processes(
     overwrite: bool,
     resume: bool,
     memory: int | None,
+    scratch: Path | None,
     quiet: bool,
     options: Options,
 ) -> Result:
     """Run `mpimst run --ranks` and load what it wrote. Rows in memory reach it through a temporary file."""
-    with tempfile.TemporaryDirectory(prefix="mpimst-") as work:
+    if scratch:
+        Scratch(scratch).check()
+    with tempfile.TemporaryDirectory(prefix="mpimst-", dir=scratch) as work:
         if isinstance(source, Rows):
-            _require_room(source, ranks, memory or fair_share(ranks), options)
+            if not scratch:
+                _require_room(source, ranks, memory or fair_share(ranks), options)
             source = [_saved(source, Path(work, "points.npy"))]
         folder = out or Path(work, "out")
         values = asdict(options) | {
             "ranks": ranks,
             "memory": memory,
+            "scratch": scratch and scratch.absolute(),
             "out": folder.absolute(),
             "overwrite": bool(overwrite),
             "resume": bool(resume),
@@ -69,8 +75,9 @@ def _require_room(rows: Rows, ranks: int, limit: int, options: Options) -> None:
         from mpimst.jobs.admission import least_budget
         from mpimst.mpc.shares import Shape
 
-        least = least_budget(Shape(n, d, itemsize, ranks), options)
-        raise too_small(f"each rank needs {format_size(least)} for its share of {n:,} x {d:,} points", limit, least)
+        least, with_scratch = (least_budget(Shape(n, d, itemsize, ranks, spills), options) for spills in (False, True))
+        need = f"each rank needs {format_size(least)} for its share of {n:,} x {d:,} points"
+        raise too_small(need, limit, least, with_scratch=with_scratch)
 
 
 def _saved(rows: Rows, path: Path) -> Path:

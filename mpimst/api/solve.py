@@ -45,6 +45,7 @@ def solve(
     overwrite: bool = False,
     resume: bool = False,
     memory: int | str | None = None,
+    scratch: Pathname | None = None,
     quiet: bool = True,
     neighbors: int | None = None,
     **options: Any,
@@ -71,6 +72,8 @@ def solve(
         Go on from the checkpoints in `out`.
     memory : int or str, optional
         Each rank's budget, in bytes or as in "2G". The default is a fair share of the node.
+    scratch : path, optional
+        A folder on a local disk, for what does not fit `memory`. The result is the same, and is returned in memory.
     quiet : bool, default True
         False prints progress to stderr.
     neighbors : int, optional
@@ -115,7 +118,9 @@ def solve(
         chosen = _options(options, neighbors)
         folder = _folder(out, overwrite, resume)
         source = _source(points, chosen)
-        result = in_new_processes(source, count, folder, overwrite, resume, in_bytes(memory), quiet, chosen)
+        result = in_new_processes(
+            source, count, folder, overwrite, resume, in_bytes(memory), _path(scratch), quiet, chosen
+        )
         _warn_of_columns(source, result.manifest)
         return result
 
@@ -123,7 +128,8 @@ def solve(
     with embedded(comm, memory, quiet) as machine:
         # These need MPI, which `embedded` has started.
         from mpimst.jobs.run import run
-        from mpimst.mpc.start import require_alike
+        from mpimst.mpc.start import offer_scratch, require_alike
+        from mpimst.store.result import as_store, as_stored
         from mpimst.store.stored import Stored
 
         with machine.agreed():
@@ -133,8 +139,12 @@ def solve(
             folder = _folder(out, overwrite, resume)
             source = _source(points, chosen)
             paths = source if isinstance(source, list) else None
-            require_alike(machine, (chosen, folder, overwrite, resume, paths))
-        manifest, arrays = run(machine, source, folder, chosen, overwrite, resume)
+            require_alike(machine, (chosen, folder, overwrite, resume, paths, scratch is None))
+            scratch_folder = _path(scratch)
+        offer_scratch(machine, scratch_folder)
+        manifest, datasets = run(machine, source, folder, chosen, overwrite, resume)
+        with machine.agreed():
+            arrays = {key: as_stored(as_store(datasets.pop(key)).read()) for key in list(datasets)}
         if folder and not arrays:  # a resumed run found the whole result in the folder
             with machine.agreed():
                 stored = Stored(machine, folder)
@@ -178,6 +188,14 @@ def _folder(out: Pathname | None, overwrite: bool, resume: bool) -> Path | None:
     if out is None and (overwrite or resume):
         raise InputError("overwrite and resume need out")
     return None if out is None else Path(out)
+
+
+def _path(scratch: object) -> Path | None:
+    if scratch is None:
+        return None
+    if not isinstance(scratch, str | os.PathLike):
+        raise InputError(f"scratch is {scratch!r}, and must be the path of a folder")
+    return Path(scratch)
 
 
 def _source(points: Any, options: Options) -> list[Path] | Rows:

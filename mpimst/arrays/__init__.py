@@ -32,10 +32,13 @@ class Resident:
     """The rows that a rank has in memory for a batch of work: its own, and the ghost rows that it has fetched.
 
     Local indices count through `local` and on through `ghosts`. The two are never joined, since that would copy them.
+
+    unit_type: if set, a row stands for its direction. Kernels scale it to length 1 as they read it, in this type.
     """
 
     local: Array
     ghosts: Array
+    unit_type: type[np.floating] | None = None
 
     @classmethod
     def of(cls, rows: Array) -> "Resident":
@@ -44,6 +47,10 @@ class Resident:
 
     def take(self, indices: LocalIndices) -> Array:
         """A copy of these rows, in their stored type."""
+        if not len(self.local):
+            return self.ghosts.take(indices, axis=0)
+        if not len(self.ghosts):
+            return self.local.take(indices, axis=0)
         rows = np.empty((len(indices), *self.local.shape[1:]), self.local.dtype)
         is_own = indices < len(self.local)
         rows[is_own] = self.local[indices[is_own]]
@@ -58,9 +65,9 @@ class Selection(NamedTuple):
     indices: LocalIndices
 
     @classmethod
-    def of(cls, rows: Array) -> "Selection":
+    def of(cls, rows: Array, unit_type: type[np.floating] | None = None) -> "Selection":
         """All of the `rows`."""
-        return cls(Resident.of(rows), as_local_indices(np.arange(len(rows))))
+        return cls(Resident(rows, rows[:0], unit_type), as_local_indices(np.arange(len(rows))))
 
     def cut(self, part: slice | Ints) -> "Selection":
         """A `part` of the selected rows."""

@@ -31,6 +31,11 @@ Positions: TypeAlias = NDArray[Position]
 LocalIndices: TypeAlias = NDArray[LocalIndex]
 
 
+def narrowest_index(bound: int) -> type[np.signedinteger[Any]]:
+    """The type in which to keep many indices below `bound`. Kernels and most primitives take only int64."""
+    return np.int32 if bound < 2**31 else np.int64
+
+
 def as_input_rows(indices: NDArray[Any]) -> InputRows:
     return cast(InputRows, indices)
 

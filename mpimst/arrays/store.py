@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mpimst.arrays import Array, Ints, chunks, run_starts, sorted_unique
+from mpimst.arrays import Array, Bools, Ints, chunks, run_starts, sorted_unique
 from mpimst.base.units import KIB, MIB
 from mpimst.host.scratch import Scratch, ScratchFile
 
@@ -82,6 +82,15 @@ class MemoryStore(RowStore):
     def take(self, indices: Ints) -> Array:
         return self.held_rows.take(indices, axis=0)
 
+    def shorten(self, length: int) -> None:
+        """Keep only the first rows. The rest are freed, unless something else refers to the array."""
+        self.shape = (length, *self.shape[1:])
+        self.held = range(length)
+        try:
+            self.held_rows.resize(self.shape)
+        except ValueError:
+            self.held_rows = self.held_rows[:length]
+
 
 class FileStore(RowStore):
     """Its rows lie end to end in a scratch file, which is freed with it."""
@@ -92,6 +101,7 @@ class FileStore(RowStore):
         self.held = range(0)
         self.held_rows = self.empty()
         self._file = ScratchFile(scratch)
+        self._block = max(BLOCK_BYTES // max(self.row_bytes, 1), 1)  # rows
 
     def read(self, part: slice = slice(None)) -> Array:
         start, stop, _ = part.indices(len(self))
@@ -133,12 +143,20 @@ class FileStore(RowStore):
             self.held = range(0)
             self.held_rows = self.empty()
 
+    def will_take(self, indices: Ints) -> None:
+        """`will_read`, for rising indices, if they fill most of their range."""
+        if len(indices) and indices[-1] - indices[0] < 2 * len(indices) and int(indices[0]) not in self.held:
+            self.will_read(int(indices[0]), int(indices[-1]) + 1)
+
+    def starts_of_reads(self, indices: Ints) -> Bools:
+        """Which of some rising indices begin a read. A read takes rows that lie near each other, within one block."""
+        starts = run_starts(indices // self._block)
+        starts[1:] |= np.diff(indices) - 1 > GAP_BYTES // self.row_bytes
+        return starts
+
     def _read_rising(self, indices: Ints, out: Array) -> None:
-        """Each read takes a run of rows that lie near each other, within one block."""
-        block = max(BLOCK_BYTES // self.row_bytes, 1)
-        starts_read = run_starts(indices // block)
-        starts_read[1:] |= (np.diff(indices) - 1) > GAP_BYTES // self.row_bytes
-        buffer = self.empty(min(block, len(self)))
+        starts_read = self.starts_of_reads(indices)
+        buffer = self.empty(min(self._block, len(self)))
         for low, high in pairwise([*np.flatnonzero(starts_read).tolist(), len(indices)]):
             first = int(indices[low])
             length = int(indices[high - 1]) + 1 - first

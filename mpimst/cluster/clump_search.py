@@ -3,31 +3,39 @@
 `cluster` has the result and not the points, so a run that keeps neighbours does this, as its last stage.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Array, Ints
+from mpimst.arrays import Array, Bools, Ints, chunks
 from mpimst.arrays.hashing import Rng
-from mpimst.arrays.indices import Positions, as_positions
+from mpimst.arrays.indices import as_input_rows, narrowest_index
+from mpimst.arrays.store import RowStore
 from mpimst.base.options import Options
-from mpimst.cluster.average import lists_of_first_rows, tree_of
-from mpimst.cluster.clumps import NO_NEIGHBOUR, Clumps, clump_lists, near_clumps
+from mpimst.cluster.clumps import NO_NEIGHBOUR, Clumps, RowTree, clump_lists, near_clumps
 from mpimst.cluster.links import MOST_NODES
 from mpimst.geometry.points import Points
 from mpimst.kdtree import boxes
-from mpimst.kdtree.spanner import kd_neighbours
+from mpimst.kdtree import spanner as kd
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scatter import in_order
-from mpimst.mpc.table import reduce_by_key
+from mpimst.mpc.shares import Shape
+from mpimst.spanner import ivf
 from mpimst.spanner.hierarchical_kmeans import hierarchical_kmeans
-from mpimst.spanner.ivf import ivf_neighbours
-from mpimst.spanner.neighbour_lists import NeighbourLists
-from mpimst.spanner.placement import place
-from mpimst.store.manifest import CLUMP_LINKS, CLUMPS, INDICES, Datasets
+from mpimst.spanner.neighbour_lists import KEY_BYTES
+from mpimst.spanner.placement import move
+from mpimst.spanner.tuning import Tuning
+from mpimst.store.manifest import CLUMP_LINKS, CLUMPS, DISTANCES, EDGES, INDICES, WEIGHTS
+from mpimst.store.result import Dataset, as_store
 
 _MOST_STARVED = 1 / 32  # of neighbour lists may lose over half their entries to copies. Up to 1% do in clean text
+_ROWS_AT_ONCE = 2**12  # in a temporary array
+
+# Bytes, as measured with the least batches.
+_BYTES_TO_FIND_CLUMPS = 170  # for a point, beside the tree
+_BYTES_FOR_A_LINK = 16  # of a clump: as a position and as a clump, or as it is sent and put in order
 
 
 class _Lists(NamedTuple):
@@ -36,45 +44,74 @@ class _Lists(NamedTuple):
 
 
 def clump_datasets(
-    machine: Machine, points: Points, options: Options, read: Datasets, distinct_lists: list[NeighbourLists]
-) -> dict[str, Array]:
+    machine: Machine, points: Points, options: Options, datasets: Mapping[str, Dataset], nearest: list[RowStore]
+) -> dict[str, Dataset]:
     """Each row's clump and each clump's nearest; or nothing, if the rows' own neighbours will do.
 
-    distinct_lists: holds the spanner's neighbour lists, in which equal rows count once. They are taken out and freed.
-    Leaves the rows of `points` in another order.
+    nearest: holds each local point's nearest, among which equal rows count once. They are taken out and freed.
+    May use the rows of `points` up.
     """
-    if points.length > MOST_NODES:
+    if points.total > MOST_NODES:
         return {}
-    k = options.neighbours
-    clumps = near_clumps(machine, tree_of(machine, points.length, options.metric, read))
-    if _are_enough(machine, lists_of_first_rows(machine, clumps, read(INDICES).astype(np.int32)), clumps.total):
+    clumps = near_clumps(machine, _tree(machine, options, datasets))
+    if clumps.total == points.total or _rows_have_enough(clumps, as_store(datasets[INDICES])):
         return {}
 
-    found = _lists_of_clumps(points, clumps, distinct_lists.pop(), k)
+    input_rows = points.input_rows_at(points.positions())
+    clump_at = points.alike(clumps.of_row.take(input_rows))
+    is_first = clumps.of_row.alike(clumps.is_first).take(input_rows)
+    del input_rows
+    owners = clump_at.local[is_first]
+    found = _Lists(owners, clump_lists(clump_at, owners, _chosen_rows(nearest.pop(), is_first)))
+    del owners
     if not _are_enough(machine, found.lists, clumps.total):
         del found
-        points, lists = _search_again(machine, points, _first_positions(points, clumps), options)
-        found = _lists_of_clumps(points, clumps, lists, k)
-        del lists
-    links = in_order(machine, found.lists, found.owners, clumps.total)
-    return {CLUMPS: clumps.of_row.local, CLUMP_LINKS: links.astype(np.int64)}
+        found = _search_again(points, clump_at, is_first, options)
+    return {CLUMPS: clumps.of_row.local, CLUMP_LINKS: in_order(machine, found.lists, found.owners, clumps.total)}
 
 
-def _search_again(
-    machine: Machine, points: Points, first: Positions, options: Options
-) -> tuple[Points, NeighbourLists]:
-    """The spanner's search, in which each point counts as a duplicate of its `first`. It places the points anew."""
+def _tree(machine: Machine, options: Options, datasets: Mapping[str, Dataset]) -> RowTree:
+    """As `cluster` would read it from the result."""
+    indices = as_store(datasets[INDICES])
+    first_equal = Distributed(machine, np.empty(len(indices), np.int64))
+    for part, distances in as_store(datasets[DISTANCES]).blocks():
+        own_rows = first_equal.start + np.arange(part.start, part.stop)
+        first_equal.local[part] = np.where(distances == 0, indices.read(part), own_rows[:, None]).min(axis=1)
+    np.minimum(first_equal.local, first_equal.ids(), out=first_equal.local)
+    weights = as_store(datasets[WEIGHTS]).read()
+    lengths = np.sqrt(2 * weights) if options.metric == "cosine" else weights
+    return RowTree(as_input_rows(as_store(datasets[EDGES]).read()), Distributed(machine, lengths), first_equal)
+
+
+def _rows_have_enough(clumps: Clumps, indices: RowStore) -> bool:
+    lists = clump_lists(clumps.of_row, clumps.of_row.local[clumps.is_first], _chosen_rows(indices, clumps.is_first))
+    return _are_enough(clumps.of_row.machine, lists, clumps.total)
+
+
+def _chosen_rows(store: RowStore, is_chosen: Bools) -> Array:
+    return store.take(np.flatnonzero(is_chosen))
+
+
+def _search_again(points: Points, clump_at: Distributed, is_first: Bools, options: Options) -> _Lists:
+    """The spanner's search, among the first points of the clumps alone. It places those anew."""
+    machine = points.machine
     rng = Rng(options.seed).derive("clumps")
     has_few_dimensions = boxes.suits(points)
     divide = boxes.divide if has_few_dimensions else hierarchical_kmeans
-    placed, duplicates, ivf = place(machine, points, first, rng.derive("placement"), divide)
-    del first
-    assert placed.input_rows is not None  # as yet they are the positions from before
-    placed.input_rows = Distributed(machine, points.input_rows_at(as_positions(placed.input_rows.local)))
+    firsts, index, _, sources = move(machine, points, points.positions()[is_first], rng.derive("placement"), divide)
+    clump_of_first = firsts.alike(clump_at.take(sources))
+    del sources, _
+
     if has_few_dimensions:
-        return placed, kd_neighbours(machine, placed, duplicates, options.neighbours)
-    del duplicates
-    return placed, ivf_neighbours(machine, placed, ivf, options.effort, options.neighbours, rng)
+        found = kd.kd_neighbours(machine, firsts, options.neighbours)
+    else:
+        found = ivf.ivf_neighbours(machine, firsts, index, options.effort, options.neighbours, rng)
+    del firsts, index
+    positions = np.empty(found.keys.shape, np.int32)
+    for part in chunks(len(positions), _ROWS_AT_ONCE):
+        positions[part] = found.packing.ids(found.keys[part])
+    del found
+    return _Lists(clump_of_first.local, clump_lists(clump_of_first, clump_of_first.local, positions))
 
 
 def _are_enough(machine: Machine, lists: Array, clumps: int) -> bool:
@@ -82,21 +119,11 @@ def _are_enough(machine: Machine, lists: Array, clumps: int) -> bool:
     return bool(machine.each(is_starved.sum()).sum() <= _MOST_STARVED * clumps)
 
 
-def _by_position(points: Points, of_row: Array) -> Array:
-    assert points.input_rows is not None
-    return Distributed(points.machine, of_row).take(points.input_rows.local)
-
-
-def _first_positions(points: Points, clumps: Clumps) -> Positions:
-    """For each local point, the position of its clump's first row."""
-    own = np.where(_by_position(points, clumps.is_first), points.positions(), HIGHEST)
-    return as_positions(reduce_by_key(points.machine, _by_position(points, clumps.of_row.local), own, np.minimum))
-
-
-def _lists_of_clumps(points: Points, clumps: Clumps, found: NeighbourLists, k: int) -> _Lists:
-    """From the k nearest that were `found` for each clump's first row."""
-    clump_at = Distributed(points.machine, _by_position(points, clumps.of_row.local))
-    is_first = _by_position(points, clumps.is_first)
-    positions = found.packing.ids(found.keys[is_first, :k]).astype(np.int32)
-    owners = clump_at.local[is_first]
-    return _Lists(owners, clump_lists(clump_at, owners, positions))
+def memory_need(shape: Shape, options: Options) -> int:
+    """Bytes beside the result's datasets and the `nearest`, whose room the second search has too."""
+    k = options.neighbours
+    freed = 0 if shape.spills else shape.share * k * np.dtype(narrowest_index(shape.n)).itemsize
+    search = ivf.memory_need(shape, Tuning(options.effort, k, neighbours_only=True), k)
+    if shape.d <= boxes.MOST_DIMENSIONS:
+        search = max(search, kd.memory_need(shape, k) + shape.share * k * KEY_BYTES)
+    return max(shape.share * _BYTES_TO_FIND_CLUMPS, max(search, shape.share * k * _BYTES_FOR_A_LINK) - freed)

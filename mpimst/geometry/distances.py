@@ -30,15 +30,14 @@ _FLOAT64_COPIES = 6
 # Copying rows.
 
 
-def working_type(rows: Array) -> type[np.floating]:
-    """float32 if that holds every value of the rows' type exactly, and else float64."""
-    return np.float32 if _type_code(rows) in loops.NARROW else np.float64
+def working_type(rows: Resident) -> type[np.floating]:
+    """That of unit rows; or float32 if that holds every value of the rows' type exactly, and else float64."""
+    return rows.unit_type or (np.float32 if _type_code(rows.local) in loops.NARROW else np.float64)
 
 
 def gather(rows: Selection) -> Array:
     """A copy of the selected rows, in their working type."""
-    like = rows.store.local
-    out = np.empty((len(rows.indices), like.shape[1]), working_type(like))
+    out = np.empty((len(rows.indices), rows.store.local.shape[1]), working_type(rows.store))
     loops.gather(as_bytes(rows.store), rows.indices, out)
     return out
 
@@ -52,9 +51,9 @@ def widen(rows: Array) -> Array:
 
 def as_bytes(store: Resident) -> loops.RawRows:
     """The store as kernels take it. Nothing is copied."""
-    code = _type_code(store.local)
-    types = loops.NARROW if code in loops.NARROW else loops.WIDE
-    return loops.RawRows(store.local.view(np.uint8), store.ghosts.view(np.uint8), types.index(code))
+    stored_type = loops.STORED.index(_type_code(store.local))
+    is_unit = store.unit_type is not None
+    return loops.RawRows(store.local.view(np.uint8), store.ghosts.view(np.uint8), stored_type, is_unit)
 
 
 def _type_code(rows: Array) -> str:
@@ -75,7 +74,12 @@ def largest_in_rows(rows: Floats) -> Floats:
 def lengths(store: Resident, ends: LocalIndices) -> Floats:
     """The length of each edge, to float64's precision. `ends` is (edges, 2), or the same flattened."""
     out = np.empty(ends.size // 2)
-    loops.measure(store.local, store.ghosts, ends.ravel(), out)
+    if store.unit_type is None:
+        loops.measure(store.local, store.ghosts, ends.ravel(), out)
+        return out
+    for part in chunks(len(out), _PAIRS_AT_ONCE // store.local.shape[1]):
+        units = Selection.of(gather(Selection(store, ends.ravel()[2 * part.start : 2 * part.stop])))
+        out[part] = lengths(*units)
     return out
 
 

@@ -18,10 +18,13 @@ from mpimst.host.compiler.vectors import WIDTH, largest, load, maximum, prefetch
 # int16, as it turns int64 into uint64.
 NARROW = ("u1", "i1", "i2", "f2", "f4")  # float32 holds these exactly
 WIDE = ("i4", "u4", "u8", "f8")
-_UINT8, _INT8, _INT16, _FLOAT16, _FLOAT32 = range(len(NARROW))
-_INT32, _UINT32, _UINT64, _FLOAT64 = range(len(WIDE))
-StoredRows2D: TypeAlias = Annotated[NDArray[Any], 2, *NARROW, *WIDE]
+STORED = (*NARROW, *WIDE)
+_UINT8, _INT8, _INT16, _FLOAT16, _FLOAT32, _INT32, _UINT32, _UINT64, _FLOAT64 = range(len(STORED))
+StoredRows2D: TypeAlias = Annotated[NDArray[Any], 2, *STORED]
 
+UNSURE = -1.0  # in place of a chord
+# Scaling two rows leaves an error of about 1e-16 in their chord. So from this square on, 11 of its digits are good.
+_LEAST_SURE_SQUARE = 1e-10
 _PREFETCH_AHEAD = 4  # rows. Each is far from the last, so the processor cannot guess it
 
 
@@ -30,7 +33,8 @@ class RawRows(NamedTuple):
 
     local: UInt8s2D
     ghosts: UInt8s2D
-    stored_type: int  # its index in NARROW, or in WIDE
+    stored_type: int  # its index in STORED
+    is_unit: int  # whether each row is to be scaled to length 1
 
 
 # Copying.
@@ -50,36 +54,69 @@ def _convert(row: Any, out: Any) -> None:
 
 
 @helper
-def copy_rows(rows: Any, indices: Any, start: int, stop: int, out: Any) -> None:
-    """Copy the rows `indices[start:stop]` of a RawRows to `out`. Any further columns of `out` become 0.
+def _convert_to_size_one(row: Any, out: Any) -> None:
+    """`_convert`, scaled so that the largest magnitude is about 1. `out` may be `row`."""
+    widest = spread(0.0)
+    for k in range(0, len(row), WIDTH):
+        widest = maximum(widest, abs(load(row, k, np.float64)))
+    factor = spread(1 / max(largest(widest), 1e-300))
+    for k in range(0, len(out), WIDTH):
+        store(out, k, load(row, k, np.float64) * factor)
 
-    `out` is float32 for a NARROW type and float64 for a WIDE one, and so says to which the `stored_type` refers.
-    """
-    local, ghosts, stored_type = rows
+
+@helper
+def _squared_norm(row: Any, real: Any) -> Any:
+    sums = spread(real(0))
+    for k in range(0, len(row), WIDTH):
+        values = load(row, k, real)
+        sums = sums + values * values
+    return total(sums)
+
+
+@helper
+def _normalize(row: Any) -> None:
+    """Scale a row to length 1, in place. It is in the cache, so this costs less than to store and send a scale."""
+    real = row.dtype.type
+    square = _squared_norm(row, real)
+    if not 1e-30 < square < 1e30:
+        _convert_to_size_one(row, row)
+        square = _squared_norm(row, real)
+    scale = spread(real(1 / math.sqrt(square)))
+    for k in range(0, len(row), WIDTH):
+        store(row, k, load(row, k, real) * scale)
+
+
+@helper
+def copy_rows(rows: Any, indices: Any, start: int, stop: int, out: Any) -> None:
+    """Copy the rows `indices[start:stop]` of a RawRows to `out`. Any further columns of `out` become 0."""
+    local, ghosts, stored_type, is_unit = rows
     for i in range(start, stop):
         _prefetch_row(local, ghosts, indices, i + _PREFETCH_AHEAD)
         index = indices[i]
         raw = local[index] if index < len(local) else ghosts[index - len(local)]
         copy = out[i - start]
-        if isinstance(copy[0], np.float32):  # decided when it is compiled
-            if stored_type == _UINT8:
-                _convert(raw, copy)
-            elif stored_type == _INT8:
-                _convert(raw.view(np.int8), copy)
-            elif stored_type == _INT16:
-                _convert(raw.view(np.int16), copy)
-            elif stored_type == _FLOAT16:
-                _convert(raw.view(np.uint16), copy)
-            else:
-                _convert(raw.view(np.float32), copy)
+        if stored_type == _UINT8:
+            _convert(raw, copy)
+        elif stored_type == _INT8:
+            _convert(raw.view(np.int8), copy)
+        elif stored_type == _INT16:
+            _convert(raw.view(np.int16), copy)
+        elif stored_type == _FLOAT16:
+            _convert(raw.view(np.uint16), copy)
+        elif stored_type == _FLOAT32:
+            _convert(raw.view(np.float32), copy)
         elif stored_type == _INT32:
             _convert(raw.view(np.int32), copy)
         elif stored_type == _UINT32:
             _convert(raw.view(np.uint32), copy)
+        elif isinstance(copy[0], np.float32):  # decided when it is compiled. Only a direction is narrowed so
+            _convert_to_size_one(raw.view(np.float64), copy)
         elif stored_type == _UINT64:
             _convert(raw.view(np.uint64), copy)
         else:
             _convert(raw.view(np.float64), copy)
+        if is_unit:
+            _normalize(copy)
 
 
 @kernel
@@ -144,6 +181,49 @@ def measure(local: StoredRows2D, ghosts: StoredRows2D, ends: Int64s1D, out: Floa
         a = local[u] if u < len(local) else ghosts[u - len(local)]
         b = local[v] if v < len(local) else ghosts[v - len(local)]
         out[i] = _distance(a, b)
+
+
+@helper
+def _chord(a: Any, b: Any, a_square: float, b_square: float) -> float:
+    """Between two rows of these squared lengths, once both are scaled to length 1; or UNSURE."""
+    if not (1e-200 < a_square < 1e200 and 1e-200 < b_square < 1e200):
+        return UNSURE
+    if a_square == b_square:
+        square = squared_distance(a, b, np.float64) / a_square
+        if square == 0:
+            return 0.0
+    else:
+        ratio = spread(math.sqrt(a_square / b_square))
+        sums = spread(0.0)
+        for k in range(0, len(a), WIDTH):
+            gaps = load(a, k, np.float64) - load(b, k, np.float64) * ratio
+            sums = sums + gaps * gaps
+        square = total(sums) / a_square
+    return math.sqrt(square) if square >= _LEAST_SURE_SQUARE else UNSURE
+
+
+@kernel
+def measure_chords(
+    local: StoredRows2D, ghosts: StoredRows2D, ends: Int64s1D, squares: Float64s1D, out: Float64s1D
+) -> None:
+    """`measure`, between the rows' directions. A chord that is too short to be found in this way is UNSURE.
+
+    squares: by local index, each row's squared length; or 0 until it is needed.
+    """
+    for i in range(len(out)):
+        for end in range(2 * i, 2 * i + 2):
+            _prefetch_row(local, ghosts, ends, end + _PREFETCH_AHEAD)
+            index = ends[end]
+            if squares[index] == 0:
+                row = local[index] if index < len(local) else ghosts[index - len(local)]
+                squares[index] = _squared_norm(row, np.float64)
+        u = ends[2 * i]
+        v = ends[2 * i + 1]
+        if squares[u] > squares[v]:  # so that the rounding does not depend on which end comes first
+            u, v = v, u
+        a = local[u] if u < len(local) else ghosts[u - len(local)]
+        b = local[v] if v < len(local) else ghosts[v - len(local)]
+        out[i] = _chord(a, b, squares[u], squares[v])
 
 
 # Sums and maxima.

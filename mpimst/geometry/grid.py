@@ -24,7 +24,7 @@ class Grid:
 
     def __init__(self, points: Points, rng: Rng) -> None:
         """Two rounds, to fetch the first point, which is the origin."""
-        self.bits = min(max(2 * points.length.bit_length(), _LEAST_BITS), _MOST_BITS)
+        self.bits = min(max(2 * points.total.bit_length(), _LEAST_BITS), _MOST_BITS)
         widest_column = points.diameter / math.sqrt(points.d)
         _, log_widest_column = math.frexp(widest_column)  # rounded up
         self.log_side = log_widest_column - self.bits

@@ -53,7 +53,7 @@ def quadtree(
     projection = sketch_matrix(points.d, rng.derive("sketch"))
     shifted_grids = list(_with_shifts(grids[:-1], projection.shape[1], rng))
     if wanted is None:
-        wanted = np.ones(len(points.local), bool)
+        wanted = np.ones(len(points), bool)
     is_wanted = wanted[points.local_indices_of(positions)]
     leaders = positions[is_wanted]  # of the cells so far
     unwanted = positions[~is_wanted]
@@ -109,8 +109,8 @@ def _cells_of_rows(points: Points, wanted: Bools, projection: Floats, grids: lis
 
     Both may be unset for a row that is not `wanted`.
     """
-    cells = np.empty((len(grids), len(points.local), 2), np.int64)
-    magnitudes = np.empty(len(points.local))
+    cells = np.empty((len(grids), len(points), 2), np.int64)
+    magnitudes = np.empty(len(points))
     for local_rows, in_block, block in aligned_blocks(points, wanted=wanted):
         magnitudes[local_rows] = largest_in_rows(block[in_block])
         sketch = (block @ projection)[in_block]

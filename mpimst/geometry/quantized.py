@@ -139,7 +139,7 @@ def _buffers(targets: Members, batch: int = _QUERIES_AT_ONCE, long_list_length: 
     most = padded(int(targets.sizes.max(initial=1)))
     words = -(-like.shape[1] // 4)  # of four codes each
     width = -(-like.shape[1] // WIDTH) * WIDTH  # of a row, padded to whole vectors
-    real = working_type(like)
+    real = working_type(targets.rows.store)
 
     def coded(count: int) -> Coded:
         codes = np.zeros((count, width), np.int8)

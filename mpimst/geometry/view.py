@@ -6,7 +6,6 @@ from mpimst.arrays import Array, Floats, Selection, chunks
 from mpimst.arrays.hashing import Rng
 from mpimst.geometry.distances import gather, widen
 from mpimst.geometry.points import Points
-from mpimst.mpc.scatter import in_order
 
 # Every rank holds the whole sample, so its size is bounded in values as well as in rows.
 _SAMPLE_VALUES = 2**17
@@ -19,7 +18,7 @@ _ITERATIONS = 8  # which is enough for a picture, whose axes need not be exact
 def view(points: Points, rng: Rng) -> Array:
     """(rows, 2) float32: each point's offset from the sample's mean along the two axes, in units of the diameter.
 
-    The rows are this rank's even share of the input rows. Three rounds. Memory: the sample and the result.
+    The rows are this rank's even share of the input rows. Four rounds. Memory: the sample and the result.
     """
     sample_size = max(min(_SAMPLE_VALUES // points.d, _MOST_SAMPLE_ROWS), _LEAST_SAMPLE_ROWS)
     sample_size = min(sample_size, points.length)
@@ -29,10 +28,10 @@ def view(points: Points, rng: Rng) -> Array:
     unit = points.diameter or 1.0  # it is 0 if all points are equal
     axes = np.eye(points.d, 2) if points.d <= 2 else _principal_axes((sample - centre) / unit, rng)
 
-    in_plane = _project(points.local, centre, axes, unit)
-    if points.input_rows is None:
+    in_plane = _project(points, centre, axes, unit)
+    if points.numbering is None:
         return in_plane
-    return in_order(points.machine, in_plane, points.input_rows.local, points.length)
+    return points.alike(in_plane).take(points.numbering.point_of_row)
 
 
 def _principal_axes(offsets: Floats, rng: Rng) -> Floats:
@@ -43,13 +42,13 @@ def _principal_axes(offsets: Floats, rng: Rng) -> Floats:
     return axes
 
 
-def _project(rows: Array, centre: Floats, axes: Floats, unit: float) -> Array:
-    """`(rows - centre) @ axes / unit`, as float32."""
-    in_plane = np.empty((len(rows), 2), np.float32)
+def _project(points: Points, centre: Floats, axes: Floats, unit: float) -> Array:
+    """`(rows - centre) @ axes / unit` for the local rows, as float32."""
+    in_plane = np.empty((len(points), 2), np.float32)
     suits_float32 = 1e-30 < unit < 1e30  # else its sums might overflow or underflow
     with np.errstate(under="ignore"):
-        for chunk in chunks(len(rows), _VALUES_AT_ONCE // rows.shape[1]):
-            offsets = gather(Selection.of(rows[chunk]))
+        for chunk in chunks(len(points), _VALUES_AT_ONCE // points.d):
+            offsets = gather(Selection.of(points.store.read(chunk), points.unit_type))
             if not suits_float32:
                 offsets = offsets.astype(np.float64)
             offsets -= centre.astype(offsets.dtype)

@@ -1,12 +1,15 @@
 """The least budget of a job, known from the input's shape alone, and the refusal of a smaller one before any work."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from mpimst.arrays.store import BLOCK_BYTES
 from mpimst.base.options import Options
 from mpimst.base.units import format_size
 from mpimst.cluster.linkage import BYTES_FOR_A_POINT, no_room_for_all
+from mpimst.geometry.points import FEW_DIMENSIONS
 from mpimst.host.budget import BATCHES_AT_ONCE, LEAST_BATCH_BYTES, MPI_HEADROOM, uncounted
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
@@ -17,7 +20,12 @@ from mpimst.readers.shards import Shards
 from mpimst.store.stored import READING_BYTES
 
 _BATCH_ROOM = 96  # bytes a point, so that batches grow with a rank's share and their number does not
+_BLOCKS_AT_ONCE = 2  # between a scratch file and the work on its rows
 _BYTES_FOR_A_TOUR_EDGE = 260  # a measured peak of `verify`, with a margin
+# In `verify`. A neighbour has a position and a measured distance, and in memory then the distance that is claimed.
+_BYTES_FOR_A_LIST = 40
+_BYTES_FOR_A_NEIGHBOUR = 12
+_BYTES_FOR_A_STORED_NEIGHBOUR = 4
 # Bytes of a unit row's coordinate.
 _SINGLE = np.dtype(np.float32).itemsize
 _DOUBLE = np.dtype(np.float64).itemsize
@@ -31,35 +39,39 @@ class Least(NamedTuple):
 
 
 def least_budget(shape: Shape, options: Options) -> int:
-    """Bytes for each rank: its share of the rows, and what the stages add to that."""
-    originals = 0
-    if options.metric == "cosine":
-        originals = shape.share * shape.row_bytes
-        shape = shape._replace(itemsize=_DOUBLE if options.method == "exact" else _SINGLE)
-    return _base(shape) + originals + memory_need(shape, options)
+    """Bytes for each rank: its share of the rows unless it `spills` them, and what the stages add to that."""
+    working = shape
+    if options.metric == "cosine":  # what is copied of the rows is unit rows
+        is_exact = options.method == "exact" or shape.d <= FEW_DIMENSIONS
+        working = shape._replace(itemsize=_DOUBLE if is_exact else _SINGLE)
+    return _base(shape) + memory_need(working, options)
 
 
-def least_to_verify(shape: Shape, metric: str = "euclidean") -> int:
+def least_to_verify(shape: Shape, neighbours: int = 0) -> int:
     """Never more than the least budget of a run."""
-    units = shape.share * shape.d * _SINGLE if metric == "cosine" else 0
     along_a_tour = shape.share * _BYTES_FOR_A_TOUR_EDGE
-    return _base(shape) + units + max(hierarchy.memory_need(shape, Options.steps), along_a_tour)
+    for_a_neighbour = _BYTES_FOR_A_NEIGHBOUR + (0 if shape.spills else _BYTES_FOR_A_STORED_NEIGHBOUR)
+    of_neighbours = shape.share * (_BYTES_FOR_A_LIST + for_a_neighbour * neighbours)
+    return _base(shape) + max(hierarchy.memory_need(shape, Options.steps), along_a_tour, of_neighbours)
 
 
 def shape_of(machine: Machine, shards: Shards) -> Shape:
     return Shape(shards.n, shards.d, shards.dtype.itemsize, machine.ranks)
 
 
-def admit(machine: Machine, shards: Shards, least: int) -> None:
-    """Refuse at once a budget below `least`. Whatever it has beyond that goes to larger batches. Local."""
+def admit(machine: Machine, shards: Shards, least_for: Callable[[Shape], int]) -> None:
+    """Refuse at once a budget below the least for the input's shape. Any more goes to larger batches. Local."""
     shape = shape_of(machine, shards)
-    reading = _base(shape) + shards.buffer - BATCHES_AT_ONCE * LEAST_BATCH_BYTES
-    if reading > max(least, machine.budget.limit):
-        raise machine.refusal(f"needs {format_size(reading)} to unpack the input's chunks, pages or lines", reading)
-    if least > machine.budget.limit:
-        share = f"{shape.share:,} x {shape.d:,}"
-        raise machine.refusal(f"needs {format_size(least)} to hold and work on a rank's share of {share}", least)
-    machine.budget.committed = committed(least, shape)
+    shapes = (shape, shape._replace(spills=True))
+    to_work = Least(*map(least_for, shapes))
+    to_read = Least(*(_base(each) + shards.buffer - BATCHES_AT_ONCE * LEAST_BATCH_BYTES for each in shapes))
+    purpose = f"to hold and work on a rank's share of {shape.share:,} x {shape.d:,}"
+    if to_read.in_memory > to_work.in_memory or (machine.scratch and to_read.with_scratch > to_work.with_scratch):
+        purpose = "to unpack the input's chunks, pages or lines"
+    _admit(machine, Least(*map(max, to_work, to_read)), purpose)
+    machine.budget.committed = committed(to_work.with_scratch if machine.spills else to_work.in_memory, shape)
+    if machine.spills and machine.scratch:
+        machine.scratch.require_room(shape.share * shape.row_bytes)
 
 
 def admit_result(machine: Machine, n: int, bytes_for_a_point: int, more: int = 0, spilled: int | None = None) -> None:
@@ -67,17 +79,17 @@ def admit_result(machine: Machine, n: int, bytes_for_a_point: int, more: int = 0
     shape = Shape(n, 0, 0, machine.ranks)
     in_memory = _base(shape) + shape.share * bytes_for_a_point + more
     with_scratch = in_memory if spilled is None else _base(shape) + shape.share * spilled + more
-    _admit(machine, shape, Least(in_memory, with_scratch), f"to work on a rank's share of {n:,} points")
+    _admit(machine, Least(in_memory, with_scratch), f"to work on a rank's share of {n:,} points")
+    machine.budget.committed = committed(with_scratch if machine.spills else in_memory, shape)
 
 
-def _admit(machine: Machine, shape: Shape, least: Least, purpose: str) -> None:
+def _admit(machine: Machine, least: Least, purpose: str) -> None:
     """Scratch files are used only if the job does not fit the budget without them."""
     limit = machine.budget.limit
     machine.spills = machine.scratch is not None and least.in_memory > limit and least.with_scratch < least.in_memory
     need = least.with_scratch if machine.spills else least.in_memory
     if need > limit:
         raise machine.refusal(f"needs {format_size(need)} {purpose}", need, least.with_scratch)
-    machine.budget.committed = committed(need, shape)
 
 
 def admit_whole(machine: Machine, n: int, purpose: str) -> None:
@@ -98,4 +110,5 @@ def _base(shape: Shape) -> int:
     """What any job needs: MPI's buffers, the smallest batches, a sort's samples, and the rank's share of the rows."""
     splitters = samples_held(shape.ranks) * BYTES_FOR_A_SAMPLE
     fixed = uncounted(shape.ranks) + MPI_HEADROOM + BATCHES_AT_ONCE * LEAST_BATCH_BYTES + splitters
-    return fixed + shape.share * (shape.row_bytes + _BATCH_ROOM)
+    rows = _BLOCKS_AT_ONCE * BLOCK_BYTES if shape.spills else shape.share * shape.row_bytes
+    return fixed + rows + shape.share * _BATCH_ROOM

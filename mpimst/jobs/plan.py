@@ -11,7 +11,7 @@ from mpimst.jobs.admission import committed, least_budget
 from mpimst.kdtree.boxes import MOST_DIMENSIONS
 from mpimst.mpc.shares import Shape
 from mpimst.mst.shortcuts import SMALL_GRAPH
-from mpimst.spanner.probes import count_batches
+from mpimst.spanner.probes import ROOM_FOR_A_POINT, count_batches
 from mpimst.spanner.tuning import LIST_SIZE, Tuning
 
 # Fitted by `benchmarks/scaling.py fit`: one weight for each of `Job.round_terms`, and of `Job.traffic_terms`.
@@ -75,7 +75,9 @@ class Job:
 
     def _probe_batches(self, budget: int) -> int:
         share = self.shape.share
-        return count_batches(share, share, self.shape.d, self._probes, batch_size(budget, self._committed))
+        return count_batches(
+            share, self.shape.d, self._probes, batch_size(budget, self._committed) + ROOM_FOR_A_POINT * share
+        )
 
     @property
     def _committed(self) -> int:

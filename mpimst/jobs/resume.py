@@ -9,7 +9,7 @@ from typing import Any
 from mpimst.arrays import Ints
 from mpimst.base.errors import InputError
 from mpimst.base.options import OF_RESULT, OF_TREE, Options, flag
-from mpimst.geometry.points import Points, row_fingerprints
+from mpimst.geometry.points import Points
 from mpimst.mpc.machine import Machine
 from mpimst.store.checkpoint import Checkpoints
 from mpimst.store.manifest import MANIFEST, NODES, manifest_of
@@ -21,7 +21,7 @@ _OF_INPUT = ("n", "d", "input_checksum")
 
 def job_of(machine: Machine, points: Points, options: Options) -> dict[str, Any]:
     """All that the tree depends on. The input counts by its values, whatever files hold them. Two rounds."""
-    of_input = {"n": points.length, "d": points.d, "input_checksum": checksum(machine, row_fingerprints(points))}
+    of_input = {"n": points.length, "d": points.d, "input_checksum": checksum(machine, points.fingerprints)}
     return of_input | {name: getattr(options, name) for name in OF_TREE}
 
 

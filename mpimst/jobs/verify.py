@@ -1,20 +1,22 @@
 """Rechecking a stored result against its input, on any number of ranks."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from mpimst.arrays import Bools, Floats, Ints, records
 from mpimst.arrays.hashing import Rng
-from mpimst.arrays.indices import InputRows, as_input_rows, as_positions
+from mpimst.arrays.indices import InputRows, as_input_rows, as_positions, narrowest_index
 from mpimst.base.errors import InputError
 from mpimst.base.options import READING, Options
-from mpimst.geometry.points import Points, edge_lengths, points_of
-from mpimst.jobs.admission import admit, least_to_verify, shape_of
-from mpimst.mpc.batches import batches, ghost_bytes
+from mpimst.geometry.lengths import distances_to, edge_lengths
+from mpimst.geometry.points import Points, points_of
+from mpimst.jobs.admission import admit, least_to_verify
 from mpimst.mpc.distributed import reshared
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, roll
@@ -22,7 +24,6 @@ from mpimst.mpc.sort import sort
 from mpimst.mst.compression import contract
 from mpimst.readers.nodes import node_numbers
 from mpimst.readers.shards import Shards, read_rows, survey
-from mpimst.spanner.graph import distances_to
 from mpimst.store.manifest import (
     ARCS,
     CLUMP_LINKS,
@@ -35,7 +36,9 @@ from mpimst.store.manifest import (
     VIEW,
     WEIGHTS,
     manifest_of,
+    require_checksum,
 )
+from mpimst.store.result import checksum
 from mpimst.store.stored import Stored
 from mpimst.tsp.shortcut import shortcut_tour, tour_length
 
@@ -43,8 +46,6 @@ TOLERANCE = 1e-9  # relative; it allows for another machine's order of summation
 NEIGHBOUR_TOLERANCE = 1e-5
 # Absolute, for each cosine weight. Unit rows are rounded, and not by every release alike: tiny weights have few digits.
 _COSINE_TOLERANCE = 1e-20
-_BYTES_FOR_A_NEIGHBOUR = np.dtype(np.int64).itemsize + np.dtype(np.float64).itemsize  # its index and its distance
-_BYTES_IN_A_BATCH = 96  # for each neighbour that is being measured, beside its ghost rows
 
 
 class _Claims(Stored):
@@ -89,15 +90,15 @@ def verify(machine: Machine, folder: Path, inputs: Sequence[Path], given: Option
             raise InputError(
                 f"{folder}: is for {claims.n:,} x {claims.d:,} points, and the input has {shards.n:,} x {shards.d:,}"
             )
-        shape = shape_of(machine, shards)
-        graph_bytes = shape.share * _BYTES_FOR_A_NEIGHBOUR * claims.options.neighbours
-        admit(machine, shards, least_to_verify(shape, reading.metric) + graph_bytes)
+        admit(machine, shards, partial(least_to_verify, neighbours=claims.options.neighbours))
         points = points_of(machine, read_rows(machine, shards), reading)
+        points.forget_fingerprints()
     with machine.stage("tree"):
         edges = _check_tree(machine, claims, points)
     if claims.options.reaches("euler"):
         with machine.stage("euler tour"):
             _check_euler_tour(machine, claims, edges)
+    del edges
     if claims.options.reaches("tour"):
         with machine.stage("tsp tour"):
             _check_tour(machine, claims, points)
@@ -108,7 +109,7 @@ def verify(machine: Machine, folder: Path, inputs: Sequence[Path], given: Option
         _check_nodes(machine, claims, shards)
     for key in (VIEW, CLUMPS, CLUMP_LINKS):  # of these nothing exact is promised
         if key in claims.layouts:
-            claims.checked(key)
+            deque(claims.checked_blocks(key), maxlen=0)
     return list(claims.layouts)
 
 
@@ -190,25 +191,33 @@ def _check_tour(machine: Machine, claims: _Claims, points: Points) -> None:
 
 def _check_neighbours(machine: Machine, claims: _Claims, points: Points) -> None:
     """That they are other rows at those distances, and not that they are the nearest."""
-    indices = claims.read(INDICES)  # (local rows, k)
-    distances = claims.read(DISTANCES)
-    own = as_positions(index(machine, len(indices)))
-    k = indices.shape[1]
-    is_other = (indices >= 0) & (indices < claims.n) & (indices != own[:, None])
-    claims.require(INDICES, is_other.sum(axis=1) == k, "names what is not another row of the input")
-
-    are_distinct = np.empty(len(own), bool)
-    are_true = np.empty(len(own), bool)
-    bytes_for_a_list = k * (2 * ghost_bytes(points) + _BYTES_IN_A_BATCH)
-    for batch in batches(machine, len(own), bytes_for_a_list, "measuring"):
-        are_distinct[batch] = np.diff(np.sort(indices[batch])).all(axis=1)
-        measured = distances_to(machine, points, own[batch], indices[batch])
-        is_close = np.isclose(distances[batch], measured, rtol=NEIGHBOUR_TOLERANCE, atol=claims.absolute_tolerance)
-        are_true[batch] = is_close.all(axis=1)
+    k = claims.options.neighbours
+    lists = np.empty((len(points), 1 + k), narrowest_index(claims.n))  # a row, and then its neighbours
+    lists[:, 0] = points.positions()
+    are_others = np.empty(len(points), bool)
+    are_distinct = np.empty(len(points), bool)
+    indices = claims.store(INDICES)
+    for part, block in indices.blocks():
+        are_others[part] = ((block >= 0) & (block < claims.n) & (block != lists[part, :1])).all(axis=1)
+        are_distinct[part] = np.diff(np.sort(block)).all(axis=1)
+        lists[part, 1:] = block
+    claims.require(INDICES, are_others, "names what is not another row of the input")
     claims.require(INDICES, are_distinct, "names a neighbour twice")
+    indices_checksum = checksum(machine, indices)
+    del indices
+
+    measured = distances_to(points, lists)
+    del lists
+    are_true = np.empty(len(points), bool)
+    are_in_order = np.empty(len(points), bool)
+    distances = claims.store(DISTANCES)
+    for part, block in distances.blocks():
+        is_close = np.isclose(block, measured[part], rtol=NEIGHBOUR_TOLERANCE, atol=claims.absolute_tolerance)
+        are_true[part] = is_close.all(axis=1)
+        are_in_order[part] = ~(block[:, 1:] < block[:, :-1]).any(axis=1)
     claims.require(DISTANCES, are_true, f"is not the distances to the input rows that {INDICES} names there")
-    claims.require(DISTANCES, (distances[:, 1:] < distances[:, :-1]).sum(axis=1) == 0, "is not in order, nearest first")
-    claims.require_checksum(INDICES, indices)
+    claims.require(DISTANCES, are_in_order, "is not in order, nearest first")
+    require_checksum(claims.folder, INDICES, indices_checksum, claims.manifest["checksums"][INDICES])
     claims.require_checksum(DISTANCES, distances)
 
 

@@ -26,12 +26,12 @@ def suits(points: Points) -> bool:
     """Whether the points have few dimensions, and plain float64 can measure between them. One round, or none."""
     if points.d > MOST_DIMENSIONS:
         return False
-    if points.local.dtype.kind in "iu":
+    if points.dtype.kind in "iu":
         return points.largest < 2**53
     least_allowed = math.ldexp(_LEAST, -scale_exponent(points))
     has_tiny_value = False
-    for chunk in chunks(len(points.local), _ROWS_AT_ONCE):
-        magnitudes = np.abs(points.local[chunk], dtype=np.float64)
+    for chunk in chunks(len(points), _ROWS_AT_ONCE):
+        magnitudes = np.abs(points.local_rows(chunk), dtype=np.float64)
         if magnitudes.min(where=magnitudes > 0, initial=np.inf) < least_allowed:
             has_tiny_value = True
     return not points.machine.any(has_tiny_value)
@@ -45,7 +45,7 @@ def scale_exponent(points: Points) -> int:
 
 def coordinates(points: Points, positions: Positions) -> Floats:
     """(len(positions), d): the scaled coordinates of some of this rank's own points."""
-    rows = points.local.take(points.local_indices_of(positions), axis=0).astype(np.float64, copy=False)
+    rows = points.local_rows(points.local_indices_of(positions)).astype(np.float64, copy=False)
     return np.ldexp(rows, scale_exponent(points), out=rows)
 
 
@@ -55,7 +55,7 @@ def divide(machine: Machine, points: Points, positions: Positions, rng: Rng) -> 
     Every rank builds the same tree. One round. Memory: a copy of those points, and the sample.
     """
     rows = coordinates(points, positions)
-    is_sampled = rng.uniform(positions) < _SAMPLE_FACTOR / math.sqrt(points.length)
+    is_sampled = rng.uniform(positions) < _SAMPLE_FACTOR / math.sqrt(points.total)
     tree = boxes_of(machine.allgather(rows[is_sampled]))
     del is_sampled
     leaf_of_point = np.empty(len(positions), np.int64)

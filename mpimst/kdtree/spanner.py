@@ -16,7 +16,7 @@ from mpimst.arrays import HIGHEST, Floats, Ints, Records, chunks, records, selec
 from mpimst.arrays.hashing import Rng
 from mpimst.arrays.indices import Positions, as_positions
 from mpimst.geometry.lists_loops import NONE
-from mpimst.geometry.points import Duplicates, Points
+from mpimst.geometry.points import Points
 from mpimst.kdtree import boruvka_loops as loops
 from mpimst.kdtree.boxes import boxes_of, coordinates, scale_exponent
 from mpimst.kdtree.boxes_loops import Boxes
@@ -50,36 +50,35 @@ _KEYS_AT_ONCE = 2**14  # that are rescaled, so that the temporaries stay in the 
 def kd_spanner(
     machine: Machine,
     points: Points,
-    duplicates: Duplicates,
     min_samples: int | None,
     rng: Rng,
     listed: int = 0,
     checkpoint: StageCheckpoint = NO_STAGE_CHECKPOINT,
 ) -> Spanner:
-    """The tree of the points that repeat no other, which come first; and each local point's `listed` nearest of them.
+    """The tree of the placed points, and each local point's `listed` nearest.
 
     With `min_samples` it is the tree of mutual reachability, which may have edges that neither the Euclidean tree nor
     the neighbour lists have.
 
     O(log n) steps of about 20 rounds. Memory: `memory_need`.
     """
-    boxes = _kd_tree(points, duplicates)
+    boxes = _kd_tree(points)
     if not min_samples:
         edges = _boruvka(machine, points, boxes, None, rng, checkpoint)
-        return Spanner([edges], _neighbours(machine, points, boxes, listed) if listed else None)
+        return Spanner([edges], machine.put_away(_neighbours(machine, points, boxes, listed).keys) if listed else None)
     lists = _neighbours(machine, points, boxes, listed)
-    cores = _squared_cores(points, boxes, core_distances(machine, points, duplicates.first, lists, min_samples, False))
-    return Spanner([_boruvka(machine, points, boxes, cores, rng, checkpoint)], lists)
+    cores = _squared_cores(points, boxes, core_distances(machine, points, lists, min_samples, False))
+    return Spanner([_boruvka(machine, points, boxes, cores, rng, checkpoint)], machine.put_away(lists.keys))
 
 
-def kd_neighbours(machine: Machine, points: Points, duplicates: Duplicates, k: int) -> NeighbourLists:
-    """Each local point's true k nearest among the points that repeat no other, without the tree."""
-    return _neighbours(machine, points, _kd_tree(points, duplicates), k)
+def kd_neighbours(machine: Machine, points: Points, k: int) -> NeighbourLists:
+    """Each local point's true k nearest, without the tree."""
+    return _neighbours(machine, points, _kd_tree(points), k)
 
 
-def _kd_tree(points: Points, duplicates: Duplicates) -> Boxes:
-    """Of this rank's distinct points. Its `ids` are their positions, in the tree's order."""
-    boxes = boxes_of(coordinates(points, duplicates.distinct))
+def _kd_tree(points: Points) -> Boxes:
+    """Of this rank's points. Its `ids` are their positions, in the tree's order."""
+    boxes = boxes_of(coordinates(points, points.positions()))
     boxes.ids[:] += points.start
     return boxes
 
@@ -185,14 +184,14 @@ def _state(edges: list[Records], joined: int) -> State:
 def _neighbours(machine: Machine, points: Points, boxes: Boxes, width: int) -> NeighbourLists:
     """The same search, with each point as a group of its own."""
     count = len(boxes.ids)
-    packing = KeyPacking(points.length)
+    packing = KeyPacking(points.total)
     search = GroupSearch(machine, boxes, boxes.ids, np.arange(count), packing.mask)
     keys = np.full((count, width), NONE)
     radii = np.full(count, np.inf)
     search.search_local(radii, np.zeros(count), keys)
     if machine.ranks > 1:
         search.search_remote(radii, keys)
-    lists = NeighbourLists(len(points.local), width, packing)
+    lists = NeighbourLists(len(points), width, packing)
     for part in chunks(count, _KEYS_AT_ONCE // width):
         lists.keys[boxes.ids[part] - points.start] = packing.scaled(keys[part], -scale_exponent(points))
     return lists

@@ -1,34 +1,62 @@
-"""Moving the rows of distributed arrays to new places, without a second copy of them."""
-
-from collections.abc import Sequence
+"""Putting the rows of a distributed table in a new order, without a second copy of them in memory."""
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, order_by, row_bytes
+from mpimst.arrays import Array, Ints, chunks, order_by, row_bytes
+from mpimst.arrays.store import MemoryStore, RowStore
 from mpimst.mpc import wire_loops as loops
 from mpimst.mpc.batches import batches
-from mpimst.mpc.distributed import Distributed
+from mpimst.mpc.distributed import Distributed, DistributedStore
+from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches
+
+DROPPED = -1  # as a row's destination
+_ROWS_IN_A_JOB = 64
+_BYTES_AT_ONCE = 2**20
 
 
-def permute(table: Distributed, destinations: Ints, arrays: Sequence[Array]) -> None:
-    """Move each local row of the `arrays`, which are spread like `table`, to its destination. A rank keeps as many.
+def permuted(table: DistributedStore, destinations: Ints, sources: Distributed) -> RowStore:
+    """This rank's rows in the new order. The table's own store is used up.
 
-    destinations: for each local row, its new index in the whole array. Over all ranks they are a permutation.
+    destinations: for each local row, its index in the new table, or DROPPED.
+    sources: the inverse, spread as the new table is to be. No rank may get more rows than it has.
 
-    Rounds: one, and in each batch one for each array and one more.
-    Memory: a batch and a few indices for each row. What arrives takes the slot of what has left.
+    Rounds: a few for each batch. Memory: a batch, and a few indices for each row.
     """
-    machine = table.machine
+    store = table.store
+    table.store = MemoryStore(store.empty())
+    if isinstance(store, MemoryStore):
+        _move_in_place(store.held_rows, destinations, sources)
+        store.shorten(len(sources))
+        return store
+    return _fetched(DistributedStore(table.machine, store, known_bounds=table.bounds), sources.local)
+
+
+def _fetched(table: DistributedStore, sources: Ints) -> RowStore:
+    """Into a new file, which is written from its start to its end."""
+    store = table.machine.new_store((len(sources), *table.store.shape[1:]), table.store.dtype)
+    job_bounds = np.append(np.arange(0, len(sources), _ROWS_IN_A_JOB), len(sources))
+    for jobs, ghosts, _ in ghost_batches(table, [RowsOfJobs(sources, np.diff(job_bounds))], doing="moving rows"):
+        with ghosts.rows() as resident:
+            for part in chunks(len(ghosts.places), _BYTES_AT_ONCE // store.row_bytes):
+                store.write(int(job_bounds[jobs.start]) + part.start, resident.take(ghosts.places[part]))
+    return store
+
+
+def _move_in_place(rows: Array, destinations: Ints, new: Distributed) -> None:
+    """What arrives takes the slot of what has left or was dropped. The slots that stay free end up last."""
+    machine = new.machine
     destination_of_slot = destinations.copy()  # travels with the rows, to put them in order at the end
-    travelling = [*arrays, destination_of_slot]
-    owner = table.owner(destinations)
-    leaving = np.flatnonzero(owner != machine.rank)
+    travelling = [rows, destination_of_slot]
+    owner = new.owner(destinations)
+    leaving = np.flatnonzero((owner != machine.rank) & (destinations != DROPPED))
     leaving = leaving[order_by(owner[leaving])]
 
-    free_slots = leaving[:0]
+    free_slots = np.flatnonzero(destinations == DROPPED)
     waiting = [array[:0] for array in travelling]  # rows that have arrived before a slot was free
-    # Interleaved, a batch has a like part of what each rank gets, so that few arrivals must wait.
-    for batch in batches(machine, len(leaving), sum(map(row_bytes, travelling)), interleaved=True):
+    # Interleaved, a batch has a like part of what each rank gets, so that few arrivals must wait. The batches are
+    # counted for a whole share, since a rank that drops many rows receives more than it sends.
+    cost = sum(map(row_bytes, travelling))
+    for batch in batches(machine, max(len(leaving), len(new)), cost, "moving rows", interleaved=True):
         sent = leaving[batch].copy()
         counts = np.bincount(owner[sent], minlength=machine.ranks)
         free_slots = np.append(free_slots, sent)
@@ -36,12 +64,12 @@ def permute(table: Distributed, destinations: Ints, arrays: Sequence[Array]) -> 
             arrived = machine.exchange(array, counts, sent).rows
             if len(waiting[number]):
                 arrived = np.concatenate([waiting[number], arrived])
-            filled = min(len(free_slots), len(arrived))  # the same for every array
+            filled = min(len(free_slots), len(arrived))  # the same for both arrays
             array[free_slots[:filled]] = arrived[:filled]
             waiting[number] = arrived[filled:].copy()
             del arrived
         free_slots = free_slots[filled:]
 
-    for array in arrays:
-        as_bytes = array.reshape(-1).view(np.uint8).reshape(len(array), row_bytes(array))
-        loops.permute(as_bytes, destination_of_slot - table.start)
+    destination_of_slot -= new.start
+    destination_of_slot[free_slots] = np.arange(len(new), len(rows))
+    loops.permute(rows.reshape(-1).view(np.uint8).reshape(len(rows), row_bytes(rows)), destination_of_slot)

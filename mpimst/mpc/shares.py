@@ -16,6 +16,7 @@ class Shape(NamedTuple):
     d: int  # coordinates of each
     itemsize: int  # bytes of a coordinate
     ranks: int
+    spills: bool = False  # whether stores are in scratch files
 
     @property
     def share(self) -> int:

@@ -120,7 +120,7 @@ def _examine(points: Points, distinct: Positions, history: Distributed, sample: 
 def _local_batch(points: Points, history: Distributed, positions: Positions) -> PointBatch:
     local = as_local_indices(positions - points.start)
     cores = points.cores.local[local] if points.cores else np.zeros(len(local))
-    return PointBatch(positions, points.local.take(local, axis=0), history.local.take(local), cores)
+    return PointBatch(positions, points.local_rows(local), history.local.take(local), cores)
 
 
 def _least_weights(points: Points, a: PointBatch, b: PointBatch) -> Floats:

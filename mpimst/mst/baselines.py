@@ -58,7 +58,7 @@ def _embedding_path(machine: Machine, points: Points, positions: Positions, rng:
     shift = (1 << (bits - 2)) + (random_words >> (65 - bits)).astype(np.int64)
 
     word_count = math.ceil(bits * len(shift) / 64)
-    keys = np.empty((len(points.local), word_count), np.int64)
+    keys = np.empty((len(points), word_count), np.int64)
     for part, inside, block in aligned_blocks(points):
         sketch = np.floor((grid.snap(block) @ projection)[inside]).astype(np.int64)
         for few in chunks(len(sketch), _INTERLEAVED_AT_ONCE):

@@ -64,7 +64,7 @@ def histories(machine: Machine, points: Points, edges: Records, rng: Rng) -> Rec
     followed_weight = weights.take(followed["arc"] // 2)  # edge e has the arcs 2e and 2e + 1
     steps = int(machine.each(followed["step"].max(initial=0)).max()) + 1
 
-    count = len(points.local)
+    count = len(points)
     name: Ints = points.positions()
     heaviest = np.zeros(count)
     found = np.empty(count, [("name", np.min_scalar_type(points.length), (steps,)), ("heaviest", float, (steps,))])

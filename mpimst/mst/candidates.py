@@ -46,7 +46,7 @@ def spanning_quadtree(
     short = [select(batch, scale.level(batch["length"]) <= scale.top - LOG_ALPHA) for batch in edges]
     ends = unique(np.concatenate([batch[end] for batch in short for end in ("u", "v")]))[0]
     del short
-    wanted = np.zeros(len(points.local), bool)
+    wanted = np.zeros(len(points), bool)
     wanted[points.local_indices_of(Scatter(machine, ends, points.owner(ends)).rows)] = True
     return _quadtree(machine, points, duplicates, scale, rng, wanted)
 
@@ -105,7 +105,7 @@ def lsh_edges(
 ) -> Iterator[Records]:
     """This spanner is too large to hold, so it is found as it is read."""
     grid = Grid(points, rng.derive("grid"))
-    family = Family.of(points.length, epsilon)
+    family = Family.of(points.total, epsilon)
     levels = tree.scale.enclosures()
     return lsh_spanner(machine, points, duplicates.distinct, grid, tree.cells, levels, family, rng.derive("lsh"))
 

@@ -109,7 +109,7 @@ def _as_candidates(edges: Records) -> Records:
 
 def _batch_size(points: Points, history: Distributed, order: Distributed) -> int:
     """In points, and a whole number of tiles. `batches` cannot cut these, since any rank may take any two of them."""
-    bytes_for_a_point = points.row_bytes + history.row_bytes + _BYTES_BESIDE_A_ROW
+    bytes_for_a_point = points.taken_bytes + history.row_bytes + _BYTES_BESIDE_A_ROW
     fitting = points.machine.budget.batch_bytes // (2 * bytes_for_a_point)
     size = min(fitting, order.share // 4, _LONGEST_BATCH)  # four to a rank or more, so that the jobs share out evenly
     return max(size // TILE, 1) * TILE

@@ -13,7 +13,7 @@ import numpy as np
 from mpimst.arrays import HIGHEST, Array, Floats, Ints, Records, drain, localized, order_by, records
 from mpimst.arrays.indices import Positions, as_positions
 from mpimst.geometry.forest import forest_of
-from mpimst.mpc.distributed import Distributed
+from mpimst.mpc.distributed import Distributed, DistributedStore
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions
 from mpimst.mpc.sort import Sorting
@@ -36,7 +36,7 @@ class Graph:
     top: int  # the highest level
 
 
-def level_graphs(points: Distributed, batches: Iterable[Records], cells: Partitions, scale: Scale) -> Graph:
+def level_graphs(points: DistributedStore, batches: Iterable[Records], cells: Partitions, scale: Scale) -> Graph:
     """The spanner's edges, given as `u`, `v` and `length`, and a star on each cell.
 
     The stars make each small cell connected at its checkpoint level, which Part 1 relies on. They come last in their
@@ -50,13 +50,13 @@ def level_graphs(points: Distributed, batches: Iterable[Records], cells: Partiti
     return numbered_graph(points, chain([stars], keyed), scale.top)
 
 
-def one_level(points: Distributed, batches: Iterable[Records]) -> Graph:
+def one_level(points: DistributedStore, batches: Iterable[Records]) -> Graph:
     """Edges of `u`, `v` and `length` as one graph."""
     keyed = (records(key=_bits(edges["length"]), u=edges["u"], v=edges["v"]) for edges in batches)
     return numbered_graph(points, keyed, top=0)
 
 
-def numbered_graph(points: Distributed, batches: Iterable[Records], top: int) -> Graph:
+def numbered_graph(points: DistributedStore, batches: Iterable[Records], top: int) -> Graph:
     """Edges of `key`, `u` and `v`, of which each rank keeps the spanning forest of its own.
 
     They stay where they are, so each level stays spread out. Four rounds. Memory: that forest, and a batch.
@@ -101,7 +101,7 @@ def levels_of_edges(machine: Machine, edges: Records, cells: Partitions, scale: 
     return level
 
 
-def _local_forest(points: Distributed, batches: Iterable[Records]) -> Records:
+def _local_forest(points: DistributedStore, batches: Iterable[Records]) -> Records:
     """Drop cycles at the end, and whenever the edges held are many and have grown enough."""
     held: list[Records] = []  # the forest so far, and then the batches since
     for batch in batches:

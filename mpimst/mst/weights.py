@@ -4,7 +4,8 @@ import numpy as np
 
 from mpimst.arrays import Records, records
 from mpimst.arrays.indices import as_positions
-from mpimst.geometry.points import Points, edge_lengths, reachability
+from mpimst.geometry.lengths import edge_lengths, reachability
+from mpimst.geometry.points import Points
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.sort import sort
 from mpimst.mpc.sums import exact_sum

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from mpimst.arrays import Array
 from mpimst.arrays.hashing import Rng
 from mpimst.geometry.points import Points
 from mpimst.geometry.view import view
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import roll
 from mpimst.store.manifest import ARCS, DISTANCES, EDGES, INDICES, ORDER, VIEW, WEIGHTS
+from mpimst.store.result import Dataset
 
 
-def datasets_of(machine: Machine, found: Mapping[str, Any], seed: int, with_view: bool) -> dict[str, Array]:
+def datasets_of(machine: Machine, found: Mapping[str, Any], seed: int, with_view: bool) -> dict[str, Dataset]:
     """This rank's part of each dataset, from the values `found` for the keys of `outline`. A stage of a few rounds."""
     points: Points = found["points"]
     edges = found["tree"].edges  # weighing has given them their input rows, u and v
-    arrays = {EDGES: np.stack([edges["u"], edges["v"]], axis=1), WEIGHTS: edges["weight"].copy()}
+    arrays: dict[str, Dataset] = {EDGES: np.stack([edges["u"], edges["v"]], axis=1), WEIGHTS: edges["weight"].copy()}
     if "graph" in found:
         arrays[INDICES], arrays[DISTANCES] = found["graph"]
     with machine.unstoppable(), machine.stage("input rows"):

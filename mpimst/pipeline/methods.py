@@ -43,7 +43,7 @@ def hierarchy(stage: Stages, inputs: Inputs) -> Pending[Tree]:
     the quadtree's cells. With neither, they only do harm: an edge between two cells loses to a heavier one.
     """
     options = inputs.options
-    if options.paper or not are_ample(options.steps, inputs.points.length):
+    if options.paper or not are_ample(options.steps, inputs.points.total):
         return _three_parts(stage, inputs, options.steps)
     if options.uses_ivf:
         return _spanning_forest(stage, inputs)

@@ -7,6 +7,7 @@ Those are the measured peaks with the smallest batches, plus a margin for uneven
 from collections.abc import Iterator
 
 from mpimst.base.options import Options
+from mpimst.cluster import clump_search
 from mpimst.euler import tour
 from mpimst.kdtree import spanner as kd
 from mpimst.kdtree.boxes import MOST_DIMENSIONS
@@ -14,21 +15,37 @@ from mpimst.mpc.shares import Shape
 from mpimst.mst import audit, baselines, bottleneck, hierarchy
 from mpimst.mst.shortcuts import are_ample
 from mpimst.spanner import brute_force, graph, ivf, lsh, neighbourhood
+from mpimst.spanner.neighbour_lists import KEY_BYTES
 from mpimst.spanner.tuning import Tuning
 
-_RESULT_BYTES = 120  # for each point: the tree and the tours, which the last stage finds beside it
+# For each point: what stays of the tree and of the positions, and of the tours, while the last stages run.
+_TREE_BYTES = 52
+_TOUR_BYTES = 56
 
 
 def memory_need(shape: Shape, options: Options) -> int:
-    """What is held through all stages, and the most that any stage adds to it."""
-    return neighbourhood.memory_held(shape, options) + max(_stage_needs(shape, options))
+    """The most that any stage holds beside the rows."""
+    return max(_stage_needs(shape, options))
 
 
 def _stage_needs(shape: Shape, options: Options) -> Iterator[int]:
+    width = neighbourhood.list_width(options)
     if options.uses_ivf or options.needs_neighbours:
-        yield ivf.memory_need(shape, Tuning.of(options))
+        yield ivf.memory_need(shape, Tuning.of(options), width)
         if shape.d <= MOST_DIMENSIONS:
-            yield kd.memory_need(shape, neighbourhood.list_width(options))
+            yield kd.memory_need(shape, width) + shape.share * width * KEY_BYTES
+
+    for need in _needs_beside_the_lists(shape, options):
+        yield neighbourhood.memory_held(shape, options) + need
+
+    if options.neighbours:
+        results = shape.share * (_TREE_BYTES + (_TOUR_BYTES if options.reaches("euler") else 0))
+        yield results + shape.share * width * (KEY_BYTES + 4) + brute_force.memory_need(shape)
+        yield results + graph.memory_need(shape, options.neighbours)
+        yield results + graph.graph_bytes(shape, options.neighbours) + clump_search.memory_need(shape, options)
+
+
+def _needs_beside_the_lists(shape: Shape, options: Options) -> Iterator[int]:
     if options.method == "quadtree":
         yield baselines.embedding_need(shape)
     elif options.uses_ivf:
@@ -37,8 +54,6 @@ def _stage_needs(shape: Shape, options: Options) -> Iterator[int]:
         yield lsh.memory_need(shape, options.epsilon)
     if options.method == "exact" or options.min_samples:
         yield bottleneck.memory_need(shape) + brute_force.memory_need(shape)
-    if options.neighbours:
-        yield graph.memory_need(shape, options.neighbours) + shape.share * _RESULT_BYTES
     if options.audit:
         yield audit.memory_need(shape)
     if options.reaches("euler"):

@@ -9,12 +9,11 @@ What `stage` returns is *pending*, and so is any attribute of it, such as `tree.
 
 from typing import Any
 
-from mpimst.arrays import Array
 from mpimst.arrays.hashing import Rng
 from mpimst.base.options import Options
 from mpimst.cluster.clump_search import clump_datasets
 from mpimst.euler.tour import euler_tour
-from mpimst.geometry.points import Duplicates, Points, first_equal_rows
+from mpimst.geometry.points import Points, first_equal_rows
 from mpimst.kdtree import boxes
 from mpimst.kdtree.spanner import kd_spanner
 from mpimst.mpc.machine import Machine
@@ -24,7 +23,7 @@ from mpimst.pipeline import methods
 from mpimst.pipeline.datasets import datasets_of, totals_of
 from mpimst.pipeline.stages import Pending, Stages
 from mpimst.pipeline.states import StoredForms
-from mpimst.spanner.graph import neighbour_graph
+from mpimst.spanner.graph import nearest_points, neighbour_graph
 from mpimst.spanner.hierarchical_kmeans import hierarchical_kmeans
 from mpimst.spanner.ivf import Spanner, ivf_spanner
 from mpimst.spanner.neighbourhood import Neighbourhood, list_width, neighbourhood
@@ -32,6 +31,7 @@ from mpimst.spanner.placement import IvfIndex, place
 from mpimst.spanner.tuning import Tuning
 from mpimst.store.checkpoint import Checkpoints
 from mpimst.store.manifest import CLUMP_LINKS
+from mpimst.store.result import Dataset
 from mpimst.tsp.candidates import candidates
 from mpimst.tsp.polish import polished
 from mpimst.tsp.shortcut import shortcut_tour
@@ -46,13 +46,12 @@ def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pendin
     # 1. The points: find the equal ones, and move near ones to the same rank. These two always run, and at once.
     equal = stage("duplicates", first_equal_rows, points)
     placement = stage("placement", place, points, equal, rng("placement"), divide)
-    points, duplicates, ivf = placement()  # the same rows, in their new order
-    first = duplicates.first  # for each local point, the first that equals it
+    points, duplicates, ivf = placement()  # the distinct rows, in their new order
     stored = StoredForms(stage.checkpoints, points, options)
 
     # 2. The spanner: a sparse graph that holds a light tree. That of --paper is built with the quadtree, in step 3.
-    spanner = _spanner(stage, points, duplicates, None if uses_kd_tree else ivf, options, stored)
-    near = stage("neighbours", neighbourhood, points, first, spanner.neighbours, options, saved=stored.neighbours)
+    spanner = _spanner(stage, points, None if uses_kd_tree else ivf, options, stored)
+    near = stage("neighbours", neighbourhood, points, spanner.neighbours, options, saved=stored.neighbours)
     # Under --min-samples, `weighted.points` also has the core distances.
     weighted = near if _tree_waits_for_neighbours(options) else Pending(lambda: Neighbourhood(points, None))
 
@@ -62,15 +61,16 @@ def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pendin
     tree = stage("weights", weighed, weighted.points, unweighed, saved=stored.tree)
 
     # 4. The Euler tour: a walk round the tree.
-    arcs = stage("euler tour", euler_tour, tree, points.length, options.euler, rng("euler"), saved=stored.arcs)
+    arcs = stage("euler tour", euler_tour, tree, points.total, options.euler, rng("euler"), saved=stored.arcs)
 
     # 5. The TSP tour: the cities in the order in which that walk first reaches them.
     shortcut = stage("tsp tour", shortcut_tour, points, arcs)
 
     # Beyond the paper: a shorter tour, each row's nearest neighbours, and a bound on the tree's excess weight.
-    partners = stage("candidates", candidates, points, near.lists, tree.edges)
-    tour = stage("polish", polished, points, shortcut, first, partners, options.polish, rng("polish"), stored.in_polish)
-    graph = stage("neighbour graph", neighbour_graph, points, first, near.lists, options.neighbours)
+    partners = stage("candidates", candidates, near, tree.edges)
+    tour = stage("polish", polished, points, shortcut, partners, options.polish, rng("polish"), stored.in_polish)
+    nearest = stage("nearest", nearest_points, near, options.neighbours)
+    graph = stage("neighbour graph", neighbour_graph, points, nearest)
     audited = (weighted.points, duplicates.distinct, tree.edges)
     bound = stage("audit", audit, *audited, options.audit, rng("audit"), stored.in_audit, saved=stored.audit)
 
@@ -84,18 +84,18 @@ def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pendin
         wanted["tour"] = tour if options.polishes else shortcut
     if options.neighbours:
         wanted["graph"] = graph
-        wanted["lists"] = near.lists
+        wanted["nearest"] = nearest
     return wanted
 
 
 def _spanner(
-    stage: Stages, points: Points, duplicates: Duplicates, ivf: IvfIndex | None, options: Options, stored: StoredForms
+    stage: Stages, points: Points, ivf: IvfIndex | None, options: Options, stored: StoredForms
 ) -> Pending[Spanner]:
     """`--spanner cells`: candidate `edges`, and the points' `neighbours`. From IVF lists, or else from a k-d tree."""
     rng = Rng(options.seed).derive("spanner")
     width = list_width(options)
     if ivf is None:
-        return stage("spanner", kd_spanner, points, duplicates, options.min_samples, rng, width, stored.in_spanner)
+        return stage("spanner", kd_spanner, points, options.min_samples, rng, width, stored.in_spanner)
     return stage("spanner", ivf_spanner, points, ivf, Tuning.of(options), rng, width, stored.in_spanner)
 
 
@@ -110,10 +110,10 @@ def _tree_waits_for_neighbours(options: Options) -> bool:
 
 def solve(
     machine: Machine, points: Points, options: Options, checkpoints: Checkpoints | None = None, with_view: bool = False
-) -> tuple[dict[str, Array], dict[str, float | None]]:
+) -> tuple[dict[str, Dataset], dict[str, float | None]]:
     """Run the outline. Returns this rank's part of each dataset of the result, and the totals for its manifest.
 
-    Leaves the rows of `points` in another order.
+    Uses the rows of `points` up.
     """
     pending = outline(Stages(machine, checkpoints or Checkpoints(machine)), points, options)
     found = {name: compute() for name, compute in pending.items()}
@@ -123,10 +123,10 @@ def solve(
     # Last, for average linkage: the clumps of copies. They may take a second search, which needs the stages' room.
     if options.neighbours:
         points = found["points"]
-        lists = [found["lists"]]  # in a list, from which the stage takes them, so that nothing here keeps them alive
+        nearest = [found["nearest"]]  # in a list, from which the stage takes it, so that nothing here keeps it alive
         del pending, found
         with machine.stage("clumps"):
-            arrays |= clump_datasets(machine, points, options, arrays.__getitem__, lists)
+            arrays |= clump_datasets(machine, points, options, arrays, nearest)
             if CLUMP_LINKS in arrays:  # on all ranks or on none. It has a row for each clump
                 totals["clumps"] = int(machine.each(len(arrays[CLUMP_LINKS])).sum())
     return arrays, totals

@@ -5,6 +5,7 @@ placed the points otherwise, and format 1 did not place them: then its positions
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -14,18 +15,19 @@ from mpimst.arrays.indices import InputRows, Positions, as_positions
 from mpimst.base.options import Options
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
+from mpimst.mpc.batches import batches
 from mpimst.mpc.distributed import Distributed, reshared
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions, merges
-from mpimst.mpc.permutation import permute
 from mpimst.mpc.scatter import in_order
+from mpimst.mpc.shares import own_range
 from mpimst.mpc.table import reduce_by_key
 from mpimst.mst.candidates import CandidateGraph
 from mpimst.mst.graph import LEVEL_SHIFT, numbered_graph
 from mpimst.mst.layers import Layers, Tree
 from mpimst.pipeline.stages import Saved
-from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
-from mpimst.spanner.neighbourhood import Neighbourhood
+from mpimst.spanner.neighbour_lists import KeyPacking
+from mpimst.spanner.neighbourhood import Neighbourhood, list_width
 from mpimst.store.checkpoint import Checkpoints, State
 from mpimst.store.manifest import ARCS
 from mpimst.store.stage_checkpoint import StageCheckpoint
@@ -34,22 +36,25 @@ Value = TypeVar("Value")
 _BOUND = "ratio_bound"
 _ROWS = "input rows"
 _EDGES_AT_ONCE = 2**16  # of a graph that is restored
+_BYTES_TO_ASK = 40  # for one row of a table
 
 
 class _Translation:
-    """From the positions of a checkpoint to those of this run. Three rounds, and five more if they differ."""
+    """From the positions of a checkpoint to those of this run. Three rounds, and seven more if they differ."""
 
     def __init__(self, points: Points, stored_rows: InputRows | None) -> None:
         """`stored_rows` is any share of the input row at each of the checkpoint's positions; None in format 1."""
-        assert points.input_rows is not None
+        assert points.numbering is not None
         machine = points.machine
-        rows = points.input_rows.local
+        rows = points.numbering.input_rows
         self.points = points
         self._new: Distributed | None = None  # for each old position, the new one
-        stored = points.ids() if stored_rows is None else reshared(machine, stored_rows, len(rows))
-        if machine.any(not np.array_equal(stored, rows)):
-            position_of_row = Distributed(machine, in_order(machine, points.positions(), rows, points.length))
-            self._new = Distributed(machine, position_of_row.take(stored))
+        self._old: Ints | None = None  # for each local point, its old position
+        stored = rows.ids() if stored_rows is None else reshared(machine, stored_rows, len(rows))
+        if machine.any(not np.array_equal(stored, rows.local)):
+            position_of_row = Distributed(machine, in_order(machine, rows.ids(), rows.local, points.total))
+            self._new = rows.alike(position_of_row.take(stored))
+            self._old = reshared(machine, in_order(machine, rows.ids(), self._new.local, points.total), len(points))
 
     @property
     def differ(self) -> bool:
@@ -59,11 +64,15 @@ class _Translation:
         return as_positions(old if self._new is None else self._new.take(old))
 
     def moved(self, values: Array) -> Array:
-        """From any share of a value for each old position, that of each local point."""
-        values = reshared(self.points.machine, values, len(self.points.local))
-        if self._new is not None:
-            permute(self.points, self._new.local, [values])
-        return values
+        """From any share of a value for each old position, that of each local point. The duplicates' may be missing."""
+        machine = self.points.machine
+        if self._old is None:
+            return reshared(machine, values, len(self.points))
+        table = Distributed(machine, values)
+        found = table.store.empty(len(self._old))
+        for batch in batches(machine, len(found), 2 * table.row_bytes + _BYTES_TO_ASK):
+            found[batch] = table.take(self._old[batch])
+        return found
 
 
 class StoredForms:
@@ -73,14 +82,17 @@ class StoredForms:
         self._points = points
 
         # Progress within the long stages.
-        order = points.input_rows
+        assert points.numbering is not None
+        order = points.numbering.input_rows
         self.in_spanner = StageCheckpoint(checkpoints, "spanner", order)
         self.in_exact = StageCheckpoint(checkpoints, "exact", order)
         self.in_audit = StageCheckpoint(checkpoints, f"audit-{options.audit}", order)
         self.in_polish = StageCheckpoint(checkpoints, f"polish-{options.polish}-{options.euler}", order)
 
         # The values of finished stages.
-        self.neighbours = self._placed("neighbours", _neighbours_state, _restored_neighbours)
+        self.neighbours = self._placed(
+            "neighbours", _neighbours_state, partial(_restored_neighbours, list_width(options))
+        )
         self.graph = self._placed("graph", _graph_state, _restored_graph)
         self.tree = self._placed("tree", _tree_state, _restored_tree)
         self.arcs = self._placed(f"euler-{options.euler}", _arcs_state, _restored_arcs)
@@ -93,9 +105,9 @@ class StoredForms:
         points = self._points
 
         def packed(value: Value) -> State:
-            assert points.input_rows is not None
+            assert points.numbering is not None
             arrays, values = pack(value)
-            return State(arrays | {_ROWS: points.input_rows.local}, values)
+            return State(arrays | {_ROWS: points.numbering.input_rows.local}, values)
 
         def unpacked(_: Machine, state: State) -> Value:
             return unpack(_Translation(points, state.arrays.pop(_ROWS, None)), state)
@@ -120,26 +132,26 @@ def _restored_bound(_: Machine, state: State) -> float | None:
 
 
 def _neighbours_state(found: Neighbourhood) -> State:
-    assert found.lists is not None
-    arrays: dict[str, Array] = {"keys": found.lists.keys}
+    arrays: dict[str, Array] = {"keys": found.lists().keys}
     if found.points.cores:
         arrays["cores"] = found.points.cores.local
     return State(arrays, {})
 
 
-def _restored_neighbours(new: _Translation, state: State) -> Neighbourhood:
+def _restored_neighbours(width: int, new: _Translation, state: State) -> Neighbourhood:
     points = new.points
-    packing = KeyPacking(new.points.length)
-    keys = new.moved(state.arrays.pop("keys"))
-    if new.differ:
-        # A key is a distance in its high bits, and a position in its low ones.
-        for column in keys.T:
-            found = np.flatnonzero(column != NONE)
-            column[found] = (column[found] & ~packing.mask) | new.of(column[found] & packing.mask)
-        keys.sort(axis=1)
+    packing = KeyPacking(points.total)
+    keys = np.ascontiguousarray(new.moved(state.arrays.pop("keys")[:, :width]))  # earlier releases kept more
+    # A key is a distance in its high bits, and a position in its low ones.
+    for column in keys.T:
+        found = np.flatnonzero(column != NONE)
+        positions = new.of(column[found] & packing.mask)
+        # Under the cosine, an earlier release may have listed what is now a duplicate.
+        column[found] = np.where(positions < points.length, (column[found] & ~packing.mask) | positions, NONE)
+    keys.sort(axis=1)
     if "cores" in state.arrays:
-        points = points.with_cores(Distributed(points.machine, new.moved(state.arrays["cores"])))
-    return Neighbourhood(points, NeighbourLists.of(keys, packing))
+        points = points.with_cores(points.alike(new.moved(state.arrays["cores"])))
+    return Neighbourhood(points, points.machine.put_away(keys))
 
 
 def _graph_state(candidates: CandidateGraph) -> State:
@@ -198,7 +210,7 @@ def _partitions(new: _Translation, state: State) -> Partitions:
         return stored
 
     # One entry for each component of the level below: its old name, and its new one.
-    old = new.points.ids()
+    old = np.arange(*own_range(machine, new.points.total))
     name = new.of(old)
     found = [merges(old[:0], 0, 0)]
     for level in np.unique(machine.allgather(np.unique(levels))):

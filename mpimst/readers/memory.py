@@ -4,13 +4,14 @@ import zlib
 
 import numpy as np
 
-from mpimst.arrays import Array, bounds, chunks, records
+from mpimst.arrays import bounds, chunks, pieces, records
+from mpimst.arrays.store import RowStore
 from mpimst.base.errors import InputError
 from mpimst.base.options import Options
 from mpimst.mpc.batches import batch_count
 from mpimst.mpc.machine import Machine
 from mpimst.readers.objects import BLOCK, Rows, cast_exactly, require_measurable
-from mpimst.readers.shards import Shards
+from mpimst.readers.shards import Shards, held_type
 from mpimst.readers.source import held_as
 
 
@@ -37,14 +38,13 @@ def survey_arrays(machine: Machine, rows: Rows, options: Options) -> Shards:
         if of_rank["columns"][rank] != of_rank["columns"][first]:
             raise InputError(f"the coordinates of rank {rank} come from other columns than those of rank {first}")
     dtype = np.result_type(*(code.decode() for code in set(of_rank["type"][ranks_with_rows])))
-    return Shards([], options, of_rank, bounds(of_rank["rows"]), d, dtype, 0, "an array")
+    return Shards([], options, of_rank, bounds(of_rank["rows"]), d, held_type(dtype, options), 0, "an array")
 
 
-def share_rows(machine: Machine, rows: Rows, shards: Shards) -> Array:
+def share_rows(machine: Machine, rows: Rows, shards: Shards) -> RowStore:
     """A copy of this rank's even share of all ranks' rows, checked to be finite. A round for each batch.
 
-    Batch b holds the input rows whose number is b modulo the count of batches. Consecutive rows would all go to one
-    rank, whereas these go to all ranks alike.
+    Batch b is the b-th part of every rank's new share, so all ranks receive alike, and each writes a run of rows.
     """
     first_passed = int(shards.starts[machine.rank])  # the input row that is this rank's `rows[0]`
     for part in chunks(len(rows), BLOCK // shards.d):
@@ -52,20 +52,19 @@ def share_rows(machine: Machine, rows: Rows, shards: Shards) -> Array:
 
     share_starts = shards.n * np.arange(machine.ranks + 1) // machine.ranks
     share_sizes = np.diff(share_starts)
-    row_bytes = shards.d * shards.dtype.itemsize
-    machine.reserve(int(share_sizes.max()) * row_bytes)
-    share = np.empty((share_sizes[machine.rank], shards.d), shards.dtype)
+    share = machine.new_store((int(share_sizes[machine.rank]), shards.d), shards.dtype)
 
-    batches = batch_count(machine, int(shards.pieces["rows"].max()), row_bytes)
+    # A rank that was passed more than its share sends more, to several ranks at once.
+    batches = batch_count(machine, int(shards.pieces["rows"].max()), share.row_bytes)
     for batch in range(batches):
-        local_rows = np.arange((batch - first_passed) % batches, len(rows), batches)
-        outgoing = np.empty((len(local_rows), shards.d), shards.dtype)
-        for part in chunks(len(local_rows), BLOCK // shards.d):
-            strided = slice(int(local_rows[part.start]), int(local_rows[part.stop - 1]) + 1, batches)
-            outgoing[part] = cast_exactly(rows[strided], shards.dtype, "the points")
-        send_counts = np.diff(np.searchsorted(first_passed + local_rows, share_starts))
-        arrived = machine.exchange(outgoing, send_counts).rows
-        first_in_share = (batch - share_starts[machine.rank]) % batches
-        share[first_in_share::batches] = arrived
-        del outgoing, arrived  # before the next batch's are made
+        starts = share_starts[:-1] + share_sizes * batch // batches
+        stops = share_starts[:-1] + share_sizes * (batch + 1) // batches
+        own_starts, own_stops = (np.array([starts, stops]) - first_passed).clip(0, len(rows))
+        counts = own_stops - own_starts
+        outgoing = share.empty(int(counts.sum()))
+        for start, for_rank in zip(own_starts.tolist(), pieces(outgoing, counts), strict=True):
+            for part in chunks(len(for_rank), BLOCK // shards.d):
+                for_rank[part] = cast_exactly(rows[start + part.start : start + part.stop], shards.dtype, "the points")
+        share.write(int(starts[machine.rank] - share_starts[machine.rank]), machine.exchange(outgoing, counts).rows)
+        del outgoing, for_rank  # before the next batch's are made
     return share

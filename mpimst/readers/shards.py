@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpimst.arrays import HIGHEST, Array, Ints, Records, bounds, chunks
+from mpimst.arrays.store import MemoryStore, RowStore
 from mpimst.base.errors import InputError
 from mpimst.base.options import Options
 from mpimst.mpc.machine import Machine
@@ -95,7 +96,7 @@ def survey(machine: Machine, inputs: Sequence[Path], options: Options) -> Shards
             left_out = source.left_out if options.columns is None else ""
             machine.ledger.note(about, routine=False)
 
-    dtype = np.result_type(*(code.decode() for code in set(headers["type"])))
+    dtype = held_type(np.result_type(*(code.decode() for code in set(headers["type"]))), options)
     buffer = int(headers["buffer"].max())
     if headers["is_sparse"].any():
         buffer += _SPARSE_ROW_COPIES * len(indices) * np.dtype(np.float64).itemsize
@@ -103,11 +104,31 @@ def survey(machine: Machine, inputs: Sequence[Path], options: Options) -> Shards
     return Shards(paths, options, pieces, bounds(piece_rows), d, dtype, buffer, about, left_out, indices)
 
 
-def read_rows(machine: Machine, shards: Shards) -> Array:
+def held_type(dtype: np.dtype[Any], options: Options) -> np.dtype[Any]:
+    """The type in which to hold rows of this one. Kernels take uint16 only if it is translated, which turns a row."""
+    return np.dtype(np.float32) if dtype == np.uint16 and options.metric == "cosine" else dtype
+
+
+def read_rows(machine: Machine, shards: Shards) -> RowStore:
     """This rank's even share of the rows, checked to be finite. No round."""
     first, last = own_range(machine, shards.n)
-    machine.reserve((last - first) * shards.d * shards.dtype.itemsize)
-    rows = np.empty((last - first, shards.d), shards.dtype)
+    store = machine.new_store((last - first, shards.d), shards.dtype)
+    if isinstance(store, MemoryStore):
+        _read_range(machine, shards, first, store.held_rows)
+        return store
+    # Blocks are as large as can be, since some formats are read from their start to find a row.
+    free = machine.budget.limit - machine.budget.need(shards.buffer)
+    block = store.empty(min(max(free // 2 // store.row_bytes, 1), len(store)))
+    for part in chunks(len(store), len(block)):
+        rows = block[: part.stop - part.start]
+        _read_range(machine, shards, first + part.start, rows)
+        store.write(part.start, rows)
+    return store
+
+
+def _read_range(machine: Machine, shards: Shards, first: int, rows: Array) -> None:
+    """Fill `rows` with the input's, from the row `first` on."""
+    own_first, own_last = own_range(machine, shards.n)
     file_of_piece = shards.pieces["file"]
     for file, in_file in groupby(overlaps(shards.starts, first, rows), lambda overlap: file_of_piece[overlap[0]]):
         source = open_source(shards.paths[file], shards.options, machine.budget)
@@ -115,8 +136,8 @@ def read_rows(machine: Machine, shards: Shards) -> Array:
             source.indices = shards.indices
             source.d = shards.d
         for piece_index, start, target in in_file:
+            machine.ledger.advance("rows", int(shards.starts[piece_index]) + start - own_first, own_last - own_first)
             _read_piece(source, shards, piece_index, start, target)
-    return rows
 
 
 def _read_piece(source: Source, shards: Shards, piece_index: int, start: int, target: Array) -> None:

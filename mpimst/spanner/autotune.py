@@ -30,9 +30,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Floats, Ints, Resident, Selection, records
+from mpimst.arrays import Floats, Ints, Selection, records
 from mpimst.arrays.hashing import Rng
-from mpimst.arrays.indices import Positions, as_positions
+from mpimst.arrays.indices import Positions, as_local_indices, as_positions
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, compare
@@ -85,7 +85,7 @@ def count_sample_queries(d: int) -> int:
 
 def autotune(machine: Machine, points: Points, ivf: IvfIndex, radii: Floats, tuning: Tuning, rng: Rng) -> SearchPlan:
     """The search that pays best on this data. `radii` has each local point's radius, for probe pruning."""
-    distinct = ivf.members()
+    distinct = points.positions()
     is_sampled = rng.uniform(distinct) * ivf.assigned.length < count_sample_queries(points.d)
     queries = Distributed(machine, distinct[is_sampled])
     del distinct, is_sampled
@@ -107,8 +107,8 @@ def autotune(machine: Machine, points: Points, ivf: IvfIndex, radii: Floats, tun
 
 def measure(points: Points, ivf: IvfIndex, queries: Distributed, tuning: Tuning) -> Measurement:
     """Steps 1 to 3, for the sample `queries`, which holds their positions."""
-    packing = KeyPacking(points.length)
-    keys = true_neighbours(points, ivf, queries)
+    packing = KeyPacking(points.total)
+    keys = true_neighbours(points, queries)
     distances = packing.distances(keys).clip(1e-300)  # distinct rows can be at distance 0 in float64
     losses = np.rint(miss_losses(distances) * _FIXED_POINT)
 
@@ -134,23 +134,26 @@ def measure(points: Points, ivf: IvfIndex, queries: Distributed, tuning: Tuning)
     return Measurement(beam_widths, loss, dimension)
 
 
-def true_neighbours(points: Points, ivf: IvfIndex, queries: Distributed) -> Ints:
+def true_neighbours(points: Points, queries: Distributed) -> Ints:
     """(local queries, SCORED_NEIGHBOURS + 1) keys. Every rank compares all the queries with its own points."""
-    packing = KeyPacking(points.length)
+    packing = KeyPacking(points.total)
     width = SCORED_NEIGHBOURS + 1
     all_queries = points.machine.allgather(
-        records(position=queries.local, row=points.local.take(points.local_indices_of(queries.local), axis=0))
+        records(position=queries.local, row=points.local_rows(points.local_indices_of(queries.local)))
     )
     found = np.full((len(all_queries), width), NONE)
     query_side = Members.of(np.ascontiguousarray(all_queries["row"]), found)
     query_side = query_side._replace(ids=all_queries["position"].copy())
 
     # Some points from everywhere go first. In placed order alone, a neighbour list would improve at every step.
-    scanned = ivf.members()
-    scanned = np.concatenate([scanned[::64], scanned])
-    rows = Selection(Resident.of(points.local), points.local_indices_of(scanned))
-    compare(Members(rows, scanned, np.array([len(scanned)])), query_side, packing.mask)
-    del rows
+    for part, rows in points.blocks():
+        for some in (rows.cut(slice(None, None, 64)), rows):
+            indices = as_local_indices(np.ascontiguousarray(some.indices))
+            scanned = Members(
+                Selection(some.store, indices), points.start + part.start + indices, np.array([len(indices)])
+            )
+            compare(scanned, query_side, packing.mask)
+        del rows, some, scanned
 
     nearest = NeighbourLists(len(queries.local), width, packing)
     is_found = found != NONE
@@ -180,12 +183,14 @@ def _probes_needed(
     packing = node_packing(points)
     query_count, columns = query_and_neighbours.shape
     needed = np.empty((len(beam_widths), query_count, SCORED_NEIGHBOURS), np.int64)
-    for batch in batches(points.machine, query_count, 2 * columns * points.row_bytes):
+    for batch in batches(points.machine, query_count, 2 * columns * points.taken_bytes):
         positions = query_and_neighbours[batch]
         rows = points.take(positions.ravel())
         assigned = ivf.assigned.take(positions)[..., None]
         for beam, width in enumerate(beam_widths):
-            keys = nearest_lists(ivf.depths, rows, np.arange(len(rows)), max_probes + 1, width, packing.mask)
+            keys = nearest_lists(
+                ivf.depths, rows.__getitem__, np.arange(len(rows)), max_probes + 1, width, packing.mask
+            )
             # By query, column and p, the list of that point's p-th probe. At p = 0 it is mostly the assigned list.
             probed = packing.ids(keys).reshape(*positions.shape, keys.shape[1])
             query_finds = probed[:, :1] == assigned[:, 1:]
@@ -211,7 +216,7 @@ def _threshold_for(points: Points, ivf: IvfIndex, queries: Distributed, plan: Se
     """Step 5: the least `min_chance`, from the plan's own up, at which the queries make at most `mean_probes` each."""
     local_queries = points.local_indices_of(queries.local)
     mask = node_packing(points).mask
-    candidates = nearest_lists(ivf.depths, points.local, local_queries, plan.max_probes + 1, plan.beam_width, mask)
+    candidates = nearest_lists(ivf.depths, points.local_rows, local_queries, plan.max_probes + 1, plan.beam_width, mask)
 
     # The j-th list's chance is at most 1 / j, so the last threshold leaves no query more than `mean_probes`.
     thresholds = np.geomspace(plan.pruning.min_chance, 1 / mean_probes, _THRESHOLDS_TRIED)

@@ -5,22 +5,26 @@ The tree is a list of depths, from the root's children down. The nodes of the la
 their children. The queries stay on their rank, and the centroids that they need are fetched.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from mpimst.arrays import Array, Ints, Resident, Selection, bounds, chunks, pieces, ranges, row_bytes
 from mpimst.arrays.indices import as_local_indices
 from mpimst.geometry.lists_loops import NONE
+from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, compare_roughly
-from mpimst.mpc.batches import RowsOfJobs, batches, ghost_batches
+from mpimst.mpc.batches import batches
 from mpimst.mpc.distributed import Distributed
+from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches
 from mpimst.spanner import beam_search_loops as loops
 from mpimst.spanner.neighbour_lists import KeyPacking
 
 _CHUNK = 2**13  # queries at once, so that their beams stay in the cache
 _BYTES_FOR_A_NODE = 32  # of a beam: its key at two depths, and its entries in `QueriesByNode`
+
+ReadRows: TypeAlias = Callable[[Ints], Array]  # from some of the queries to their rows, such as `Points.local_rows`
 
 
 class KMeansDepth(NamedTuple):
@@ -68,12 +72,12 @@ class QueriesByNode:
         return list(map(RowsOfJobs, pieces(queries, sizes.sum(axis=1)), sizes))
 
 
-def node_packing(points: Distributed) -> KeyPacking:
+def node_packing(points: Points) -> KeyPacking:
     """Keys for the nodes of one depth, of which there are fewer than 4n.
 
     A split makes at most one child for every few of its points, and at least every third split divides its node.
     """
-    return KeyPacking(4 * points.length)
+    return KeyPacking(4 * points.total)
 
 
 def coarse_depths(depths: Sequence[KMeansDepth]) -> list[KMeansDepth]:
@@ -82,9 +86,9 @@ def coarse_depths(depths: Sequence[KMeansDepth]) -> list[KMeansDepth]:
 
 
 def nearest_lists(
-    depths: Sequence[KMeansDepth], rows: Array, queries: Ints, count: int, beam_width: int, mask: int
+    depths: Sequence[KMeansDepth], rows_of: ReadRows, queries: Ints, count: int, beam_width: int, mask: int
 ) -> Ints:
-    """For each of `rows[queries]`, the keys of about its `count` nearest nodes of the last depth, nearest first.
+    """For each of the `queries`, the keys of about its `count` nearest nodes of the last depth, nearest first.
 
     The beam is `beam_width` wide at the coarse depths. The result is narrower than `count` if there are fewer nodes.
     """
@@ -94,19 +98,19 @@ def nearest_lists(
         width = beam_width if number < coarse else count
         steps.append((depth, min(width, depth.node_count)))
     at_root = np.zeros((len(queries), 1), np.int64)
-    return descend(steps, rows, queries, at_root, mask)
+    return descend(steps, rows_of, queries, at_root, mask)
 
 
-def descend(steps: Sequence[tuple[KMeansDepth, int]], rows: Array, queries: Ints, beams: Ints, mask: int) -> Ints:
-    """The `beams` of `rows[queries]` after the `steps`, each of which is the next depth and the beam's width there.
+def descend(steps: Sequence[tuple[KMeansDepth, int]], rows_of: ReadRows, queries: Ints, beams: Ints, mask: int) -> Ints:
+    """The `beams` of the `queries` after the `steps`, each of which is the next depth and the beam's width there.
 
     No round for a depth that is replicated, and else six for each batch.
     """
     depths, widths = zip(*steps, strict=True)
     found = np.empty((len(beams), widths[-1]), np.int64)
-    query_bytes = row_bytes(rows) + _BYTES_FOR_A_NODE * max(beams.shape[1], *widths)
+    query_bytes = row_bytes(rows_of(queries[:0])) + _BYTES_FOR_A_NODE * max(beams.shape[1], *widths)
     for batch in _query_batches(depths, len(beams), query_bytes):
-        query_rows = Resident.of(rows.take(queries[batch], axis=0))
+        query_rows = Resident.of(rows_of(queries[batch]))
         keys = beams[batch]
         for depth, width in steps:
             keys = _nearest_children(depth, query_rows, keys, width, mask)

@@ -16,17 +16,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mpimst.arrays import Ints, Records, Selection, order_by, ranges, records, run_sizes, run_starts, select
+from mpimst.arrays import Ints, Records, Selection, order_by, records, run_sizes, run_starts, select
 from mpimst.arrays.indices import LocalIndices, as_local_indices
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, scan
-from mpimst.mpc.batches import RowsOfJobs, ghost_batches
+from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import roll
 from mpimst.mpc.scatter import Scatter
 from mpimst.spanner.beam_search import coarse_depths, descend, nearest_lists, node_packing
 from mpimst.spanner.neighbour_lists import KeyPacking, edges_of
 from mpimst.spanner.placement import IvfIndex
+from mpimst.spanner.probes import jobs_of_lists
 
 BRIDGED_LISTS = 8  # the IVF lists in which the end of a long edge looks
 _BRIDGED_COARSE_NODES = 2  # at each coarse depth, the nodes in which an IVF list's first point looks
@@ -57,7 +58,9 @@ def _searches(point: Ints, target: Ints, source: Ints, depth: Ints | int) -> Rec
 def _from_long_edges(points: Points, ivf: IvfIndex, ends: LocalIndices) -> Records:
     """Each of the `ends` looks in its nearest IVF lists, but for its own."""
     packing = node_packing(points)
-    near = packing.ids(nearest_lists(ivf.depths, points.local, ends, BRIDGED_LISTS + 1, BRIDGED_LISTS, packing.mask))
+    near = packing.ids(
+        nearest_lists(ivf.depths, points.local_rows, ends, BRIDGED_LISTS + 1, BRIDGED_LISTS, packing.mask)
+    )
     ends = ends.repeat(near.shape[1])
     searches = _searches(points.positions_of(ends), near.ravel(), ivf.assigned.local[ends], len(ivf.depths))
     return select(searches, (searches["target"] >= 0) & (searches["target"] != searches["source"]))
@@ -87,26 +90,26 @@ def _from_each_list(points: Points, ivf: IvfIndex) -> Iterator[Records]:
     packing = node_packing(points)
     count = 1 + _BRIDGED_COARSE_NODES
     for number in range(1, len(coarse_depths(ivf.depths)) + 1):
-        near = packing.ids(nearest_lists(ivf.depths[:number], points.local, firsts, count, count, packing.mask))
+        near = packing.ids(nearest_lists(ivf.depths[:number], points.local_rows, firsts, count, count, packing.mask))
         for target in near.T[1:]:
             yield select(_searches(points.positions_of(firsts), target, near[:, 0], number), target >= 0)
 
 
 def _hop(machine: Machine, points: Points, ivf: IvfIndex, searches: Records) -> tuple[Records, Records]:
     """Run the searches. Returns those that look back from the points found, and the edges to those points."""
-    # A search goes to the rank where its IVF list begins. A job is one list, and all the searches in it.
+    # A search goes to the rank where its IVF list begins.
     start, size = ivf.spans.take(_target_lists(points, ivf, searches)).T
     sent = select(records(search=searches, start=start, size=size), size > 0)
     sent = Scatter(machine, sent, points.owner(sent["start"])).rows
     sent = sent.take(order_by(sent["start"]))
     starts_job = run_starts(sent["start"])
-    members = RowsOfJobs(ranges(sent["start"][starts_job], sent["size"][starts_job]), sent["size"][starts_job])
     searches = sent["search"]
-    queries = RowsOfJobs(searches["point"].copy(), run_sizes(starts_job))
+    of_lists = RowsOfJobs(searches["point"].copy(), run_sizes(starts_job))
+    queries, members = jobs_of_lists(points, of_lists, sent["start"][starts_job], sent["size"][starts_job])
 
-    packing = KeyPacking(points.length)
+    packing = KeyPacking(points.total)
     found = [np.empty(0, np.int64)]
-    for jobs, ghosts, (query_indices, member_indices) in ghost_batches(points, [queries, members]):
+    for jobs, ghosts, (query_indices, member_indices) in ghost_batches(points, [queries, members], doing="bridging"):
         with ghosts.rows() as store:
             query_side = Members(Selection(store, query_indices), *queries.cut(jobs))
             member_side = Members(Selection(store, member_indices), *members.cut(jobs))
@@ -128,6 +131,6 @@ def _target_lists(points: Points, ivf: IvfIndex, searches: Records) -> Ints:
     rows = points.take(searches["point"][unfinished])
     for parent_depth, depth in enumerate(ivf.depths[1:], start=1):
         moving = np.flatnonzero(searches["depth"][unfinished] <= parent_depth)
-        beams = descend([(depth, 1)], rows, moving, nodes[unfinished[moving], None], mask)
+        beams = descend([(depth, 1)], rows.__getitem__, moving, nodes[unfinished[moving], None], mask)
         nodes[unfinished[moving]] = beams[:, 0] & mask
     return nodes

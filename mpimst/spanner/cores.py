@@ -3,12 +3,12 @@
 import numpy as np
 
 from mpimst.arrays import Ints
-from mpimst.arrays.indices import LocalIndices, Positions, as_local_indices, as_positions
-from mpimst.geometry.points import Points, edge_lengths
+from mpimst.arrays.indices import LocalIndices, as_positions
+from mpimst.geometry.lengths import edge_lengths
+from mpimst.geometry.points import Points
 from mpimst.mpc.batches import batches
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.table import reduce_by_key
 from mpimst.spanner.brute_force import search_all
 from mpimst.spanner.neighbour_lists import NeighbourLists
 
@@ -16,27 +16,20 @@ _UNKNOWN = -1  # in place of a position
 _BYTES_FOR_A_NEIGHBOUR = 96  # in a batch, as measured
 
 
-def core_distances(
-    machine: Machine, points: Points, first: Positions, found: NeighbourLists, k: int, exact: bool
-) -> Distributed:
+def core_distances(machine: Machine, points: Points, found: NeighbourLists, k: int, exact: bool) -> Distributed:
     """Each point's core distance, by position, measured in float64. A few rounds for each batch.
 
-    first: for each local point, the first point that equals it.
-    found: each distinct point's nearest among the distinct points. The neighbour lists that are too short, or all if
-        `exact`, are replaced by brute force.
+    found: each point's nearest. The neighbour lists that are too short, or all if `exact`, are replaced by brute force.
     """
     positions = points.positions()
-    distinct = as_local_indices(np.flatnonzero(first == positions))
-    multiplicity = Distributed(machine, reduce_by_key(machine, first, np.ones(len(first), np.int64), np.add))
-    kth = np.full(len(distinct), _UNKNOWN) if exact else _kth_neighbours(multiplicity, distinct, found, k)
+    multiplicity = points.multiplicities()
+    every = points.local_indices_of(positions)
+    kth = np.full(len(points), _UNKNOWN) if exact else _kth_neighbours(multiplicity, every, found, k)
 
-    unresolved = distinct[kth == _UNKNOWN]
-    search_all(machine, points, distinct, Distributed(machine, positions[unresolved]), found)
-    kth[kth == _UNKNOWN] = _kth_neighbours(multiplicity, unresolved, found, k)
-
-    cores = np.zeros(len(positions))
-    cores[distinct] = edge_lengths(machine, points, as_positions(np.stack([positions[distinct], kth], axis=1)))
-    return Distributed(machine, Distributed(machine, cores).take(first))  # a duplicate has its first point's
+    unresolved = every[kth == _UNKNOWN]
+    search_all(machine, points, Distributed(machine, positions[unresolved]), found)
+    kth[unresolved] = _kth_neighbours(multiplicity, unresolved, found, k)
+    return points.alike(edge_lengths(machine, points, as_positions(np.stack([positions, kth], axis=1))))
 
 
 def _kth_neighbours(multiplicity: Distributed, queries: LocalIndices, found: NeighbourLists, k: int) -> Ints:

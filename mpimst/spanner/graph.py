@@ -8,143 +8,166 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Floats, Ints, records
-from mpimst.arrays.indices import InputRows, LocalIndices, Positions, as_input_rows, as_local_indices, as_positions
-from mpimst.geometry.distances import lengths
-from mpimst.geometry.points import Points, edge_lengths
-from mpimst.mpc.batches import batches, ghost_bytes
-from mpimst.mpc.distributed import Distributed, Ghosts
+from mpimst.arrays import Array, Floats, Ints, chunks, records
+from mpimst.arrays.indices import as_positions, narrowest_index
+from mpimst.arrays.store import RowStore
+from mpimst.geometry.lengths import distances_to
+from mpimst.geometry.lists_loops import NONE
+from mpimst.geometry.points import Points
+from mpimst.mpc.batches import batches
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.permutation import permute
 from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.shares import Shape
 from mpimst.mpc.sort import sort
 from mpimst.spanner import brute_force
 from mpimst.spanner.neighbour_lists import NeighbourLists
+from mpimst.spanner.neighbourhood import Neighbourhood
 
-_SHORT_CHORD = 0.03  # from here on, unit rows in float32 give 1 - cos to a relative 1e-5
+NO_POINT = -1
+_ROWS_AT_ONCE = 2**12  # in a temporary array
 
 # Bytes, as measured with the least batches.
-_BYTES_FOR_A_POINT = 160
-_BYTES_FOR_A_NEIGHBOUR = 18  # of which its index and its distance take 16
+_BYTES_FOR_A_POINT = 60
 _BYTES_IN_A_BATCH = 96  # for a neighbour
+_DISTANCE_BYTES = np.dtype(np.float64).itemsize
 
 
 class NeighbourGraph(NamedTuple):
-    """Two arrays of (this rank's share of the input rows, k), nearest first."""
+    """Two stores of (this rank's share of the input rows, k), nearest first."""
 
-    indices: InputRows
-    distances: Floats  # in the run's metric
+    indices: RowStore  # input rows, in 32 bits if they fit
+    distances: RowStore  # in the run's metric
 
 
-class _Copies:
-    """For each distinct point, the later rows that equal it. Four rounds."""
+class _EqualRows:
+    """For each point, the input rows that it stands for: its own, and then its duplicates'. Up to nine rounds."""
 
-    def __init__(self, machine: Machine, points: Points, first: Positions) -> None:
-        positions = points.positions()
-        copies = sort(machine, records(first=first, position=positions)[first != positions], "first")
-        self._positions = Distributed(machine, copies["position"].copy())  # the copies of one point are a run
+    def __init__(self, points: Points) -> None:
+        assert points.numbering is not None
+        machine = points.machine
+        index_type = narrowest_index(points.total)
+        first = points.numbering.first_of_duplicate
+        copies = sort(machine, records(first=first.local, row=points.input_rows_at(as_positions(first.ids()))), "first")
+        self._copies = Distributed(machine, copies["row"].astype(index_type))  # those of one point are a run
 
+        # By position: the point's own row, how many rows it stands for, and where its run begins in `_copies`.
+        self._table = points.alike(np.ones((len(points), 3), index_type))
+        own_row, size, start = self._table.local.T  # views
+        own_row[:] = points.input_rows_at(points.positions())
+        start[:] = self._copies.length
         # A run may span several ranks. Each tells the point's owner of its piece.
         firsts, offsets, counts = np.unique(copies["first"], return_index=True, return_counts=True)
-        runs = records(first=firsts, start=self._positions.start + offsets, count=counts)
+        runs = records(first=firsts, start=self._copies.start + offsets, count=counts)
         runs = Scatter(machine, runs, points.owner(firsts)).rows
-        starts = np.full(len(positions), self._positions.length)
-        sizes = np.ones(len(positions), np.int64)
-        np.minimum.at(starts, runs["first"] - points.start, runs["start"])
-        np.add.at(sizes, runs["first"] - points.start, runs["count"])
-        self._starts = Distributed(machine, starts)  # by position, where its run begins in `_positions`
-        self._sizes = Distributed(machine, sizes)  # by position, its copies and itself
+        np.minimum.at(start, runs["first"] - points.start, runs["start"].astype(index_type))
+        np.add.at(size, runs["first"] - points.start, runs["count"].astype(index_type))
 
-    def expand(self, nearest: Ints) -> Ints:
-        """In each row of distinct points, follow each point by its copies, and cut the row to the width that it had.
-
-        -1 stands for no point, before and after.
-        """
-        if not self._positions.length:
-            return nearest
+    def expand(self, nearest: Ints) -> tuple[Ints, Ints]:
+        """From rows of points, as many of the input rows that they stand for; and for each, its point's column."""
         width = nearest.shape[1]
-        sizes = np.where(nearest < 0, width, self._sizes.take(nearest.clip(0).ravel()).reshape(-1, width))
-        columns_taken = np.diff(sizes.cumsum(axis=1).clip(max=width), axis=1, prepend=0).ravel()
-        expanded = nearest.ravel().repeat(columns_taken)
-        # 0 for the point itself, and then 1, 2, ... for its copies.
-        copy_number = np.arange(len(expanded)) - (columns_taken.cumsum() - columns_taken).repeat(columns_taken)
-        copies = np.flatnonzero((copy_number > 0) & (expanded >= 0))
-        expanded[copies] = self._positions.take(self._starts.take(expanded[copies]) + copy_number[copies] - 1)
-        return expanded.reshape(-1, width)
+        own_rows, sizes, starts = self._table.take(nearest.ravel()).T
+        if not self._copies.length:
+            return own_rows.reshape(nearest.shape), np.broadcast_to(np.arange(width), nearest.shape)
+        taken = np.diff(sizes.reshape(-1, width).cumsum(axis=1).clip(max=width), axis=1, prepend=0).ravel()
+        entries = np.arange(nearest.size).repeat(taken)
+        copy_number = np.arange(nearest.size) - (taken.cumsum() - taken)[entries]  # 0 for the point's own row
+        rows = own_rows[entries]
+        copies = np.flatnonzero(copy_number)
+        rows[copies] = self._copies.take(starts[entries[copies]] + copy_number[copies] - 1)
+        return rows.reshape(nearest.shape), (entries % width).reshape(nearest.shape)
 
 
-def neighbour_graph(
-    machine: Machine, points: Points, first: Positions, found: NeighbourLists, k: int
-) -> NeighbourGraph:
-    """The graph, in the order of the input. There must be more than k points. A few rounds for each batch.
+def nearest_points(machine: Machine, found: Neighbourhood, k: int) -> RowStore:
+    """(local points, k): the positions of each one's nearest, which with all duplicates make k other rows.
 
-    first: for each local point, the first point that equals it.
-    found: at least k wide, each distinct point's nearest distinct points. Brute force fills those that are too short.
+    A list that is too short for that is filled by brute force. One that is short all the same ends in NO_POINT.
     """
-    indices = _nearest_rows(machine, points, first, found, k)  # positions, until each batch is translated
-    distances = np.empty(indices.shape)
-    positions = points.positions()
-    for batch in batches(
-        machine, len(positions), k * (ghost_bytes(points) + _BYTES_IN_A_BATCH), "measuring neighbours"
-    ):
-        measured = distances_to(machine, points, positions[batch], indices[batch])
+    points = found.points
+    lists = found.lists()
+    short = np.flatnonzero(lists.keys[:, k - 1] == NONE)
+    if machine.any(len(short) > 0):
+        brute_force.search_all(machine, points, Distributed(machine, _too_short(points, lists, short, k)), lists)
+    nearest = machine.new_store((len(points), k), narrowest_index(points.total))
+    for part in chunks(len(points), _ROWS_AT_ONCE):
+        nearest.write(part.start, lists.packing.ids(lists.keys[part, :k]))
+    return nearest
+
+
+def _too_short(points: Points, lists: NeighbourLists, short: Ints, k: int) -> Ints:
+    """The positions of those of the local points `short` that have found fewer than k other rows."""
+    multiplicity = points.multiplicities()
+    rows_found = multiplicity.local[short] - 1
+    for batch in batches(points.machine, len(short), k * _BYTES_IN_A_BATCH):
+        nearest = lists.packing.ids(lists.keys[short[batch], :k])
+        rows_found[batch] += np.where(nearest == NO_POINT, 0, multiplicity.take(nearest.clip(0))).sum(axis=1)
+    return points.start + short[rows_found < k]
+
+
+def neighbour_graph(machine: Machine, points: Points, nearest: RowStore) -> NeighbourGraph:
+    """From `nearest_points`. There must be more than k input rows. A few rounds for each batch.
+
+    Equal rows have the same distances, so only the distinct points' are measured.
+    """
+    rows, distances = _lists_of_points(points, nearest)
+    # One table after the other, so that only one is held twice.
+    distances_by_row = _distances_by_row(points, points.alike(distances))
+    del distances
+    return NeighbourGraph(_indices_by_row(points, points.alike(rows)), distances_by_row)
+
+
+def _lists_of_points(points: Points, nearest: RowStore) -> tuple[Array, Floats]:
+    """For each local point: its own input row and its k nearest others, and the distances to those k."""
+    k = nearest.shape[1]
+    lists = np.empty((len(points), k + 1), nearest.dtype)
+    lists[:, 0] = points.positions()
+    for part, others in nearest.blocks():
+        lists[part, 1:] = np.where(others == NO_POINT, lists[part, :1], others)
+    distances = distances_to(points, lists)
+
+    equal_rows = _EqualRows(points)
+    for batch in batches(points.machine, len(points), (k + 1) * _BYTES_IN_A_BATCH, "listing neighbours"):
+        # A point comes first in its own list. Where it stands for no point it comes last, and is not reached.
+        measured = np.where(lists[batch] == lists[batch, :1], np.inf, np.pad(distances[batch], ((0, 0), (1, 0))))
+        measured[:, 0] = 0
         order = np.argsort(measured, axis=1, kind="stable")
-        distances[batch] = np.take_along_axis(measured, order, axis=1)
-        indices[batch] = np.take_along_axis(indices[batch], order, axis=1)
-        indices[batch] = points.input_rows_at(as_positions(indices[batch]))
-    if points.input_rows is not None:
-        permute(points, points.input_rows.local, [indices, distances])
-    return NeighbourGraph(as_input_rows(indices), distances)
+        lists[batch], columns = equal_rows.expand(np.take_along_axis(lists[batch], order, axis=1))
+        distances[batch] = np.take_along_axis(measured, np.take_along_axis(order, columns[:, 1:], axis=1), axis=1)
+    return lists, distances
 
 
-def distances_to(machine: Machine, points: Points, origins: Ints, others: Ints) -> Floats:
-    """From each of `origins` to its row of `others`, in the metric. The caller keeps them to one batch.
-
-    Both index `points` as they stand: by position if they have been placed, and else by input row.
-    """
-    ends = as_positions(np.stack([origins.repeat(others.shape[1]), others.ravel()], axis=1))
-    ghosts = Ghosts(points, *points.localized(ends.ravel()))
-    with ghosts.rows() as store:
-        found = lengths(store, ghosts.places)
-    if points.is_cosine:  # short chords are measured again, from the original rows
-        short = np.flatnonzero(found < _SHORT_CHORD)
-        found[short] = edge_lengths(machine, points, ends[short])
-    return points.costs(found).reshape(others.shape)
+def _distances_by_row(points: Points, distances: Distributed) -> RowStore:
+    assert points.numbering is not None
+    point_of_row = points.numbering.point_of_row
+    by_row = points.machine.new_store((len(point_of_row), distances.local.shape[1]), np.float64)
+    for batch in batches(points.machine, len(by_row), 2 * distances.row_bytes + _BYTES_IN_A_BATCH):
+        by_row.write(batch.start, distances.take(point_of_row[batch]))
+    return by_row
 
 
-def _nearest_rows(machine: Machine, points: Points, first: Positions, found: NeighbourLists, k: int) -> Ints:
-    """(local points, k) positions of each one's nearest others, with equal rows among them."""
-    positions = points.positions()
-    copies = _Copies(machine, points, first)
-    distinct = as_local_indices(np.flatnonzero(first == positions))
-    cost = (k + 1) * _BYTES_IN_A_BATCH
-    found = found.nearest(k)
-    expanded = Distributed(machine, np.empty((len(positions), k + 1), np.int64))  # a distinct point, and k more
+def _indices_by_row(points: Points, lists: Distributed) -> RowStore:
+    """A row takes the k + 1 of its point without itself, or without the last if it is not among them."""
+    assert points.numbering is not None
+    machine = points.machine
+    point_of_row = Distributed(machine, points.numbering.point_of_row)
+    by_row = machine.new_store((len(point_of_row), lists.local.shape[1] - 1), lists.local.dtype)
+    for batch in batches(machine, len(by_row), 4 * lists.row_bytes + _BYTES_IN_A_BATCH):
+        shared = lists.take(point_of_row.local[batch])
+        own_rows = point_of_row.start + np.arange(batch.start, batch.stop)
+        is_past_itself = np.logical_or.accumulate(shared == own_rows[:, None], axis=1)[:, :-1]
+        by_row.write(batch.start, np.where(is_past_itself, shared[:, 1:], shared[:, :-1]))
+    return by_row
 
-    def expand(queries: LocalIndices) -> None:
-        for batch in batches(machine, len(queries), cost, "listing neighbours"):
-            some = queries[batch]
-            nearest = np.column_stack([positions[some], found.packing.ids(found.keys[some])])
-            expanded.local[some] = copies.expand(nearest)
 
-    expand(distinct)
-    too_short = distinct[expanded.local[distinct, -1] < 0]
-    brute_force.search_all(machine, points, distinct, Distributed(machine, positions[too_short]), found)
-    expand(too_short)
-
-    indices = found.keys  # the keys have served, so their room is used again
-    indices[:] = expanded.local[:, 1:]
-    # A duplicate takes the k + 1 of its first point, without itself, or without the last if it is not among them.
-    duplicates = np.flatnonzero(first != positions)
-    for batch in batches(machine, len(duplicates), cost, "listing the neighbours of equal rows"):
-        some = duplicates[batch]
-        shared = expanded.take(first[some])
-        is_past_itself = np.logical_or.accumulate(shared == positions[some, None], axis=1)[:, :-1]
-        indices[some] = np.where(is_past_itself, shared[:, 1:], shared[:, :-1])
-    return indices
+def graph_bytes(shape: Shape, k: int) -> int:
+    """That the finished graph and the `nearest_points` hold."""
+    index_bytes = np.dtype(narrowest_index(shape.n)).itemsize
+    return 0 if shape.spills else shape.share * k * (2 * index_bytes + _DISTANCE_BYTES)
 
 
 def memory_need(shape: Shape, k: int) -> int:
     """Bytes, the graph itself included."""
-    return shape.share * (_BYTES_FOR_A_POINT + _BYTES_FOR_A_NEIGHBOUR * k) + brute_force.memory_need(shape)
+    index_bytes = np.dtype(narrowest_index(shape.n)).itemsize
+    # The points' lists and distances; and in memory their positions, and the distances once more, by row.
+    for_a_neighbour = (index_bytes + _DISTANCE_BYTES) * (1 if shape.spills else 2)
+    return shape.share * (_BYTES_FOR_A_POINT + for_a_neighbour * k) + brute_force.memory_need(shape)

@@ -18,9 +18,9 @@ import numpy as np
 
 from mpimst.arrays import (
     Array,
+    Bools,
     Ints,
     Records,
-    Resident,
     Selection,
     bounds,
     order_by,
@@ -35,8 +35,8 @@ from mpimst.arrays.indices import Positions, as_local_indices
 from mpimst.geometry.distances import gather
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, spanning_trees
-from mpimst.mpc.batches import RowsOfJobs, ghost_batches
 from mpimst.mpc.distributed import Distributed
+from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.shares import own_range
@@ -83,7 +83,7 @@ def hierarchical_kmeans(machine: Machine, points: Points, distinct: Positions, r
         else:
             depths.append(_split_nodes(machine, points, sample, depths[-1].node_count))
         width = _ASSIGNMENT_BEAM if depth + 1 < planned else 1
-        beams = descend([(depths[-1], width)], points.local, points.local_indices_of(distinct), beams, mask)
+        beams = _step_down(points, distinct, depths[-1], beams, width, node_size > MAX_LIST_SIZE)
 
         if depth >= 2:  # no point can have two stalls sooner
             stuck = np.flatnonzero(stalls >= 2)
@@ -91,6 +91,21 @@ def hierarchical_kmeans(machine: Machine, points: Points, distinct: Positions, r
             random = rng.derive("deal", depth)
             beams[stuck, 0] = first_child + (random.uniform(distinct[stuck]) * child_count).astype(np.int64)
     return ListAssignment(depths, node, depths[-1].node_count if depths else 1)
+
+
+def _step_down(
+    points: Points, distinct: Positions, depth: KMeansDepth, beams: Ints, width: int, is_split: Bools
+) -> Ints:
+    """Each point's beam at the new `depth`, given whether its nearest node was split."""
+    mask = node_packing(points).mask
+    queries = points.local_indices_of(distinct)
+    if width > 1 or beams.shape[1] > 1:
+        return descend([(depth, width)], points.local_rows, queries, beams, mask)
+    # A node that was not split has one child. Deep down those are nearly all, and their rows need not be read.
+    found = np.empty_like(beams)
+    found[~is_split, 0], _, _ = depth.children_of(beams[~is_split, 0] & mask)
+    found[is_split] = descend([(depth, 1)], points.local_rows, queries[is_split], beams[is_split], mask)
+    return found
 
 
 def _sample(
@@ -119,7 +134,7 @@ def _sample(
 def _split_root(points: Points, sample: Records, size: int) -> KMeansDepth:
     """The first depth. All ranks run its k-means together, and each keeps all its centroids."""
     machine = points.machine
-    rows = Selection(Resident.of(points.local), points.local_indices_of(sample["point"]))
+    rows = points.selection(points.local_indices_of(sample["point"]))
     count = int(count_children(np.array(size), points.d, count_depths(size, points.d)))
     centroids = k_means(machine, rows, sample["priority"], count, LLOYD_STEPS)
     links, _ = spanning_trees(Members.of(centroids))
@@ -138,7 +153,8 @@ def _split_nodes(machine: Machine, points: Points, sample: Records, parent_count
 
     found = []  # the centroids of each split node
     samples = pieces(sample, sample_sizes)  # one iterator, which the batches use up in turn
-    for jobs, ghosts, _ in ghost_batches(points, [RowsOfJobs(sample["point"], sample_sizes)]):
+    rows_of_jobs = RowsOfJobs(sample["point"], sample_sizes)
+    for jobs, ghosts, _ in ghost_batches(points, [rows_of_jobs], doing="splitting nodes"):
         with ghosts.rows() as store:
             for local_indices in pieces(ghosts.places, sample_sizes[jobs]):
                 own = next(samples)
@@ -146,7 +162,9 @@ def _split_nodes(machine: Machine, points: Points, sample: Records, parent_count
                 count, steps = own[["children", "steps"]][0].item()
                 found.append(k_means(machine.alone(), rows, own["priority"], count, steps))
     child_counts = np.array([len(some) for some in found], np.int64)
-    no_rows = gather(Selection.of(points.local[:0]))  # gives the type and width, on a rank that split nothing
+    no_rows = gather(
+        Selection.of(points.store.empty(), points.unit_type)
+    )  # gives the type and width, on a rank that split nothing
     centroids = Distributed(machine, np.concatenate([no_rows, *found]))
 
     children, first_child, node_count = _number_children(

@@ -6,8 +6,7 @@ compared with every point.
 
 import numpy as np
 
-from mpimst.arrays import Resident, Selection, records, select
-from mpimst.arrays.indices import Positions
+from mpimst.arrays import Ints, Resident, records, select
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, compare
 from mpimst.mpc.machine import Machine
@@ -20,11 +19,12 @@ HUB_DEGREE = 128  # points that have a hub as their nearest, where the average p
 MAX_HUBS = 256  # all of them together cost about as much as one probe
 
 
-def push_hubs(
-    machine: Machine, points: Points, distinct: Positions, inside: NeighbourLists, outside: NeighbourLists
-) -> None:
-    """Push the hubs to `outside`, for each of the local points `distinct`. Two rounds, and six more if any exist."""
-    nearest = outside.packing.ids(np.minimum(inside.keys[:, 0], outside.keys[:, 0]))
+def push_hubs(machine: Machine, points: Points, nearest_inside: Ints, outside: NeighbourLists) -> None:
+    """Push the hubs to `outside`. Two rounds, and six more if any exist.
+
+    nearest_inside: the key of each local point's nearest in its own IVF list.
+    """
+    nearest = outside.packing.ids(np.minimum(nearest_inside, outside.keys[:, 0]))
     nearest = nearest[nearest >= 0]
     degree = Table(machine, nearest, np.ones(len(nearest), np.int64), np.add)
     hubs = select(records(point=degree.keys, minus_degree=-degree.values), degree.values >= HUB_DEGREE)
@@ -33,7 +33,8 @@ def push_hubs(
         return
     hubs = sort(machine, hubs, "minus_degree", "point")["point"]
     hubs = machine.allgather(hubs[index(machine, len(hubs)) < MAX_HUBS])
-    rows = Selection(Resident.of(points.local), points.local_indices_of(distinct))
-    queries = Members(rows, distinct, np.array([len(distinct)]), Resident.of(outside.keys))
     targets = Members.of(points.take(hubs))._replace(ids=hubs)
-    compare(queries, targets, outside.packing.mask)
+    for part, rows in points.blocks():
+        positions = points.start + np.arange(part.start, part.stop)
+        queries = Members(rows, positions, np.array([len(positions)]), Resident.of(outside.keys[part]))
+        compare(queries, targets, outside.packing.mask)

@@ -12,7 +12,6 @@ has no worst-case guarantee. It is the same for any number of ranks and any budg
 
 import math
 from collections.abc import Iterator
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +19,12 @@ import numpy as np
 from mpimst.arrays import Floats, Records
 from mpimst.arrays.hashing import Rng
 from mpimst.arrays.indices import LocalIndices, as_local_indices
+from mpimst.arrays.store import RowStore
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import workspace_need
 from mpimst.host.budget import LEAST_BATCH_BYTES
+from mpimst.mpc.batches import batches
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
 from mpimst.spanner.autotune import SearchPlan, autotune, count_sample_queries
@@ -44,14 +45,14 @@ _LONG_BESIDE_TYPICAL = 1.5  # the typical edge
 _DROPPED_BITS = 44  # of a length, which leaves its exponent and 8 bits of its mantissa
 
 # Bytes, as measured with the least batches.
-_BYTES_FOR_A_POINT = 10
+_BYTES_FOR_A_POINT = 76  # its place in the index, its radius, and the edges of its list's tree and of the bridges
+_BYTES_PUT_AWAY = 32  # of those, the edges
 _BYTES_TO_PLACE = 30
-_BYTES_FOR_A_KEY = KEY_BYTES + 2  # with its share of the temporaries
 
 
 class Spanner(NamedTuple):
     edges: list[Records]  # batches of positions `u` < `v` and their `length`. An edge may repeat
-    neighbours: NeighbourLists | None  # by local index
+    neighbours: RowStore | None  # by local index, the keys of a neighbour list
 
 
 def ivf_spanner(
@@ -63,29 +64,56 @@ def ivf_spanner(
     listed: int = 0,
     checkpoint: StageCheckpoint = NO_STAGE_CHECKPOINT,
 ) -> Spanner:
-    """A connected graph on the distinct points, and if `listed` is not 0, that many neighbours for each.
+    """A connected graph on the points, and if `listed` is not 0, that many neighbours for each.
 
     Rounds: a constant number for each batch. Memory: a few edges and neighbours for each local point, and a batch.
     """
-    inside = NeighbourLists(len(points.local), tuning.inside_width, KeyPacking(points.length))
+    packing = KeyPacking(points.total)
+    inside = NeighbourLists(len(points), tuning.inside_width, packing)
     tree_edges, longest = search_within_lists(points, ivf, inside)
-    outside = _search_outside(machine, points, ivf, inside, longest, tuning, rng, checkpoint)
-    edges = [tree_edges]
+    long_edge_ends = _long_edge_ends(machine, tree_edges, longest, inside)
+    radii = search_radii(inside, longest, tuning)
+    nearest_inside = inside.keys[:, 0].copy()
+    # The search's batches can use the room of all that it does not need.
+    edge_stores = [machine.put_away(tree_edges)]
+    inside_keys = machine.put_away(inside.keys if listed else inside.keys[:0].copy())
+    del inside, tree_edges, longest
+
     if ivf.depths:
-        edges.append(bridge_edges(machine, points, ivf, _long_edge_ends(machine, tree_edges, longest, inside)))
-    neighbours = _merged(inside, outside, listed) if listed else None
-    del inside
-    edges.extend(islice(edges_to(points, outside), tuning.outside_edges))
-    return Spanner(edges, neighbours)
+        edge_stores.append(machine.put_away(bridge_edges(machine, points, ivf, long_edge_ends)))
+        plan = _plan(points, ivf, radii, tuning, rng)
+        outside = _probe_and_join(machine, points, ivf, plan, tuning, checkpoint)
+        del plan, radii
+        push_hubs(machine, points, nearest_inside, outside)
+    else:  # there is only one IVF list
+        outside = NeighbourLists(len(points), tuning.outside_width, packing)
+
+    nearest_outside = outside.nearest(tuning.outside_edges)
+    neighbours = None
+    if listed:
+        outside = outside.resized(listed)
+        outside.merge(inside_keys)
+        neighbours = machine.put_away(outside.keys)
+    del outside, inside_keys
+    return Spanner([*(store.read() for store in edge_stores), *edges_to(points, nearest_outside)], neighbours)
 
 
 def ivf_neighbours(machine: Machine, points: Points, ivf: IvfIndex, effort: int, k: int, rng: Rng) -> NeighbourLists:
-    """Each distinct point's k approximate nearest neighbours, by the spanner's search but in less memory."""
+    """Each point's k approximate nearest neighbours, by the spanner's search.
+
+    No tree needs edges that leave an IVF list, so one neighbour list serves as both `inside` and `outside`.
+    """
     tuning = Tuning(effort, k, neighbours_only=True)
-    inside = NeighbourLists(len(points.local), tuning.inside_width, KeyPacking(points.length))
-    longest = search_within_lists(points, ivf, inside)[1]
-    outside = _search_outside(machine, points, ivf, inside, longest, tuning, rng, NO_STAGE_CHECKPOINT)
-    return _merged(inside, outside, k)
+    lists = NeighbourLists(len(points), max(tuning.inside_width, tuning.joined_neighbours), KeyPacking(points.total))
+    longest = search_within_lists(points, ivf, lists)[1]
+    if ivf.depths:
+        plan = _plan(points, ivf, search_radii(lists, longest, tuning), tuning, rng)
+        del longest
+        probe_lists(machine, points, ivf, plan, lists, NO_STAGE_CHECKPOINT)
+        if plan.has_local_join:
+            local_join(machine, points, ivf.assigned, _outside_of(ivf, lists, tuning.joined_neighbours), lists)
+        push_hubs(machine, points, lists.keys[:, 0], lists)
+    return lists.resized(k)
 
 
 def edges_to(points: Points, neighbours: NeighbourLists) -> Iterator[Records]:
@@ -105,45 +133,37 @@ def search_radii(inside: NeighbourLists, longest: Floats, tuning: Tuning) -> Flo
     return np.maximum(longest, inside.packing.distances(inside.keys[:, k - 1]))
 
 
-def _search_outside(
-    machine: Machine,
-    points: Points,
-    ivf: IvfIndex,
-    inside: NeighbourLists,
-    longest: Floats,
-    tuning: Tuning,
-    rng: Rng,
-    checkpoint: StageCheckpoint,
-) -> NeighbourLists:
-    """Each local point's nearest neighbours outside its assigned list."""
-    if not ivf.depths:  # there is only one IVF list
-        return NeighbourLists(len(points.local), tuning.outside_width, inside.packing)
+def _plan(points: Points, ivf: IvfIndex, radii: Floats, tuning: Tuning, rng: Rng) -> SearchPlan:
     random = rng.derive("pilot")  # this string seeds the sample, so changing it would change the trees
-    plan = autotune(machine, points, ivf, search_radii(inside, longest, tuning), tuning, random)
-    outside = _probe_and_join(machine, points, ivf, plan, tuning, checkpoint)
-    push_hubs(machine, points, ivf.members(), inside, outside)
-    return outside
+    return autotune(points.machine, points, ivf, radii, tuning, random)
 
 
 def _probe_and_join(
     machine: Machine, points: Points, ivf: IvfIndex, plan: SearchPlan, tuning: Tuning, checkpoint: StageCheckpoint
 ) -> NeighbourLists:
+    """Each local point's nearest neighbours outside its assigned list."""
     width = tuning.outside_width
     if plan.has_local_join:
         width = max(width, tuning.joined_neighbours)
-    outside = NeighbourLists(len(points.local), width, KeyPacking(points.length))
+    outside = NeighbourLists(len(points), width, KeyPacking(points.total))
     probe_lists(machine, points, ivf, plan, outside, checkpoint)
     if plan.has_local_join:
         joined = outside.nearest(tuning.joined_neighbours)
-        outside = outside.nearest(tuning.outside_width)
+        outside = outside.resized(tuning.outside_width)
         local_join(machine, points, ivf.assigned, joined, outside)
     return outside
 
 
-def _merged(inside: NeighbourLists, outside: NeighbourLists, width: int) -> NeighbourLists:
-    neighbours = NeighbourLists(len(inside.keys), width, inside.packing)
-    neighbours.merge(inside, outside)
-    return neighbours
+def _outside_of(ivf: IvfIndex, lists: NeighbourLists, width: int) -> NeighbourLists:
+    """Each local point's first `width` neighbours that are in another IVF list. Two rounds for each batch."""
+    outside = NeighbourLists(len(lists.keys), width, lists.packing)
+    for part in batches(ivf.assigned.machine, len(lists.keys), 4 * lists.row_bytes):
+        start, size = ivf.spans.take(ivf.assigned.local[part]).T[..., None]
+        offsets = lists.packing.ids(lists.keys[part]) - start
+        keys = np.where((offsets >= 0) & (offsets < size), NONE, lists.keys[part])
+        keys.sort(axis=1)
+        outside.keys[part] = keys[:, :width]
+    return outside
 
 
 def _long_edge_ends(machine: Machine, tree_edges: Records, longest: Floats, inside: NeighbourLists) -> LocalIndices:
@@ -159,10 +179,10 @@ def _long_edge_ends(machine: Machine, tree_edges: Records, longest: Floats, insi
     return as_local_indices(np.flatnonzero(longest > np.maximum(limit, _LONG_BESIDE_TYPICAL * typical)))
 
 
-def memory_need(shape: Shape, tuning: Tuning) -> int:
+def memory_need(shape: Shape, tuning: Tuning, listed: int = 0) -> int:
     """Bytes for the placement and the search: the centroids, and the more of what each adds to those."""
     centroids = shape.share * shape.d * max(shape.itemsize, 4) * 2 // LIST_SIZE  # for twice the IVF lists aimed at
-    return centroids + max(_placement_need(shape), _search_need(shape, tuning))
+    return centroids + max(_placement_need(shape), _search_need(shape, tuning, listed))
 
 
 def _placement_need(shape: Shape) -> int:
@@ -180,13 +200,20 @@ def _placement_need(shape: Shape) -> int:
     return shape.share * _BYTES_TO_PLACE + max(job - 2 * LEAST_BATCH_BYTES, 0)
 
 
-def _search_need(shape: Shape, tuning: Tuning) -> int:
+def _search_need(shape: Shape, tuning: Tuning, listed: int) -> int:
     """The neighbour lists, the work on one IVF list, and the more of what the probes and autotuning take."""
     list_size = min(shape.n, MAX_LIST_SIZE)
-    keys = tuning.inside_width + tuning.outside_width + tuning.joined_neighbours
-    neighbour_lists = _BYTES_FOR_A_KEY * keys * (shape.share + list_size)
-    probes = shape.share * (_BYTES_FOR_A_POINT + ROOM_FOR_A_POINT)
+    searching = max(tuning.outside_width, tuning.joined_neighbours) + tuning.joined_neighbours
+    merging = tuning.outside_width + tuning.outside_edges + (listed if listed != tuning.outside_width else 0)
+    keys = max(searching, merging, tuning.inside_width)
+    for_a_point = _BYTES_FOR_A_POINT + ROOM_FOR_A_POINT
+    if shape.spills:
+        for_a_point -= _BYTES_PUT_AWAY
+    elif listed and not tuning.neighbours_only:
+        keys += tuning.inside_width
+    neighbour_lists = KEY_BYTES * keys * (shape.share + list_size)
     # The sample's size is random, so allow half as many again. Its rows are held twice.
     sample_queries = count_sample_queries(shape.d) * 3 // 2 if shape.n > MAX_LIST_SIZE else 0
     autotuning = shape.share * _BYTES_TO_PLACE + 2 * sample_queries * shape.row_bytes
-    return neighbour_lists + workspace_need(list_size, shape.d, shape.itemsize) + max(probes, autotuning)
+    work = workspace_need(list_size, shape.d, shape.itemsize)
+    return neighbour_lists + work + max(shape.share * for_a_point, autotuning)

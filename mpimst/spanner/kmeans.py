@@ -87,7 +87,7 @@ def _seeds(machine: Machine, rows: Selection, priorities: Floats, count: int) ->
     early = np.flatnonzero(priorities < 1.2 * count + 20)  # a margin of over three standard deviations
     early_priorities = machine.allgather(priorities[early])
     early_rows = machine.allgather(rows.store.take(rows.indices[early]))
-    return gather(Selection.of(early_rows).cut(order_by(early_priorities)[:count]))
+    return gather(Selection.of(early_rows, rows.store.unit_type).cut(order_by(early_priorities)[:count]))
 
 
 def _nearest_centroids(rows: Selection, centroids: Array) -> Ints:
@@ -104,7 +104,7 @@ def _send_to_centroids(machine: Machine, rows: Selection, members: Records, coun
     order = order_by(members["centroid"])
     counts = np.bincount(members["centroid"] * machine.ranks // count, minlength=machine.ranks)
     arrived = machine.exchange(rows.store.local, counts, rows.indices[order]).rows
-    return Selection.of(arrived), machine.exchange(members, counts, order).rows
+    return Selection.of(arrived, rows.store.unit_type), machine.exchange(members, counts, order).rows
 
 
 def _means(rows: Selection, members: Records) -> Array:
@@ -118,4 +118,4 @@ def _means(rows: Selection, members: Records) -> Array:
     for part in chunks(len(group), 2**16 // d):
         add_rows(gather(rows.cut(order[part])), group[part], sums)
     sums /= sizes[:, None]
-    return sums.astype(working_type(rows.store.local), copy=False)
+    return sums.astype(working_type(rows.store), copy=False)

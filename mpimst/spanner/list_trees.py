@@ -5,7 +5,7 @@ import numpy as np
 from mpimst.arrays import Floats, Records, Selection, ranges, run_starts
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, spanning_trees
-from mpimst.mpc.batches import RowsOfJobs, ghost_batches
+from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches
 from mpimst.spanner.neighbour_lists import NeighbourLists, edges_of
 from mpimst.spanner.placement import IvfIndex
 
@@ -23,10 +23,9 @@ def search_within_lists(points: Points, ivf: IvfIndex, inside: NeighbourLists) -
     begins_here = start >= points.start
     members = RowsOfJobs(ranges(start[begins_here], size[begins_here]), size[begins_here])
 
-    local_count = len(points.local)
-    longest = np.full(local_count, _NO_EDGE)
+    longest = np.full(len(points), _NO_EDGE)
     edges = [edges_of(assigned[:0], assigned[:0], np.empty(0))]
-    for jobs, ghosts, _ in ghost_batches(points, [members], inside.row_bytes):
+    for jobs, ghosts, _ in ghost_batches(points, [members], 2 * inside.row_bytes, doing="searching within lists"):
         positions, sizes = members.cut(jobs)
         with ghosts.rows() as store, inside.with_ghosts(ghosts) as lists:
             ends, lengths = spanning_trees(
@@ -34,10 +33,12 @@ def search_within_lists(points: Points, ivf: IvfIndex, inside: NeighbourLists) -
             )
         edges.append(edges_of(positions[ends[:, 0]], positions[ends[:, 1]], lengths))
 
-        longest = np.append(longest, np.full(len(ghosts.ids), _NO_EDGE))
+        of_member = np.full(len(positions), _NO_EDGE)
         for end in ends.T:
-            np.maximum.at(longest, ghosts.places[end], lengths)
-        searched_elsewhere, their_longest = ghosts.reverse(longest[local_count:])
-        longest = longest[:local_count]
-        longest[searched_elsewhere] = their_longest
+            np.maximum.at(of_member, end, lengths)
+        # A point is a member once, and the ghosts are numbered in the members' order.
+        is_held = ghosts.places < len(longest[ghosts.held])
+        longest[ghosts.held][ghosts.places[is_held]] = of_member[is_held]
+        for indices, their_longest in ghosts.reverse(of_member[~is_held]):
+            longest[indices] = their_longest
     return np.concatenate(edges), np.where(longest == _NO_EDGE, np.inf, longest)

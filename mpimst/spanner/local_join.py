@@ -8,20 +8,23 @@ A point's *join set* is its neighbours and its nearest reverse neighbours, which
 
 import numpy as np
 
-from mpimst.arrays import Ints, Resident, Selection
-from mpimst.arrays.indices import Positions, as_positions
+from mpimst.arrays import Ints, Selection, chunks
+from mpimst.arrays.indices import narrowest_index
 from mpimst.geometry import quantized
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members
-from mpimst.mpc.batches import RowsOfJobs, batches, ghost_batches
+from mpimst.mpc.batches import batches
 from mpimst.mpc.distributed import Distributed
+from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches
 from mpimst.mpc.machine import Machine
 from mpimst.spanner.neighbour_lists import KEY_BYTES, NeighbourLists
-from mpimst.spanner.probes import ROOM_FOR_A_POINT
+from mpimst.spanner.probes import search_room
 
 MAX_JOIN_SET = 24
-_BYTES_FOR_A_MEMBER = 48  # of a join set, while it is sent or joined
+_BYTES_FOR_A_JOIN_SET = MAX_JOIN_SET * (KEY_BYTES + 2)  # its keys, and then the ids of the about half that are filled
+_BYTES_FOR_A_REVERSE = 96  # neighbour, on its way to a join set
+_SETS_AT_ONCE = 2**12  # in a temporary array
 
 
 def local_join(
@@ -29,53 +32,62 @@ def local_join(
 ) -> None:
     """Push the members of each point's join set to each other's `outside`, unless they share an assigned list.
 
-    assigned: each distinct point's IVF list.
+    assigned: each point's IVF list.
     neighbours: what the join sets are made from. They do not change, so the batches cannot affect the result.
 
-    Memory: the join sets take the room that the probes had. If they do not all fit, they are built in batches.
-    Rounds: three for each such batch, and eight for each part of it that is joined at once.
+    Memory: the join sets take the room that the probes had. If they do not all fit, they are built for a range of each
+    rank's points at a time. Rounds: a few for each such batch, and six for each batch of ghost rows.
     """
     # `batches` cannot cut these: they have more room, and any rank must know a point's batch by its position.
-    room = machine.budget.batch_bytes + ROOM_FOR_A_POINT * points.share
-    batch_count = -(-points.share * KEY_BYTES * MAX_JOIN_SET // room)
-    duplicate_count = len(points.local) - len(assigned.local)
-    list_of_point = np.append(assigned.local, np.full(duplicate_count, -1))
+    lengths = np.diff(points.bounds)
+    batch_count = -(-int(lengths.max()) * _BYTES_FOR_A_JOIN_SET // search_room(points))
     for batch in range(batch_count):
-        join_sets = _join_sets(machine, as_positions(assigned.ids()), neighbours, batch, batch_count)
-        for part in batches(machine, len(join_sets), _bytes_for_a_point(neighbours)):
-            is_member = join_sets[part] != NONE
-            members = RowsOfJobs(
-                join_sets[part][is_member] & neighbours.packing.mask, np.count_nonzero(is_member, axis=1)
-            )
-            _join(points, members, list_of_point, outside)
-        del join_sets
+        starts = points.bounds[:-1] + lengths * batch // batch_count
+        stops = points.bounds[:-1] + lengths * (batch + 1) // batch_count
+        members = _members(points, _join_sets(points, neighbours, starts, stops))
+        _join(points, members, assigned.local, outside, f"local join, part {batch + 1} of {batch_count}")
+        del members
 
 
-def _bytes_for_a_point(neighbours: NeighbourLists) -> int:
-    """On average a point has as many reverse neighbours as neighbours."""
-    return 2 * neighbours.keys.shape[1] * _BYTES_FOR_A_MEMBER
+def _join_sets(points: Points, neighbours: NeighbourLists, starts: Ints, stops: Ints) -> NeighbourLists:
+    """Those of the local points in one batch, which has the positions from `starts[r]` to `stops[r]` of each rank r."""
+    machine = points.machine
+    packing = neighbours.packing
+    width = neighbours.keys.shape[1]
+    own = slice(starts[machine.rank] - points.start, stops[machine.rank] - points.start)
+    join_sets = NeighbourLists(own.stop - own.start, MAX_JOIN_SET, packing)
+    join_sets.keys[:, :width] = neighbours.keys[own]
+    table = Distributed(machine, join_sets.keys)
+    for part in batches(machine, len(points), width * _BYTES_FOR_A_REVERSE):
+        targets, keys = packing.reverse(neighbours.keys[part], points.start + np.arange(part.start, part.stop))
+        owner = points.owner(targets)
+        due = np.flatnonzero((starts[owner] <= targets) & (targets < stops[owner]))
+        join_sets.send(table, targets[due] + (table.bounds[:-1] - starts)[owner[due]], keys[due])
+    return join_sets
 
 
-def _join_sets(machine: Machine, distinct: Positions, neighbours: NeighbourLists, batch: int, batch_count: int) -> Ints:
-    """(points, MAX_JOIN_SET) keys, for the local points whose position is `batch` modulo `batch_count`."""
-    # In this table of the batch's local indices, the point at position p has row p // batch_count.
-    in_batch = Distributed(machine, np.flatnonzero(distinct % batch_count == batch))
-    join_sets = NeighbourLists(len(in_batch.local), MAX_JOIN_SET, neighbours.packing)
-    join_sets.keys[:, : neighbours.keys.shape[1]] = neighbours.keys[in_batch.local]
-    for part in batches(machine, len(distinct), _bytes_for_a_point(neighbours)):
-        targets, keys = neighbours.packing.reverse(neighbours.keys[part], distinct[part])
-        is_due = targets % batch_count == batch
-        join_sets.send(in_batch, targets[is_due] // batch_count, keys[is_due])
-    return join_sets.keys
-
-
-def _join(points: Points, members: RowsOfJobs, list_of_point: Ints, outside: NeighbourLists) -> None:
+def _members(points: Points, join_sets: NeighbourLists) -> RowsOfJobs:
     """A job is one join set."""
-    for jobs, ghosts, _ in ghost_batches(points, [members], 2 * outside.row_bytes):
-        list_of_member = Resident(list_of_point, ghosts.of(list_of_point)).take(ghosts.places)
+    index_type = narrowest_index(points.length)
+    sizes = np.empty(len(join_sets.keys), np.int64)
+    ids = [np.empty(0, index_type)]
+    for part in chunks(len(sizes), _SETS_AT_ONCE):
+        keys = join_sets.keys[part]
+        is_member = keys != NONE
+        sizes[part] = np.count_nonzero(is_member, axis=1)
+        ids.append((keys[is_member] & join_sets.packing.mask).astype(index_type))
+        del keys
+    del join_sets
+    return RowsOfJobs(np.concatenate(ids), sizes)
+
+
+def _join(points: Points, members: RowsOfJobs, list_of_point: Ints, outside: NeighbourLists, doing: str) -> None:
+    for jobs, ghosts, _ in ghost_batches(points, [members], 2 * outside.row_bytes, doing=doing):
+        list_of_member = ghosts.beside(list_of_point).take(ghosts.places)
         with ghosts.rows() as store, outside.with_ghosts(ghosts) as lists:
             quantized.local_join(
                 Members(Selection(store, ghosts.places), *members.cut(jobs), lists),
                 list_of_member,
                 outside.packing.mask,
             )
+        del list_of_member

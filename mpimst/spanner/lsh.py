@@ -18,9 +18,11 @@ import numpy as np
 from mpimst.arrays import Ints, Records, chunks, records, run_starts
 from mpimst.arrays.hashing import Rng, fingerprint, scramble
 from mpimst.arrays.indices import Positions, as_positions
+from mpimst.arrays.store import BLOCK_BYTES
 from mpimst.geometry.distances import lengths_between
 from mpimst.geometry.grid import Grid
-from mpimst.geometry.points import Points, aligned_blocks, edge_lengths
+from mpimst.geometry.lengths import edge_lengths
+from mpimst.geometry.points import Points, aligned_blocks
 from mpimst.mpc.batches import batches
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.partitions import Partitions
@@ -125,17 +127,20 @@ def lsh_spanner(
 
 def _snapped_leaders(machine: Machine, points: Points, distinct: Positions, grid: Grid) -> Ints:
     """For each of `distinct`, the least point that snaps to the same grid point."""
-    fingerprints = np.empty((len(points.local), 2), np.int64)
+    fingerprints = np.empty((len(points), 2), np.int64)
     for part, inside, block in aligned_blocks(points):
         fingerprints[part] = fingerprint(grid.snap(block[inside]).astype(np.int64))
     return least_in_group(machine, distinct, fingerprints[points.local_indices_of(distinct)])
 
 
 def _farthest_from_point_0(machine: Machine, points: Points) -> float:
-    local_indices = np.arange(len(points.local))
     point_0 = points.take(np.zeros(1, np.int64))
-    distances = lengths_between(points.local, point_0, local_indices, np.zeros_like(local_indices))
-    return float(machine.each(distances.max(initial=0)).max())
+    farthest = 0.0
+    for part in chunks(len(points), BLOCK_BYTES // points.taken_bytes):
+        rows = points.local_rows(part)
+        indices = np.arange(len(rows))
+        farthest = max(farthest, lengths_between(rows, point_0, indices, np.zeros_like(indices)).max())
+    return float(machine.each(farthest).max())
 
 
 def _slabs(points: Points, hashed: Positions, grid: Grid, family: Family, batch: slice, rng: Rng) -> Ints:
@@ -144,7 +149,7 @@ def _slabs(points: Points, hashed: Positions, grid: Grid, family: Family, batch:
     Each level up drops one bit of that number. The random shift has a whole part, so that it is uniform at every level.
     """
     columns = _GROUP * family.projections
-    slabs = np.empty((len(points.local), batch.stop - batch.start, family.projections), np.int64)
+    slabs = np.empty((len(points), batch.stop - batch.start, family.projections), np.int64)
     for group_start in range(batch.start - batch.start % _GROUP, batch.stop, _GROUP):
         random = rng.derive(group_start)
         directions = random.derive("directions").normal(np.arange(points.d * columns)).reshape(-1, columns)

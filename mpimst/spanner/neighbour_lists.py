@@ -6,8 +6,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from mpimst.arrays import Floats, Ints, Records, Resident, order_by, ranges, records, run_sizes, run_starts
+from mpimst.arrays.store import RowStore
 from mpimst.geometry.lists_loops import NONE, push_all
-from mpimst.mpc.distributed import Distributed, Ghosts
+from mpimst.mpc.distributed import DistributedStore
+from mpimst.mpc.ghosts import Ghosts
 from mpimst.mpc.scatter import Scatter
 
 KEY_BYTES = np.dtype(np.int64).itemsize
@@ -74,6 +76,14 @@ class NeighbourLists:
         """A copy of the first `width` candidates of each point."""
         return self.of(self.keys[:, :width].copy(), self.packing)
 
+    def resized(self, width: int) -> "NeighbourLists":
+        """These lists if they have that width, and else a copy that is cut or padded to it."""
+        if width == self.keys.shape[1]:
+            return self
+        other = NeighbourLists(len(self.keys), width, self.packing)
+        other.keys[:, : self.keys.shape[1]] = self.keys[:, :width]
+        return other
+
     def push(self, indices: Ints, keys: Ints, barred: Ints | None = None) -> None:
         """Push row i of `keys` to neighbour list `indices[i]`.
 
@@ -83,12 +93,12 @@ class NeighbourLists:
             keys = np.where((keys & self.packing.mask) == barred[indices, None], NONE, keys)
         push_all(self.keys, indices, np.ascontiguousarray(keys), self.packing.mask)
 
-    def merge(self, *others: "NeighbourLists") -> None:
-        """Push all that `others` hold for the same points."""
-        for other in others:
-            self.push(np.arange(len(self.keys)), other.keys)
+    def merge(self, other: RowStore) -> None:
+        """Push the keys that a store has for the same points."""
+        for part, keys in other.blocks():
+            self.push(np.arange(part.start, part.stop), keys)
 
-    def send(self, table: Distributed, targets: Ints, keys: Ints) -> None:
+    def send(self, table: DistributedStore, targets: Ints, keys: Ints) -> None:
         """Push `keys[i]` to the neighbour list of row `targets[i]` of `table`, on whichever rank. One round."""
         is_local = table.owner(targets) == table.machine.rank
         self.push(targets[is_local] - table.start, keys[is_local, None])
@@ -104,19 +114,21 @@ class NeighbourLists:
         ).rows
         self.push(arrived["target"] - table.start, arrived["key"][:, None])
 
-    def push_reverse(self, table: Distributed, part: slice, keys: Ints) -> None:
+    def push_reverse(self, table: DistributedStore, part: slice, keys: Ints) -> None:
         """Push each local row in `part` to the neighbour lists of the candidates in its row of `keys`. One round."""
-        self.send(table, *self.packing.reverse(keys, table.ids()[part]))
+        self.send(table, *self.packing.reverse(keys, table.start + np.arange(*part.indices(len(table)))))
 
     @contextmanager
     def with_ghosts(self, ghosts: Ghosts) -> Iterator[Resident]:
-        """The local neighbour lists and one for each ghost row, to push to. Two rounds.
+        """The local neighbour lists and one for each ghost row, to push to. Three rounds, as a rule.
 
         A ghost's starts full of fillers at its owner's k-th distance, which keep out what the owner would refuse. At
         the end it is merged into the owner's. The fillers have the id of no point, since a real candidate that was
         pushed again could take several of their places.
         """
-        fillers = ghosts.of(self.keys[:, -1] | self.packing.mask)
-        lists = Resident(self.keys, fillers[:, None].repeat(self.keys.shape[1], axis=1))
+        fillers = ghosts.of_column(self.keys, -1) | self.packing.mask
+        lists = Resident(self.keys[ghosts.held], fillers[:, None].repeat(self.keys.shape[1], axis=1))
         yield lists
-        self.push(*ghosts.reverse(lists.ghosts))
+        for indices, keys in ghosts.reverse(lists.ghosts):
+            self.push(indices, keys)
+        lists.ghosts = lists.ghosts[:0].copy()

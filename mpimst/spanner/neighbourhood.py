@@ -11,14 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mpimst.arrays import Records
-from mpimst.arrays.indices import Positions, as_positions
+from mpimst.arrays.indices import as_positions
+from mpimst.arrays.store import RowStore
 from mpimst.base.options import Options
-from mpimst.geometry.points import Points, reachability
+from mpimst.geometry.lengths import reachability
+from mpimst.geometry.points import Points
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
 from mpimst.spanner.cores import core_distances
 from mpimst.spanner.ivf import edges_to
-from mpimst.spanner.neighbour_lists import KEY_BYTES, NeighbourLists
+from mpimst.spanner.neighbour_lists import KEY_BYTES, KeyPacking, NeighbourLists
 from mpimst.spanner.tuning import Tuning
 
 NEAREST = 8  # the least width of the neighbour lists, from which the polish takes its candidates
@@ -27,7 +29,12 @@ _BYTES_FOR_A_CORE = 2 * np.dtype(np.float64).itemsize  # a core distance, and a 
 
 class Neighbourhood(NamedTuple):
     points: Points  # with their core distances, under mutual reachability
-    lists: NeighbourLists | None  # by local index
+    keys: RowStore | None  # by local index, those of a neighbour list
+
+    def lists(self) -> NeighbourLists:
+        """In memory."""
+        assert self.keys is not None
+        return NeighbourLists.of(self.keys.read(), KeyPacking(self.points.total))
 
 
 def list_width(options: Options) -> int:
@@ -36,30 +43,29 @@ def list_width(options: Options) -> int:
 
 
 def memory_held(shape: Shape, options: Options) -> int:
-    """Bytes that stay in use through all later stages."""
+    """Bytes that stay in use through the stages of the tree and the tours."""
     for_a_point = KEY_BYTES * list_width(options)
-    if options.min_samples:
-        for_a_point += _BYTES_FOR_A_CORE
-    return shape.share * for_a_point
+    if options.min_samples:  # the lists' edges join the graph, so even with scratch files they are read back
+        return shape.share * (for_a_point + _BYTES_FOR_A_CORE)
+    return 0 if shape.spills else shape.share * for_a_point
 
 
-def neighbourhood(
-    machine: Machine, points: Points, first: Positions, lists: NeighbourLists, options: Options
-) -> Neighbourhood:
-    """Add core distances, if the options ask for them. `first` is the first point that equals each local one."""
-    if options.min_samples:
-        cores = core_distances(machine, points, first, lists, options.min_samples, exact=options.method == "exact")
-        points = points.with_cores(cores)
-    return Neighbourhood(points, lists)
+def neighbourhood(machine: Machine, points: Points, keys: RowStore, options: Options) -> Neighbourhood:
+    """Add core distances, if the options ask for them."""
+    if not options.min_samples:
+        return Neighbourhood(points, keys)
+    lists = Neighbourhood(points, keys).lists()
+    cores = core_distances(machine, points, lists, options.min_samples, exact=options.method == "exact")
+    return Neighbourhood(points.with_cores(cores), machine.put_away(lists.keys))
 
 
 def reweighed(batches: Iterable[Records], neighbours: Neighbourhood) -> Iterator[Records]:
     """The `batches` of edges. Under mutual reachability they get that weight, and the neighbour lists' edges follow."""
-    points, lists = neighbours
-    if points.cores is None or lists is None:
+    points, keys = neighbours
+    if points.cores is None or keys is None:
         yield from batches
         return
-    for edges in chain(batches, edges_to(points, lists)):
+    for edges in chain(batches, edges_to(points, neighbours.lists())):
         edges["length"] = reachability(
             points, as_positions(np.stack([edges["u"], edges["v"]], axis=1)), edges["length"]
         )

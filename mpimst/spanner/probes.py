@@ -1,7 +1,8 @@
 """The IVF search: each point is a query, and is compared with the members of the IVF lists that it probes.
 
 A comparison serves both sides: the member is pushed to the query's neighbour list, and the query to the member's.
-For each batch of queries:
+A batch of queries is a range of each rank's points, and so a range of IVF lists. They probe much the same lists, and
+from a scratch file they are one read. For each batch:
 
 1. Each rank finds its queries' nearest IVF lists, prunes those, and groups the queries by list.
 2. The ranks decide who does each group. That is mostly the rank that holds the list, but work moves off a rank that
@@ -18,12 +19,14 @@ from functools import partial
 
 import numpy as np
 
-from mpimst.arrays import Ints, Records, Selection, bounds, order_by, ranges, records, run_starts
-from mpimst.arrays.indices import Positions, as_local_indices, as_positions
+from mpimst.arrays import Bools, Ints, Records, Selection, bounds, chunks, order_by, ranges, records, run_starts
+from mpimst.arrays.indices import LocalIndices, Positions, as_local_indices, as_positions, narrowest_index
+from mpimst.arrays.store import MemoryStore
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, compare
-from mpimst.mpc.batches import RowsOfJobs, ghost_batches
+from mpimst.mpc.batches import free_bytes
 from mpimst.mpc.distributed import reshared
+from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scatter import Scatter, unpermute
 from mpimst.spanner.autotune import SearchPlan
@@ -33,9 +36,11 @@ from mpimst.spanner.placement import IvfIndex
 from mpimst.store.checkpoint import State
 from mpimst.store.stage_checkpoint import StageCheckpoint
 
-ROOM_FOR_A_POINT = 120  # bytes of the budget, for each local point, that the probes may take beside a batch
-RESIDUES = 2**12  # a batch is the points whose position, modulo this, is in some range. Checkpoints count these
-_BYTES_FOR_A_PROBE = 56  # measured: its key, and its query's index on the way to a job
+ROOM_FOR_A_POINT = 64  # bytes of the budget, for each local point, that the search may take beside a batch
+_BYTES_FOR_A_PROBE = 28  # measured: its key, and its query's index on the way to a job
+_SHARE_OF_FREE = 0.65  # with scratch files: for a batch's queries. The lists that they probe pass through the rest
+_RESIDUES = 2**12  # checkpoints up to format 2 have searched the positions whose residue modulo this is below a number
+_GROUPS_AT_ONCE = 2**10
 _MOST_WORK = 3 * 2**27  # probes times dimensions in a rank's batch: about a second, so that a signal is soon obeyed
 _MAX_LOAD = 1.03  # times the mean. An exact balance would move more work, and moved work needs more ghost rows
 _PROBE_OVERHEAD = 100  # what a probe costs beside its comparisons, counted in comparisons
@@ -51,56 +56,71 @@ def probe_lists(
 ) -> None:
     """Fill `outside` with each local point's nearest among the points that it meets, as a query or as a member.
 
-    "Outside" is outside the point's assigned list, whose members `list_trees.py` has compared already. Duplicates are
-    no queries. They lie after all other points, so the members are the first of a rank's local points.
-
-    A batch takes its queries from all positions, by their residue. So its probes are spread over the ranks as all
-    probes are, and a job that resumes from the `checkpoint` can do so on any number of ranks.
+    "Outside" is outside the point's assigned list, whose members `list_trees.py` has compared already.
+    The `checkpoint` says of each point whether it has been a query, so a job can resume on any number of ranks.
     """
-    residues_done = 0
-    state = checkpoint.open()
-    if state:
-        saved = reshared(machine, state.arrays.pop("keys"), len(outside.keys))
-        outside.merge(NeighbourLists.of(saved, outside.packing))
-        del saved
-        residues_done = state.values["done"]
-
-    mask = node_packing(points).mask  # a candidate is a distance and a node of the k-means tree, whose leaves are lists
-    # Every rank must take the same steps. `points.share` is the even share, and so is the same on all.
-    most_queries = int(np.diff(ivf.assigned.bounds).max())  # on any rank
-    batch_count = count_batches(most_queries, points.share, points.d, plan.max_probes, machine.budget.batch_bytes)
-    step = -(-RESIDUES // batch_count)  # with thousands of batches, this rounding makes one larger than was counted
-    residue = (ivf.members() % RESIDUES).astype(np.int16)
-    for first in range(residues_done, RESIDUES, step):
-        machine.ledger.advance(f"probing up to {plan.max_probes} IVF lists", first, RESIDUES)
+    is_searched = _resumed(points, outside, checkpoint)
+    row_bytes = 0 if isinstance(points.store, MemoryStore) else points.row_bytes
+    most_queries = int(np.diff(points.bounds).max())  # every rank must take the same steps
+    batch_count = count_batches(most_queries, points.d, plan.max_probes, search_room(points), row_bytes)
+    for batch in range(batch_count):
+        machine.ledger.advance(f"probing up to {plan.max_probes} IVF lists", batch, batch_count)
+        part = slice(len(points) * batch // batch_count, len(points) * (batch + 1) // batch_count)
         with machine.unstoppable():  # a batch is short, and is then saved
-            queries = as_local_indices(np.flatnonzero((residue >= first) & (residue < first + step)))
-            # One more than the probes, since the assigned list is mostly among the nearest, and is pruned.
-            candidates = nearest_lists(ivf.depths, points.local, queries, plan.max_probes + 1, plan.beam_width, mask)
-            plan.pruning.prune(candidates, queries, mask)
-            by_list = QueriesByNode(candidates, mask, ivf.spans.length)
-            del candidates
-            job_queries, job_members = _distribute(machine, points, ivf, by_list, points.positions_of(queries))
-            del by_list
-            _run_jobs(points, job_queries, job_members, outside)
-            del job_queries, job_members
-        checkpoint.mark(partial(State, {"keys": outside.keys}, {"done": first + step}))
+            if is_searched[part].all():
+                part = slice(0, 0)
+            with points.store.holding(part):
+                _probe(points, ivf, plan, as_local_indices(part.start + np.flatnonzero(~is_searched[part])), outside)
+        is_searched[part] = True
+        checkpoint.mark(partial(State, {"keys": outside.keys, "searched": is_searched}, {}))
 
 
-def count_batches(queries: int, share: int, d: int, probes: int, batch_bytes: int) -> int:
-    """The batches of a rank that has so many `queries` among its `share` of the points, each with so many `probes`.
+def search_room(points: Points) -> int:
+    """Bytes for a batch of queries, or of join sets. The same on all ranks. With scratch files it takes a round."""
+    batch = points.machine.budget.batch_bytes
+    if isinstance(points.store, MemoryStore):
+        return batch + ROOM_FOR_A_POINT * points.share
+    return max(int(_SHARE_OF_FREE * free_bytes(points.machine)), batch)
+
+
+def count_batches(queries: int, d: int, probes: int, room: int, row_bytes: int = 0) -> int:
+    """For a rank's `queries`, each with so many `probes`, and with a row to be read if they are in a file.
 
     This is not `mpc.batches`' count: the probes have more room than a batch, and are bounded in time as well.
     """
-    probes_that_fit = (batch_bytes + ROOM_FOR_A_POINT * share) // _BYTES_FOR_A_PROBE
-    # Each batch quantizes all the members anew. With under a few probes for each, time would grow as share^2.
-    # So on a large share a batch takes longer than _MOST_WORK says, and a signal waits for it.
-    probes_in_time = max(_MOST_WORK // d, 3 * share)
-    return -(-queries * (probes + 1) // min(probes_that_fit, probes_in_time))
+    to_fit = -(-queries * ((probes + 1) * _BYTES_FOR_A_PROBE + row_bytes) // room)
+    # Each batch quantizes the members that it meets anew. With under a few probes for each, time would grow as the
+    # square of the queries. So on a large share a batch takes longer than _MOST_WORK says, and a signal waits for it.
+    in_time = -(-queries * (probes + 1) // max(_MOST_WORK // d, 4 * queries))
+    return max(to_fit, in_time)
+
+
+def _resumed(points: Points, outside: NeighbourLists, checkpoint: StageCheckpoint) -> Bools:
+    """Push what the checkpoint has found, if there is one. Returns whether each local point has been a query."""
+    state = checkpoint.open()
+    if state is None:
+        return np.zeros(len(points), bool)
+    outside.merge(MemoryStore(reshared(points.machine, state.arrays.pop("keys"), len(points))))
+    if "searched" in state.arrays:
+        return reshared(points.machine, state.arrays["searched"], len(points))
+    return points.positions() % _RESIDUES < state.values["done"]
+
+
+def _probe(points: Points, ivf: IvfIndex, plan: SearchPlan, queries: LocalIndices, outside: NeighbourLists) -> None:
+    mask = node_packing(points).mask  # a candidate is a distance and a node of the k-means tree, whose leaves are lists
+    # One more than the probes, since the assigned list is mostly among the nearest, and is pruned.
+    candidates = nearest_lists(ivf.depths, points.local_rows, queries, plan.max_probes + 1, plan.beam_width, mask)
+    plan.pruning.prune(candidates, queries, mask)
+    by_list = QueriesByNode(candidates, mask, ivf.spans.length)
+    del candidates
+    positions = points.positions_of(queries).astype(narrowest_index(points.length))
+    job_queries, job_members = _distribute(points.machine, points, ivf, by_list, positions)
+    del by_list
+    _run_jobs(points, job_queries, job_members, outside)
 
 
 def _distribute(
-    machine: Machine, points: Points, ivf: IvfIndex, by_list: QueriesByNode, positions: Positions
+    machine: Machine, points: Points, ivf: IvfIndex, by_list: QueriesByNode, positions: Ints
 ) -> tuple[RowsOfJobs, RowsOfJobs]:
     """Send each *group*, which is this rank's queries for one IVF list, to the rank that will do it. Five rounds.
 
@@ -121,11 +141,8 @@ def _distribute(
     groups = machine.exchange(groups, np.bincount(ranks, minlength=machine.ranks)).rows
     queries_to_rank = np.bincount(ranks, weights=query_count, minlength=machine.ranks).astype(np.int64)
     arrived = machine.exchange(positions, queries_to_rank, picks=queries).rows
-
-    # A job cannot be cut later, so its ghost rows and their neighbour lists must stay well within a batch: a
-    # quarter for the queries' rows, after 1 KiB for each one's list. The members are at most MAX_LIST_SIZE.
-    max_queries = max(machine.budget.batch_bytes // (4 * points.row_bytes + 1024), 1)
-    return _as_jobs(groups, as_positions(arrived), max_queries)
+    del queries
+    return _as_jobs(points, groups, arrived)
 
 
 def _choose_ranks(machine: Machine, ivf: IvfIndex, list_start: Positions, work: Ints) -> Ints:
@@ -180,24 +197,37 @@ def balanced_cuts(loads: Ints) -> Ints:
     return (forwards + backwards) // 2
 
 
-def _as_jobs(groups: Records, queries: Positions, max_queries: int) -> tuple[RowsOfJobs, RowsOfJobs]:
-    """The queries and the members of each *job*, which is one IVF list and at most `max_queries` of its queries.
+def _as_jobs(points: Points, groups: Records, queries: Ints) -> tuple[RowsOfJobs, RowsOfJobs]:
+    """The queries and the members of each job.
 
     groups: as they came from all ranks, so a list may have several. `queries` holds theirs, end to end.
     """
     order = order_by(groups["list_start"])
-    if (np.diff(order) < 0).any():  # else the copy is spared
-        queries = queries[ranges(bounds(groups["query_count"])[order], groups["query_count"][order])]
+    starts = bounds(groups["query_count"])[order]
     groups = groups.take(order)
+    ends = bounds(groups["query_count"])
+    if (np.diff(order) < 0).any():  # else the copy is spared
+        by_list = np.empty_like(queries)
+        for some in chunks(len(groups), _GROUPS_AT_ONCE):
+            by_list[ends[some.start] : ends[some.stop]] = queries[ranges(starts[some], groups["query_count"][some])]
+        queries = by_list
 
-    first_group = np.flatnonzero(run_starts(groups["list_start"]))  # of each list, as are the next two
-    query_count = np.diff(bounds(groups["query_count"])[np.append(first_group, len(groups))])
-    job_count = -(-query_count // max_queries)
+    first_group = np.flatnonzero(run_starts(groups["list_start"]))  # of each list
+    of_lists = RowsOfJobs(queries, np.diff(ends[np.append(first_group, len(groups))]))
+    return jobs_of_lists(points, of_lists, groups["list_start"][first_group], groups["list_size"][first_group])
 
-    jobs = groups.take(first_group.repeat(job_count))
+
+def jobs_of_lists(points: Points, queries: RowsOfJobs, starts: Ints, sizes: Ints) -> tuple[RowsOfJobs, RowsOfJobs]:
+    """From the `queries` of some IVF lists, *jobs* of one list and a bounded number of those: queries, and members."""
+    # A job cannot be cut later, so its ghost rows and their neighbour lists must stay well within a batch: a
+    # quarter for the queries' rows, after 1 KiB for each one's list. The members are at most MAX_LIST_SIZE.
+    most_queries = max(points.machine.budget.batch_bytes // (4 * points.row_bytes + 1024), 1)
+    job_count = -(-queries.sizes // most_queries)
     earlier_jobs = ranges(np.zeros_like(job_count), job_count)  # for the same list, all of which are full
-    job_sizes = np.minimum(query_count.repeat(job_count) - max_queries * earlier_jobs, max_queries)
-    return RowsOfJobs(queries, job_sizes), RowsOfJobs(ranges(jobs["list_start"], jobs["list_size"]), jobs["list_size"])
+    job_sizes = np.minimum(queries.sizes.repeat(job_count) - most_queries * earlier_jobs, most_queries)
+    sizes = sizes.repeat(job_count)
+    members = ranges(starts.repeat(job_count), sizes).astype(narrowest_index(points.length))
+    return RowsOfJobs(queries.ids, job_sizes), RowsOfJobs(members, sizes)
 
 
 def _run_jobs(points: Points, queries: RowsOfJobs, members: RowsOfJobs, outside: NeighbourLists) -> None:

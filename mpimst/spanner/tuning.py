@@ -16,11 +16,12 @@ class Tuning:
     effort: int = Options.effort
     core_neighbours: int = 0  # neighbours that set a point's core distance, or that the result keeps
     neighbours_only: bool = False  # no tree will be built, so no more than those are needed
+    has_cores: bool = False  # the tree is of mutual reachability
 
     @classmethod
     def of(cls, options: Options) -> "Tuning":
         for_core_distance = (options.min_samples or 1) - 1  # min_samples counts the point itself
-        return cls(options.effort, max(for_core_distance, options.neighbours))
+        return cls(options.effort, max(for_core_distance, options.neighbours), has_cores=for_core_distance > 0)
 
     @property
     def min_probes(self) -> int:
@@ -68,7 +69,7 @@ class Tuning:
         Mutual reachability needs more than set the core distance: two clusters often meet by an edge that is just
         longer than the core distances of its ends.
         """
-        if self.neighbours_only or not self.core_neighbours:
+        if not self.has_cores:
             return self.core_neighbours
         return 2 * self.core_neighbours + 4
 

@@ -1,8 +1,8 @@
 """Writing a result's datasets: one part for each rank, and a virtual file over the parts."""
 
-import io
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import BinaryIO, TypeAlias
 
 import h5py
 import numpy as np
@@ -12,7 +12,20 @@ from mpimst.arrays.store import MemoryStore, RowStore
 from mpimst.base.options import Options
 from mpimst.mpc.machine import Machine
 from mpimst.store.folder import Output, part_names, sync, writing
+from mpimst.store.image import SparseImage
 from mpimst.store.manifest import NODES, VIEW, WHOLE, layouts, sum_of_hashes, words_of
+
+# This rank's part of one of a result's datasets. Its indices may have 32 bits, and are stored with 64.
+Dataset: TypeAlias = Array | RowStore
+
+
+def as_store(dataset: Dataset) -> RowStore:
+    return dataset if isinstance(dataset, RowStore) else MemoryStore(dataset)
+
+
+def as_stored(rows: Array) -> Array:
+    """In the type that the result has."""
+    return rows.astype(np.int64) if rows.dtype == np.int32 else rows
 
 
 def result_size(n: int, options: Options, has_nodes: bool = False) -> int:
@@ -31,25 +44,46 @@ def result_size(n: int, options: Options, has_nodes: bool = False) -> int:
     return sum(length * row_bytes(empty) for length, empty in layouts(manifest).values())
 
 
-def write_aside(machine: Machine, output: Output, arrays: Mapping[str, Array]) -> None:
-    """Write the parts and the virtual file. An earlier result stays whole. One round."""
+def write_aside(machine: Machine, output: Output, datasets: Mapping[str, Dataset]) -> None:
+    """Write the parts and the virtual file. An earlier result stays whole. One round. Memory: a block of rows."""
     names = part_names(machine.ranks)
-    with _new_file(output, names[machine.rank]) as file:
-        for key, array in arrays.items():
-            file[key] = array
-    lengths = machine.allgather(np.array([[len(array) for array in arrays.values()]]))
+    stores = {key: as_store(dataset) for key, dataset in datasets.items()}
+    _write_part(output, names[machine.rank], stores)
+    lengths = machine.allgather(np.array([[len(store) for store in stores.values()]]))
     if machine.rank == 0:
-        with _new_file(output, WHOLE) as file:
-            for (key, array), rows_in_part in zip(arrays.items(), lengths.T, strict=True):
-                _link_parts(file, key, array, names, rows_in_part)
+        image = SparseImage()
+        with h5py.File(image, "w") as file:
+            for (key, store), rows_in_part in zip(stores.items(), lengths.T, strict=True):
+                _link_parts(file, key, as_stored(store.empty()), names, rows_in_part)
+        with _new_file(output, WHOLE, image):
+            pass
 
 
-def checksum(machine: Machine, rows: Array | RowStore) -> str:
+def _write_part(output: Output, name: str, stores: Mapping[str, RowStore]) -> None:
+    """HDF5 lays the file out, with room for each dataset in one piece. The rows are then written there."""
+    image = SparseImage()
+    offsets = {}
+    with h5py.File(image, "w") as layout:
+        for key, store in stores.items():
+            at_once = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            at_once.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            dtype = as_stored(store.empty()).dtype
+            offsets[key] = layout.create_dataset(
+                key, store.shape, dtype, dcpl=at_once, fill_time="never"
+            ).id.get_offset()
+    with _new_file(output, name, image) as file:
+        for key, store in stores.items():
+            file.seek(offsets[key] or 0)  # an empty dataset has no place
+            for _, rows in store.blocks():
+                file.write(np.ascontiguousarray(as_stored(rows)).data)
+
+
+def checksum(machine: Machine, rows: Dataset) -> str:
     """A 64-bit hash of a distributed array whose rows are whole 8-byte words, however it is split. Two rounds."""
-    store = rows if isinstance(rows, RowStore) else MemoryStore(rows)
+    store = as_store(rows)
     running = RunningChecksum(int(machine.each(len(store))[: machine.rank].sum()))
     for _, block in store.blocks():
-        running.add(block)
+        running.add(as_stored(block))
     return running.total(machine)
 
 
@@ -85,11 +119,10 @@ def _link_parts(file: h5py.File, key: str, like: Array, names: list[str], length
 
 
 @contextmanager
-def _new_file(output: Output, name: str) -> Iterator[h5py.File]:
-    """Made in memory, since HDF5 does not recover from a write that fails."""
-    image = io.BytesIO()
-    with h5py.File(image, "w") as file:
-        yield file
+def _new_file(output: Output, name: str, image: SparseImage) -> Iterator[BinaryIO]:
+    """A file that holds the `image`, for more to be written to. HDF5 would not recover from a write that failed."""
     with writing(output.folder / name):
-        (output.aside / name).write_bytes(image.getbuffer())
+        with (output.aside / name).open("wb") as file:
+            image.copy_to(file)
+            yield file
         sync(output.aside / name)

@@ -4,7 +4,8 @@ import numpy as np
 
 from mpimst.arrays import Floats
 from mpimst.arrays.indices import Positions
-from mpimst.geometry.points import Points, edge_lengths
+from mpimst.geometry.lengths import edge_lengths
+from mpimst.geometry.points import Points
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
 

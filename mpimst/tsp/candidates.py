@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Array, Ints, Records, chunks
+from mpimst.arrays import HIGHEST, Array, Ints, Records, chunks, select
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.mpc.batches import batches
 from mpimst.mpc.machine import Machine
 from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
-from mpimst.spanner.neighbourhood import NEAREST
+from mpimst.spanner.neighbourhood import NEAREST, Neighbourhood
 
 _REVERSE_NEIGHBOURS = 2  # more columns, for points that have this one among their nearest
 _TREE_EDGES = 2  # a point's heaviest in the tree, which are those that leave its cluster
@@ -18,13 +18,15 @@ _ROWS_AT_ONCE = 2**12  # keeps the temporary arrays small
 BYTES_PER_REVERSE_EDGE = 96
 
 
-def candidates(machine: Machine, points: Points, neighbours: NeighbourLists, edges: Records) -> Array:
+def candidates(machine: Machine, found: Neighbourhood, edges: Records) -> Array:
     """By local index, its candidates' distinct positions, or -1: its neighbours, nearest first, then tree edges.
 
     edges: this rank's share of the tree, with `ends` and `weight`.
 
     Three rounds, and one for each batch. Memory: linear in the local rows.
     """
+    points = found.points
+    neighbours = found.lists()
     packing = neighbours.packing
     keys = np.hstack(
         [_with_reverse_neighbours(machine, points, neighbours), _heaviest_tree_edges(points, edges, packing)]
@@ -51,7 +53,8 @@ def _with_reverse_neighbours(machine: Machine, points: Points, neighbours: Neigh
 
 def _heaviest_tree_edges(points: Points, edges: Records, packing: KeyPacking) -> Ints:
     """By local index, keys whose candidates are the other ends of its heaviest tree edges."""
-    lists = NeighbourLists(len(points.local), _TREE_EDGES, packing)
+    lists = NeighbourLists(len(points), _TREE_EDGES, packing)
+    edges = select(edges, edges["ends"].max(axis=1) < points.length)  # a duplicate is no city
     # A list keeps its least keys. So the weights' bits count down, from below the key NONE of an empty entry.
     heaviest_first = (HIGHEST - 1 - packing.mask - edges["weight"].view(np.int64)) & ~packing.mask
     u, v = edges["ends"].T

@@ -85,8 +85,8 @@ def random_plane(d: int, rng: Rng) -> Floats:
 def _sortable_projection(machine: Machine, points: Points, positions: Positions, rng: Rng) -> Ints:
     """The two coordinates of each of these points in a random plane, as integers that sort as the coordinates do."""
     plane = random_plane(points.d, rng)
-    projected = np.empty((len(points.local), 2))
+    projected = np.empty((len(points), 2))
     for chunk in chunks(len(projected), _VALUES_AT_ONCE // points.d):
-        projected[chunk] = widen(points.local[chunk]) @ plane
+        projected[chunk] = widen(points.local_rows(chunk)) @ plane
     bits = Distributed(machine, projected).take(positions).view(np.int64)
     return np.where(bits < 0, bits ^ HIGHEST, bits)  # the bits of negative floats run the wrong way

@@ -6,7 +6,8 @@ import numpy as np
 
 from mpimst.arrays import Floats
 from mpimst.arrays.indices import Positions
-from mpimst.geometry.points import Points, edge_lengths
+from mpimst.geometry.lengths import edge_lengths
+from mpimst.geometry.points import Points
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, roll
 from mpimst.mpc.sums import exact_sum
@@ -29,7 +30,7 @@ def shortcut_tour(machine: Machine, points: Points, arcs: Positions) -> Order:
 
 
 def _first_appearances(machine: Machine, points: Points, arcs: Positions) -> Positions:
-    if points.length == 1:  # its Euler tour has no arc
+    if points.total == 1:  # its Euler tour has no arc
         return points.positions()
     tails = arcs[:, 0]
     tour_index = index(machine, len(arcs))

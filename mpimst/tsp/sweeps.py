@@ -5,7 +5,6 @@ import numpy as np
 from mpimst.arrays import (
     Ints,
     Records,
-    Resident,
     Selection,
     order_by,
     pieces,
@@ -17,7 +16,7 @@ from mpimst.arrays import (
 )
 from mpimst.arrays.indices import Positions, as_positions
 from mpimst.geometry.points import Points
-from mpimst.mpc.batches import RowsOfJobs, ghost_batches
+from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
 from mpimst.mpc.scatter import Scatter, in_order
@@ -37,6 +36,13 @@ SPARE_BYTES_PER_POINT = 100
 
 # A tour of up to so many cities is searched whole. A split would cost it much, as the edges between parts stay.
 _TINY_TOUR = 256
+
+_BYTES_FOR_AN_OUTCOME = 40  # of a city: its record among the fragments, and its share of the patches
+
+
+def _bytes_to_search(points: Points) -> int:
+    """For each city of a part."""
+    return points.d * max(points.dtype.itemsize, np.dtype(np.float32).itemsize) + BYTES_PER_CITY
 
 
 class DistributedTour:
@@ -69,8 +75,7 @@ class DistributedTour:
         """
         points = self.points
         ranks = self.machine.ranks
-        working_row_bytes = points.d * max(points.local.itemsize, np.dtype(np.float32).itemsize)
-        city_bytes = points.row_bytes + working_row_bytes + BYTES_PER_CITY
+        city_bytes = points.row_bytes + _bytes_to_search(points)
         room = self.machine.budget.batch_bytes + SPARE_BYTES_PER_POINT * points.share
         part_size = min(most_cities, max(room // city_bytes, ALWAYS_FITS))
 
@@ -117,10 +122,10 @@ class DistributedTour:
         parts = pieces(cities, part_sizes)
 
         # Each batch fetches the rows and the candidates of as many parts as the budget allows.
-        for batch, ghosts, _ in ghost_batches(
-            points, [RowsOfJobs(cities["point"], part_sizes)], row_bytes(self.candidates)
-        ):
-            candidate_store = Resident(self.candidates, ghosts.of(self.candidates))
+        beside = int(part_sizes.max(initial=0)) * _bytes_to_search(points) + _BYTES_FOR_AN_OUTCOME * len(cities)
+        jobs = RowsOfJobs(cities["point"], part_sizes)
+        for batch, ghosts, _ in ghost_batches(points, [jobs], row_bytes(self.candidates), beside):
+            candidate_store = ghosts.beside(self.candidates)
             with ghosts.rows() as row_store:
                 for store_indices in pieces(ghosts.places, part_sizes[batch]):
                     machine.heed_signals()
