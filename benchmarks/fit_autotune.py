@@ -71,14 +71,14 @@ class Replay:
     def __init__(self, indexed: Indexed, queries: Distributed, beam_width: int, tuning: Tuning) -> None:
         points, ivf, radii = indexed
         self.tuning = tuning
-        packing = KeyPacking(points.length)
-        true = autotune.true_neighbours(points, ivf, queries)
+        packing = KeyPacking(points.total)
+        true = autotune.true_neighbours(points, queries)
         self.losses = autotune.miss_losses(packing.distances(true).clip(1e-300))
         positions = np.column_stack([queries.local, packing.ids(true[:, :-1])])
 
         nodes = node_packing(points)
         count = tuning.max_probes + tuning.spare_probes + 1
-        keys = nearest_lists(ivf.depths, points.local, positions.ravel(), count, beam_width, nodes.mask)
+        keys = nearest_lists(ivf.depths, points.local_rows, positions.ravel(), count, beam_width, nodes.mask)
         keys = keys.reshape(*positions.shape, -1)
         probed = nodes.ids(keys)
         assigned = ivf.assigned.local[positions][..., None]
@@ -161,9 +161,9 @@ def search_seconds(indexed: Indexed, nprobe: int, beam_width: int, tuning: Tunin
     plan = autotune.SearchPlan(nprobe, beam_width, no_pruning, has_local_join=False)
     seconds = []
     for _ in range(2):
-        outside = NeighbourLists(points.length, tuning.outside_width, KeyPacking(points.length))
+        outside = NeighbourLists(points.length, tuning.outside_width, KeyPacking(points.total))
         began = time.process_time()
-        probe_lists(points.machine, points, ivf, plan, outside, NO_STAGE_CHECKPOINT)
+        probe_lists(points.machine, points, ivf, plan, outside, tuning, NO_STAGE_CHECKPOINT)
         seconds.append(time.process_time() - began)
     return min(seconds)
 
@@ -188,7 +188,7 @@ def beam_price(indexed: Indexed, measured: autotune.Measurement, tuning: Tuning)
 def fit(rows: np.ndarray, query_count: int, tuning: Tuning) -> Estimates:
     indexed = build_index(rows, tuning)
     points, ivf, radii = indexed
-    sampled = np.sort(np.random.default_rng(0).permutation(ivf.members())[:query_count])
+    sampled = np.sort(np.random.default_rng(0).permutation(points.positions())[:query_count])
     queries = Distributed(points.machine, sampled)
     measured = autotune.measure(points, ivf, queries, tuning)
     replay = Replay(indexed, queries, measured.beam_widths[-1], tuning)

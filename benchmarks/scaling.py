@@ -4,19 +4,22 @@
 scaling.py strong INPUT --ranks P...                the critical path on each number of ranks: strong.csv and work.csv
 scaling.py measure INPUT --ranks P --memory SIZE    one run, for scaling.csv; SIZE may be "least"
 scaling.py measure ... --held-out                   the same for held_out.csv, which checks the model and is not fitted
+scaling.py measure ... --commands                   then cluster and verify within the same budget: all for large.csv too
 scaling.py fit                                      print the model's weights and errors, and draw scaling.png
 
-A run replaces the recorded one of the same data, size, ranks and --polish.
+A run replaces the recorded one of the same data, size, ranks and options.
 """
 
 import argparse
 import json
-import math
 import subprocess
 import sys
 import tempfile
 import time
+import zlib
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,20 +27,14 @@ import h5py
 import numpy as np
 from jobs import DOCS, Row, least_memory, read_table, record, run_command
 
-from mpimst.base.options import Options
+from mpimst.base.options import Options, flag
 from mpimst.base.units import GIB
 from mpimst.jobs.plan import Job
 from mpimst.mpc.shares import Shape
-from mpimst.mst.shortcuts import SMALL_GRAPH
 
 FITTED = ("strong", "scaling")  # the tables whose runs the model is fitted to
-CLUSTERED = "manifold"  # far-apart clusters send less than the real embeddings that the model of traffic is for
-_KEY = ("data", "n", "polish", "ranks")
-
-# A run whose `quadtree` column is 1 also built a quadtree and ran Parts 1 and 2, which the modelled default does not.
-# On wordnet, fashion and sift those take this many rounds, and more for each doubling of the points past SMALL_GRAPH.
-_QUADTREE_ROUNDS = 44
-_QUADTREE_ROUNDS_A_DOUBLING = 3.4
+_OPTIONS = ("polish", "stop_after", "metric", "neighbours")
+_KEY = ("data", "n", "ranks", "spills", *_OPTIONS)
 
 _TREE = "from the spanner to the weighed tree"
 _WORK_COLUMNS = {
@@ -55,7 +52,7 @@ class Run(NamedTuple):
     data: str
     job: Job
     budget: int
-    rounds: float  # of the default's stages
+    rounds: int
     traffic: int  # bytes
 
 
@@ -65,28 +62,46 @@ class Fit(NamedTuple):
     measured: np.ndarray
 
 
-def watched_run(command: list[str]) -> tuple[float, int]:
-    """The seconds of a job, and the highest resident size that the kernel shows for any of its processes."""
+class Watched(NamedTuple):
+    """A job, as polled from outside."""
+
+    seconds: float
+    resident: int  # the highest size that the kernel shows for any of its processes
+    bytes_read: int  # by all of them, from any file
+    reads: int
+
+
+def watched_run(command: list[str]) -> Watched:
     began = time.perf_counter()
-    peak = 0
+    resident = 0
+    reading: dict[str, tuple[int, int]] = {}  # by process
     with subprocess.Popen(command) as job:
         while job.poll() is None:
-            peak = max(peak, _peak_in_tree(job.pid))
+            for process in _tree(str(job.pid)):
+                with suppress(OSError, IndexError):  # it has just ended
+                    resident = max(resident, 1024 * _entry(process, "status", "VmHWM:"))
+                    if not _children(process):  # a parent is credited with the reads of a child that has ended
+                        reading[process] = _entry(process, "io", "rchar:"), _entry(process, "io", "syscr:")
             time.sleep(0.02)
     if job.returncode:
         raise SystemExit(job.returncode)
-    return time.perf_counter() - began, peak
+    bytes_read, reads = np.sum([(0, 0), *reading.values()], axis=0).tolist()
+    return Watched(time.perf_counter() - began, resident, bytes_read, reads)
 
 
-def _peak_in_tree(pid: int | str) -> int:
-    """Of a process and its descendants."""
-    try:
-        status = Path(f"/proc/{pid}/status").read_text()
-        own = int(status.split("VmHWM:")[1].split()[0]) * 1024
-        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-    except (OSError, IndexError):  # it has just ended
-        return 0
-    return max([own, *map(_peak_in_tree, children)])
+def _entry(process: str, file: str, label: str) -> int:
+    return int(Path("/proc", process, file).read_text().split(label)[1].split()[0])
+
+
+def _children(process: str) -> list[str]:
+    with suppress(OSError):
+        return Path(f"/proc/{process}/task/{process}/children").read_text().split()
+    return []
+
+
+def _tree(process: str) -> list[str]:
+    """It and its descendants."""
+    return [process, *(below for child in _children(process) for below in _tree(child))]
 
 
 def strong(args: argparse.Namespace) -> None:
@@ -95,7 +110,7 @@ def strong(args: argparse.Namespace) -> None:
         output = subprocess.check_output(["mpiexec", "-n", str(ranks), *tool], stdin=subprocess.DEVNULL, text=True)
         figures = json.loads(output.splitlines()[-1])
         seconds_of_stage = figures["stages"]
-        row = _row_of(args.input, figures | {"polish": 0}, list(seconds_of_stage))
+        row = _row_of(args.input, asdict(Options(polish=0)) | figures, spills=False)
         row |= {column: figures[column] for column in ("path", "work", "messages")}
         record(args.folder / "strong.csv", row, _KEY)
 
@@ -106,47 +121,73 @@ def strong(args: argparse.Namespace) -> None:
 
 
 def measure(args: argparse.Namespace) -> None:
-    options = ["--polish", args.polish]
-    memory = least_memory(args.input, args.ranks, options) if args.memory == "least" else args.memory
-    with tempfile.TemporaryDirectory() as out:
-        seconds, resident = watched_run([*run_command(args.input, out, args.ranks), *options, "--memory", memory])
-        manifest = json.loads(Path(out, "manifest.json").read_text())
-        if args.verify:
-            verify = ["mpimst", "verify", out, str(args.input), "--memory", memory]
-            subprocess.run(["mpiexec", "-n", str(args.ranks), *verify], check=True)
-    traffic = sum(stage["bytes"] for stage in manifest["stages"])
-    row = _row_of(args.input, manifest | {"bytes": traffic}, [stage["name"] for stage in manifest["stages"]])
+    options = [word for name in _OPTIONS for word in (flag(name), getattr(args, name))]
+    scratch = ["--scratch", str(args.scratch)] if args.scratch else []
+    memory = least_memory(args.input, args.ranks, options + scratch) if args.memory == "least" else args.memory
+    machine = ["--memory", memory, *scratch]
+    with tempfile.TemporaryDirectory() as work:
+        out = Path(work, "out")
+        labels = Path(work, "labels.npy")
+        watched = {"run": watched_run([*run_command(args.input, out, args.ranks), *options, *machine])}
+        manifest = json.loads((out / "manifest.json").read_text())
+        outcomes = {"run": json.dumps(manifest["checksums"]).encode()}
+        launcher = ["mpiexec", "-n", str(args.ranks), "mpimst"]
+        if args.commands and manifest["neighbours"]:
+            cluster = ["cluster", str(out), "--linkage", "average", "-o", str(labels)]
+            watched["cluster"] = watched_run([*launcher, *cluster, "--quiet", *machine])
+            outcomes["cluster"] = labels.read_bytes()
+        if args.commands:
+            watched["verify"] = watched_run([*launcher, "verify", str(out), str(args.input), "--quiet", *machine])
+
+    totals = {
+        key: sum(stage[key] for stage in manifest["stages"]) for key in ("bytes", "scratch_read", "scratch_reads")
+    }
+    row = _row_of(args.input, manifest | totals, spills=totals["scratch_read"] > 0)
     row["memory_peak"] = manifest["memory_peak"]
     if args.held_out:  # with no times, so that a busy machine will do
         record(args.folder / "held_out.csv", row, _KEY)
-    else:
-        record(args.folder / "scaling.csv", row | {"resident": resident, "seconds": round(seconds, 1)}, _KEY)
+        return
+    run = watched["run"]
+    record(args.folder / "scaling.csv", row | {"resident": run.resident, "seconds": round(run.seconds, 1)}, _KEY)
+    if not args.commands:
+        return
+    for command, figures in watched.items():
+        large = {column: row[column] for column in ("data", "n", "d", "itemsize", "ranks", "memory_budget", "spills")}
+        large |= {"command": command} | figures._asdict() | {"seconds": round(figures.seconds, 1)}
+        large |= {key: totals[key] if command == "run" else "" for key in ("scratch_read", "scratch_reads")}
+        large["outcome"] = f"crc {zlib.crc32(outcomes[command]):08x}" if command in outcomes else "valid"
+        record(args.folder / "large.csv", large, ("data", "n", "spills", "command"))
 
 
-def _row_of(source: Path, figures: Row, stages: Sequence[str]) -> Row:
-    """The columns that all three tables have."""
-    with h5py.File(min(source.glob("*.h5"))) as file:
-        itemsize = file["points"].dtype.itemsize
-    row = {"data": source.name, "n": figures["n"], "d": figures["d"], "itemsize": itemsize}
-    row |= {column: figures[column] for column in ("polish", "ranks", "memory_budget")}
-    row["quadtree"] = int("quadtree" in stages)
-    row |= {column: figures[column] for column in ("rounds", "bytes")}
-    return row
+def _row_of(source: Path, figures: Row, spills: bool) -> Row:
+    """The columns that all three tables of the model have."""
+    row = {"data": source.name, "n": figures["n"], "d": figures["d"], "itemsize": _itemsize(source)}
+    row |= {"ranks": figures["ranks"], "spills": int(spills)}
+    return row | {column: figures[column] for column in (*_OPTIONS, "memory_budget", "rounds", "bytes")}
+
+
+def _itemsize(source: Path) -> int:
+    """Of the `points` in a folder of HDF5 shards, or of the `embedding` in one of Parquet files."""
+    if shards := sorted(source.glob("*.h5")):
+        with h5py.File(shards[0]) as file:
+            return file["points"].dtype.itemsize
+    import pyarrow.parquet
+
+    return pyarrow.parquet.read_schema(min(source.glob("*.parquet"))).field("embedding").type.value_type.byte_width
 
 
 def recorded_runs(*tables: str, folder: Path = DOCS) -> list[Run]:
     """Those on several ranks."""
-    runs = []
-    for table in tables:
-        for row in read_table(folder / f"{table}.csv"):
-            shape = Shape(*(int(row[column]) for column in Shape._fields))
-            rounds = float(row["rounds"])
-            if row["quadtree"] == "1":
-                doublings = math.log2(max(shape.n / SMALL_GRAPH, 1))
-                rounds -= _QUADTREE_ROUNDS + _QUADTREE_ROUNDS_A_DOUBLING * doublings
-            job = Job(shape, Options(polish=int(row["polish"])))
-            runs.append(Run(row["data"], job, int(row["memory_budget"]), rounds, int(row["bytes"])))
-    return [run for run in runs if run.job.shape.ranks > 1]
+    rows = [row for table in tables for row in read_table(folder / f"{table}.csv") if int(row["ranks"]) > 1]
+    return [
+        Run(row["data"], job_of(row), *(int(row[key]) for key in ("memory_budget", "rounds", "bytes"))) for row in rows
+    ]
+
+
+def job_of(row: Row) -> Job:
+    shape = Shape(*(int(row[column]) for column in Shape._fields))
+    options = {name: row[name] if name in ("stop_after", "metric") else int(row[name]) for name in _OPTIONS}
+    return Job(shape, Options(**options))
 
 
 def fitted(runs: list[Run], terms_of: Callable[[Job, int], Sequence[float]], measured: list[float]) -> Fit:
@@ -161,9 +202,8 @@ def fitted(runs: list[Run], terms_of: Callable[[Job, int], Sequence[float]], mea
 
 def fit(args: argparse.Namespace) -> None:
     runs = recorded_runs(*FITTED, folder=args.folder)
-    real = [run for run in runs if run.data != CLUSTERED]
     rounds = fitted(runs, Job.round_terms, [run.rounds for run in runs])
-    traffic = fitted(real, Job.traffic_terms, [run.traffic for run in real])
+    traffic = fitted(runs, Job.traffic_terms, [run.traffic for run in runs])
     for name, found in (("ROUND_WEIGHTS", rounds), ("TRAFFIC_WEIGHTS", traffic)):
         errors = np.abs(found.modelled / found.measured - 1)
         print(f"{name} = ({', '.join(f'{weight:.3g}' for weight in found.weights)})")
@@ -203,16 +243,18 @@ def main() -> None:
     commands = parser.add_subparsers(required=True)
 
     sweep = commands.add_parser("strong")
-    sweep.add_argument("input", type=Path, help="a folder of HDF5 shards")
+    sweep.add_argument("input", type=Path, help="a folder of HDF5 or Parquet shards")
     sweep.add_argument("--ranks", type=int, nargs="+", required=True)
     sweep.set_defaults(command=strong)
 
     one_run = commands.add_parser("measure")
-    one_run.add_argument("input", type=Path, help="a folder of HDF5 shards")
+    one_run.add_argument("input", type=Path, help="a folder of HDF5 or Parquet shards")
     one_run.add_argument("--ranks", type=int, required=True)
     one_run.add_argument("--memory", required=True)
-    one_run.add_argument("--polish", default="0")
-    one_run.add_argument("--verify", action="store_true", help="then check the result, within the same budget")
+    one_run.add_argument("--scratch", type=Path)
+    for name, default in zip(_OPTIONS, ("0", "tour", "euclidean", "0"), strict=True):
+        one_run.add_argument(flag(name), default=default)
+    one_run.add_argument("--commands", action="store_true", help="then cluster and verify, within the same budget")
     one_run.add_argument("--held-out", action="store_true", help="keep the run out of the fit")
     one_run.set_defaults(command=measure)
 

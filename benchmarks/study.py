@@ -104,7 +104,9 @@ def edges_a_point(rows: np.ndarray, epsilon: float) -> float:
 
     machine = Machine(world(), Budget(2**33, 1))
     points = Points(machine, rows)
-    duplicates = Duplicates.of(points, first_equal_rows(machine, points))
+    first = first_equal_rows(machine, points)
+    is_repeat = first != points.positions()
+    duplicates = Duplicates.of(machine, first[~is_repeat], points.positions()[is_repeat], first[is_repeat])
     tree = grid_quadtree(machine, points, duplicates, Rng(0))
     batches = lsh_edges(machine, points, duplicates, tree, epsilon, Rng(0))
     pairs = np.concatenate([batch["u"] * len(rows) + batch["v"] for batch in batches])

@@ -16,15 +16,18 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial.distance import pdist, squareform
 
 from mpimst.arrays import records
+from mpimst.arrays.store import RowStore
 from mpimst.base.options import Options
 from mpimst.base.units import GIB
 from mpimst.geometry.points import Duplicates, first_equal_rows, points_of
 from mpimst.host.budget import Budget
+from mpimst.host.scratch import Scratch
 from mpimst.host.world import world
 from mpimst.mpc.machine import Machine
 from mpimst.mst.graph import levels_of_edges
 from mpimst.mst.weights import weigh
 from mpimst.pipeline.outline import solve
+from mpimst.store.result import as_stored
 
 ROOT = Path(__file__).parents[1]
 DATASETS = ("mst/edges", "mst/weights", "euler/arcs", "tsp/order")
@@ -33,6 +36,13 @@ DATASETS = ("mst/edges", "mst/weights", "euler/arcs", "tsp/order")
 def new_machine(limit=4 * GIB, comm=None):
     comm = comm or world()
     return Machine(comm, Budget(limit, comm.size))
+
+
+def spill(machine, folder):
+    """From now on the machine keeps its stores in scratch files."""
+    machine.scratch = Scratch(folder)
+    machine.spills = True
+    return machine
 
 
 def split(array, layout="even"):
@@ -47,8 +57,13 @@ def split(array, layout="even"):
     return array[ends[world().rank] : ends[world().rank + 1]].copy()
 
 
+def whole(dataset):
+    """An array, or all rows of a store, in the type of a result."""
+    return as_stored(dataset.read()) if isinstance(dataset, RowStore) else dataset
+
+
 def rejoin(array):
-    return np.concatenate(world().allgather(array))
+    return np.concatenate(world().allgather(whole(array)))
 
 
 def for_all(strategy, check):
@@ -74,12 +89,16 @@ def once(answer):
 def solved(machine, rows, layout="even", **options):
     """The whole result of the stages on `rows`, with the totals. The tour is polished only if asked."""
     options = Options(**{"polish": 0} | options)
-    arrays, totals = solve(machine, points_of(machine, split(rows, layout), options), options)
-    return {key: rejoin(array) for key, array in arrays.items()} | totals
+    arrays, totals = solve(machine, points_of(machine, machine.put_away(split(rows, layout)), options), options)
+    return {key: as_stored(rejoin(array)) for key, array in arrays.items()} | totals
 
 
 def duplicates_of(points):
-    return Duplicates.of(points, first_equal_rows(points.machine, points))
+    """Of points that are not placed, and so still have their duplicates among them."""
+    first = first_equal_rows(points.machine, points)
+    positions = points.positions()
+    is_repeat = first != positions
+    return Duplicates.of(points.machine, positions[~is_repeat], positions[is_repeat], first[is_repeat])
 
 
 def with_levels(machine, edges, cells, scale):
@@ -156,14 +175,14 @@ def write_shard(path, rows, name="points"):
 def read_result(out):
     """The manifest and the arrays joined from the parts, which result.h5 must show too."""
     result = json.loads((out / "manifest.json").read_text())
-    with h5py.File(out / "result.h5") as whole:
-        for key in filter(whole.__contains__, DATASETS):
+    with h5py.File(out / "result.h5") as virtual:
+        for key in filter(virtual.__contains__, DATASETS):
             parts = []
             for name in result["parts"]:
                 with h5py.File(out / name) as part:
                     parts.append(part[key][:])
             result[key] = np.concatenate(parts)
-            assert np.array_equal(whole[key][:], result[key])
+            assert np.array_equal(virtual[key][:], result[key])
     return result
 
 

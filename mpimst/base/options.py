@@ -103,7 +103,7 @@ class Options:
         "H",
         planned=False,
     )
-    stop_after: str = _option("tour", "result", STOPS, "the last stage", planned=False)
+    stop_after: str = _option("tour", "result", STOPS, "the last stage")
     polish: int = _option(
         1, "result", Whole(0, 5), "0 keeps the paper's shortcut tour; up to 5, more buys a shorter one", "N"
     )

@@ -11,8 +11,6 @@ from mpimst.base.errors import InputError
 from mpimst.base.options import (
     DECLARED,
     LINKAGES,
-    OF_RESULT,
-    OF_TREE,
     READING,
     Between,
     Options,
@@ -127,12 +125,14 @@ def _file_options(command: argparse.ArgumentParser, suffixes: str) -> None:
 
 def _plan_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--points", metavar="N", type=_integer("--points", 1, 2**50), required=True, help="rows of the input")
-    add("--dims", metavar="D", type=_integer("--dims", 1, 2**30), required=True, help="columns of the input")
+    add("inputs", metavar="INPUT", type=Path, nargs="*", help="the run's files or folders; or else give their shape")
+    add("--points", metavar="N", type=_integer("--points", 1, 2**50), help="rows of the input")
+    add("--dims", metavar="D", type=_integer("--dims", 1, 2**30), help="columns of the input")
+    add("--dtype", metavar="TYPE", choices=_TYPES, help="as stored (default: float32)")
     add("--ranks", metavar="P", type=_ranks, required=True, help="ranks of the run; -1 is one for each usable core")
-    add("--dtype", metavar="TYPE", choices=_TYPES, default="float32", help="as stored (default: %(default)s)")
     add("--memory", metavar="SIZE", type=_size, help="one more budget to plan for")
-    _declared_options(command, (name for name in (*OF_TREE, *OF_RESULT) if DECLARED[name].planned))
+    add("--scratch", metavar="DIR", type=Path, help="plan that budget for a run with this option; DIR is not looked at")
+    _declared_options(command, (name for name in DECLARED if DECLARED[name].planned))
 
 
 def _input_options(command: argparse.ArgumentParser, unset: str = "") -> None:

@@ -10,7 +10,7 @@ from contextlib import redirect_stdout
 import numpy as np
 
 from mpimst.base.errors import InputError, MpimstError, StopError, too_small
-from mpimst.base.options import DECLARED, Options, flag
+from mpimst.base.options import DECLARED, READING, Options, flag
 from mpimst.base.units import format_size
 from mpimst.cli.arguments import ALL_CORES, count_of_ranks, parser
 from mpimst.cli.display import clustering, plan, summary
@@ -26,6 +26,7 @@ from mpimst.jobs.verify import verify
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
 from mpimst.mpc.start import offer_scratch, owned
+from mpimst.readers.shards import held_type
 from mpimst.store.manifest import manifest_of, require_intact
 
 
@@ -92,11 +93,34 @@ def _verify(args: argparse.Namespace) -> str:
 
 
 def _plan(args: argparse.Namespace) -> str:
-    shape = Shape(args.points, args.dims, np.dtype(args.dtype).itemsize, count_of_ranks(args.ranks))
-    job = Job(shape, _options(args))
-    if args.memory and args.memory < job.least_budget:
-        raise too_small(f"the run would need {format_size(job.least_budget)}", args.memory, job.least_budget)
-    return plan(job, args.memory)
+    job = _planned_job(args)
+    if not args.memory:
+        return plan(job)
+    given = job.at(args.memory) if args.scratch else job
+    least = given.least_budget
+    if args.memory < least:
+        need = f"the run would need {format_size(least)}"
+        raise too_small(need, args.memory, least, with_scratch=job.with_scratch().least_budget)
+    return plan(job, (given, args.memory))
+
+
+def _planned_job(args: argparse.Namespace) -> Job:
+    options = _options(args)
+    ranks = count_of_ranks(args.ranks)
+    of_shape = [flag(name) for name in ("points", "dims", "dtype") if getattr(args, name) is not None]
+    of_files = [flag(name) for name in READING if name in args]
+    if args.inputs:
+        if of_shape:
+            raise InputError(f"{of_shape[0]} is not allowed with INPUT, which has a shape of its own")
+        machine = owned(None, quiet=True)
+        with machine.agreed():
+            return Job.of_files(machine, args.inputs, options, ranks)
+    if args.points is None or args.dims is None:
+        raise InputError("INPUT is required, or else --points and --dims (see 'mpimst plan --help')")
+    if of_files:
+        raise InputError(f"{of_files[0]} needs INPUT")
+    dtype = held_type(np.dtype(args.dtype or "float32"), options)
+    return Job(Shape(args.points, args.dims, dtype.itemsize, ranks), options)
 
 
 def _cluster(args: argparse.Namespace) -> str:

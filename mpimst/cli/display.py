@@ -41,26 +41,30 @@ def clustering(file: Path, sizes: Sizes, has_noise: bool) -> str:
     return "\n".join(lines)
 
 
-def plan(job: Job, memory: int | None) -> str:
-    budgets = {"least": job.least_budget, "comfortable": job.comfortable_budget}
-    if memory:
-        budgets["given"] = memory
+def plan(job: Job, given: tuple[Job, int] | None = None) -> str:
+    """`given`: the user's budget, and the job as it would run with that."""
+    budgets = {"least": (job, job.least_budget), "comfortable": (job, job.comfortable_budget)}
+    spilling = job.with_scratch()
+    if spilling.least_budget < job.least_budget:
+        budgets["with scratch"] = (spilling, spilling.least_budget)
+    if given:
+        budgets["given"] = given
     lines = [
         f"points  {job.shape.n:,} x {job.shape.d:,}, {format_size(job.shape.n * job.shape.row_bytes)} in all",
         f"ranks   {job.shape.ranks:,}",
         "",
         f"{'budget':<13}{'each rank':<18}" + (f"{'rounds':>8}{'traffic':>12}" if job.is_modelled else ""),
     ]
-    for name, budget in budgets.items():
-        costs = f"{job.rounds(budget):>8,}{format_size(job.traffic(budget)):>12}" if job.is_modelled else ""
-        lines.append(f"{name:<13}{memory_option(budget):<18}{costs}")
+    for name, (run, budget) in budgets.items():
+        costs = f"{run.rounds(budget):>8,}{format_size(run.traffic(budget)):>12}" if job.is_modelled else ""
+        disk = f"   --scratch DIR, with up to {format_size(run.disk)} for each rank" if run.shape.spills else ""
+        lines.append(f"{name:<13}{memory_option(budget):<18}{costs}{disk}")
     lines.append("")
     if job.is_modelled:
         lines.append("Rounds and traffic are estimates for real embeddings. Data in separate clusters sends less.")
     else:
         lines.append("Rounds and traffic are modelled only for the default stages, on points of many dimensions.")
-    lines += [
-        f"Allow each rank {format_size(START_UP_SIZE)} more for Python, its libraries and MPI.",
-        "Files with large pages or chunks, as DuckDB's Parquet, may need more; the run then says so at once.",
-    ]
+    lines.append(f"Allow each rank {format_size(START_UP_SIZE)} more for Python, its libraries and MPI.")
+    if not job.buffer:
+        lines.append("Files with large pages or chunks, as DuckDB's Parquet, may need more. Give INPUT to find out.")
     return "\n".join(line.rstrip() for line in lines)

@@ -25,7 +25,7 @@ from mpimst.mpc.shares import Shape
 from mpimst.spanner import ivf
 from mpimst.spanner.hierarchical_kmeans import hierarchical_kmeans
 from mpimst.spanner.neighbour_lists import KEY_BYTES
-from mpimst.spanner.placement import move
+from mpimst.spanner.placement import IvfIndex, move
 from mpimst.spanner.tuning import Tuning
 from mpimst.store.manifest import CLUMP_LINKS, CLUMPS, DISTANCES, EDGES, INDICES, WEIGHTS
 from mpimst.store.result import Dataset, as_store
@@ -61,12 +61,18 @@ def clump_datasets(
     clump_at = points.alike(clumps.of_row.take(input_rows))
     is_first = clumps.of_row.alike(clumps.is_first).take(input_rows)
     del input_rows
+    points.numbering = None  # nothing needs it any more, and the second search needs its room
     owners = clump_at.local[is_first]
     found = _Lists(owners, clump_lists(clump_at, owners, _chosen_rows(nearest.pop(), is_first)))
     del owners
     if not _are_enough(machine, found.lists, clumps.total):
         del found
-        found = _search_again(points, clump_at, is_first, options)
+        rng = Rng(options.seed).derive("clumps")
+        divide = boxes.divide if boxes.suits(points) else hierarchical_kmeans
+        firsts, index, _, sources = move(machine, points, points.positions()[is_first], rng.derive("placement"), divide)
+        clump_at = firsts.alike(clump_at.take(sources))
+        del is_first, sources, _
+        found = _search_again(firsts, None if divide is boxes.divide else index, clump_at, options, rng)
     return {CLUMPS: clumps.of_row.local, CLUMP_LINKS: in_order(machine, found.lists, found.owners, clumps.total)}
 
 
@@ -92,26 +98,17 @@ def _chosen_rows(store: RowStore, is_chosen: Bools) -> Array:
     return store.take(np.flatnonzero(is_chosen))
 
 
-def _search_again(points: Points, clump_at: Distributed, is_first: Bools, options: Options) -> _Lists:
-    """The spanner's search, among the first points of the clumps alone. It places those anew."""
-    machine = points.machine
-    rng = Rng(options.seed).derive("clumps")
-    has_few_dimensions = boxes.suits(points)
-    divide = boxes.divide if has_few_dimensions else hierarchical_kmeans
-    firsts, index, _, sources = move(machine, points, points.positions()[is_first], rng.derive("placement"), divide)
-    clump_of_first = firsts.alike(clump_at.take(sources))
-    del sources, _
-
-    if has_few_dimensions:
-        found = kd.kd_neighbours(machine, firsts, options.neighbours)
+def _search_again(firsts: Points, index: IvfIndex | None, clump_at: Distributed, options: Options, rng: Rng) -> _Lists:
+    """The spanner's search, among the clumps' first points alone. Without an `index` it is by a k-d tree."""
+    if index is None:
+        found = kd.kd_neighbours(firsts.machine, firsts, options.neighbours)
     else:
-        found = ivf.ivf_neighbours(machine, firsts, index, options.effort, options.neighbours, rng)
-    del firsts, index
+        found = ivf.ivf_neighbours(firsts.machine, firsts, index, options.effort, options.neighbours, rng)
     positions = np.empty(found.keys.shape, np.int32)
     for part in chunks(len(positions), _ROWS_AT_ONCE):
         positions[part] = found.packing.ids(found.keys[part])
     del found
-    return _Lists(clump_of_first.local, clump_lists(clump_of_first, clump_of_first.local, positions))
+    return _Lists(clump_at.local, clump_lists(clump_at, clump_at.local, positions))
 
 
 def _are_enough(machine: Machine, lists: Array, clumps: int) -> bool:

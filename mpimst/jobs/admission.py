@@ -37,6 +37,10 @@ class Least(NamedTuple):
     in_memory: int
     with_scratch: int
 
+    def chosen(self, machine: Machine) -> int:
+        """The lower of those that are open to this machine."""
+        return min(self) if machine.scratch else self.in_memory
+
 
 def least_budget(shape: Shape, options: Options) -> int:
     """Bytes for each rank: its share of the rows unless it `spills` them, and what the stages add to that."""
@@ -59,16 +63,24 @@ def shape_of(machine: Machine, shards: Shards) -> Shape:
     return Shape(shards.n, shards.d, shards.dtype.itemsize, machine.ranks)
 
 
+def with_reading(least: int, shape: Shape, buffer: int) -> int:
+    """A `least` budget, raised to what it takes to read an input whose reader needs so large a `buffer`."""
+    return max(least, _base(shape) + buffer - BATCHES_AT_ONCE * LEAST_BATCH_BYTES)
+
+
 def admit(machine: Machine, shards: Shards, least_for: Callable[[Shape], int]) -> None:
     """Refuse at once a budget below the least for the input's shape. Any more goes to larger batches. Local."""
     shape = shape_of(machine, shards)
-    shapes = (shape, shape._replace(spills=True))
-    to_work = Least(*map(least_for, shapes))
-    to_read = Least(*(_base(each) + shards.buffer - BATCHES_AT_ONCE * LEAST_BATCH_BYTES for each in shapes))
+    spilling = shape._replace(spills=True)
+    to_work = Least(least_for(shape), least_for(spilling))
+    least = Least(
+        with_reading(to_work.in_memory, shape, shards.buffer),
+        with_reading(to_work.with_scratch, spilling, shards.buffer),
+    )
     purpose = f"to hold and work on a rank's share of {shape.share:,} x {shape.d:,}"
-    if to_read.in_memory > to_work.in_memory or (machine.scratch and to_read.with_scratch > to_work.with_scratch):
+    if least.chosen(machine) > to_work.chosen(machine):
         purpose = "to unpack the input's chunks, pages or lines"
-    _admit(machine, Least(*map(max, to_work, to_read)), purpose)
+    _admit(machine, least, purpose)
     machine.budget.committed = committed(to_work.with_scratch if machine.spills else to_work.in_memory, shape)
     if machine.spills and machine.scratch:
         machine.scratch.require_room(shape.share * shape.row_bytes)

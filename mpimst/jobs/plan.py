@@ -1,48 +1,79 @@
 """The expected rounds and traffic of a whole run: a linear model whose weights `benchmarks/scaling.py fit` prints."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from mpimst.base.options import Options
 from mpimst.host.budget import MOST_BATCH_BYTES, batch_size, budget_for_batch
-from mpimst.jobs.admission import committed, least_budget
+from mpimst.jobs.admission import committed, least_budget, with_reading
 from mpimst.kdtree.boxes import MOST_DIMENSIONS
+from mpimst.mpc.ghosts import MOST_PLANNED
+from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
 from mpimst.mst.shortcuts import SMALL_GRAPH
-from mpimst.spanner.probes import ROOM_FOR_A_POINT, count_batches
+from mpimst.readers.shards import survey
+from mpimst.spanner.probes import count_batches
 from mpimst.spanner.tuning import LIST_SIZE, Tuning
 
 # Fitted by `benchmarks/scaling.py fit`: one weight for each of `Job.round_terms`, and of `Job.traffic_terms`.
-ROUND_WEIGHTS = (176, 23.8, 6.68, 7.87, 148, 6.69)
-TRAFFIC_WEIGHTS = (1.28, 0.977, 0.193, 315, 4.62)
+ROUND_WEIGHTS = (176, 0, 23.8, 6.68, 7.87, 148, 6.69, 0, 0, 0)
+TRAFFIC_WEIGHTS = (1.28, 0.977, 0.193, 315, 4.62, 0)
 _BYTES_WITH_A_ROW = 100  # its position and its neighbour list, there and back
 _COPIES_IN_BATCHES = 3  # a rank's ghost rows, in multiples of its share
+_BYTES_FOR_A_NEIGHBOUR = 96  # in a batch
+_DISK_FOR_A_NEIGHBOUR = 24  # its key, or its position; and its index and its distance in the result
 
 
 @dataclass(frozen=True)
 class Job:
-    """A run that is planned, of which only the shape and the options are known."""
+    """A run that is planned, of which only the shape and the options are known.
+
+    buffer: the bytes that reading takes beside the rows, if the input has been looked at.
+    """
 
     shape: Shape
     options: Options
+    buffer: int = 0
+
+    @classmethod
+    def of_files(cls, machine: Machine, inputs: Sequence[Path], options: Options, ranks: int) -> "Job":
+        """For a later run on so many `ranks`. No row is read, unless the files must be counted."""
+        shards = survey(machine, inputs, options)
+        return cls(Shape(shards.n, shards.d, shards.dtype.itemsize, ranks), options, shards.buffer)
+
+    def with_scratch(self) -> "Job":
+        return replace(self, shape=self.shape._replace(spills=True))
+
+    def at(self, budget: int) -> "Job":
+        """As it runs with `--scratch` and this budget: it spills only if it must."""
+        spilling = self.with_scratch()
+        return spilling if self.least_budget > max(budget, spilling.least_budget) else self
 
     @property
     def is_modelled(self) -> bool:
         """Whether its stages are the default ones, with the spanner of many dimensions."""
-        names = "method", "spanner", "euler", "audit", "min_samples", "neighbours"
+        names = "method", "spanner", "euler", "audit", "min_samples"
         default = all(getattr(self.options, name) == getattr(Options, name) for name in names)
         return default and self.shape.d > MOST_DIMENSIONS
 
     @property
     def least_budget(self) -> int:
-        return least_budget(self.shape, self.options)
+        return with_reading(least_budget(self.shape, self.options), self.shape, self.buffer)
 
     @property
     def comfortable_budget(self) -> int:
         """With this, a batch holds all the ghost rows of a rank, and more memory saves few rounds."""
         return max(budget_for_batch(min(self._share_bytes, MOST_BATCH_BYTES), self._committed), self.least_budget)
+
+    @property
+    def disk(self) -> int:
+        """About the most that a rank has in scratch files at once: its rows, a staging file, and the neighbours."""
+        shape = self.shape
+        return shape.share * ((1 + MOST_PLANNED) * shape.row_bytes + _DISK_FOR_A_NEIGHBOUR * self.options.neighbours)
 
     def rounds(self, budget: int) -> int:
         return round(np.dot(ROUND_WEIGHTS, self.round_terms(budget)))
@@ -51,20 +82,27 @@ class Job:
         return round(np.dot(TRAFFIC_WEIGHTS, self.traffic_terms(budget)))
 
     def round_terms(self, budget: int) -> tuple[float, ...]:
-        """A constant; compression steps; batches of probes, and of their rows; and polishing, with its batches."""
+        """In the order of the formula in docs/scaling.md."""
+        shape = self.shape
+        options = self.options
         batch = batch_size(budget, self._committed)
-        steps = math.log2(max(self.shape.n / SMALL_GRAPH, 1))
-        ghost_batches = self._copies / self.shape.ranks / batch
-        polishing = (1, self._share_bytes / batch) if self.options.polishes else (0, 0)
-        return 1, steps, self._probe_batches(budget), ghost_batches, *polishing
+        has_tours = options.reaches("euler")
+        steps = math.log2(max(shape.n / SMALL_GRAPH, 1))
+        ghost_batches = self._copies / shape.ranks / batch
+        row_batches = self._share_bytes / batch
+        polishing = (1, row_batches) if options.polishes else (0, 0)
+        neighbours = (options.neighbours > 0, shape.share * options.neighbours * _BYTES_FOR_A_NEIGHBOUR / batch)
+        pieces = row_batches * (1 + options.polishes + (options.neighbours > 0)) if shape.spills else 0
+        return 1, has_tours, steps, self._probe_batches(budget), ghost_batches, *polishing, *neighbours, pieces
 
     def traffic_terms(self, budget: int) -> tuple[float, ...]:
-        """Rows that are placed; copies of rows, and more in more batches; records; and polishing's rows."""
+        """Rows that are placed; copies of rows, and more in more batches; records; polishing's rows; and neighbours'."""
         leaving = self.shape.n * (1 - 1 / self.shape.ranks)
         rows = leaving * self.shape.row_bytes
         again = self._copies * math.log2(self._probe_batches(budget))
         polishing = rows if self.options.polishes else 0
-        return rows, self._copies, again, leaving, polishing
+        neighbours = self.options.neighbours * leaving * (self.shape.row_bytes + _BYTES_WITH_A_ROW)
+        return rows, self._copies, again, leaving, polishing, neighbours
 
     @property
     def _copies(self) -> float:
@@ -74,14 +112,13 @@ class Job:
         return min(math.log2(shape.ranks) ** 1.5 * (depth / 12) ** 2, self._probes) * shape.n * shape.row_bytes
 
     def _probe_batches(self, budget: int) -> int:
-        share = self.shape.share
-        return count_batches(
-            share, self.shape.d, self._probes, batch_size(budget, self._committed) + ROOM_FOR_A_POINT * share
-        )
+        shape = self.shape
+        room = batch_size(budget, self._committed) + Tuning().room_for_a_point * shape.share
+        return count_batches(shape.share, shape.d, self._probes, room, shape.row_bytes if shape.spills else 0)
 
     @property
     def _committed(self) -> int:
-        return committed(self.least_budget, self.shape)
+        return committed(least_budget(self.shape, self.options), self.shape)
 
     @property
     def _probes(self) -> int:

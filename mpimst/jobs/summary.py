@@ -24,6 +24,10 @@ def headlines(manifest: Mapping[str, Any]) -> dict[str, str]:
     if manifest.get("neighbours"):
         lines["neighbours"] = f"{manifest['neighbours']} for each row"
     lines["ranks"] = f"{manifest['ranks']:,}, each with a budget of {format_size(manifest['memory_budget'])}"
+    written, read, reads = (_sum_of_stages(manifest, f"scratch_{key}") for key in ("written", "read", "reads"))
+    if reads:
+        mean = format_size(read // reads)
+        lines["scratch"] = f"{format_size(written)} written, and {format_size(read)} read at {mean} a time"
     lines["tree weight"] = f"{manifest['mst_weight']:.10g}"
     if "ratio_bound" in manifest:
         lines["audit"] = _verdict(manifest["ratio_bound"], manifest["audit"], manifest["n"])
@@ -35,6 +39,10 @@ def headlines(manifest: Mapping[str, Any]) -> dict[str, str]:
 def stages_and_total(manifest: Mapping[str, Any]) -> list[dict[str, Any]]:
     total = {key: sum(stage[key] for stage in manifest["stages"]) for key in ("rounds", "bytes", "seconds")}
     return [*manifest["stages"], {"name": "total", "memory_peak": manifest["memory_peak"], **total}]
+
+
+def _sum_of_stages(manifest: Mapping[str, Any], key: str) -> int:
+    return sum(stage.get(key, 0) for stage in manifest["stages"])
 
 
 def _method(manifest: Mapping[str, Any]) -> str:

@@ -27,7 +27,7 @@ _BYTES_FOR_A_USE = (
     32  # of a row by a job: its id, its local index, and what a kernel or the numbering keeps beside those
 )
 _BYTES_TO_PLAN = 12  # for a row that a later batch has asked for
-_MOST_PLANNED = 5  # times a rank's share: the rows that are asked for ahead, and so may be copied to a staging file
+MOST_PLANNED = 5  # times a rank's share: the rows that are asked for ahead, and so may be copied to a staging file
 _LARGEST_PIECE = 16 * MIB  # of the rows that an owner reads and sends at once
 _FILL = 0.93  # of its room, which a batch aims at, so that most trials succeed
 
@@ -164,7 +164,7 @@ def _room(table: DistributedStore, more_bytes: int, beside: int) -> _Room:
     return _Room(
         ghosts=max(10 * part // ghost_bytes, 1),
         uses=3 * part // _BYTES_FOR_A_USE,
-        planned=min(3 * part // _BYTES_TO_PLAN, _MOST_PLANNED * table.share),
+        planned=min(3 * part // _BYTES_TO_PLAN, MOST_PLANNED * table.share),
         piece=max(min(part * 2 // 3, _LARGEST_PIECE) // table.row_bytes, 1),
     )
 

@@ -18,8 +18,9 @@ from mpimst.spanner import brute_force, graph, ivf, lsh, neighbourhood
 from mpimst.spanner.neighbour_lists import KEY_BYTES
 from mpimst.spanner.tuning import Tuning
 
-# For each point: what stays of the tree and of the positions, and of the tours, while the last stages run.
-_TREE_BYTES = 52
+# Bytes for a point that stay while the last stages run.
+_TREE_BYTES = 64  # the weighed tree, and the numbering of the points
+_DATASET_BYTES = 32  # the tree and the view, as the result has them
 _TOUR_BYTES = 56
 
 
@@ -39,10 +40,13 @@ def _stage_needs(shape: Shape, options: Options) -> Iterator[int]:
         yield neighbourhood.memory_held(shape, options) + need
 
     if options.neighbours:
-        results = shape.share * (_TREE_BYTES + (_TOUR_BYTES if options.reaches("euler") else 0))
-        yield results + shape.share * width * (KEY_BYTES + 4) + brute_force.memory_need(shape)
-        yield results + graph.memory_need(shape, options.neighbours)
-        yield results + graph.graph_bytes(shape, options.neighbours) + clump_search.memory_need(shape, options)
+        k = options.neighbours
+        tours = shape.share * _TOUR_BYTES if options.reaches("euler") else 0
+        tree = tours + shape.share * _TREE_BYTES
+        yield tree + shape.share * width * (KEY_BYTES + 4) + brute_force.memory_need(shape)
+        yield tree + graph.memory_need(shape, k)
+        datasets = tours + shape.share * _DATASET_BYTES + graph.graph_bytes(shape, k)
+        yield datasets + clump_search.memory_need(shape, options)
 
 
 def _needs_beside_the_lists(shape: Shape, options: Options) -> Iterator[int]:

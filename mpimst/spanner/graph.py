@@ -28,7 +28,7 @@ NO_POINT = -1
 _ROWS_AT_ONCE = 2**12  # in a temporary array
 
 # Bytes, as measured with the least batches.
-_BYTES_FOR_A_POINT = 60
+_BYTES_TO_LIST = 72  # for a point: the tables of `_EqualRows`, and the work of making them
 _BYTES_IN_A_BATCH = 96  # for a neighbour
 _DISTANCE_BYTES = np.dtype(np.float64).itemsize
 
@@ -166,8 +166,10 @@ def graph_bytes(shape: Shape, k: int) -> int:
 
 
 def memory_need(shape: Shape, k: int) -> int:
-    """Bytes, the graph itself included."""
+    """Bytes, with the `nearest_points` and the graph itself."""
     index_bytes = np.dtype(narrowest_index(shape.n)).itemsize
-    # The points' lists and distances; and in memory their positions, and the distances once more, by row.
-    for_a_neighbour = (index_bytes + _DISTANCE_BYTES) * (1 if shape.spills else 2)
-    return shape.share * (_BYTES_FOR_A_POINT + for_a_neighbour * k) + brute_force.memory_need(shape)
+    lists = shape.share * (index_bytes * (k + 1) + _DISTANCE_BYTES * k)  # of the points
+    to_list = shape.share * _BYTES_TO_LIST
+    if shape.spills:
+        return lists + to_list
+    return lists + shape.share * k * index_bytes + max(to_list, shape.share * k * _DISTANCE_BYTES)

@@ -35,7 +35,7 @@ from mpimst.spanner.list_trees import search_within_lists
 from mpimst.spanner.local_join import local_join
 from mpimst.spanner.neighbour_lists import KEY_BYTES, KeyPacking, NeighbourLists, edges_of
 from mpimst.spanner.placement import IvfIndex
-from mpimst.spanner.probes import ROOM_FOR_A_POINT, probe_lists
+from mpimst.spanner.probes import probe_lists, search_room
 from mpimst.spanner.tuning import LIST_SIZE, MAX_LIST_SIZE, MIN_INSIDE_WIDTH, Tuning
 from mpimst.store.stage_checkpoint import NO_STAGE_CHECKPOINT, StageCheckpoint
 
@@ -47,6 +47,7 @@ _DROPPED_BITS = 44  # of a length, which leaves its exponent and 8 bits of its m
 # Bytes, as measured with the least batches.
 _BYTES_FOR_A_POINT = 76  # its place in the index, its radius, and the edges of its list's tree and of the bridges
 _BYTES_PUT_AWAY = 32  # of those, the edges
+_BYTES_WITHOUT_A_TREE = 36  # in their place, if only neighbours are sought
 _BYTES_TO_PLACE = 30
 
 
@@ -109,9 +110,11 @@ def ivf_neighbours(machine: Machine, points: Points, ivf: IvfIndex, effort: int,
     if ivf.depths:
         plan = _plan(points, ivf, search_radii(lists, longest, tuning), tuning, rng)
         del longest
-        probe_lists(machine, points, ivf, plan, lists, NO_STAGE_CHECKPOINT)
+        probe_lists(machine, points, ivf, plan, lists, tuning, NO_STAGE_CHECKPOINT)
         if plan.has_local_join:
-            local_join(machine, points, ivf.assigned, _outside_of(ivf, lists, tuning.joined_neighbours), lists)
+            joined = _outside_of(ivf, lists, tuning.joined_neighbours)
+            local_join(points, ivf.assigned, joined, lists, search_room(points, tuning))
+            del joined
         push_hubs(machine, points, lists.keys[:, 0], lists)
     return lists.resized(k)
 
@@ -146,11 +149,11 @@ def _probe_and_join(
     if plan.has_local_join:
         width = max(width, tuning.joined_neighbours)
     outside = NeighbourLists(len(points), width, KeyPacking(points.total))
-    probe_lists(machine, points, ivf, plan, outside, checkpoint)
+    probe_lists(machine, points, ivf, plan, outside, tuning, checkpoint)
     if plan.has_local_join:
         joined = outside.nearest(tuning.joined_neighbours)
         outside = outside.resized(tuning.outside_width)
-        local_join(machine, points, ivf.assigned, joined, outside)
+        local_join(points, ivf.assigned, joined, outside, search_room(points, tuning))
     return outside
 
 
@@ -206,10 +209,12 @@ def _search_need(shape: Shape, tuning: Tuning, listed: int) -> int:
     searching = max(tuning.outside_width, tuning.joined_neighbours) + tuning.joined_neighbours
     merging = tuning.outside_width + tuning.outside_edges + (listed if listed != tuning.outside_width else 0)
     keys = max(searching, merging, tuning.inside_width)
-    for_a_point = _BYTES_FOR_A_POINT + ROOM_FOR_A_POINT
-    if shape.spills:
+    for_a_point = _BYTES_FOR_A_POINT + tuning.room_for_a_point
+    if tuning.neighbours_only:
+        for_a_point = _BYTES_WITHOUT_A_TREE
+    elif shape.spills:
         for_a_point -= _BYTES_PUT_AWAY
-    elif listed and not tuning.neighbours_only:
+    elif listed:
         keys += tuning.inside_width
     neighbour_lists = KEY_BYTES * keys * (shape.share + list_size)
     # The sample's size is random, so allow half as many again. Its rows are held twice.

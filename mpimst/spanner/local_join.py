@@ -17,9 +17,7 @@ from mpimst.geometry.quantized import Members
 from mpimst.mpc.batches import batches
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches
-from mpimst.mpc.machine import Machine
 from mpimst.spanner.neighbour_lists import KEY_BYTES, NeighbourLists
-from mpimst.spanner.probes import search_room
 
 MAX_JOIN_SET = 24
 _BYTES_FOR_A_JOIN_SET = MAX_JOIN_SET * (KEY_BYTES + 2)  # its keys, and then the ids of the about half that are filled
@@ -28,19 +26,19 @@ _SETS_AT_ONCE = 2**12  # in a temporary array
 
 
 def local_join(
-    machine: Machine, points: Points, assigned: Distributed, neighbours: NeighbourLists, outside: NeighbourLists
+    points: Points, assigned: Distributed, neighbours: NeighbourLists, outside: NeighbourLists, room: int
 ) -> None:
     """Push the members of each point's join set to each other's `outside`, unless they share an assigned list.
 
     assigned: each point's IVF list.
     neighbours: what the join sets are made from. They do not change, so the batches cannot affect the result.
 
-    Memory: the join sets take the room that the probes had. If they do not all fit, they are built for a range of each
+    Memory: the join sets take `room` bytes. If they do not all fit, they are built for a range of each
     rank's points at a time. Rounds: a few for each such batch, and six for each batch of ghost rows.
     """
     # `batches` cannot cut these: they have more room, and any rank must know a point's batch by its position.
     lengths = np.diff(points.bounds)
-    batch_count = -(-int(lengths.max()) * _BYTES_FOR_A_JOIN_SET // search_room(points))
+    batch_count = -(-int(lengths.max()) * _BYTES_FOR_A_JOIN_SET // room)
     for batch in range(batch_count):
         starts = points.bounds[:-1] + lengths * batch // batch_count
         stops = points.bounds[:-1] + lengths * (batch + 1) // batch_count

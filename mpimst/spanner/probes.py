@@ -10,7 +10,7 @@ from a scratch file they are one read. For each batch:
 3. The positions of the queries go to that rank. It fetches the rows that it lacks as ghost rows, once for all the
    probes that use them, compares them, and sends what the ghost rows found back to their owners.
 
-Rounds: 11 for each batch, as a rule. Memory: a batch, and ROOM_FOR_A_POINT for each local point. A neighbour list does
+Rounds: 11 for each batch, as a rule. Memory: a batch, and `search_room`. A neighbour list does
 not depend on the order of its pushes, so neither the batches nor the choice of ranks affect the result.
 """
 
@@ -33,10 +33,10 @@ from mpimst.spanner.autotune import SearchPlan
 from mpimst.spanner.beam_search import QueriesByNode, nearest_lists, node_packing
 from mpimst.spanner.neighbour_lists import NeighbourLists
 from mpimst.spanner.placement import IvfIndex
+from mpimst.spanner.tuning import Tuning
 from mpimst.store.checkpoint import State
 from mpimst.store.stage_checkpoint import StageCheckpoint
 
-ROOM_FOR_A_POINT = 64  # bytes of the budget, for each local point, that the search may take beside a batch
 _BYTES_FOR_A_PROBE = 28  # measured: its key, and its query's index on the way to a job
 _SHARE_OF_FREE = 0.65  # with scratch files: for a batch's queries. The lists that they probe pass through the rest
 _RESIDUES = 2**12  # checkpoints up to format 2 have searched the positions whose residue modulo this is below a number
@@ -52,6 +52,7 @@ def probe_lists(
     ivf: IvfIndex,
     plan: SearchPlan,
     outside: NeighbourLists,
+    tuning: Tuning,
     checkpoint: StageCheckpoint,
 ) -> None:
     """Fill `outside` with each local point's nearest among the points that it meets, as a query or as a member.
@@ -62,7 +63,7 @@ def probe_lists(
     is_searched = _resumed(points, outside, checkpoint)
     row_bytes = 0 if isinstance(points.store, MemoryStore) else points.row_bytes
     most_queries = int(np.diff(points.bounds).max())  # every rank must take the same steps
-    batch_count = count_batches(most_queries, points.d, plan.max_probes, search_room(points), row_bytes)
+    batch_count = count_batches(most_queries, points.d, plan.max_probes, search_room(points, tuning), row_bytes)
     for batch in range(batch_count):
         machine.ledger.advance(f"probing up to {plan.max_probes} IVF lists", batch, batch_count)
         part = slice(len(points) * batch // batch_count, len(points) * (batch + 1) // batch_count)
@@ -75,11 +76,11 @@ def probe_lists(
         checkpoint.mark(partial(State, {"keys": outside.keys, "searched": is_searched}, {}))
 
 
-def search_room(points: Points) -> int:
+def search_room(points: Points, tuning: Tuning) -> int:
     """Bytes for a batch of queries, or of join sets. The same on all ranks. With scratch files it takes a round."""
     batch = points.machine.budget.batch_bytes
     if isinstance(points.store, MemoryStore):
-        return batch + ROOM_FOR_A_POINT * points.share
+        return batch + tuning.room_for_a_point * points.share
     return max(int(_SHARE_OF_FREE * free_bytes(points.machine)), batch)
 
 

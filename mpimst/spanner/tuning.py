@@ -53,6 +53,14 @@ class Tuning:
         return 0.0017 * (d + 48) / (d + 480) / 4 ** (self.effort - 1)
 
     @property
+    def room_for_a_point(self) -> int:
+        """Bytes of the budget, for each local point, that the search's batches may take beside the budget's own.
+
+        A search for neighbours alone comes last in a run, when the result has taken that room.
+        """
+        return 0 if self.neighbours_only else 64
+
+    @property
     def outside_edges(self) -> int:
         """The spanner's edges from a point to its nearest neighbours outside its assigned list."""
         return self.effort + 1

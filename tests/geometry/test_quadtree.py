@@ -66,6 +66,6 @@ def test_the_sketch_keeps_distances_roughly():
 @pytest.mark.parametrize("dtype", ["f2", "f4", "f8"])
 def test_duplicates_collapse_to_their_first_row(machine, layout, dtype):
     rows = np.array([[1, 0.0, 2], [1, 2, 0], [1, -0.0, 2], [-1, 0, 2], [1, 2, 0], [1, 0, 2]], dtype)
-    _, ids, partition = duplicates_of(Points(machine, split(rows, layout)))
+    ids, partition = duplicates_of(Points(machine, split(rows, layout)))
     assert rejoin(ids).tolist() == [0, 1, 3]
     assert partition.find(np.arange(6), 0).tolist() == [0, 1, 0, 3, 1, 0]

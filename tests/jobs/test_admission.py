@@ -10,7 +10,7 @@ import awkward
 import h5py
 import numpy as np
 import pytest
-from scaling import CLUSTERED, FITTED, recorded_runs, watched_run
+from scaling import FITTED, recorded_runs, watched_run
 
 from mpimst.base.options import Options
 from mpimst.base.units import MIB
@@ -43,7 +43,7 @@ def test_a_refusal_names_a_budget_that_works_and_holds_from_outside(tmp_path):
     assert int(memory[:-1]) * MIB < rows.nbytes
 
     def peak(*arguments):
-        return watched_run(["mpiexec", "-n", "4", "mpimst", *map(str, arguments), "--quiet"])[1]
+        return watched_run(["mpiexec", "-n", "4", "mpimst", *map(str, arguments), "--quiet"]).resident
 
     start_up = peak("run", tiny, "-o", tmp_path / "tiny")
     assert 0 < peak("run", source, "-o", tmp_path / "out", "--memory", memory) - start_up <= int(memory[:-1]) * MIB
@@ -159,10 +159,7 @@ def name_of(run):
 @pytest.mark.parametrize("run", recorded_runs(*FITTED), ids=name_of)
 def test_the_cost_model_fits_its_own_runs(run):
     assert run.job.rounds(run.budget) == pytest.approx(run.rounds, rel=0.35)
-    if run.data == CLUSTERED:
-        assert run.job.traffic(run.budget) > run.traffic
-    else:
-        assert run.job.traffic(run.budget) == pytest.approx(run.traffic, rel=0.35)
+    assert run.job.traffic(run.budget) == pytest.approx(run.traffic, rel=0.35)
 
 
 @pytest.mark.parametrize("run", recorded_runs("held_out"), ids=name_of)

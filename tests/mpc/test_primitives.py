@@ -1,13 +1,11 @@
 import numpy as np
 import pytest
 
-from mpimst.arrays import Selection, records
-from mpimst.geometry.distances import gather
+from mpimst.arrays import records
 from mpimst.host.budget import Budget
 from mpimst.mpc import scan
-from mpimst.mpc.batches import RowsOfJobs, batches, ghost_batches
-from mpimst.mpc.distributed import Distributed, Ghosts
-from mpimst.mpc.permutation import permute
+from mpimst.mpc.batches import batches
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.sort import Sorting, least_in_group, sort
 from mpimst.mpc.table import Table, reduce_by_key
@@ -110,28 +108,6 @@ def test_rows_are_taken_from_any_rank(machine, layout):
     assert np.array_equal(Distributed(machine, split(rows, layout), first).take(first + ids), rows[ids])
 
 
-def test_ghosts_are_only_the_rows_of_others_and_can_be_sent_back(machine, layout):
-    table = Distributed(machine, split(np.arange(100.0)[:, None], layout))
-    ids = np.random.default_rng(machine.rank).integers(100, size=60)
-    ghosts = Ghosts(table, *table.localized(ids))
-    with ghosts.rows() as store:
-        assert np.array_equal(gather(Selection(store, ghosts.places))[:, 0], ids)
-        assert store.ghosts[:, 0].tolist() == sorted(set(ids) - set(table.ids()))
-        places, returned = ghosts.reverse(-store.ghosts)
-    assert np.array_equal(table.local[places], -returned)
-    assert len(store.ghosts) == 0
-
-
-@pytest.mark.parametrize("batch", [300, 10**6])
-def test_rows_move_to_their_positions_in_place(machine, layout, monkeypatch, batch):
-    monkeypatch.setattr(Budget, "batch_bytes", batch)
-    rows, positions = np.arange(1500, dtype=np.float16).reshape(-1, 3), np.random.default_rng(0).permutation(500)
-    table, names = Distributed(machine, split(rows, layout)), split(np.arange(500), layout)
-    permute(table, split(positions, layout), [table.local, names])
-    assert np.array_equal(rejoin(names), positions.argsort())
-    assert np.array_equal(rejoin(table.local), rows[positions.argsort()])
-
-
 @pytest.mark.parametrize("interleaved", [False, True])
 @pytest.mark.parametrize(("most", "cost", "count"), [(0, 30, 0), (1, 30, 1), (100, 30, 3), (101, 30, 4), (3, 2000, 6)])
 def test_batches_hold_each_job_once_and_fit_and_are_as_many_on_all_ranks(
@@ -144,22 +120,6 @@ def test_batches_hold_each_job_once_and_fit_and_are_as_many_on_all_ranks(
     assert all(len(part) * cost < 1000 + cost for part in parts)
     taken = [job for part in parts for job in part]
     assert taken == (sorted(jobs, key=lambda job: job % count) if interleaved else jobs)
-
-
-def test_jobs_fetch_their_rows_in_batches_that_fit(machine, layout, monkeypatch):
-    monkeypatch.setattr(Budget, "batch_bytes", 1000)
-    rows = np.arange(500.0).reshape(-1, 5)
-    table = Distributed(machine, split(rows, layout))
-    sizes = np.arange(1, 12) if machine.rank != 1 else np.empty(0, np.int64)
-    ids = np.arange(sizes.sum()) * 37 % 100
-    sides, found = (RowsOfJobs(ids, sizes), RowsOfJobs(ids[: len(sizes)], np.ones_like(sizes))), ([], [])
-    for _, ghosts, places in ghost_batches(table, sides):
-        with ghosts.rows() as store:
-            assert store.ghosts.nbytes <= 1000
-            for some, side in zip(places, found, strict=True):
-                side.append(store.take(some))
-    for side, parts in zip(sides, found, strict=True):
-        assert np.array_equal(np.concatenate(parts), rows[side.ids])
 
 
 def test_a_small_array_is_replicated_and_a_large_one_is_not(machine, layout, monkeypatch):

@@ -96,7 +96,9 @@ def test_a_long_stage_that_is_stopped_at_every_checkpoint_still_ends_with_the_sa
     def signalled(checkpoint, state):
         nonlocal stops
         machine = checkpoint._checkpoints.machine
-        values = state().values
+        arrays, values = state()
+        if "searched" in arrays:
+            values = {"searched": rejoin(arrays["searched"]).sum()}
         if machine.ledger.current.name == stage and values not in seen:  # each slot is just long enough to get further
             seen.append(values)
             machine.signals, stops = ["SIGUSR1"], stops + 1

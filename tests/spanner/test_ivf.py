@@ -39,23 +39,23 @@ def placed(machine, rows):
 
 def test_ivf_lists_are_bounded_runs_of_positions_and_duplicates_come_last(machine, rows):
     rows = np.vstack([rows[:50], rows])
-    points, duplicates, ivf = placed(machine, split(rows, "uneven"))
+    points, _, ivf = placed(machine, split(rows, "uneven"))
     assigned = rejoin(ivf.assigned.local)
-    input_rows = rejoin(points.input_rows.local)
+    input_rows = rejoin(points.numbering.input_rows.local)
     start, size = ivf.spans.take(np.arange(ivf.spans.length)).T
     assert size.max() <= MAX_LIST_SIZE
     assert np.array_equal(assigned, np.repeat(np.arange(len(size)), size))
     assert np.array_equal(start, np.cumsum(size) - size)
-    assert np.array_equal(rejoin(points.local), rows[input_rows])
+    assert np.array_equal(rejoin(points.store), rows[input_rows[: len(assigned)]])
     assert input_rows[len(assigned) :].tolist() == list(range(50, 100))
-    assert input_rows[rejoin(duplicates.first)[len(assigned) :]].tolist() == list(range(50))
+    assert input_rows[rejoin(points.numbering.first_of_duplicate.local)].tolist() == list(range(50))
 
 
 def test_the_order_is_the_same_on_any_ranks_whether_or_not_the_centroids_are_replicated(machine, monkeypatch, rows):
-    wanted = once(lambda: placed(new_machine(comm=MPI.COMM_SELF), rows.copy()).points.input_rows.local)
+    wanted = once(lambda: placed(new_machine(comm=MPI.COMM_SELF), rows.copy()).points.numbering.input_rows.local)
     monkeypatch.setattr(Budget, "batch_bytes", 10**5)
     monkeypatch.setattr("mpimst.mpc.distributed.Distributed.replicated", lambda table: table)
-    assert np.array_equal(rejoin(placed(machine, split(rows, "uneven")).points.input_rows.local), wanted)
+    assert np.array_equal(rejoin(placed(machine, split(rows, "uneven")).points.numbering.input_rows.local), wanted)
 
 
 def test_centroids_are_ordered_alike_however_their_products_are_added():
@@ -67,7 +67,7 @@ def test_centroids_are_ordered_alike_however_their_products_are_added():
 
 def test_neighbours_are_placed_together(machine):
     rows = np.random.default_rng(0).random((4000, 3)) @ np.random.default_rng(1).normal(size=(3, 30))
-    position = rejoin(placed(machine, split(rows)).points.input_rows.local).argsort()
+    position = rejoin(placed(machine, split(rows)).points.numbering.input_rows.local).argsort()
     quarters = position[once(lambda: exact_edges(rows))] // 1000
     assert (quarters[:, 0] == quarters[:, 1]).mean() > 0.85  # and a quarter by chance
 
@@ -93,7 +93,7 @@ def plan_for_a_cube(machine, d):
     random = np.random.default_rng(0)
     rows = random.random((12_000, d)) @ np.linalg.qr(random.normal(size=(50, d)))[0].T
     points, _, ivf = placed(machine, split(rows))
-    return autotune(machine, points, ivf, np.ones(len(points.local)), Tuning(), Rng(0))
+    return autotune(machine, points, ivf, np.ones(len(points)), Tuning(), Rng(0))
 
 
 def test_autotuning_finds_the_intrinsic_dimension_and_asks_for_more_probes_in_a_high_one(machine):
@@ -115,7 +115,7 @@ def test_a_search_for_neighbours_alone_finds_nearly_all_the_true_ones(machine):
     points, _, ivf = placed(machine, split(np.random.default_rng(0).normal(size=(3000, 8))))
     lists = ivf_neighbours(machine, points, ivf, 2, 7, Rng(0))
     found = lists.packing.ids(rejoin(lists.keys))
-    rows = rejoin(points.local)
+    rows = rejoin(points.store)
     true = KDTree(rows).query(rows, 8)[1][:, 1:]
     assert found.shape == true.shape
     assert (found[:, :, None] == true[:, None, :]).any(axis=1).mean() > 0.98

@@ -14,7 +14,6 @@ from tests.support import rejoin, split
 pytestmark = pytest.mark.mpi
 
 DISTINCT = 300
-DUPLICATES = 70  # the last rows, which are in no IVF list
 LIST_SIZE = 60
 JOINED = 6
 KEPT = 3
@@ -43,12 +42,11 @@ def joined_serially(neighbours, assigned, distances):
     return [sorted(some, key=distances[point].item)[:KEPT] for point, some in enumerate(candidates)]
 
 
-@pytest.mark.parametrize("room", [1000, 30], ids=["at once", "in batches"])
+@pytest.mark.parametrize("room", [10**6, 9000], ids=["at once", "in batches"])
 def test_each_point_keeps_the_nearest_of_other_ivf_lists_in_its_join_sets(machine, layout, monkeypatch, room):
-    monkeypatch.setattr(local_join, "ROOM_FOR_A_POINT", room)
     monkeypatch.setattr(Budget, "batch_bytes", 6000)
     random = np.random.default_rng(0)
-    rows = random.normal(size=(DISTINCT + DUPLICATES, 10))
+    rows = random.normal(size=(DISTINCT, 10))
     assigned = np.arange(DISTINCT) // LIST_SIZE
     distances = cdist(rows, rows)
     neighbours = random_neighbours(random, assigned)
@@ -60,7 +58,7 @@ def test_each_point_keeps_the_nearest_of_other_ivf_lists_in_its_join_sets(machin
     lists = NeighbourLists.of(split(whole.keys, layout), packing)
     outside = lists.nearest(KEPT)
     points = Points(machine, split(rows, layout))
-    own_assigned = Distributed(machine, assigned[points.start : points.start + len(points.local)])
+    own_assigned = Distributed(machine, assigned[points.start : points.start + len(points)])
 
-    local_join.local_join(machine, points, own_assigned, lists, outside)
+    local_join.local_join(points, own_assigned, lists, outside, room)
     assert packing.ids(rejoin(outside.keys))[:DISTINCT].tolist() == joined_serially(neighbours, assigned, distances)

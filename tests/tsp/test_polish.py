@@ -29,7 +29,7 @@ def test_every_sweep_leaves_one_cycle_that_is_shorter_by_what_it_says(machine, m
     costs = []
 
     def checked(tour, parts, effort):
-        placed = rejoin(tour.points.local)
+        placed = rejoin(tour.points.store)
         before = length_of(placed, rejoin(tour.order))
         gain = sweep(tour, parts, effort)
         assert np.array_equal(np.sort(rejoin(tour.order)), np.arange(len(rows)))
