@@ -4,7 +4,7 @@
 scaling.py strong INPUT --ranks P...                the critical path on each number of ranks: strong.csv and work.csv
 scaling.py measure INPUT --ranks P --memory SIZE    one run, for scaling.csv; SIZE may be "least"
 scaling.py measure ... --held-out                   the same for held_out.csv, which checks the model and is not fitted
-scaling.py measure ... --commands                   then cluster and verify within the same budget: all for large.csv too
+scaling.py measure ... --commands                   then cluster and verify in the same budget: all for large.csv too
 scaling.py fit                                      print the model's weights and errors, and draw scaling.png
 
 A run replaces the recorded one of the same data, size, ranks and options.

@@ -96,7 +96,7 @@ class Job:
         return 1, has_tours, steps, self._probe_batches(budget), ghost_batches, *polishing, *neighbours, pieces
 
     def traffic_terms(self, budget: int) -> tuple[float, ...]:
-        """Rows that are placed; copies of rows, and more in more batches; records; polishing's rows; and neighbours'."""
+        """Placed rows; copies of rows, and more in more batches; records; polishing's rows; and neighbours'."""
         leaving = self.shape.n * (1 - 1 / self.shape.ranks)
         rows = leaving * self.shape.row_bytes
         again = self._copies * math.log2(self._probe_batches(budget))
