@@ -63,7 +63,7 @@ def three_parts(steps):
     u, v = np.unique(np.sort(np.vstack([near, np.arange(n - 1)[:, None] + [0, 1]])), axis=0).T
     edges = split(records(u=u, v=v, length=np.linalg.norm(rows[u] - rows[v], axis=1)), "uneven")
     points = Points(machine, split(rows))
-    _, ids, cells = duplicates_of(points)
+    ids, cells = duplicates_of(points)
     scale = Scale.spanning(machine, [edges], points.diameter)
     grids = [(level, log_side - 9) for level, log_side in scale.grids()]  # a larger beta, so that edges get cut
     cells = cells.extended(quadtree(machine, points, ids, grids, rng))

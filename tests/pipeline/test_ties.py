@@ -9,7 +9,7 @@ from mpimst.geometry.points import points_of
 from mpimst.host.budget import Budget
 from mpimst.pipeline.outline import solve
 from mpimst.spanner import kmeans
-from tests.support import new_machine, once, solved
+from tests.support import new_machine, once, solved, whole
 
 pytestmark = pytest.mark.mpi
 
@@ -62,7 +62,7 @@ def assert_same_in_any_batches(machine, monkeypatch, rows, batch, **options):
     def on_one_rank():
         alone = new_machine(comm=MPI.COMM_SELF)
         arrays, totals = solve(alone, points_of(alone, rows.copy(), Options(**options)), Options(**options))
-        return arrays | totals
+        return {key: whole(array) for key, array in arrays.items()} | totals
 
     wanted = once(on_one_rank)
     monkeypatch.setattr(Budget, "batch_bytes", batch)
