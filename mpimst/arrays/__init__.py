@@ -6,6 +6,7 @@ Nothing here communicates. The loops that NumPy lacks are compiled, in `keys_loo
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
@@ -71,10 +72,15 @@ def records(**fields: ArrayLike) -> Records:
     """Records from columns. The first column sets the length, and a scalar fills its column."""
     columns = {name: np.asarray(column) for name, column in fields.items()}
     length = len(next(iter(columns.values())))
-    result = np.empty(length, [(name, column.dtype, column.shape[1:]) for name, column in columns.items()])
+    result = np.empty(length, _record_type(*[(name, array.dtype, array.shape[1:]) for name, array in columns.items()]))
     for name, column in columns.items():
         result[name] = column
     return result
+
+
+@lru_cache(maxsize=256)  # making a type takes longer than filling a few thousand records
+def _record_type(*fields: tuple[str, np.dtype[Any], tuple[int, ...]]) -> np.dtype[Any]:
+    return np.dtype(list(fields))
 
 
 def select(array: Array, mask: Bools) -> Array:

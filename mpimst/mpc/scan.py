@@ -27,14 +27,16 @@ def prefix_sum_in_sets(machine: Machine, keys: Ints, values: Ints) -> Ints:
     sums = bounds(values)[:-1]
     sums -= np.repeat(sums[starts], run_sizes(starts))
 
-    # Each rank that has elements tells the later ones of its last set.
-    last_set = records(key=keys[-1:], sum=sums[-1:] + values[-1:], fills_rank=starts.sum() == 1)
-    earlier = _from_earlier_ranks(machine, last_set)[::-1]  # the nearest first
-    if len(keys) and len(earlier):
+    # Each rank tells the others of its last set: its key, its sum, and how many sets the rank has.
+    set_count = np.count_nonzero(starts)
+    last_set = [keys[-1], sums[-1] + values[-1], set_count] if set_count else [0, 0, 0]
+    earlier = machine.each(np.array(last_set, np.int64).tolist())[: machine.rank]
+    last_keys, last_sums, set_counts = earlier[earlier[:, 2] > 0][::-1].T  # of the ranks with any, the nearest first
+    if set_count and len(last_keys):
         # The first set here goes back through ranks that hold nothing else, and into the last set of one more.
-        is_unbroken = np.append(True, earlier["fills_rank"][:-1])
-        is_same_set = np.logical_and.accumulate((earlier["key"] == keys[0]) & is_unbroken)
-        sums[: run_sizes(starts)[0]] += earlier["sum"][is_same_set].sum()
+        is_unbroken = np.append(True, set_counts[:-1] == 1)
+        is_same_set = np.logical_and.accumulate((last_keys == keys[0]) & is_unbroken)
+        sums[: run_sizes(starts)[0]] += last_sums[is_same_set].sum()
     return sums
 
 

@@ -7,13 +7,18 @@ next one, from which every rank works out the least, the greatest and the sums.
 import csv
 import io
 from dataclasses import astuple, dataclass, fields, replace
+from typing import NamedTuple
 
-import numpy as np
-
-from mpimst.arrays import Records
-
-REPORT = np.dtype([(name, np.int64) for name in ("load", "spanner_edges", "components", "edges")])
 MOST_ROWS = 4096  # about 200 kB as text. A longer run's rows each stand for several rounds
+
+
+class Report(NamedTuple):
+    """A rank's own figures, which it sends in a header."""
+
+    load: int
+    spanner_edges: int
+    components: int
+    edges: int
 
 
 @dataclass(slots=True)
@@ -70,26 +75,23 @@ class Trace:
             self._latest.components = components
             self._latest.edges = edges
 
-    def report(self) -> tuple[int, int, int, int]:
-        """This rank's figures for the next header, as the fields of REPORT."""
+    def report(self) -> Report:
         latest = self._latest or _Unreported("", rounds=0, load=0)
-        return latest.load, self._own_spanner_edges, latest.components, latest.edges
+        return Report(latest.load, self._own_spanner_edges, latest.components, latest.edges)
 
-    def settle(self, reports: Records) -> None:
-        """Turn the latest exchange into rows, given the `report` of every rank."""
+    def settle(self, total: Report, loads: list[int]) -> None:
+        """Turn the latest exchange into rows, given the sum of all ranks' `report`, and the load of each."""
         latest = self._latest
         if latest is None:
             return
         self._latest = None
-        loads = reports["load"].tolist()
-        spanner_edges = int(reports["spanner_edges"].sum())
         rounds_before = self._rows[-1].round if self._rows else 0
         for batch in range(1, latest.rounds + 1):
-            row = Row(rounds_before + batch, 1, latest.stage, min(loads), max(loads), spanner_edges)
+            row = Row(rounds_before + batch, 1, latest.stage, min(loads), max(loads), total.spanner_edges)
             if batch == latest.rounds and latest.step is not None:
                 row.step = latest.step
-                row.components = int(reports["components"].sum())
-                row.edges = int(reports["edges"].sum())
+                row.components = total.components
+                row.edges = total.edges
             self._append(row)
             if len(self._rows) > MOST_ROWS:
                 self._coarsen()
@@ -98,7 +100,7 @@ class Trace:
         """To be called between stages. The round that ends a stage loads all ranks alike, so it needs no reports."""
         if self._latest:
             spanner_edges_of_all = self._rows[-1].spanner_edges if self._rows else 0
-            self.settle(np.array([(self._latest.load, spanner_edges_of_all, 0, 0)], REPORT))
+            self.settle(Report(self._latest.load, spanner_edges_of_all, 0, 0), [self._latest.load])
         return self._rows
 
     def as_csv(self) -> str:
@@ -110,7 +112,7 @@ class Trace:
     def _settle_alone(self) -> None:
         """A machine of one rank has no headers, so its latest exchange is still open when the next is counted."""
         if self._latest:
-            self.settle(np.array([self.report()], REPORT))
+            self.settle(self.report(), [self._latest.load])
 
     def _append(self, row: Row) -> None:
         """Fold it into the last row if that has room. A row ends with its stage, and at each count of components."""

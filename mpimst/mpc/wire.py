@@ -4,6 +4,9 @@ A sender's *widths* are one integer, with a hexadecimal digit for each column, t
 each word of that column keeps. Widths of 0 mean that the rows travel as they are. All functions here are local.
 """
 
+from functools import lru_cache
+from itertools import accumulate
+
 import numpy as np
 from mpi4py import MPI
 
@@ -14,7 +17,6 @@ from mpimst.mpc import wire_loops as loops
 Message = tuple[Array, tuple[list[int], list[int]], MPI.Datatype]  # as mpi4py takes it: buffer, (sizes, starts), type
 WORTH_SHORTENING = 32 * KIB  # that a rank sends in a round
 _WORD = np.dtype(np.int64).itemsize
-_EVEN_DIGITS = 0x0F0F0F0F0F0F0F0F
 
 
 def widths_of(source: Array, picks: Ints | None) -> int:
@@ -28,12 +30,10 @@ def widths_of(source: Array, picks: Ints | None) -> int:
     return loops.find_widths(_words(source), np.arange(count) if picks is None else picks)
 
 
-def size_on_wire(widths: Ints | int, size: int) -> Ints:
-    """Of a row of `size` bytes: the sum of the digits of `widths`, which may be those of many senders."""
-    # Add the digits in pairs, which leaves a number in base 256. The sum of its digits is below 255, and so is its
-    # remainder by 255, as in casting out nines.
-    pairs = (widths & _EVEN_DIGITS) + ((widths >> 4) & _EVEN_DIGITS)
-    return np.where(widths == 0, size, pairs % 255)
+@lru_cache(maxsize=1024)  # the senders of a round have few different widths
+def size_on_wire(widths: int, size: int) -> int:
+    """Of a row of `size` bytes: the sum of the digits of `widths`."""
+    return sum(int(digit, 16) for digit in f"{widths:x}") or size
 
 
 def outbox(source: Array, picks: Ints | None, widths: int, size: int) -> Array:
@@ -49,13 +49,26 @@ def outbox(source: Array, picks: Ints | None, widths: int, size: int) -> Array:
 
 def restore(inbox: Array, starts: Ints, counts: Ints, widths: Ints) -> None:
     """In place. Sender r's `counts[r]` rows belong from the row `starts[r]` on, and have arrived there shortened."""
-    if widths.any():
+    if any(widths.tolist()):
         loops.lengthen(_words(inbox), inbox.reshape(1, -1).view(np.uint8), starts, counts, widths)
 
 
-def message(rows: Array, sizes: Ints, starts: Ints) -> Message:
-    """`sizes` and `starts` are in bytes, for each rank."""
-    return rows.reshape(-1).view(np.uint8), (sizes.tolist(), starts.tolist()), MPI.BYTE
+def packed_message(rows: Array, counts: Ints, size: int) -> Message:
+    """`counts[r]` rows of `size` bytes for each rank r, end to end."""
+    sizes = [count * size for count in counts.tolist()]
+    return as_bytes(rows), (sizes, [0, *accumulate(sizes[:-1])]), MPI.BYTE
+
+
+def arriving_message(inbox: Array, starts: Ints, counts: Ints, widths: Ints) -> Message:
+    """Room for the rows that `restore` expects."""
+    size = row_bytes(inbox)
+    senders = zip(counts.tolist(), widths.tolist(), strict=True)
+    sizes = [count * size_on_wire(its_widths, size) for count, its_widths in senders]
+    return as_bytes(inbox), (sizes, [start * size for start in starts.tolist()]), MPI.BYTE
+
+
+def as_bytes(rows: Array) -> Array:
+    return rows.reshape(-1).view(np.uint8)
 
 
 def _words(rows: Array) -> Ints:

@@ -10,8 +10,7 @@ from mpimst.base.errors import BudgetError, InputError, StopError
 from mpimst.base.units import MIB
 from mpimst.host.budget import Budget
 from mpimst.host.world import world
-from mpimst.mpc import machine as machine_module
-from mpimst.mpc import wire
+from mpimst.mpc import exchange, wire
 from tests.support import new_machine
 
 pytestmark = pytest.mark.mpi
@@ -69,23 +68,22 @@ def test_any_words_arrive_whole_whatever_other_ranks_send(machine, monkeypatch):
             short=np.arange(len(edges)) - 1, word=np.sort(edges)[:: 1 if rank % 2 else -1] >> 8 * rank, real=0.1
         )
 
-    assert np.array_equal(
-        machine.allgather(sent(machine.rank)), np.concatenate([sent(rank) for rank in range(machine.ranks)])
-    )
+    arrived = machine.exchange(np.tile(sent(machine.rank), machine.ranks), np.full(machine.ranks, len(edges))).rows
+    assert np.array_equal(arrived, np.concatenate([sent(rank) for rank in range(machine.ranks)]))
 
 
 @pytest.mark.skipif(world().size < 3, reason="two ranks are neighbours anyway")
 @pytest.mark.parametrize("picked", [False, True])
 def test_short_messages_among_many_ranks_go_in_two_hops(machine, monkeypatch, picked):
-    peers, alltoallv = [], machine._alltoallv
+    peers, alltoallv = [], machine._exchanger._alltoallv
 
     def watch(outgoing, incoming):
         peers.append(np.count_nonzero(outgoing[1][0]))
         alltoallv(outgoing, incoming)
 
-    monkeypatch.setattr(machine_module, "RELAYING_RANKS", 3)
-    monkeypatch.setattr(machine_module, "SHORT_MESSAGE", 2**20)
-    monkeypatch.setattr(machine, "_alltoallv", watch)
+    monkeypatch.setattr(exchange, "RELAYING_RANKS", 3)
+    monkeypatch.setattr(exchange, "SHORT_MESSAGE", 2**20)
+    monkeypatch.setattr(machine._exchanger, "_alltoallv", watch)
     exchange_messages(machine, picked)
     assert len(peers) == machine.ledger.current.rounds == 2
     assert max(peers) <= np.ceil(machine.ranks**0.5)
@@ -99,6 +97,29 @@ def test_a_tally_and_a_few_numbers_travel_in_the_header(machine):
     assert machine.each([machine.rank / 2, -1.5]).tolist() == [[rank / 2, -1.5] for rank in range(ranks)]
 
 
+@pytest.mark.parametrize("limit", [2**30, 100])  # past the limit of MPI, it goes in batches
+def test_an_allgather_delivers_and_is_counted(machine, monkeypatch, limit):
+    monkeypatch.setattr(exchange, "MESSAGE_LIMIT", limit)
+    parts = [np.full((rank % 3 * 20, 2), rank / 2) for rank in range(machine.ranks)]
+    assert np.array_equal(machine.allgather(parts[machine.rank]), np.concatenate(parts))
+    assert machine.ledger.current.bytes == np.concatenate(parts).nbytes * (machine.ranks - 1)
+
+
+def test_the_minimum_at_each_index(machine):
+    values = (np.arange(7) + machine.rank) % 7
+    machine.take_minimum(values)
+    assert values.tolist() == [min((index + rank) % 7 for rank in range(machine.ranks)) for index in range(7)]
+
+
+@several_ranks
+@pytest.mark.parametrize("method", ["allgather", "take_minimum"])
+def test_a_collective_that_one_rank_has_no_room_for_is_refused_on_all(method):
+    values = np.zeros(4 * MIB, np.int64)
+    machine = new_machine(32 * MIB if world().rank == 1 else 1024 * MIB)
+    with pytest.raises(BudgetError, match="on rank 1"), machine.agreed():
+        getattr(machine, method)(values)
+
+
 @several_ranks
 def test_rows_too_many_to_copy_go_in_batches(machine, monkeypatch):
     monkeypatch.setattr(Budget, "batch_bytes", 5000)
@@ -109,14 +130,14 @@ def test_rows_too_many_to_copy_go_in_batches(machine, monkeypatch):
 @several_ranks
 @pytest.mark.parametrize("picked", [False, True])
 def test_no_count_or_displacement_passes_the_limit_of_mpi(machine, monkeypatch, picked):
-    limit, largest, alltoallv = 4000, [], machine._alltoallv
+    limit, largest, alltoallv = 4000, [], machine._exchanger._alltoallv
 
     def watch(*messages):
         largest.extend(max(map(sum, zip(*layout, strict=True))) for _, layout, _ in messages)
         alltoallv(*messages)
 
-    monkeypatch.setattr(machine_module, "MESSAGE_LIMIT", limit)
-    monkeypatch.setattr(machine, "_alltoallv", watch)
+    monkeypatch.setattr(exchange, "MESSAGE_LIMIT", limit)
+    monkeypatch.setattr(machine._exchanger, "_alltoallv", watch)
     exchange_messages(machine, picked)
     counts = np.zeros(machine.ranks, np.int64)
     counts[0] = 400  # each rank is within the limit, and what rank 0 receives is not
