@@ -23,8 +23,8 @@ from mpimst.mpc.shares import Shape
 from mpimst.mpc.sort import sort
 from mpimst.mpc.sums import exact_sum
 from mpimst.mpc.table import reduce_by_key
-from mpimst.mst import bottleneck
-from mpimst.mst.bottleneck import PointBatch, bottlenecks, histories, radii
+from mpimst.mst.bottleneck import PointBatch, bottlenecks, radii
+from mpimst.mst.histories import Histories
 from mpimst.store.checkpoint import State
 from mpimst.store.stage_checkpoint import NO_STAGE_CHECKPOINT, StageCheckpoint
 
@@ -34,6 +34,9 @@ _UNSEEN = 3  # points of a kind that the sample should hold on average, and miss
 BATCH = 256  # samples, and local points, on each side of a product
 _PRODUCT_ERROR = 2e-3  # relative, and twice what `distances` promises
 
+# For a point, the tree included: while its history is made, and while the samples are examined. Measured peaks.
+_BYTES_TO_COMPRESS = 290
+_BYTES_TO_EXAMINE = 200
 _BYTES_FOR_A_PAIR = 100  # of a product, with all the temporaries of `_examine`: a measured peak
 
 
@@ -50,13 +53,13 @@ def audit(
 
     `distinct` are this rank's points that repeat no other. With all of them in the sample, the bound is certain.
     Work: 2 * samples * n * d operations. Rounds: the histories', and about ten for each BATCH of samples.
-    Memory: a history for each local point, and a batch of rows.
+    It passes over the local rows in order, once for each of those. Memory: `memory_need`.
     """
     weights = Distributed(machine, edges["weight"].copy())
     tree_weight = exact_sum(machine, weights.local)
     if not tree_weight:
         return 1.0
-    history = Distributed(machine, histories(machine, points, edges, rng))
+    history = Histories(points, edges["ends"], weights)
     drawn = _in_random_order(machine, distinct, rng)
 
     # The bands, heaviest first: 0, 1, 2, 4, 8, ... edges lie above their tops. Each ends at the next one's top.
@@ -85,7 +88,7 @@ def _in_random_order(machine: Machine, distinct: Positions, rng: Rng) -> Distrib
     return Distributed(machine, shuffled["point"].copy())
 
 
-def _examine(points: Points, distinct: Positions, history: Distributed, sample: Positions, tops: Floats) -> Floats:
+def _examine(points: Points, distinct: Positions, history: Histories, sample: Positions, tops: Floats) -> Floats:
     """Compare the sample, which all ranks share, with this rank's points. Returns (samples, bands + 1).
 
     A row has the point's gain in each band, and then minus the weight to its nearest, so that one maximum over the
@@ -117,7 +120,7 @@ def _examine(points: Points, distinct: Positions, history: Distributed, sample: 
     return np.vstack([gains, -nearest]).T
 
 
-def _local_batch(points: Points, history: Distributed, positions: Positions) -> PointBatch:
+def _local_batch(points: Points, history: Histories, positions: Positions) -> PointBatch:
     local = as_local_indices(positions - points.start)
     cores = points.cores.local[local] if points.cores else np.zeros(len(local))
     return PointBatch(positions, points.local.take(local, axis=0), history.local.take(local), cores)
@@ -197,4 +200,5 @@ def _least_exact(moments: _Moments, n: int, edges_reaching_in: Ints) -> float:
 
 
 def memory_need(shape: Shape) -> int:
-    return bottleneck.memory_need(shape) + tile_need(min(shape.n, BATCH), shape.d, shape.itemsize, _BYTES_FOR_A_PAIR)
+    product = tile_need(min(shape.n, BATCH), shape.d, shape.itemsize, _BYTES_FOR_A_PAIR)
+    return max(shape.share * _BYTES_TO_COMPRESS, shape.share * _BYTES_TO_EXAMINE + product)

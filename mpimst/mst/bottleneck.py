@@ -8,6 +8,8 @@ A point's *history* has two fields, each indexed by the steps of that compressio
 
     name        the name of the point's component after the step
     heaviest    the heaviest edge that its components have followed up to then
+
+`histories` writes them all out, under names that are the same on any ranks. histories.py keeps them in far less room.
 """
 
 from typing import NamedTuple
@@ -23,6 +25,7 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
 from mpimst.mpc.table import reduce_by_key
 from mpimst.mst.compression import contract
+from mpimst.mst.histories import Histories
 
 # Of a history, with the work of making and sorting it. These are measured peaks, with a margin.
 _BYTES_FOR_A_POINT = 400
@@ -43,7 +46,7 @@ class PointBatch(NamedTuple):
     cores: Floats  # core distances, or zeros without mutual reachability
 
     @classmethod
-    def fetched(cls, points: Points, history: Distributed, positions: Positions) -> "PointBatch":
+    def fetched(cls, points: Points, history: Distributed | Histories, positions: Positions) -> "PointBatch":
         """From whichever ranks hold them. Four rounds, and two more with core distances."""
         rows = points.take(positions)
         histories = history.take(positions)

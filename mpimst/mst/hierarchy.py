@@ -23,6 +23,7 @@ from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.shares import Shape
 from mpimst.mpc.table import reduce_by_key
 from mpimst.mst.compression import compress
+from mpimst.mst.contraction import minimum_forest
 from mpimst.mst.graph import Graph
 from mpimst.mst.layers import Tree, layered
 from mpimst.mst.levels import LEVELS, LOG_ALPHA, cell_level, checkpoint_level
@@ -128,11 +129,11 @@ def part_3(machine: Machine, graph: Graph, partitions: Partitions, steps: int | 
 def spanning_forest(machine: Machine, graph: Graph, partitions: Partitions, rng: Rng) -> Tree:
     """The graph's minimum spanning forest by Borůvka's steps, and an edge to each duplicate. O(log n) rounds.
 
-    This is Part 3 with all edges in one level and no limit on its steps. Only level 0 of `partitions` is read.
+    It is what Part 3 gives with all edges in one level and no limit on its steps. Only level 0 of `partitions`
+    is read.
     """
     edges = graph.edges
-    one_level = np.zeros(len(edges), np.int16)  # a graph from a checkpoint may have several; its ids order them all
-    chosen = forest_edges(machine, edges["id"], one_level, edges["ends"], rng)
+    chosen = minimum_forest(machine, edges["id"], edges["ends"], rng)
     return _with_duplicates(graph.ends_of_edge.take(chosen), partitions)
 
 
@@ -150,10 +151,14 @@ def _stars(partitions: Partitions, is_left: Bools) -> Records:
     return records(name=partitions.names[is_left], level=level, step=step, leader=partitions.leaders[is_left])
 
 
-def memory_need(shape: Shape, steps: int) -> int:
-    """A rank keeps at most a forest of its edges, so it keeps more for each of its points as more of them leave it."""
-    doublings_past_two = max(math.log2(min(shape.ranks, _MANY_RANKS)) - 1, 0)
-    more = _MORE_AT_MANY_RANKS * doublings_past_two
+def memory_need(shape: Shape, steps: int, is_default: bool = False) -> int:
+    """A rank keeps at most a forest of its edges, so it keeps more for each of its points as more of them leave it.
+
+    is_default: with ample steps the tree comes from `spanning_forest`, which holds less than leader compression.
+    """
+    few_ranks = 4 if is_default and are_ample(steps, shape.n) else 2
+    doublings = max(math.log2(min(shape.ranks, _MANY_RANKS) / few_ranks), 0)
+    more = _MORE_AT_MANY_RANKS * doublings
     if not are_ample(steps, shape.n):
         more += _MORE_WITH_LAYERS
     return shape.share * round(_BYTES_FOR_A_POINT + more)

@@ -114,7 +114,8 @@ def test_the_kd_spanner(on_four_ranks):
 @pytest.mark.parametrize("name", ["default", "on_four_ranks"])
 def test_the_spanning_forest(name, request):
     run = request.getfixturevalue(name)
-    run.assert_stages_fit(["graph", "boruvka", "weights"], hierarchy.memory_need(run.shape, run.options.steps))
+    need = hierarchy.memory_need(run.shape, run.options.steps, is_default=True)
+    run.assert_stages_fit(["graph", "boruvka", "weights"], need)
 
 
 @pytest.mark.parametrize("name", ["default", "on_four_ranks"])
