@@ -8,9 +8,9 @@ import numpy as np
 
 from mpimst.arrays import Ints
 from mpimst.arrays.hashing import Rng
+from mpimst.euler.clusters import positions_by_clusters
 from mpimst.euler.doubling import first_tours, positions_by_joins
 from mpimst.euler.forests import MOST_WALKED
-from mpimst.euler.layering import find_layers
 from mpimst.euler.ranking import positions_by_ranking
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import roll
@@ -30,26 +30,23 @@ def euler_tour(machine: Machine, tree: Tree, n: int, way: str, rng: Rng) -> Ints
 
     way: "join" or "ranking".
 
-    Rounds: O(log layers) for the joins, and O(log n) to find layers or to rank. Memory: `memory_need`.
+    Rounds: O(log layers) if the tree has layers, and else O(log n) steps or jumps. Memory: `memory_need`.
     """
-    edges = tree.edges
+    ends = tree.edges["ends"]
     if way == "ranking":
-        ends = edges["ends"]
         position = positions_by_ranking(machine, ends)
+    elif tree.layers is None:
+        position = positions_by_clusters(machine, ends, rng)
     else:
-        layers = tree.layers
-        if layers is None:
-            edges, layers = find_layers(machine, edges["ends"], rng)
         # Popped from this list, the start has no other holder, and the joins can free its arrays.
-        start = [first_tours(machine, edges["ends"], edges["layer"], layers)]
-        del edges, layers
+        start = [first_tours(machine, ends, tree.edges["layer"], tree.layers)]
         ends, position = positions_by_joins(machine, start.pop())
     tails = in_order(machine, ends.ravel(), position.ravel(), 2 * (n - 1))
     return np.stack([tails, roll(machine, tails, back=True)], axis=1)
 
 
 def memory_need(shape: Shape, is_default: bool = True) -> int:
-    """`is_default`: the tour comes from joins, on the few layers that `find_layers` makes."""
+    """`is_default`: the tour comes from joins, on a tree without layers."""
     for_a_point = _BYTES_FOR_A_POINT
     if shape.ranks > 2:
         for_a_point += _MORE_AT_MANY_RANKS

@@ -6,6 +6,7 @@ from random import Random
 import numpy as np
 import pytest
 from hypothesis import strategies as st
+from mpi4py import MPI
 
 from mpimst.arrays import records
 from mpimst.arrays.hashing import Rng
@@ -16,7 +17,7 @@ from mpimst.euler.tour import euler_tour
 from mpimst.mpc.partitions import Partitions, merges
 from mpimst.mpc.scan import prefix_sum_in_sets
 from mpimst.mst.layers import Layers, Tree
-from tests.support import assert_euler_tour, components, for_all, rejoin, split
+from tests.support import assert_euler_tour, components, for_all, new_machine, rejoin, split
 
 pytestmark = pytest.mark.mpi
 
@@ -163,7 +164,7 @@ def test_random_layered_trees(machine, monkeypatch):
     for_all(trees(), check)
 
 
-@pytest.mark.parametrize(("way", "walked"), [("join", 1), ("join", 12), ("join", 100), ("ranking", 0)])
+@pytest.mark.parametrize(("way", "walked"), [("join", 3), ("join", 12), ("join", 100), ("ranking", 0)])
 def test_random_trees_without_layers(machine, monkeypatch, way, walked):
     monkeypatch.setattr(forests, "MOST_WALKED", walked)
 
@@ -173,3 +174,29 @@ def test_random_trees_without_layers(machine, monkeypatch, way, walked):
         assert_euler_tour(rejoin(arcs), edges)
 
     for_all(trees(), check)
+
+
+@pytest.mark.parametrize("legs", [1, 3])
+def test_hubs_too_large_to_walk_give_the_same_tour_on_any_ranks(machine, monkeypatch, legs):
+    """Four hubs in a row, each with 100 paths of so many edges."""
+    monkeypatch.setattr(forests, "MOST_WALKED", 30)
+    monkeypatch.setattr("mpimst.mst.contraction.FEW_NODES", 300)
+    n = 4 + 400 * legs
+    child = np.arange(1, n)
+    parent = np.select([child < 4, child < 404], [child - 1, child % 4], child - 400)
+    edges = np.random.default_rng(0).permuted(np.stack([child, parent], axis=1), axis=1)
+    arcs = rejoin(euler_tour(machine, Tree(split(records(ends=edges), "uneven")), n, "join", Rng(0)))
+    assert_euler_tour(arcs, edges)
+    alone = new_machine(comm=MPI.COMM_SELF)
+    assert np.array_equal(arcs, euler_tour(alone, Tree(records(ends=edges)), n, "join", Rng(0)))
+
+
+def test_no_rank_walks_more_than_its_share_and_one_tree(machine, monkeypatch):
+    monkeypatch.setattr(forests, "MOST_WALKED", 50)
+    tree = np.repeat(np.arange(21), [51] + [50] * 20)
+    walker, any_is_large = forests.walkers(machine, split(tree, "uneven"))
+    walker = rejoin(walker)
+    assert any_is_large
+    assert (walker[:51] < 0).all()
+    assert (walker[51:].reshape(20, 50) == walker[51::50, None]).all()
+    assert np.bincount(walker[51:]).max() <= 1000 / machine.ranks + 50

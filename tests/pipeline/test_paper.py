@@ -41,7 +41,7 @@ SWAPPED_IN = [
     (methods, "spanning_forest"),
     (hierarchy, "components"),
     (hierarchy, "forest_edges"),
-    (tour, "find_layers"),
+    (tour, "positions_by_clusters"),
     (tour, "positions_by_ranking"),
 ]
 
