@@ -186,7 +186,7 @@ def measure(local: StoredRows2D, ghosts: StoredRows2D, ends: Int64s1D, out: Floa
 @helper
 def _chord(a: Any, b: Any, a_square: float, b_square: float) -> float:
     """Between two rows of these squared lengths, once both are scaled to length 1; or UNSURE."""
-    if not (1e-200 < a_square < 1e200 and 1e-200 < b_square < 1e200):
+    if not (1e-100 < a_square < 1e100 and 1e-100 < b_square < 1e100):  # so that their ratio is in range too
         return UNSURE
     if a_square == b_square:
         square = squared_distance(a, b, np.float64) / a_square

@@ -56,7 +56,7 @@ def least_to_verify(shape: Shape, neighbours: int = 0) -> int:
     along_a_tour = shape.share * _BYTES_FOR_A_TOUR_EDGE
     for_a_neighbour = _BYTES_FOR_A_NEIGHBOUR + (0 if shape.spills else _BYTES_FOR_A_STORED_NEIGHBOUR)
     of_neighbours = shape.share * (_BYTES_FOR_A_LIST + for_a_neighbour * neighbours)
-    return _base(shape) + max(hierarchy.memory_need(shape, Options.steps), along_a_tour, of_neighbours)
+    return _base(shape) + max(hierarchy.memory_need(shape, Options.steps, is_default=True), along_a_tour, of_neighbours)
 
 
 def shape_of(machine: Machine, shards: Shards) -> Shape:

@@ -10,6 +10,7 @@ batches are then sent before the first is served, so that each owner can plan it
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -136,8 +137,13 @@ def ghost_batches(
     """
     machine = table.machine
     room = _room(table, more_bytes, beside)
-    runs, numbered = _runs_that_fit(table, sides, room)
-    runs += [slice(0, 0)] * (machine.each(len(runs)).max() - len(runs))
+    uses_before = bounds(sum(side.sizes for side in sides))  # type: ignore[arg-type]
+    runs, numbered = _runs_that_fit(table, sides, uses_before, room)
+    count = int(machine.each(len(runs)).max())
+    if count > len(runs):
+        runs = _cut_further(runs, uses_before, count)
+        numbered.clear()
+    del uses_before
     if isinstance(table.store, FileStore):
         numbered.clear()
         batches = _from_files(table, table.store, sides, runs, room)
@@ -180,13 +186,12 @@ def _numbered(table: DistributedStore, sides: Sequence[RowsOfJobs], jobs: slice)
 
 
 def _runs_that_fit(
-    table: DistributedStore, sides: Sequence[RowsOfJobs], room: _Room
+    table: DistributedStore, sides: Sequence[RowsOfJobs], uses_before: Ints, room: _Room
 ) -> tuple[list[slice], list[tuple[Ints, Ints]]]:
     """Cut the jobs into runs, each within the `room` or a single job. Local.
 
     As a rule all jobs fit one batch. Then what `_numbered` gave for it is returned too, so that it is not redone.
     """
-    uses_before = bounds(sum(side.sizes for side in sides))  # type: ignore[arg-type]
     job_count = len(uses_before) - 1
     runs = []
     start = 0
@@ -207,6 +212,19 @@ def _runs_that_fit(
             start = stop
         uses = min(int(_FILL * tried * room.ghosts / max(ghost_count, 1)), room.uses)
     return runs, []
+
+
+def _cut_further(runs: list[slice], uses_before: Ints, count: int) -> list[slice]:
+    """So many runs, some perhaps empty. Were it to sit out the last batches, this rank would hold up the first."""
+    if not runs:
+        return [slice(0, 0)] * count
+    uses = np.array([uses_before[run.stop] - uses_before[run.start] for run in runs])
+    parts = 1 + np.diff(bounds(uses + 1) * (count - len(runs)) // (uses + 1).sum())
+    cuts = [0]
+    for run, own_uses, own_parts in zip(runs, uses, parts, strict=True):
+        marks = uses_before[run.start] + own_uses * np.arange(1, own_parts) // own_parts
+        cuts += [*np.searchsorted(uses_before, marks).clip(run.start, run.stop).tolist(), run.stop]
+    return [slice(start, stop) for start, stop in pairwise(cuts)]
 
 
 def _from_memory(

@@ -11,7 +11,7 @@ import numpy as np
 
 from mpimst.arrays import Array, Floats, Ints, Records, records, sorted_unique
 from mpimst.arrays.indices import Positions
-from mpimst.mpc.distributed import Distributed
+from mpimst.mpc.distributed import Distributed, DistributedStore
 from mpimst.mpc.lightest import edge_of
 from mpimst.mpc.scatter import Scatter
 from mpimst.mst.contraction import Contraction, look_up
@@ -48,7 +48,7 @@ class LocalHistories:
 class Histories:
     """Of all points. It is read like a `Distributed` of histories, but none is written out until it is taken."""
 
-    def __init__(self, points: Distributed, ends: Ints, weights: Distributed) -> None:
+    def __init__(self, points: DistributedStore, ends: Ints, weights: Distributed) -> None:
         """`ends` and `weights` are those of a tree's edges, lightest first. It may have more nodes than `points`.
 
         O(log n) steps, each of the rounds of `Contraction.step` and four more.

@@ -53,7 +53,7 @@ def _needs_beside_the_lists(shape: Shape, options: Options) -> Iterator[int]:
     if options.method == "quadtree":
         yield baselines.embedding_need(shape)
     elif options.uses_ivf:
-        yield hierarchy.memory_need(shape, options.steps)
+        yield hierarchy.memory_need(shape, options.steps, is_default=options.method == "hierarchy")
     else:
         yield lsh.memory_need(shape, options.epsilon)
     if options.method == "exact" or options.min_samples:
