@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 
 from mpimst.arrays import Array, Ints, bounds, row_bytes
+from mpimst.arrays.store import MemoryStore, RowStore
 from mpimst.base.options import Options
 from mpimst.mpc.machine import Machine
 from mpimst.store.folder import Output, part_names, sync, writing
@@ -43,11 +44,30 @@ def write_aside(machine: Machine, output: Output, arrays: Mapping[str, Array]) -
                 _link_parts(file, key, array, names, rows_in_part)
 
 
-def checksum(machine: Machine, rows: Array) -> str:
+def checksum(machine: Machine, rows: Array | RowStore) -> str:
     """A 64-bit hash of a distributed array whose rows are whole 8-byte words, however it is split. Two rounds."""
-    words = words_of(rows)
-    first = int(machine.each(len(words))[: machine.rank].sum())
-    return f"{machine.each(sum_of_hashes(words, first)).sum():016x}"
+    store = rows if isinstance(rows, RowStore) else MemoryStore(rows)
+    running = RunningChecksum(int(machine.each(len(store))[: machine.rank].sum()))
+    for _, block in store.blocks():
+        running.add(block)
+    return running.total(machine)
+
+
+class RunningChecksum:
+    """`checksum`, of a rank's share that comes block by block, and begins at the row `first` of the whole."""
+
+    def __init__(self, first: int) -> None:
+        self._next_row = first
+        self._sum = 0
+
+    def add(self, block: Array) -> None:
+        first_word = self._next_row * row_bytes(block) // 8
+        self._sum = (self._sum + int(sum_of_hashes(words_of(block), first_word))) % 2**64
+        self._next_row += len(block)
+
+    def total(self, machine: Machine) -> str:
+        """One round."""
+        return f"{machine.each(np.uint64(self._sum)).sum():016x}"
 
 
 def _link_parts(file: h5py.File, key: str, like: Array, names: list[str], lengths: Ints) -> None:
