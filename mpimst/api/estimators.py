@@ -273,8 +273,9 @@ class AverageLinkage(_Clusterer):
         result = self._solve(rows, neighbours=width)
         with embedded(None, None, True) as machine, machine.agreed(), machine.stage("cluster"):
             from mpimst.cluster import average
+            from mpimst.cluster.datasets import Held
 
-            graph = average.row_graph(machine, result.manifest, result._dataset, k)
+            graph = average.row_graph(machine, result.manifest, Held(result._dataset), k)
             labels = average.node_clusters(graph, k)
             self.probabilities_ = graph.of_rows(average.strengths(graph.graph, labels))
             self.labels_ = graph.of_rows(labels)

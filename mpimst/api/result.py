@@ -157,13 +157,14 @@ class Result:
         """
         asked = [str(argument) for argument in (k, distance, min_cluster_size, linkage)]  # alike on all ranks
         with embedded(self._comm, self._memory, True, asked) as machine, machine.agreed(), machine.stage("cluster"):
+            from mpimst.cluster.datasets import Held
             from mpimst.cluster.labels import Cut, labels
             from mpimst.cluster.sizes import lopsided, sizes_of
             from mpimst.mpc.distributed import reshared
 
             cut = Cut(k, distance, min_cluster_size, linkage)
             cut.check(self.manifest)
-            found = labels(machine, self.manifest, self._dataset, cut)
+            found = labels(machine, self.manifest, Held(self._dataset), cut)
             warning = lopsided(sizes_of(machine, found, shown=1), k, linkage)
             if self._own_rows is not None:
                 found = reshared(machine, found, self._own_rows)

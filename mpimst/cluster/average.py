@@ -11,23 +11,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpimst.arrays import Array, Bools, Floats, Ints
-from mpimst.arrays.indices import InputRows
+from mpimst.arrays.store import RowStore
 from mpimst.base.errors import InputError
+from mpimst.cluster.batched import reduce_at, take
 from mpimst.cluster.clumps import NO_NEIGHBOUR, Clumps, RowTree, clump_lists, exact_clumps, near_clumps, row_tree
+from mpimst.cluster.contraction import contracted
+from mpimst.cluster.datasets import Held, Source
 from mpimst.cluster.islands import islands
-from mpimst.cluster.links import MOST_NODES, Crossing, LinkGraph, contracted, graph_of_lists, own_nodes, split_by
+from mpimst.cluster.links import MOST_NODES, FarEnds, LinkGraph, own_nodes
 from mpimst.cluster.links_loops import weigh_links
+from mpimst.cluster.list_graph import graph_of_lists
 from mpimst.cluster.merging import Goal, TreeEdges, merged, merged_within
 from mpimst.cluster.moves import MoveRules, refined
 from mpimst.cluster.naming import MOST_CLUSTERS, by_first_rows, totals
+from mpimst.cluster.node_lists import keep_within, lists_of_nodes, narrowed
 from mpimst.mpc.distributed import Distributed, reshared
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.table import reduce_by_key
 from mpimst.store.manifest import CLUMP_LINKS, CLUMPS, DISTANCES, EDGES, INDICES, WEIGHTS, Datasets
 
-# Measured peaks, with a margin. tests/cluster/test_copies.py holds `cluster` to them.
-_BYTES_FOR_A_POINT = 240
-_BYTES_FOR_A_NEIGHBOUR = 36
+# Measured peaks, with a margin. tests/memory/test_commands.py holds `cluster` and `report` to them.
+BYTES_WITH_SCRATCH = 140  # for each point. All that grows with its neighbours is then in the files
+_BYTES_FOR_A_NEIGHBOUR = 20  # its entry in a list, and a link at each of its ends
 
 # These were chosen with benchmarks/topics.py, one value for all its sets.
 # Without k, merging stops early, at the first resolution, and the moves dissolve what is no cluster at the second.
@@ -44,37 +48,42 @@ class RowGraph(NamedTuple):
     """The graph that is clustered, and the way from its nodes to the rows. Rows are spread like a graph's nodes."""
 
     graph: LinkGraph
-    node_of_row: Distributed
+    node_of_row: RowStore  # in 32 bits
     is_first: Bools  # for each local row, whether it is its node's first
-    tree_edges: InputRows  # (edges, 2), without those between islands
+    tree_edges: RowStore  # (edges, 2) input rows in 32 bits, without those between islands
     neighbours: int
 
     def of_rows(self, values: Array) -> Array:
-        """Given a value for each local node, that of each local row. Three rounds."""
-        return Distributed(self.graph.machine, values).take(self.node_of_row.local)
+        """Given a value for each local node, that of each local row. Four rounds, or more in several batches."""
+        return take(Distributed(self.graph.machine, values), self.node_of_row.read())
 
-    def tree(self, node_of_row: Distributed | None = None) -> TreeEdges:
-        return TreeEdges(self.graph.machine, self.tree_edges, node_of_row or self.node_of_row)
+    def tree(self, node_of_row: RowStore | None = None) -> TreeEdges:
+        return TreeEdges(self.tree_edges, self.node_of_row if node_of_row is None else node_of_row)
 
 
 def bytes_for_a_point(neighbours: int) -> int:
-    return _BYTES_FOR_A_POINT + _BYTES_FOR_A_NEIGHBOUR * neighbours
+    """Without scratch files."""
+    return BYTES_WITH_SCRATCH + _BYTES_FOR_A_NEIGHBOUR * neighbours
 
 
-def tree_of(machine: Machine, n: int, metric: str, read: Datasets) -> RowTree:
-    weights = read(WEIGHTS)
-    lengths = np.sqrt(2 * weights) if metric == "cosine" else weights
-    return row_tree(machine, len(own_nodes(machine, n)), read(EDGES), lengths, read(INDICES), read(DISTANCES))
+def _tree(machine: Machine, n: int, metric: str, source: Source) -> RowTree:
+    lengths = source.checked(WEIGHTS)
+    if metric == "cosine":
+        lengths = np.sqrt(2 * lengths)
+    # Both have rows of one size, so their blocks match. Being strict, `zip` also runs both to their checksums.
+    neighbours = zip(source.checked_blocks(INDICES), source.checked_blocks(DISTANCES), strict=True)
+    return row_tree(machine, len(own_nodes(machine, n)), source.checked(EDGES), lengths, neighbours)
 
 
 def row_graph(
-    machine: Machine, manifest: Mapping[str, Any], read: Datasets, k: int | None = None, least_rows: int | None = None
+    machine: Machine, manifest: Mapping[str, Any], source: Source, k: int | None = None, least_rows: int | None = None
 ) -> RowGraph:
     """The graph of a result that has neighbours, for k clusters of at least so many rows."""
     n = int(manifest["n"])
+    width = int(manifest["neighbours"])
     if n > MOST_NODES:
         raise InputError(f"average linkage takes at most {MOST_NODES:,} points")
-    tree = tree_of(machine, n, manifest["metric"], read)
+    tree = _tree(machine, n, manifest["metric"], source)
     distinct = int(machine.each(tree.is_distinct.sum()).sum())
     if k and k > distinct:
         raise InputError(f"k is {k}, and there are only {distinct:,} distinct rows")
@@ -82,34 +91,41 @@ def row_graph(
     # A run stores its clumps, with neighbour lists of their own, if they crowd those of the rows.
     has_own_lists = bool(manifest.get("clumps"))
     if has_own_lists:
-        clumps = Clumps.of(machine, reshared(machine, read(CLUMPS), len(tree.first_equal.local)))
+        clumps = Clumps.of(machine, reshared(machine, source.checked(CLUMPS), len(tree.first_equal.local)))
     else:
         clumps = near_clumps(machine, tree)
     island_of_row = islands(machine, tree, clumps, k, least_rows or 0)
     if not _suit(machine, clumps, distinct, k, island_of_row):
+        del clumps
         clumps = exact_clumps(machine, tree)
         has_own_lists = False
 
-    if has_own_lists:
-        lists = _checked(read(CLUMP_LINKS), NO_NEIGHBOUR, clumps.total)
-    else:
-        lists = lists_of_first_rows(machine, clumps, _checked(read(INDICES), 0, n))
-    node_count = len(own_nodes(machine, clumps.total))
-
-    def of_nodes(values: Ints) -> Ints:
-        return reshared(machine, values[clumps.is_first], node_count)
-
-    sizes = of_nodes(reduce_by_key(machine, clumps.of_row.local, np.ones_like(clumps.of_row.local), np.add))
-    lists = reshared(machine, lists, node_count)
-    graph = graph_of_lists(machine, clumps.total, lists, sizes)
-    del lists
-
-    edges = tree.edges
+    edges = tree.edges.astype(np.int32)
+    del tree
     if island_of_row is not None:
-        graph = split_by(graph, of_nodes(island_of_row))
-        ends = Distributed(machine, island_of_row).take(edges.ravel()).reshape(-1, 2)
+        ends = take(Distributed(machine, island_of_row), edges)
         edges = edges[ends[:, 0] == ends[:, 1]]
-    return RowGraph(graph, clumps.of_row, clumps.is_first, edges, int(manifest["neighbours"]))
+        del ends
+    tree_edges = machine.put_away(edges)
+    del edges
+
+    key, allowed = (CLUMP_LINKS, range(NO_NEIGHBOUR, clumps.total)) if has_own_lists else (INDICES, range(n))
+    lists = narrowed(machine, source.checked_blocks(key), (source.share_length(key), width), allowed)
+    lists = lists_of_nodes(machine, lists, clumps.total, None if has_own_lists or clumps.total == n else clumps)
+    if island_of_row is not None:
+        keep_within(machine, lists, reshared(machine, island_of_row[clumps.is_first], len(lists)))
+
+    sizes = Distributed(machine, np.zeros(len(lists), np.int32))
+    reduce_at(sizes, clumps.of_row.local, np.ones(len(clumps.is_first), np.int32), np.add)
+    node_of_row = machine.put_away(clumps.of_row.local.astype(np.int32))
+    is_first = clumps.is_first
+    count = clumps.total
+    del clumps, island_of_row
+    return RowGraph(graph_of_lists(machine, count, lists, sizes.local), node_of_row, is_first, tree_edges, width)
+
+
+def tree_of(machine: Machine, n: int, metric: str, read: Datasets) -> RowTree:
+    return _tree(machine, n, metric, Held(read))
 
 
 def lists_of_first_rows(machine: Machine, clumps: Clumps, indices: Array) -> Array:
@@ -120,12 +136,6 @@ def lists_of_first_rows(machine: Machine, clumps: Clumps, indices: Array) -> Arr
     return clump_lists(clumps.of_row, clumps.of_row.local[clumps.is_first], indices[clumps.is_first])
 
 
-def _checked(lists: Ints, low: int, count: int) -> Array:
-    if lists.min(initial=0) < low or lists.max(initial=0) >= count:
-        raise InputError("the result's neighbours are not rows of its input")
-    return lists.astype(np.int32)
-
-
 def _suit(machine: Machine, clumps: Clumps, distinct: int, k: int | None, island_of_row: Ints | None) -> bool:
     """Whether the clumps leave room for the clusters that are asked for."""
     if k and clumps.total < k:
@@ -134,7 +144,8 @@ def _suit(machine: Machine, clumps: Clumps, distinct: int, k: int | None, island
         return False
     if island_of_row is None:
         return True
-    first_island = reduce_by_key(machine, clumps.of_row.local, island_of_row, np.minimum)
+    island_of_clump = Distributed(machine, island_of_row[clumps.is_first])
+    first_island = take(island_of_clump, clumps.of_row.local)
     return not machine.any((first_island != island_of_row).any())
 
 
@@ -160,7 +171,9 @@ def node_clusters(rows: RowGraph, k: int | None = None, least_rows: int | None =
         rules = MoveRules(1 / last_gap, _LEAST_LEFT * volumes, goal.least_rows)
     else:
         rules = MoveRules(_MOVING_RESOLUTION / volume, np.zeros(top.count), 0)
-    labels = refined(machine, layers, top.ids(), rules)
+    labels = top.ids()
+    del top
+    labels = refined(machine, layers, labels, rules)
     labels = refined(machine, *merged_within(graph, labels), rules)
     labels = by_first_rows(machine, labels)
     return labels if k else _without_remnants(rows, labels, goal)
@@ -170,21 +183,22 @@ def _without_remnants(rows: RowGraph, labels: Ints, goal: Goal) -> Ints:
     """The clusters, of which those that the moves have left too small have joined others."""
     machine = rows.graph.machine
     count = int(machine.each(labels.max(initial=0)).max()) + 1
-    tree = rows.tree(Distributed(machine, rows.of_rows(labels)))
-    layers, top, _ = merged(contracted(rows.graph, labels, count), tree, goal._replace(widest_gap=0))
+    tree = rows.tree(machine.put_away(rows.of_rows(labels.astype(np.int32))))
+    layers, top, _ = merged(contracted(rows.graph, labels, count, use_up=True), tree, goal._replace(widest_gap=0))
     merged_into = Distributed(machine, refined(machine, layers, top.ids(), None))
-    return by_first_rows(machine, merged_into.take(labels))
+    return by_first_rows(machine, take(merged_into, labels))
 
 
-def link_weights(graph: LinkGraph, labels: Ints) -> tuple[Ints, Ints]:
-    """For each local node, the weight of its links into its own cluster, and of all its links. Two rounds."""
+def inside_weights(graph: LinkGraph, labels: Array) -> Ints:
+    """For each local node, the weight of its links into its own cluster."""
+    labels = labels.astype(np.int32)
+    far_labels = FarEnds(graph, labels)
     inside = np.zeros(len(labels), np.int64)
-    whole = np.zeros(len(labels), np.int64)
-    weigh_links(graph.links._replace(targets=Crossing(graph).fetch(labels)), labels.astype(np.int32), inside, whole)
-    return inside, whole
+    for nodes, links in graph.blocks():
+        weigh_links(links._replace(targets=far_labels.of(links)), labels[nodes], inside[nodes])
+    return inside
 
 
 def strengths(graph: LinkGraph, labels: Ints) -> Floats:
     """The part of each local node's volume that lies in its own cluster."""
-    inside, whole = link_weights(graph, labels)
-    return 1 - (whole - inside) / graph.volumes
+    return 1 - (graph.outside_weights - inside_weights(graph, labels)) / graph.volumes

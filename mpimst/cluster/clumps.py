@@ -6,18 +6,20 @@ gap is read from the tree too, so the user chooses no threshold.
 """
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Array, Bools, Floats, Ints
+from mpimst.arrays import HIGHEST, Array, Bools, Floats, Ints, select
 from mpimst.arrays.indices import InputRows
+from mpimst.cluster.batched import reduce_at, take
 from mpimst.cluster.components import components
-from mpimst.cluster.naming import by_first_rows
+from mpimst.cluster.naming import first_rows, numbered
 from mpimst.mpc.batches import batches
 from mpimst.mpc.distributed import Distributed, reshared
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.table import reduce_by_key
+from mpimst.mpc.pointers import roots
 
 # An edge within this part of the usual gap joins two copies. Copies may lie at a tenth of the usual weight. Under the
 # cosine a weight is half a squared length, so that is sqrt(0.1) = 0.32 of the usual length, and this leaves a margin.
@@ -44,6 +46,10 @@ class RowTree(NamedTuple):
     lengths: Distributed  # of those; under the cosine, chords between unit rows
     first_equal: Distributed  # for each row, an earlier row at no distance, or else the row itself
 
+    def edges_within(self, length: float) -> InputRows:
+        """The local edges of at most that length: a view, since they come first."""
+        return self.edges[: np.searchsorted(self.lengths.local, length, side="right")]
+
     @property
     def is_distinct(self) -> Bools:
         """For each local row, whether it equals no earlier one. Of several equal rows, the first counts."""
@@ -59,26 +65,35 @@ class Clumps(NamedTuple):
 
     @classmethod
     def of(cls, machine: Machine, numbers: Ints) -> "Clumps":
-        """From each local row's clump. Four rounds."""
+        """From each local row's clump. About ten rounds."""
         of_row = Distributed(machine, numbers)
-        is_first = reduce_by_key(machine, numbers, of_row.ids(), np.minimum) == of_row.ids()
+        is_first = first_rows(machine, numbers) == of_row.ids()
         return cls(of_row, is_first, int(machine.each(is_first.sum()).sum()))
+
+    @classmethod
+    def led_by(cls, machine: Machine, first_of_row: Ints) -> "Clumps":
+        """From the first row of each local row's clump. Eight rounds."""
+        numbers, total = numbered(machine, first_of_row)
+        of_row = Distributed(machine, numbers)
+        return cls(of_row, first_of_row == of_row.ids(), total)
 
 
 def row_tree(
-    machine: Machine, rows: int, edges: InputRows, lengths: Floats, indices: InputRows, distances: Floats
+    machine: Machine, rows: int, edges: InputRows, lengths: Floats, neighbours: Iterable[tuple[InputRows, Floats]]
 ) -> RowTree:
-    """From any shares of a result's tree and neighbours, for a rank that is to have `rows` of the rows."""
-    beyond_all = np.iinfo(np.int64).max
-    least_equal = indices.min(axis=1, where=distances == 0, initial=beyond_all)
-    first_equal = Distributed(machine, reshared(machine, least_equal, rows))
+    """From any shares of a result's tree and neighbours, for a rank that is to have `rows` of the rows.
+
+    neighbours: their indices and distances, block by block.
+    """
+    least_equal = [indices.min(axis=1, where=distances == 0, initial=HIGHEST) for indices, distances in neighbours]
+    first_equal = Distributed(machine, reshared(machine, np.concatenate([np.empty(0, np.int64), *least_equal]), rows))
     np.minimum(first_equal.local, first_equal.ids(), out=first_equal.local)
     return RowTree(edges, Distributed(machine, lengths), first_equal)
 
 
 def exact_clumps(machine: Machine, tree: RowTree) -> Clumps:
     """Equal rows alone."""
-    return Clumps.of(machine, by_first_rows(machine, _components_within(machine, tree, 0.0)))
+    return Clumps.led_by(machine, _components_within(machine, tree, 0.0))
 
 
 def near_clumps(machine: Machine, tree: RowTree) -> Clumps:
@@ -97,6 +112,7 @@ def near_clumps(machine: Machine, tree: RowTree) -> Clumps:
         in_large, count = machine.each([(is_large & tree.is_distinct).sum(), is_root.sum()]).sum(axis=0)
         if in_large <= _MOST_IN_LARGE * count or radius == 0:
             break
+        del component
 
     # A large component that is no clump may hold some, so it is looked at again within a smaller radius.
     clump = component
@@ -105,12 +121,13 @@ def near_clumps(machine: Machine, tree: RowTree) -> Clumps:
         longest, leaving = _longest_and_leaving(machine, tree, component, radius)
         is_open &= (longest > _VERY_NEAR * gap) | (leaving < _APART * longest)
         radius = float(machine.each(longest[is_open].max(initial=0)).max()) / _APART
+        del longest, leaving, component
         if not machine.any(is_open.any()):
             break
         component = _components_within(machine, tree, radius)
         clump = np.where(is_open, component, clump)
         is_open &= _distinct_sizes(machine, tree, component) > largest_small
-    return Clumps.of(machine, by_first_rows(machine, clump))
+    return Clumps.led_by(machine, clump)
 
 
 def _usual_gap(lengths: Distributed, longest: float) -> float:
@@ -142,33 +159,36 @@ def _usual_gap(lengths: Distributed, longest: float) -> float:
 
 
 def _components_within(machine: Machine, tree: RowTree, radius: float) -> Ints:
-    """For each local row, a row of its component under the edges of at most that length."""
-    rows = tree.first_equal.ids()
-    # Under mutual reachability the tree's edge between equal rows has a length, so their pairs are added.
-    repeats = ~tree.is_distinct
-    equal_pairs = np.stack([rows[repeats], tree.first_equal.local[repeats]], axis=1)
-    return components(machine, rows, np.concatenate([equal_pairs, tree.edges[tree.lengths.local <= radius]]))
+    """For each local row, the first row of its component under the edges of at most that length."""
+    # Under mutual reachability the tree's edge between equal rows has a length, so those are joined beforehand.
+    first_equal = Distributed(machine, roots(machine, tree.first_equal.local.astype(np.int64, copy=False)))
+    component = components(machine, first_equal.ids(), take(first_equal, tree.edges_within(radius)))
+    return take(Distributed(machine, component), first_equal.local)
 
 
 def _distinct_sizes(machine: Machine, tree: RowTree, component: Ints) -> Ints:
     """For each local row, the distinct rows in its component."""
-    return reduce_by_key(machine, component, tree.is_distinct.astype(np.int64), np.add)
+    sizes = Distributed(machine, np.zeros(len(component), np.int64))
+    reduce_at(sizes, component, tree.is_distinct, np.add)
+    return take(sizes, component)
 
 
 def _longest_and_leaving(machine: Machine, tree: RowTree, component: Ints, radius: float) -> tuple[Floats, Floats]:
     """For each local row, the longest edge that made its component, and the shortest that leaves it."""
-    ends = Distributed(machine, component).take(tree.edges.ravel()).reshape(-1, 2)
-    is_inside = ends[:, 0] == ends[:, 1]
-
-    def for_rows(keys: Ints, lengths: Floats, reduce: np.ufunc, neutral: float) -> Floats:
-        values = np.concatenate([np.full(len(component), neutral), lengths])
-        return reduce_by_key(machine, np.concatenate([component, keys]), values, reduce)[: len(component)].copy()
+    ends = take(Distributed(machine, component), tree.edges)
+    lengths = tree.lengths.local
 
     # A longer edge can lie inside too, between equal rows. If it counted, the caller's radius would never shrink.
-    is_short = tree.lengths.local <= radius
-    longest = for_rows(ends[is_short, 0], tree.lengths.local[is_short], np.maximum, 0.0)
-    leaving = for_rows(ends[~is_inside].ravel(), tree.lengths.local[~is_inside].repeat(2), np.minimum, np.inf)
-    return longest, leaving
+    short = len(tree.edges_within(radius))
+    longest = Distributed(machine, np.zeros(len(component)))
+    reduce_at(longest, ends[:short, 0], lengths[:short], np.maximum)
+
+    is_leaving = ends[:, 0] != ends[:, 1]
+    ends = select(ends, is_leaving)
+    leaving = Distributed(machine, np.full(len(component), np.inf))
+    for end in ends.T:
+        reduce_at(leaving, end, lengths[is_leaving], np.minimum)
+    return take(longest, component), take(leaving, component)
 
 
 def clump_lists(clump_of: Distributed, owners: Ints, lists: Array) -> Array:
@@ -181,14 +201,21 @@ def clump_lists(clump_of: Distributed, owners: Ints, lists: Array) -> Array:
     relabelled = np.empty(lists.shape, np.int32)
     for batch in batches(clump_of.machine, len(lists), lists.shape[1] * _BYTES_TO_RELABEL, "linking clumps"):
         entries = lists[batch].astype(np.int64)
-        clumps = clump_of.take(entries.clip(0).ravel()).reshape(entries.shape)
-        is_dropped = (entries == NO_NEIGHBOUR) | (clumps == owners[batch, None]) | _is_repeat(clumps)
-        clumps[is_dropped] = NO_NEIGHBOUR
-        relabelled[batch] = np.take_along_axis(clumps, np.argsort(is_dropped, axis=1, kind="stable"), axis=1)
+        clumps = clump_of.take(entries.clip(0)).astype(np.int32)
+        clumps[(entries == NO_NEIGHBOUR) | (clumps == owners[batch, None])] = NO_NEIGHBOUR
+        relabelled[batch] = clumps
+
+        # Most lists lose nothing, which a plain sort shows far sooner than the stable ones below.
+        in_order = np.sort(clumps, axis=1)
+        loses = (in_order[:, 0] == NO_NEIGHBOUR) | (in_order[:, 1:] == in_order[:, :-1]).any(axis=1)
+        clumps = clumps[loses]
+        clumps[_is_repeat(clumps)] = NO_NEIGHBOUR
+        kept_first = np.argsort(clumps == NO_NEIGHBOUR, axis=1, kind="stable")
+        relabelled[batch][loses] = np.take_along_axis(clumps, kept_first, axis=1)
     return relabelled
 
 
-def _is_repeat(lists: Ints) -> Bools:
+def _is_repeat(lists: Array) -> Bools:
     """Whether each entry stands earlier in its list too."""
     order = np.argsort(lists, axis=1, kind="stable")
     in_order = np.take_along_axis(lists, order, axis=1)

@@ -27,7 +27,7 @@ from mpimst.mpc.scatter import Scatter
 from mpimst.mpc.sort import sort
 
 # Measured peaks, with a margin.
-FOLDING_BYTES = 380  # for each point
+FOLDING_BYTES = 240  # for each point
 _BYTES_FOR_A_LEAF = 200
 
 

@@ -13,52 +13,54 @@ Sorted stably by depth, the arcs of each piece lie together, and begin at its op
 
 import numpy as np
 
-from mpimst.arrays import Ints, records
-from mpimst.arrays.indices import InputRows
-from mpimst.cluster.naming import numbered
+from mpimst.arrays import Array, Ints, records
+from mpimst.cluster.batched import reduce_at
+from mpimst.cluster.naming import by_first_rows
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.scan import index, predecessor, prefix_sum, roll
-from mpimst.mpc.scatter import Scatter
+from mpimst.mpc.scan import index, prefix_sum, roll
 from mpimst.mpc.shares import own_range
 from mpimst.mpc.sort import Sorting, sort
-from mpimst.mpc.table import reduce_by_key
 
-CUTTING_BYTES = 800  # for each point, with an Euler tour if the result has none: a measured peak
+CUTTING_BYTES = 280  # for each point, if every edge is cut: a measured peak, with a margin
 
 
-def pieces_without(machine: Machine, n: int, arcs: InputRows, cut: InputRows) -> Ints:
+def narrowest_index(n: int) -> type[np.signedinteger]:
+    """The type that can count the arcs of a tour of n points."""
+    return np.int32 if 2 * n <= np.iinfo(np.int32).max else np.int64
+
+
+def pieces_without(machine: Machine, n: int, arcs: Array, cut: Array) -> Ints:
     """For an even share of the n points, its piece, numbered in the order of their first points.
 
-    arcs: (arcs, 2) this rank's share of the Euler tour.
-    cut: (edges, 2) any share of the edges to leave out.
-    20 rounds. Memory: the local arcs.
+    arcs: (arcs, 2) this rank's share of the Euler tour, as input rows of the `narrowest_index`.
+    cut: (edges, 2) any share of the edges to leave out, likewise.
+    About 30 rounds. Memory: the local arcs.
     """
-    at = index(machine, len(arcs))  # on the tour
-    bracket = _brackets(machine, arcs, at, cut)
-    walk = sort(
-        machine,
-        records(depth=prefix_sum(machine, bracket) + bracket, at=at, opens=bracket > 0, head=arcs[:, 1]),
-        "depth",
-    )
-    opening = predecessor(machine, walk["opens"], walk["at"])  # the same for all arcs of a piece
-    least = reduce_by_key(machine, opening, walk["head"], np.minimum)
-    del opening
+    bracket = _brackets(machine, arcs, cut)
+    depths = (prefix_sum(machine, bracket) + bracket).astype(arcs.dtype)
+    walk = records(depth=depths, opens=bracket > 0, head=arcs[:, 1])
+    del bracket, depths
+    walk = sort(machine, walk, "depth")
+    piece_of_arc = prefix_sum(machine, walk["opens"]) + walk["opens"]  # the opening brackets so far
 
-    # Each point is the head of some arc, which tells it the least point of its piece.
-    leaders = Distributed(machine, np.arange(*own_range(machine, n)))
-    told = Scatter(machine, records(point=walk["head"], least=least), leaders.owner(walk["head"])).rows
-    leaders.local[told["point"] - leaders.start] = told["least"]
-    return numbered(machine, leaders.local)[0]
+    # Each point is the head of some arc, which tells it its piece. All such arcs agree, and a lone point has none.
+    piece_of_point = Distributed(machine, np.zeros(len(range(*own_range(machine, n))), np.int64))
+    reduce_at(piece_of_point, walk["head"], piece_of_arc, np.maximum)
+    del walk, piece_of_arc
+    return by_first_rows(machine, piece_of_point.local)
 
 
-def _brackets(machine: Machine, arcs: InputRows, at: Ints, cut: InputRows) -> Ints:
+def _brackets(machine: Machine, arcs: Array, cut: Array) -> Array:
     """For each local arc: 1 if it is the first of a cut edge, -1 if it is the second, and else 0."""
     # A cut edge stands at -1. So once they are sorted it is followed by its first arc, and then by its second.
     ends = np.concatenate([arcs, cut])
-    pairs = records(u=ends.min(axis=1), v=ends.max(axis=1), at=np.append(at, np.full(len(cut), -1)))
-    del ends
+    at = np.append(index(machine, len(arcs)), np.full(len(cut), -1)).astype(arcs.dtype)  # on the tour
+    pairs = records(u=np.minimum(*ends.T), v=np.maximum(*ends.T), at=at)
+    del ends, at
     together = Sorting(machine, pairs, "u", "v", "at")
-    bracket = roll(machine, together.rows["at"] < 0).astype(np.int64)  # 1 just after a cut edge
+    del pairs
+    bracket = roll(machine, together.rows["at"] < 0).astype(np.int8)  # 1 just after a cut edge
+    del together.rows
     bracket -= roll(machine, bracket)  # and -1 just after that
     return together.reverse(bracket)[: len(arcs)]

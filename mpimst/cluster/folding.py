@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Floats, Ints, Records, records, select
-from mpimst.mpc.lightest import lightest_edges
+from mpimst.arrays import HIGHEST, Floats, Ints, Records, records, select
+from mpimst.cluster.batched import reduce_at, take
+from mpimst.cluster.components import lightest_of_local_nodes
+from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.pointers import roots
-from mpimst.mpc.scan import index
 from mpimst.mpc.shares import own_range
-from mpimst.mpc.table import Reduction, Table
 
 
 class Folded(NamedTuple):
@@ -28,26 +28,39 @@ def folded(machine: Machine, n: int, edges: Ints, weights: Floats, least: int) -
 
     edges: (edges, 2) of a spanning tree of the `n` input rows, lightest first over all ranks.
 
-    Each step at least halves the groups that are too small, in about 20 rounds. Memory: the local points.
+    Each step at least halves the groups that are too small, in about 35 rounds. Memory: the local points.
     """
-    groups = np.arange(*own_range(machine, n))
-    joined_at = np.zeros(len(groups))
-    splits = records(ends=edges, weight=weights, place=index(machine, len(edges)))
-    while machine.any(len(splits) > 0):
-        # `members` leads from each point to its group's owner and back. `names`, and all that is by group, lie there.
-        members = Reduction(machine, groups, np.zeros(len(groups), np.int8), None)
-        names = members.keys
-        exits = lightest_edges(machine, splits["place"], splits["ends"], weight=splits["weight"]).of(names)
-        exits = records(target=exits["target"], weight=exits["weight"])
-        is_below_exit = (joined_at < members.reverse(exits["weight"])).astype(np.int64)
-        is_small = Table(machine, groups, is_below_exit, np.add).get_local(names) < least
+    # What is known of a group lies with the row that it is named after.
+    groups = Distributed(machine, np.arange(*own_range(machine, n)))
+    joined_at = np.zeros(len(groups.local))
+    weight_of_edge = Distributed(machine, weights)
+    places = weight_of_edge.ids()
+    ends = edges
+    while machine.any(len(ends) > 0):
+        parents, exits = lightest_of_local_nodes(groups, ends, places)
+        is_group = exits != HIGHEST
+        exit_weights = np.zeros(len(parents))
+        exit_weights[is_group] = take(weight_of_edge, exits[is_group])
+        del exits
+        exit_weights = take(Distributed(machine, exit_weights), groups.local)  # now for each point
+
+        below_exit = Distributed(machine, np.zeros(len(parents), np.int64))
+        reduce_at(below_exit, groups.local, joined_at < exit_weights, np.add)
+        is_small = is_group & (below_exit.local < least)
+        del below_exit
         if not machine.any(is_small.any()):
             break
 
-        leaders = roots(machine, np.where(is_small, exits["target"], names), names)
-        joined_at = np.maximum(joined_at, members.reverse(np.where(is_small, exits["weight"], 0)))
-        groups = members.reverse(leaders)
-        del members, exits, is_below_exit
-        splits["ends"] = Table(machine, names, leaders).get(splits["ends"])
-        splits = select(splits, splits["ends"][:, 0] != splits["ends"][:, 1])
-    return Folded(groups, joined_at, splits)
+        np.maximum(joined_at, exit_weights, out=joined_at, where=take(Distributed(machine, is_small), groups.local))
+        del exit_weights
+        parents[~is_small] = groups.ids()[~is_small]
+        leaders = Distributed(machine, roots(machine, parents))
+        groups.local = take(leaders, groups.local)
+        ends = take(leaders, ends)
+        del parents, leaders
+        is_between = ends[:, 0] != ends[:, 1]
+        ends = select(ends, is_between)
+        places = places[is_between]
+    return Folded(
+        groups.local, joined_at, records(ends=ends, weight=weights[places - weight_of_edge.start], place=places)
+    )

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpimst.arrays import Bools, Ints
 from mpimst.cluster.clumps import Clumps, RowTree
-from mpimst.cluster.components import components
+from mpimst.cluster.components import components, nearest_seeds
 from mpimst.cluster.naming import MOST_CLUSTERS, numbered, totals
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
@@ -52,7 +52,7 @@ def islands(machine: Machine, tree: RowTree, clumps: Clumps, k: int | None, leas
             between_pieces = machine.allgather(
                 Distributed(machine, pieces.of_row).take(between_pieces.ravel()).reshape(-1, 2)
             )
-            return components(machine.alone(), np.arange(len(is_island)), between_pieces, is_island)[pieces.of_row]
+            return nearest_seeds(machine, between_pieces, is_island)[pieces.of_row]
 
     if k and 2 <= k <= len(longest) and 0 < longest[-k] <= longest[1 - k] / _JUMP_AT_K:
         pieces = _pieces(machine, tree, clumps, longest[-k])
@@ -63,9 +63,9 @@ def islands(machine: Machine, tree: RowTree, clumps: Clumps, k: int | None, leas
 
 def _pieces(machine: Machine, tree: RowTree, clumps: Clumps, widest_within: float) -> _Pieces:
     """Of the tree without the edges that are longer than `widest_within`."""
-    component = components(machine, tree.first_equal.ids(), tree.edges[tree.lengths.local <= widest_within])
+    component = components(machine, tree.first_equal.ids(), tree.edges_within(widest_within))
     piece_of_row, count = numbered(machine, component)
-    counted = np.stack([np.ones(len(piece_of_row), np.int64), tree.is_distinct, clumps.is_first], axis=1)
+    counted = np.stack([np.ones(len(piece_of_row), bool), tree.is_distinct, clumps.is_first], axis=1)
     return _Pieces(piece_of_row, *totals(machine, piece_of_row, counted, count).T)
 
 

@@ -5,21 +5,22 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from mpimst.arrays import Ints, records
-from mpimst.arrays.hashing import Rng
-from mpimst.arrays.indices import as_input_rows
+import numpy as np
+
+from mpimst.arrays import Ints
 from mpimst.base.errors import InputError
 from mpimst.base.options import LINKAGES, whole_number
 from mpimst.cluster import average
+from mpimst.cluster.components import components
+from mpimst.cluster.datasets import Source
 from mpimst.cluster.dense import FOLDING_BYTES, dense_clusters
-from mpimst.cluster.flat import CUTTING_BYTES, pieces_without
-from mpimst.euler.tour import euler_tour
+from mpimst.cluster.flat import CUTTING_BYTES, narrowest_index, pieces_without
+from mpimst.cluster.naming import numbered
 from mpimst.mpc.distributed import reshared
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
 from mpimst.mpc.shares import own_range
-from mpimst.mst.layers import Tree
-from mpimst.store.manifest import ARCS, EDGES, WEIGHTS, Datasets, layouts, require_neighbours
+from mpimst.store.manifest import ARCS, EDGES, WEIGHTS, layouts, require_neighbours
 
 
 @dataclass(frozen=True)
@@ -57,29 +58,36 @@ class Cut:
             return average.bytes_for_a_point(int(manifest["neighbours"]))
         return FOLDING_BYTES if self.min_cluster_size else CUTTING_BYTES
 
+    def bytes_with_scratch(self) -> int | None:
+        """For a point; or None if scratch files do not help."""
+        return average.BYTES_WITH_SCRATCH if self.linkage == "average" else None
 
-def labels(machine: Machine, manifest: Mapping[str, Any], read: Datasets, cut: Cut) -> Ints:
+
+def labels(machine: Machine, manifest: Mapping[str, Any], source: Source, cut: Cut) -> Ints:
     """The label of each input row in this rank's even share. Noise is -1."""
     n = int(manifest["n"])
     k = None if cut.k is None else int(cut.k)
     least_rows = None if cut.min_cluster_size is None else int(cut.min_cluster_size)
+    first, last = own_range(machine, n)
 
     if cut.linkage == "average":
-        rows = average.row_graph(machine, manifest, read, k, least_rows)
+        rows = average.row_graph(machine, manifest, source, k, least_rows)
         found = rows.of_rows(average.node_clusters(rows, k, least_rows))
-        first, last = own_range(machine, n)
+        del rows
         return reshared(machine, found, last - first)
 
-    edges = as_input_rows(read(EDGES))
+    edges = source.checked(EDGES)
     if least_rows is not None:
-        return dense_clusters(machine, n, edges, read(WEIGHTS), min(least_rows, n + 1)).labels
+        return dense_clusters(machine, n, edges, source.checked(WEIGHTS), min(least_rows, n + 1)).labels
 
-    if ARCS in layouts(manifest):
-        arcs = as_input_rows(read(ARCS))
-    else:  # the run stopped after the tree
-        arcs = as_input_rows(euler_tour(machine, Tree(records(ends=edges)), n, "join", Rng(0)))
-    if k is None:
-        cut_edges = edges[read(WEIGHTS) > float(cut.distance or 0)]
+    if k is not None:
+        is_cut = index(machine, len(edges)) >= n - k  # the k - 1 heaviest
     else:
-        cut_edges = edges[index(machine, len(edges)) >= n - k]  # the k - 1 heaviest
-    return pieces_without(machine, n, arcs, cut_edges)
+        distance = float(cut.distance or 0)
+        is_cut = source.checked(WEIGHTS) > distance
+    if ARCS not in layouts(manifest):  # the run stopped after the tree
+        edges = edges[~is_cut]
+        return numbered(machine, components(machine, np.arange(first, last), edges))[0]
+    narrow = narrowest_index(n)
+    edges = edges[is_cut].astype(narrow)
+    return pieces_without(machine, n, source.checked(ARCS).astype(narrow), edges)

@@ -12,13 +12,15 @@ from mpimst.arrays.indices import InputRows
 from mpimst.cluster.average import RowGraph
 from mpimst.cluster.layout_loops import relax
 from mpimst.cluster.linkage import on_first_rank
-from mpimst.cluster.links import LinkGraph, rank_weights
+from mpimst.cluster.links_loops import Links
+from mpimst.cluster.list_graph import rank_weights
 from mpimst.cluster.merging import Goal, merged
+from mpimst.cluster.moves import refined
 from mpimst.mpc.distributed import Distributed
 
 GROUPS = 3000  # that are laid out, at most
 # These change only how the picture looks.
-_LINKS = 12  # of a group, or of a row
+LINKS = 12  # of a group, or of a row
 _NEGATIVE_SAMPLES = 5  # for each link in an epoch
 _EPOCHS = 200
 _SMOOTHINGS = 60  # of the start
@@ -29,28 +31,29 @@ def mapped(rows: RowGraph, drawn: InputRows, neighbours: InputRows) -> Floats:
     """The (drawn, 2) coordinates of this rank's rows `drawn`, whose neighbour lists are `neighbours`."""
     machine = rows.graph.machine
     layers, top, _ = merged(rows.graph, rows.tree(), Goal(GROUPS))
-    group_of_node = top.ids()
-    for layer in reversed(layers):
-        group_of_node = Distributed(machine, group_of_node).take(layer.merged_into.local)
-    group_of_row = Distributed(machine, rows.of_rows(group_of_node))
+    group_of_row = Distributed(machine, rows.of_rows(refined(machine, layers, top.ids(), None)))
 
-    links = on_first_rank(machine, _heaviest_links(top))
+    heaviest = [_heaviest_links(top.first + nodes.start, links) for nodes, links in top.blocks()]
+    links = on_first_rank(machine, np.concatenate(heaviest))
     xy_of_group = Distributed(machine, _laid_out(links, top.count) if machine.rank == 0 else np.empty((0, 2)))
 
-    around = np.column_stack([drawn, neighbours[:, :_LINKS]])  # each row, and then its nearest
-    xy = xy_of_group.take(group_of_row.take(around.ravel())).reshape(*around.shape, 2)
+    around = np.column_stack([drawn, neighbours[:, :LINKS]])  # each row, and then its nearest
+    xy = xy_of_group.take(group_of_row.take(around.ravel()).astype(np.int64)).reshape(*around.shape, 2)
     # A neighbour that the map has put far away counts for little, or rows would be strewn between the clusters.
     weights = rank_weights(around.shape[1]) / (1 + np.square(xy - xy[:, :1]).sum(axis=2))
     return (xy * weights[..., None]).sum(axis=1) / weights.sum(axis=1, keepdims=True)
 
 
-def _heaviest_links(graph: LinkGraph) -> Records:
-    """The `ends` of each local node's heaviest links, and their `pull`: their weight over that of its very heaviest."""
-    starts, targets, weights = graph.links
+def _heaviest_links(first: int, links: Links) -> Records:
+    """The `ends` of each node's heaviest links, and their `pull`: their weight over that of its very heaviest.
+
+    first: the number of the first node that `links` has.
+    """
+    starts, targets, weights = links
     degrees = np.diff(starts)
-    sources = graph.ids().repeat(degrees)
+    sources = (first + np.arange(len(degrees))).repeat(degrees)
     heaviest_first = order_by(sources, -weights, targets)
-    kept = heaviest_first[ranges(starts[:-1], degrees.clip(max=_LINKS))]
+    kept = heaviest_first[ranges(starts[:-1], degrees.clip(max=LINKS))]
     first_of_source = np.searchsorted(sources[kept], sources[kept])
     heaviest = weights[kept[first_of_source]]
     return records(ends=np.stack([sources[kept], targets[kept]], axis=1), pull=weights[kept] / heaviest)

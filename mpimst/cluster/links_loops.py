@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.host.compiler.declare import Bools1D, Float64s1D, Int32s1D, Int64s1D, helper, kernel
+from mpimst.host.compiler.declare import Bools1D, Float64s1D, Int32s1D, Int32s2D, Int64s1D, helper, kernel
 
 HEAVIEST = 2**31 - 1  # a link's weight stops here, which keeps sums the same in any order
 _GOLDEN = 0x9E3779B1  # a prime near 2^32 over the golden ratio: Knuth's multiplier for hashing
@@ -27,34 +27,33 @@ class NodeGroups(NamedTuple):
     members: Int64s1D  # local nodes, group after group
 
 
-@helper
-def _bin(key: int, width: int) -> int:
-    return int(np.uint32(key) // np.uint32(width))  # unsigned 32-bit division is the quickest
+@kernel
+def count_bins(bins: Int32s1D, counts: Int64s1D) -> None:
+    """`bincount`, without its 64-bit copy."""
+    for which in bins:
+        counts[which] += 1
 
 
 @kernel
-def count_bins(keys: Int32s1D, width: int, counts: Int64s1D) -> None:
-    """Add to `counts` how many keys have each value of key // width."""
-    for key in keys:
-        counts[_bin(key, width)] += 1
+def into_bins(bins: Int32s1D, cursors: Int64s1D, rows: Int32s2D, out: Int32s2D) -> None:
+    """The rows in stable order of their bins. `cursors` has where each bin starts, and is used up."""
+    for i in range(len(bins)):
+        place = cursors[bins[i]]
+        cursors[bins[i]] = place + 1
+        for column in range(rows.shape[1]):
+            out[place, column] = rows[i, column]
 
 
 @kernel
-def into_bins(keys: Int32s1D, width: int, cursors: Int64s1D, values: Int32s1D, out: Int32s1D) -> None:
-    """The values in stable order of key // width. `cursors` has where each bin starts, and is used up."""
-    for i in range(len(keys)):
-        which = _bin(keys[i], width)
-        out[cursors[which]] = values[i]
-        cursors[which] += 1
-
-
-@kernel
-def out_of_bins(keys: Int32s1D, width: int, cursors: Int64s1D, values: Int32s1D, out: Int32s1D) -> None:
-    """The reverse of `into_bins`."""
-    for i in range(len(keys)):
-        which = _bin(keys[i], width)
-        out[i] = values[cursors[which]]
-        cursors[which] += 1
+def reorder(links: Links, order: Int64s1D, out: Links) -> None:
+    """Give node i of `out` the links of node `order[i]`."""
+    count = 0
+    for i in range(len(order)):
+        for link in range(links.starts[order[i]], links.starts[order[i] + 1]):
+            out.targets[count] = links.targets[link]
+            out.weights[count] = links.weights[link]
+            count += 1
+        out.starts[i + 1] = count
 
 
 @kernel
@@ -177,10 +176,9 @@ def vote(
 
 
 @kernel
-def weigh_links(links: Links, labels: Int32s1D, inside: Int64s1D, whole: Int64s1D) -> None:
-    """Add up the weight of each node's links: of all, and of those whose target is its label."""
+def weigh_links(links: Links, labels: Int32s1D, inside: Int64s1D) -> None:
+    """Add up the weight of each node's links whose target is its label."""
     for node in range(len(labels)):
         for link in range(links.starts[node], links.starts[node + 1]):
-            whole[node] += links.weights[link]
             if links.targets[link] == labels[node]:
                 inside[node] += links.weights[link]

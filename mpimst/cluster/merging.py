@@ -9,16 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Bools, Floats, Ints, records
+from mpimst.arrays import HIGHEST, Array, Bools, Floats, Ints
+from mpimst.arrays.store import RowStore
+from mpimst.cluster.batched import take
 from mpimst.cluster.components import lightest_of_local_nodes
-from mpimst.cluster.links import Contraction, Crossing, LinkGraph
+from mpimst.cluster.contraction import contracted
+from mpimst.cluster.links import FarEnds, LinkGraph
 from mpimst.cluster.links_loops import find_nearest
 from mpimst.cluster.naming import numbered
+from mpimst.cluster.selection import is_among_least
 from mpimst.mpc.distributed import Distributed, reshared
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.pointers import roots
 from mpimst.mpc.scan import index
-from mpimst.mpc.sort import Sorting
 
 # The constants were chosen with benchmarks/topics.py, one value for all its sets.
 _FOLLOWING = 2  # a cluster joins a merging pair if its own gap is at most so many times theirs
@@ -47,7 +50,7 @@ class MergeLayer(NamedTuple):
     """The nodes before one step of merging."""
 
     graph: LinkGraph | None  # if it is kept
-    merged_into: Distributed  # for each node, that of the next layer
+    merged_into: RowStore  # for each local node, that of the next layer, in 32 bits
 
 
 class Dendrogram(NamedTuple):
@@ -66,26 +69,34 @@ class _Nearest(NamedTuple):
 class TreeEdges:
     """The edges of the tree between different nodes. They are brought up to a layer only if that needs them."""
 
-    def __init__(self, machine: Machine, ends: Ints, node_of_row: Distributed) -> None:
+    def __init__(self, ends: RowStore, node_of_row: RowStore) -> None:
+        """ends: (edges, 2) input rows, lightest first over all ranks. Both are in 32 bits."""
         self._ends = ends
-        self._order = index(machine, len(ends))
+        self._order: RowStore | None = None  # of the edges that are left, among all
         self.renamings = [node_of_row]  # that the ends have still to go through
 
     def nearest(self, graph: LinkGraph) -> _Nearest:
         """By each node's lightest edge, whose number in the tree's order stands for its gap."""
+        machine = graph.machine
+        ends = self._ends.read()
+        order = index(machine, len(ends)).astype(np.int32) if self._order is None else self._order.read()
         while self.renamings:
-            ends = self.renamings.pop(0).take(self._ends.ravel()).reshape(-1, 2)
+            ends = take(Distributed(machine, self.renamings.pop(0).read()), ends)
             is_between = ends[:, 0] != ends[:, 1]
-            self._ends = ends[is_between]
-            self._order = self._order[is_between]
-        lightest = lightest_of_local_nodes(Distributed(graph.machine, graph.volumes), self._ends, self._order)
-        return _Nearest(lightest.other_end, np.where(lightest.order < 0, np.inf, lightest.order + 1.0))
+            ends = ends[is_between]
+            order = order[is_between]
+        self._ends = machine.put_away(ends)
+        self._order = machine.put_away(order)
+        lightest = lightest_of_local_nodes(Distributed(machine, graph.volumes), ends, order)
+        gaps = lightest.order.astype(np.float64) + 1
+        gaps[lightest.order == HIGHEST] = np.inf
+        return _Nearest(lightest.other_end, gaps)
 
 
 def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
-    """Merge until the goal is met. About 35 rounds a step, and 10 to 40 steps.
+    """Merge until the goal is met. About 60 rounds a step if the graph is one block, and 10 to 40 steps.
 
-    Memory: the first graph, one more as it is built, and the layers that are kept.
+    The first graph's links are used up, unless nothing merges. Memory: one graph, and the layers that are kept.
     """
     machine = graph.machine
     layers = _MergeLayers(graph)
@@ -94,8 +105,7 @@ def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
     has_families = False
     while graph.count > 1:
         machine.ledger.note(f"merging {graph.count:,} clusters")
-        crossing = Crossing(graph)
-        nearest = _nearest_by_links(graph, crossing, goal.leak if has_families else 0)
+        nearest = _nearest_by_links(graph, goal.leak if has_families else 0)
         is_unlinked = np.isinf(nearest.gaps)
         has_links = machine.any(not is_unlinked.all())
         nearest.gaps[nearest.gaps >= goal.widest_gap] = np.inf
@@ -122,63 +132,68 @@ def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
         # Half of the merges that are left, so that none comes long before its turn.
         allowed = max((graph.count - goal.k) // 2, 1)
         joins = _joining(graph, nearest, allowed, all_follow=is_slow or not has_links)
-        renamed, count = numbered(machine, roots(machine, np.where(joins, nearest.nodes, graph.ids())))
+        widest = float(machine.each(nearest.gaps.max(initial=0, where=joins)).max())
+        parents = np.where(joins, nearest.nodes, graph.ids())
+        del nearest
+        renamed, count = _groups(machine, parents)
+        del parents
         if count == graph.count:
             break
-        widest = float(machine.each(nearest.gaps[joins].max(initial=0)).max())
         if widest:
             last_gap = widest if has_links else math.inf
         is_slow = graph.count - count < _SLOW * allowed
 
-        tree.renamings.append(layers.add(graph, renamed))
-        far = crossing.fetch(renamed)
-        del crossing, nearest
-        contraction = Contraction.of(graph, renamed, far, count)
-        del graph, far
-        graph = contraction.finish()
+        graph = layers.contract(graph, renamed, count)
+        tree.renamings.append(layers.layers[-1].merged_into)
+        del renamed
     return Dendrogram(layers.layers, graph, last_gap)
 
 
-def merged_within(graph: LinkGraph, labels: Ints) -> tuple[list[MergeLayer], Ints]:
+def merged_within(graph: LinkGraph, labels: Array) -> tuple[list[MergeLayer], Array]:
     """Merge anew, but only inside the clusters `labels`. Returns the layers, and the cluster of each top node."""
     machine = graph.machine
     layers = _MergeLayers(graph)
     while True:
         machine.ledger.note(f"regrouping {graph.count:,} groups")
-        crossing = Crossing(graph)
-        nearest = _nearest_by_links(graph, crossing, leak=0, is_open=crossing.is_inside(labels))
+        nearest = _nearest_by_links(graph, leak=0, labels=labels)
         joins = _joining(graph, nearest, graph.count, all_follow=True)
-        renamed, count = numbered(machine, roots(machine, np.where(joins, nearest.nodes, graph.ids())))
+        parents = np.where(joins, nearest.nodes, graph.ids())
+        del nearest
+        renamed, count = _groups(machine, parents)
+        del parents
         if count == graph.count:
             return layers.layers, labels
 
-        layers.add(graph, renamed)
-        far = crossing.fetch(renamed)
-        del crossing, nearest
-        contraction = Contraction.of(graph, renamed, far, count)
-        del graph, far
-        graph = contraction.finish()
+        graph = layers.contract(graph, renamed, count)
+        del renamed
         labels = reshared(machine, labels[~joins], len(graph.volumes))  # the roots, which are numbered in order
 
 
+def _groups(machine: Machine, parents: Ints) -> tuple[Array, int]:
+    """The number of each local node's tree, in 32 bits; and their count."""
+    numbers, count = numbered(machine, roots(machine, parents))
+    return numbers.astype(np.int32), count
+
+
 class _MergeLayers:
-    """The layers so far. Only some keep their graph, so that together they take little more than the first."""
+    """The layers so far. Only some keep their graph, so that together they take about as much room as the first did."""
 
     def __init__(self, first: LinkGraph) -> None:
         self.layers: list[MergeLayer] = []
-        self._most_links = _KEPT * first.count_links()
+        self._most_links = _KEPT * first.link_count
         self._most_nodes = first.count
 
-    def add(self, graph: LinkGraph, renamed: Ints) -> Distributed:
-        is_kept = not self.layers or (graph.count <= self._most_nodes and graph.count_links() <= self._most_links)
+    def contract(self, graph: LinkGraph, renamed: Array, count: int) -> LinkGraph:
+        """Add a layer, and return the graph of the next."""
+        is_kept = not self.layers or (graph.count <= self._most_nodes and graph.link_count <= self._most_links)
         if is_kept:
             self._most_nodes = graph.count // 2
-        self.layers.append(MergeLayer(graph if is_kept else None, Distributed(graph.machine, renamed)))
-        return self.layers[-1].merged_into
+        self.layers.append(MergeLayer(graph if is_kept else None, graph.machine.put_away(renamed)))
+        return contracted(graph, renamed, count, use_up=not is_kept or graph.remake_links is not None)
 
 
-def _nearest_by_links(graph: LinkGraph, crossing: Crossing, leak: float, is_open: Bools | None = None) -> _Nearest:
-    """Along all links, or those that are open.
+def _nearest_by_links(graph: LinkGraph, leak: float, labels: Array | None = None) -> _Nearest:
+    """Along all links, or those whose ends have the same of the 32-bit `labels`.
 
     This is not `lightest_edges`: a node's links are all local, and their gaps are worked out as they are read.
     """
@@ -188,23 +203,29 @@ def _nearest_by_links(graph: LinkGraph, crossing: Crossing, leak: float, is_open
     # Volumes travel in 32 bits, so they are scaled down if need be.
     scale = 2 ** max(int(machine.each(graph.volumes.max(initial=0)).max()).bit_length() - 31, 0)
     volumes = np.maximum(graph.volumes // scale, 1).astype(np.int32)
-    far_volumes = crossing.fetch(volumes)
-    if is_open is not None:
-        far_volumes *= is_open
+    far_volumes = FarEnds(graph, volumes)
+    far_labels = None if labels is None else FarEnds(graph, labels)
     nearest = _Nearest(graph.ids(), np.full(len(volumes), np.inf))
-    find_nearest(graph.links, graph.share * machine.rank, volumes, far_volumes, float(leak * scale), *nearest)
-    return _Nearest(nearest.nodes, nearest.gaps * float(scale) ** 2)
+    for nodes, links in graph.blocks():
+        of_targets = far_volumes.of(links)
+        if labels is not None and far_labels is not None:
+            of_targets *= far_labels.of(links) == labels[nodes].repeat(np.diff(links.starts))
+        first = graph.first + nodes.start
+        found = (nearest.nodes[nodes], nearest.gaps[nodes])
+        find_nearest(links, first, volumes[nodes], of_targets, float(leak * scale), *found)
+    nearest.gaps[:] *= float(scale) ** 2
+    return nearest
 
 
 def _outside_share(graph: LinkGraph) -> float:
     """The part of all volume that lies in links between nodes. One round."""
-    outside, whole = graph.machine.each([graph.links.weights.sum(dtype=np.int64), graph.volumes.sum()]).sum(axis=0)
+    outside, whole = graph.machine.each([graph.outside_weights.sum(), graph.volumes.sum()]).sum(axis=0)
     return float(outside / whole)
 
 
 def _stands_apart(graph: LinkGraph) -> Bools:
     """Which local nodes have far less of their volume in outside links than is usual."""
-    return graph.outside_weights() <= _DISTINCT * _outside_share(graph) * graph.volumes
+    return graph.outside_weights <= _DISTINCT * _outside_share(graph) * graph.volumes
 
 
 def _is_urgent(graph: LinkGraph, goal: Goal, nearest: _Nearest, is_unlinked: Bools, is_spared: Bools) -> Bools:
@@ -226,18 +247,17 @@ def _joining(graph: LinkGraph, nearest: _Nearest, allowed: int, all_follow: bool
     Only the `allowed` least gaps may. A gap of 0 marks a node that joins whatever its nearest does.
     """
     machine = graph.machine
-    ids = graph.ids()
     targets, gaps = nearest
-    theirs = Distributed(machine, records(target=targets, gap=gaps)).take(targets)
-    is_paired = theirs["target"] == ids
-    leads_pair = is_paired & ((gaps > theirs["gap"]) | ((gaps == theirs["gap"]) & (ids < targets)))
+    is_paired = take(Distributed(machine, targets), targets) == graph.ids()
+    their_gaps = take(Distributed(machine, gaps), targets)
+    leads_pair = is_paired & ((gaps > their_gaps) | ((gaps == their_gaps) & (graph.ids() < targets)))
     stays = np.isinf(gaps) | leads_pair
-    follows_pair = Distributed(machine, is_paired).take(targets) & (gaps <= _FOLLOWING * theirs["gap"])
+    follows_pair = take(Distributed(machine, is_paired), targets) & (gaps <= _FOLLOWING * their_gaps)
+    del their_gaps
     is_ready = ~stays & (is_paired | follows_pair | (gaps == 0) | all_follow)
     if allowed >= graph.count:
         return is_ready
 
     # Among the urgent, the smallest go first.
-    priorities = records(gap=np.where(stays, np.inf, gaps), waits=~is_ready, size=np.where(gaps == 0, graph.sizes, 0))
-    queue = Sorting(machine, priorities, "gap", "waits", "size")
-    return is_ready & queue.reverse(index(machine, len(queue.rows)) < allowed)
+    priorities = (np.where(stays, np.inf, gaps), ~is_ready, np.where(gaps == 0, graph.sizes, 0))
+    return is_ready & is_among_least(machine, allowed, *priorities)

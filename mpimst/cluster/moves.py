@@ -9,7 +9,8 @@ import numpy as np
 
 from mpimst.arrays import Array, Floats, Ints
 from mpimst.arrays.hashing import Rng
-from mpimst.cluster.links import Crossing, LinkGraph
+from mpimst.cluster.batched import take
+from mpimst.cluster.links import FarEnds, LinkGraph
 from mpimst.cluster.links_loops import vote
 from mpimst.cluster.merging import MergeLayer
 from mpimst.cluster.naming import totals
@@ -29,43 +30,49 @@ class MoveRules(NamedTuple):
     least_rows: int
 
 
-def refined(machine: Machine, layers: list[MergeLayer], labels: Ints, rules: MoveRules | None) -> Ints:
-    """From the cluster of each local node above the layers, that of each in the first. Uses the layers up.
+def refined(machine: Machine, layers: list[MergeLayer], labels: Array, rules: MoveRules | None) -> Array:
+    """From the cluster of each local node above the layers, that of each in the first, in 32 bits.
 
-    Six rounds for each sweep. Without rules nothing moves.
+    It uses the layers up. About ten rounds for each sweep, if the graph is one block. Without rules nothing moves.
     """
+    labels = labels.astype(np.int32)
     while layers:
         graph, merged_into = layers.pop()
-        labels = Distributed(machine, labels).take(merged_into.local)
+        labels = take(Distributed(machine, labels), merged_into.read())
         if graph and rules:
             machine.ledger.note(f"moving {graph.count:,} groups")
-            labels = _moved(graph, labels.astype(np.int32), rules).astype(np.int64)
+            labels = _moved(graph, labels, rules)
     return labels
 
 
 def _moved(graph: LinkGraph, labels: Array, rules: MoveRules) -> Array:
     machine = graph.machine
-    crossing = Crossing(graph)
     count = len(rules.least_volumes)
-    # Columns: volume and rows. Of each local node, and of each cluster.
-    of_node = np.stack([graph.volumes, graph.sizes], axis=1)
-    of_cluster = totals(machine, labels, of_node, count)
+
+    def volumes_and_rows(clusters: Array, nodes: Ints | slice) -> Ints:
+        """Two columns, with a row for each cluster: the sums over these local nodes of all ranks."""
+        return totals(machine, clusters[nodes], np.stack([graph.volumes[nodes], graph.sizes[nodes]], axis=1), count)
+
+    of_cluster = volumes_and_rows(labels, slice(None))
     tally = np.zeros(count, np.int64)
     for sweep in range(_SWEEPS):
-        is_free = Rng(0).derive("moves", sweep).uniform(graph.ids()) < _FREE
+        rng = Rng(0).derive("moves", sweep)
         wanted = labels.copy()
-        links_to_clusters = graph.links._replace(targets=crossing.fetch(labels))
-        vote(links_to_clusters, is_free, graph.volumes, of_cluster[:, 0].copy(), rules.resolution, tally, wanted)
-        del links_to_clusters
+        cluster_volumes = of_cluster[:, 0].copy()
+        far_labels = FarEnds(graph, labels)
+        for nodes, links in graph.blocks():
+            is_free = rng.uniform(graph.first + np.arange(nodes.start, nodes.stop)) < _FREE
+            to_clusters = links._replace(targets=far_labels.of(links))
+            vote(to_clusters, is_free, graph.volumes[nodes], cluster_volumes, rules.resolution, tally, wanted[nodes])
+        del far_labels
 
         # Nobody leaves a cluster that would be too small if all who want to did.
         movers = np.flatnonzero(wanted != labels)
-        left = of_cluster - totals(machine, labels[movers], of_node[movers], count)
+        left = of_cluster - volumes_and_rows(labels, movers)
         can_spare = (left[:, 0] >= rules.least_volumes) & (left[:, 1] >= rules.least_rows)
         movers = movers[can_spare[labels[movers]]]
 
-        changes = np.concatenate([of_node[movers], -of_node[movers]])
-        of_cluster += totals(machine, np.append(wanted[movers], labels[movers]), changes, count)
+        of_cluster += volumes_and_rows(wanted, movers) - volumes_and_rows(labels, movers)
         labels[movers] = wanted[movers]
         if sweep and machine.each(len(movers)).sum() <= _SETTLED * graph.count:
             break

@@ -2,35 +2,49 @@
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, records
+from mpimst.arrays import HIGHEST, Array, Ints, records
+from mpimst.cluster.batched import reduce_at, take
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, prefix_sum
-from mpimst.mpc.table import Reduction, reduce_by_key
+from mpimst.mpc.shares import own_range
+from mpimst.mpc.table import Reduction
 
 MOST_CLUSTERS = 2**15  # of which every rank may know a few numbers each: 256 KiB for each int64
 
 
 def numbered(machine: Machine, leaders: Ints) -> tuple[Ints, int]:
-    """Given each local node's leader, its group's number in the order of the leaders; and their count. Six rounds."""
-    leads = (leaders == index(machine, len(leaders))).astype(np.int64)
-    numbers = Distributed(machine, prefix_sum(machine, leads)).take(leaders)
+    """Given each local node's leader, its group's number in the order of the leaders; and their count. Seven rounds."""
+    leads = leaders == index(machine, len(leaders))
+    numbers = take(Distributed(machine, prefix_sum(machine, leads.astype(np.int64))), leaders)
     return numbers, int(machine.each(leads.sum()).sum())
 
 
-def by_first_rows(machine: Machine, labels: Ints) -> Ints:
-    """The labels, numbered in the order of their first rows. Those below 0 become -1. Seven rounds."""
-    rows = index(machine, len(labels))
-    first_row = reduce_by_key(machine, labels, rows, np.minimum)
-    leads = ((first_row == rows) & (labels >= 0)).astype(np.int64)
-    numbers = Distributed(machine, prefix_sum(machine, leads)).take(first_row)
-    return np.where(labels < 0, -1, numbers)
+def first_rows(machine: Machine, labels: Array) -> Ints:
+    """For each local row, the first row that has its label. No label is negative, or far above the number of rows."""
+    label_count = int(machine.each(labels.max(initial=0)).max()) + 1
+    first_of_label = Distributed(machine, np.full(len(range(*own_range(machine, label_count))), HIGHEST))
+    reduce_at(first_of_label, labels, index(machine, len(labels)), np.minimum)
+    return take(first_of_label, labels)
 
 
-def totals(machine: Machine, keys: Ints, values: Array, count: int) -> Ints:
+def by_first_rows(machine: Machine, labels: Array) -> Ints:
+    """The labels, numbered in the order of their first rows. Those of -1 stay so. About 15 rounds."""
+    first_row = first_rows(machine, labels + 1)
+    leads = (first_row == index(machine, len(labels))) & (labels >= 0)
+    numbers = take(Distributed(machine, prefix_sum(machine, leads.astype(np.int64))), first_row)
+    numbers[labels < 0] = -1
+    return numbers
+
+
+def totals(machine: Machine, keys: Array, values: Array, count: int) -> Ints:
     """On every rank, the sum of the integer `values` of each of the keys from 0 to `count`. Two rounds."""
-    share = Reduction(machine, keys.astype(np.int64), values, np.add)
-    known = machine.allgather(records(key=share.keys, value=share.values))
     sums = np.zeros((count, *values.shape[1:]), np.int64)
+    columns = sums.reshape(count, -1).T
+    for column, given in zip(columns, np.atleast_2d(values.T), strict=True):
+        np.add.at(column, keys, given.astype(np.int64, copy=False))
+    present = np.flatnonzero(columns.any(axis=0))
+    share = Reduction(machine, present, sums[present], np.add)
+    known = machine.allgather(records(key=share.keys, value=share.values))
     sums[known["key"]] = known["value"]
     return sums

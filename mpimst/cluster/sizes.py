@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Ints, Records, records
+from mpimst.arrays import Array, Records, records
+from mpimst.cluster.batched import reduce_at
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
+from mpimst.mpc.shares import own_range
 from mpimst.mpc.sort import sort
-from mpimst.mpc.table import Table
 
 _NEARLY_ALL = 0.9  # of the rows
 
@@ -24,17 +25,21 @@ class Sizes(NamedTuple):
     smallest: int
 
 
-def sizes_of(machine: Machine, labels: Ints, shown: int) -> Sizes:
-    """From the label of each local row, of which -1 is noise. Seven rounds."""
+def sizes_of(machine: Machine, labels: Array, shown: int) -> Sizes:
+    """From the label of each local row, which are numbered from 0; -1 is noise. About ten rounds."""
     is_noise = labels < 0
     rows, noise = machine.each([len(labels), is_noise.sum()]).sum(axis=0).tolist()
-    table = Table(machine, labels[~is_noise], np.ones(np.count_nonzero(~is_noise), np.int64), np.add)
-    clusters = records(minus_size=-table.values, label=table.keys, size=table.values)
-    ranking = Distributed(machine, sort(machine, clusters, "minus_size", "label"))
+    highest = int(machine.each(labels.max(initial=-1)).max())
+    size_of_label = Distributed(machine, np.zeros(len(range(*own_range(machine, highest + 1))), np.int64))
+    reduce_at(size_of_label, labels[~is_noise], np.ones(np.count_nonzero(~is_noise), bool), np.add)
+    clusters = records(label=size_of_label.ids(), minus_size=-size_of_label.local)
+    del size_of_label
+    ranking = Distributed(machine, sort(machine, clusters, "minus_size"))
     count = ranking.length
     if not count:
-        return Sizes(rows, noise, 0, ranking.local, 0, 0)
+        return Sizes(rows, noise, 0, records(label=ranking.ids(), size=0), 0, 0)
     found = ranking.take(np.append(np.arange(min(count, shown)), [count // 2, count - 1]))
+    found = records(label=found["label"], size=-found["minus_size"])
     return Sizes(rows, noise, count, found[:-2], int(found["size"][-2]), int(found["size"][-1]))
 
 

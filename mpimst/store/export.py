@@ -2,10 +2,10 @@
 
 import io
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import h5py
 import numpy as np
@@ -18,6 +18,11 @@ from mpimst.store.folder import DATA_NAME, sync, writing
 from mpimst.store.manifest import MANIFEST
 
 TABLES = (".npy", ".csv", ".h5")
+
+
+class Layout(NamedTuple):
+    length: int
+    like: Array  # no rows, but of their type and shape
 
 
 @contextmanager
@@ -46,30 +51,53 @@ def new_file(machine: Machine, path: Path, suffixes: Sequence[str]) -> Iterator[
 def write_table(machine: Machine, file: BinaryIO, suffix: str, name: str, rows: Array, columns: Sequence[str]) -> None:
     """Write the distributed `rows`. HDF5 calls them `name`, and CSV its columns `columns`. Two rounds a batch."""
     table = Distributed(machine, rows)
+
+    def blocks() -> Iterator[Array]:
+        for batch in chunks(table.length, _rows_at_once(machine, rows)):
+            # All ranks answer the look-up, and only rank 0 asks for anything.
+            yield table.take(np.arange(batch.start, batch.stop) if machine.rank == 0 else np.arange(0))
+
+    write_blocks(machine, file, suffix, name, Layout(table.length, rows[:0]), blocks(), columns)
+
+
+def write_blocks(
+    machine: Machine,
+    file: BinaryIO,
+    suffix: str,
+    name: str,
+    layout: Layout,
+    blocks: Iterable[Array],
+    columns: Sequence[str],
+) -> None:
+    """`write_table`, for rows that come block by block to the rank that writes them. Local."""
     suffix = suffix.lower()
-    shape = (table.length, *rows.shape[1:])
+    length, like = layout
+    shape = (length, *like.shape[1:])
     if suffix == ".npy":
-        np.lib.format.write_array_header_1_0(file, {"descr": rows.dtype.str, "fortran_order": False, "shape": shape})
+        np.lib.format.write_array_header_1_0(file, {"descr": like.dtype.str, "fortran_order": False, "shape": shape})
     elif suffix == ".h5":
-        _begin_hdf5(file, name, shape, rows.dtype)
+        _begin_hdf5(file, name, shape, like.dtype)
     elif suffix == ".csv":
         file.write(f"{','.join(columns)}\n".encode())
     else:
-        file.write(f"NAME : {name}\nTYPE : TOUR\nDIMENSION : {table.length}\nTOUR_SECTION\n".encode())
+        file.write(f"NAME : {name}\nTYPE : TOUR\nDIMENSION : {length}\nTOUR_SECTION\n".encode())
 
     line = ",".join("%r" if column == "weight" else "%d" for column in columns) + "\n"
-    bytes_as_text = 16 * row_bytes(rows) + 64  # a row as Python's numbers, and then as a line
-    for batch in chunks(table.length, machine.budget.batch_bytes // bytes_as_text):
-        # All ranks answer the look-up, and only rank 0 asks for anything.
-        wanted = np.arange(batch.start, batch.stop) if machine.rank == 0 else np.arange(0)
-        piece = table.take(wanted)
-        if suffix in (".npy", ".h5"):
-            file.write(piece.tobytes())
-        else:
-            lines = line * len(piece)
-            file.write((lines % tuple(piece.ravel().tolist())).encode())
+    for block in blocks:
+        for part in chunks(len(block), _rows_at_once(machine, like)):
+            piece = block[part]
+            if suffix in (".npy", ".h5"):
+                file.write(piece.tobytes())
+            else:
+                lines = line * len(piece)
+                file.write((lines % tuple(piece.ravel().tolist())).encode())
     if suffix == ".tour":
         file.write(b"-1\nEOF\n")
+
+
+def _rows_at_once(machine: Machine, like: Array) -> int:
+    bytes_as_text = 16 * row_bytes(like) + 64  # a row as Python's numbers, and then as a line
+    return machine.budget.batch_bytes // bytes_as_text
 
 
 def _begin_hdf5(file: BinaryIO, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:

@@ -85,6 +85,10 @@ class Stored:
             yield block
         require_checksum(self.folder, key, running.total(self.machine), self._checksums[key])
 
+    def share_length(self, key: str) -> int:
+        """Local."""
+        return len(range(*self._own_range(key)))
+
     def _own_range(self, key: str) -> tuple[int, int]:
         return own_range(self.machine, self.layouts[key][0])
 

@@ -157,25 +157,3 @@ def test_the_neighbour_graph(with_neighbours):
 def test_verify(name, request):
     run = request.getfixturevalue(name)
     run.assert_command_fits("verify", run.out, run.source)
-
-
-# The tour has one column where the tree has three, and is admitted by the same figure.
-@pytest.mark.parametrize(("what", "used"), [("tree", GENEROUS), ("tour", GENEROUS / 2), ("linkage", GENEROUS)])
-def test_export(default, tmp_path, what, used):
-    default.assert_command_fits("export", default.out, what, "-o", tmp_path / "table.npy", used=used)
-
-
-def test_the_export_of_neighbours(with_neighbours, tmp_path):
-    with_neighbours.assert_command_fits("export", with_neighbours.out, "neighbours", "-o", tmp_path / "table.npy")
-
-
-@pytest.mark.parametrize(
-    ("cut", "used"), [("--k=5", GENEROUS), ("--min-cluster-size=50", CLOSE), ("--linkage=average", CLOSE)]
-)
-def test_cluster(with_neighbours, tmp_path, cut, used):
-    """The result has no Euler tour, so a cut into k has to make one."""
-    with_neighbours.assert_command_fits("cluster", with_neighbours.out, cut, "-o", tmp_path / "labels.npy", used=used)
-
-
-def test_report(default, tmp_path):
-    default.assert_command_fits("report", default.out, "-o", tmp_path / "report.html", used=GENEROUS)

@@ -19,7 +19,6 @@ from mpimst.store.stored import Stored
 LEAVES = 24  # of the single-linkage dendrogram that is shown
 # Measured peaks, with a margin.
 _BYTES_TO_DRAW = 64  # for each edge that is drawn
-_BYTES_TO_DESCRIBE = 120  # for each point, beside its clustering
 _BYTES_TO_MAP = 32 * MIB  # in all
 # The most edges that are drawn. A projection's edges are long, and more would hide each other.
 _DRAWN_FLAT = 100_000
@@ -52,8 +51,9 @@ def gather_facts(stored: Stored) -> Facts:
 
     top: Topics | SingleLinkage
     if has_neighbours:
-        bytes_for_a_point = Cut(linkage="average").bytes_for_a_point(stored.manifest) + _BYTES_TO_DESCRIBE
-        admit_result(machine, n, bytes_for_a_point, drawing_bytes + _BYTES_TO_MAP)
+        cut = Cut(linkage="average")
+        more = drawing_bytes + _BYTES_TO_MAP
+        admit_result(machine, n, cut.bytes_for_a_point(stored.manifest), more, cut.bytes_with_scratch())
         top = gather_topics(stored)
     else:
         leaves = min(LEAVES, n)
@@ -91,7 +91,7 @@ def _single_linkage(stored: Stored, k: int) -> SingleLinkage:
     """The k clusters that the heaviest edges part, and how those edges join them."""
     machine = stored.machine
     heaviest = np.arange(stored.n - k, stored.n - 1)
-    cluster_of_row = Distributed(machine, labels(machine, stored.manifest, stored.checked, Cut(k)))
+    cluster_of_row = Distributed(machine, labels(machine, stored.manifest, stored, Cut(k)))
     edges = Distributed(machine, stored.checked(EDGES)).take(heaviest)
     weights = Distributed(machine, stored.checked(WEIGHTS)).take(heaviest)
     merges = linkage_of(cluster_of_row.take(edges.ravel()).reshape(-1, 2), weights)

@@ -5,18 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Floats, Records, records
+from mpimst.arrays import Array, Floats, Records, records
 from mpimst.arrays.indices import as_input_rows
 from mpimst.cluster import average
-from mpimst.cluster.layout import mapped
+from mpimst.cluster.contraction import contracted
+from mpimst.cluster.layout import LINKS, mapped
 from mpimst.cluster.linkage import on_first_rank
-from mpimst.cluster.links import LinkGraph, contracted
+from mpimst.cluster.links import LinkGraph
 from mpimst.cluster.naming import totals
 from mpimst.cluster.sizes import sizes_of
-from mpimst.mpc.distributed import Distributed
+from mpimst.mpc.distributed import Distributed, reshared
 from mpimst.mpc.scan import index_in_sets
+from mpimst.mpc.shares import own_range
 from mpimst.mpc.sort import sort
-from mpimst.mpc.table import Table
 from mpimst.store.manifest import INDICES
 from mpimst.store.stored import Stored
 
@@ -38,36 +39,63 @@ class Topics(NamedTuple):
 
 def gather_topics(stored: Stored) -> Topics:
     machine = stored.machine
-    rows = average.row_graph(machine, stored.manifest, stored.checked)
-    labels = average.node_clusters(rows)
-    label_of_row = rows.of_rows(labels)
-    sizes = sizes_of(machine, label_of_row, SHOWN)
+    rows = average.row_graph(machine, stored.manifest, stored)
+    labels = average.node_clusters(rows).astype(np.int32)
+    label_of_row = Distributed(machine, rows.of_rows(labels))
+    sizes = sizes_of(machine, label_of_row.local, SHOWN)
     shown = len(sizes.largest)
-    places = Table(machine, sizes.largest["label"].copy(), np.arange(shown)).get(labels, shown)
+    places = np.full(len(labels), shown, np.int32)
+    for place, label in enumerate(sizes.largest["label"]):
+        places[labels == label] = place
 
-    # The most central rows have the most weight of links inside their cluster. A clump is shown by its first row.
-    input_rows = rows.node_of_row.ids()
-    inside = average.link_weights(rows.graph, labels)[0]
-    members = records(place=rows.of_rows(places), outside=-rows.of_rows(inside), row=input_rows)
-    members = sort(machine, members[(members["place"] < shown) & rows.is_first], "place", "outside")
-    central = on_first_rank(machine, members[index_in_sets(machine, members["place"]) < CENTRAL])
-    del members
+    central = _central(rows, labels, places, shown)
     merges = _merges(contracted(rows.graph, places, min(sizes.clusters, SHOWN + 1)), shown)
 
     step = math.ceil(stored.n / DRAWN)
-    drawn = as_input_rows(input_rows[input_rows % step == 0])
-    neighbours = Distributed(machine, stored.checked(INDICES)).take(drawn)
-    dots = records(xy=mapped(rows, drawn, neighbours), label=label_of_row[input_rows % step == 0])
+    is_drawn = label_of_row.ids() % step == 0
+    drawn = as_input_rows(label_of_row.ids()[is_drawn])
+    drawn_labels = label_of_row.local[is_drawn].astype(np.int64)
+    del labels, places, label_of_row
+    neighbours = as_input_rows(reshared(machine, _nearest_of_some(stored, step), len(drawn)))
+    dots = records(xy=mapped(rows, drawn, neighbours), label=drawn_labels)
     return Topics(sizes.clusters, sizes.largest, central, merges, on_first_rank(machine, dots), step)
+
+
+def _central(rows: average.RowGraph, labels: Array, places: Array, shown: int) -> Records:
+    """The most central rows have the most weight of links inside their cluster. A clump is shown by its first row."""
+    machine = rows.graph.machine
+    inside = rows.of_rows(average.inside_weights(rows.graph, labels))
+    place_of_row = Distributed(machine, rows.of_rows(places))
+    own = []  # this rank's most central, of which the others' can only displace some
+    for place in range(shown):
+        members = np.flatnonzero((place_of_row.local == place) & rows.is_first)
+        own.append(members[np.argsort(-inside[members], kind="stable")[:CENTRAL]])
+    best = np.concatenate(own)
+    found = records(
+        place=place_of_row.local[best].astype(np.int64), outside=-inside[best], row=place_of_row.start + best
+    )
+    found = sort(machine, found, "place", "outside")
+    return on_first_rank(machine, found[index_in_sets(machine, found["place"]) < CENTRAL])
+
+
+def _nearest_of_some(stored: Stored, step: int) -> Array:
+    """This rank's share of the nearest few neighbours of one row in `step`."""
+    row = own_range(stored.machine, stored.n)[0]
+    found = [stored.layouts[INDICES][1][:, :LINKS]]
+    for block in stored.checked_blocks(INDICES):
+        found.append(block[-row % step :: step, :LINKS].copy())
+        row += len(block)
+    return np.concatenate(found)
 
 
 def _merges(clusters: LinkGraph, shown: int) -> Floats:
     """Average linkage of the first `shown` nodes, one merge at a time. Gaps are in volumes of the whole graph."""
     machine = clusters.machine
     count = clusters.count
-    starts, targets, weights = clusters.links
-    pairs = clusters.ids().repeat(np.diff(starts)) * count + targets
-    weight_of_pair = totals(machine, pairs, weights.astype(np.int64), count**2).reshape(count, count)
+    weight_of_pair = np.zeros((count, count), np.int64)
+    for part, (starts, targets, weights) in clusters.blocks():
+        weight_of_pair[clusters.ids()[part].repeat(np.diff(starts)), targets] = weights
+    weight_of_pair = totals(machine, np.arange(count), weight_of_pair, count)
     between = weight_of_pair[:shown, :shown] + 0.5  # half a unit of weight between any two keeps the gaps finite
     volumes = totals(machine, clusters.ids(), clusters.volumes, count).astype(float)
     whole = volumes.sum()
