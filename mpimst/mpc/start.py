@@ -19,8 +19,9 @@ from mpimst.host.cores import usable_cores
 from mpimst.host.scratch import Scratch
 from mpimst.host.terminal import columns
 from mpimst.host.world import Communicator, wait, watch_other_hosts, world
-from mpimst.mpc.ledger import Ledger, Progress
+from mpimst.mpc.ledger import Ledger
 from mpimst.mpc.machine import Machine
+from mpimst.mpc.progress import Progress
 
 _MOST_CORES = 1024  # of a host, as in glibc's cpu_set_t
 _MOST_POOLS = 8  # of a rank's pools of memory, the smallest, which are all that can decide its budget in practice
