@@ -22,6 +22,36 @@ restarts=${SLURM_RESTART_COUNT:-0}
 job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
 job=${job:-$SLURM_JOB_ID}
 
+# Prints those of its folders that are on a disk of this node, and take a file. A tmpfs is memory, and counts to --mem.
+local_disks() {
+  for folder; do
+    case $(stat --file-system --format %T -- "$folder") in
+      '' | tmpfs | ramfs | nfs* | lustre | gpfs | fhgfs | ceph | panfs | cifs | smb* | afs | fuse*) continue ;;
+    esac
+    file=$(mktemp --tmpdir="$folder") || continue
+    echo test > "$file" && echo "$folder"
+    rm -f -- "$file"
+  done 2> /dev/null
+}
+
+# Without a --scratch of the user's, offer the first such folder that every node has. The run uses it only if it does
+# not fit its memory. But it refuses a folder that it cannot write to, so in any doubt none is offered.
+if ! printf '%s\n' "$@" | grep -qE '^--scratch(=|$)'; then
+  mapfile -t folders < <(printf '%s\n' "${SLURM_TMPDIR:-}" "${TMPDIR:-}" /tmp | awk '/^\// && !seen[$0]++')
+  if [ "$SLURM_JOB_NUM_NODES" = 1 ]; then
+    found=$(local_disks "${folders[@]}")
+  else
+    found=$(timeout 60 srun --nodes="$SLURM_JOB_NUM_NODES" --ntasks="$SLURM_JOB_NUM_NODES" --ntasks-per-node=1 \
+      --mpi=none "$BASH" -c "$(declare -f local_disks); local_disks \"\$@\"" - "${folders[@]}" < /dev/null 2> /dev/null)
+  fi
+  for folder in "${folders[@]}"; do
+    if [ "$(grep -cxF -- "$folder" <<< "$found")" = "$SLURM_JOB_NUM_NODES" ]; then
+      set -- --scratch "$folder" "$@"
+      break
+    fi
+  done
+fi
+
 # SLURM's CPUs are hardware threads: all those of a core, or under --hint=nomultithread or --threads-per-core fewer.
 threads=$(($(sinfo --noheader --exact --nodes "$SLURMD_NODENAME" --format '%c / (%X * %Y)' | head -n 1)))
 [ "${SLURM_THREADS_PER_CORE:-$threads}" -ge "$threads" ] || threads=$SLURM_THREADS_PER_CORE

@@ -104,25 +104,38 @@ def test_two_whole_nodes_run_a_rank_on_each_core_in_its_own_memory(ask, small, t
     assert (result["ranks"], result["memory_budget"]) == (sum(slurm.CORES.values()), 450 * MIB - START_UP_SIZE)
 
 
+@pytest.fixture
+def disk():
+    """A folder that is not in memory, as /tmp may be."""
+    with tempfile.TemporaryDirectory(prefix="a disk ", dir="/var/tmp") as folder:
+        yield folder
+
+
+# Each job also has another way to name a scratch folder: the site's variables, and the user's arguments.
 @pytest.mark.parametrize(
-    ("options", "ranks", "places"),
+    ("options", "ranks", "places", "variables", "given"),
     [
-        ("--nodes=1-2 --hint=nomultithread", 5, "1,4"),
-        ("--nodes=2 --hint=nomultithread", 5, "1,4"),
-        ("--nodes=2 --threads-per-core=2", 5, "1,4"),
-        ("--nodelist=host2 --hint=nomultithread --cpus-per-task=2", 2, "2"),
-        ("--nodelist=host2 --hint=nomultithread --ntasks=3", 3, "3"),
-        ("--nodes=2 --hint=nomultithread --ntasks-per-node=1", 2, "1(x2)"),
+        ("--nodes=1-2 --hint=nomultithread", 5, "1,4", "SLURM_TMPDIR={disk},TMPDIR=/var/tmp", ""),
+        ("--nodes=2 --hint=nomultithread", 5, "1,4", "SLURM_TMPDIR=/dev/shm,TMPDIR={disk}", ""),
+        ("--nodes=2 --threads-per-core=2", 5, "1,4", "SLURM_TMPDIR={disk}/missing,TMPDIR={disk}", ""),
+        ("--nodelist=host2 --hint=nomultithread --cpus-per-task=2", 2, "2", "SLURM_TMPDIR=/dev/shm,TMPDIR={disk}", ""),
+        ("--nodelist=host2 --hint=nomultithread --ntasks=3", 3, "3", "TMPDIR={disk}", "--scratch=own"),
+        ("--nodes=2 --hint=nomultithread --ntasks-per-node=1", 2, "1(x2)", "TMPDIR={disk}", ""),
     ],
 )
-def test_whole_nodes_get_a_rank_on_each_core_whatever_slurm_counts(ask, tmp_path, options, ranks, places):
-    (tmp_path / "mpimst").write_text('#!/bin/sh\necho "tree weight: $2 $3 $SLURM_TASKS_PER_NODE"\n')
+def test_whole_nodes_get_a_rank_on_each_core_and_a_local_disk(
+    ask, tmp_path, disk, options, ranks, places, variables, given
+):
+    (tmp_path / "mpimst").write_text('#!/bin/sh\necho "tree weight: $* $SLURM_TASKS_PER_NODE"\n')
     (tmp_path / "mpimst").chmod(0o755)
     log = tmp_path / "log"
-    stand_in = f"--export=ALL,PATH={tmp_path}:{slurm.PATH}"
-    job = ask("sbatch", "--parsable", "--exclusive", *options.split(), f"--output={log}", stand_in, SCRIPT)
+    stand_in = f"--export=ALL,PATH={tmp_path}:{slurm.PATH},{variables.format(disk=disk)}"
+    sbatch = "sbatch", "--parsable", "--exclusive", *options.split(), f"--output={log}", stand_in
+    job = ask(*sbatch, SCRIPT, *given.split())
     wait_for(lambda: state(ask, job) in ("COMPLETED", "FAILED"), f"the job; see {log}")
-    assert log.read_text() == f"tree weight: --ranks {ranks} {places}\n"
+    scratch = given or f"--scratch {disk}"
+    assert log.read_text() == f"tree weight: run --ranks {ranks} {scratch} {places}\n"
+    assert not list(Path(disk).iterdir())
 
 
 @pytest.mark.each_mpi
