@@ -6,14 +6,18 @@ The ids may be of any integer type.
 import numpy as np
 
 from mpimst.arrays import Array, records, row_bytes, sorted_unique
+from mpimst.base.units import KIB
 from mpimst.mpc.batches import batches
 from mpimst.mpc.distributed import Distributed
 
 _BYTES_FOR_AN_ID = 48  # in a batch: its copies, its place among the distinct ids, and its request
+_TINY_BYTES = 16 * KIB  # to send every rank this much costs less than two more rounds
 
 
 def take(table: Distributed, ids: Array) -> Array:
-    """`table.take`. One round, and two for each batch."""
+    """`table.take`. One round, and two for each batch; or just one, if the table is tiny."""
+    if table.length * table.row_bytes <= _TINY_BYTES:
+        table = table.replicated()
     rows = np.empty((*ids.shape, *table.local.shape[1:]), table.local.dtype)
     cost = row_bytes(ids) // ids.itemsize * (_BYTES_FOR_AN_ID + 2 * table.row_bytes)
     for batch in batches(table.machine, len(ids), cost):

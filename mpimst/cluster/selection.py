@@ -7,6 +7,7 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
 
 _PIVOTS = 64  # in a round, which so settles six bits of a key
+_FEW = 1024  # values, which are simply gathered
 
 
 def is_among_least(machine: Machine, count: int, *keys: Array) -> Bools:
@@ -14,7 +15,7 @@ def is_among_least(machine: Machine, count: int, *keys: Array) -> Bools:
 
     keys: integers, flags or float64, none negative. There must be at least `count` elements, and `count` at least 1.
 
-    At most 13 rounds for a key. Memory: a copy of one key, and the indices of the elements that tie in the first.
+    At most 13 rounds for a key. Memory: a copy of one key.
     """
     is_chosen = np.zeros(len(keys[0]), bool)
     is_tied = np.ones(len(keys[0]), bool)  # with the last of the chosen, in all keys so far
@@ -37,13 +38,22 @@ def _nth_least(machine: Machine, values: Array, nth: int) -> np.generic:
     # Floats that are not negative sort as their bits do.
     bits: Ints = values.view(np.int64) if is_float else values.astype(np.int64, copy=False)
     bits.sort()
-    ends = machine.each([bits.min(initial=HIGHEST), bits.max(initial=0)])
-    low = int(ends[:, 0].min())
-    high = int(ends[:, 1].max())
-    while low < high:
+    of_ranks = machine.each([bits.min(initial=HIGHEST), bits.max(initial=0), len(bits)])
+    low = int(of_ranks[:, 0].min())
+    high = int(of_ranks[:, 1].max())
+    # The nth lies from `low` to `high`. So many values of all ranks are below that range, and so many not above it.
+    below = 0
+    not_above = int(of_ranks[:, 2].sum())
+    while low < high and not_above - below > _FEW:
         pivots = [low + (high - low) * step // (_PIVOTS - 1) for step in range(_PIVOTS)]
         at_most = machine.allgather(np.searchsorted(bits, pivots, side="right")[None]).sum(axis=0)
-        first_enough = int(np.searchsorted(at_most, nth))
-        high = pivots[first_enough]
-        low = pivots[first_enough - 1] + 1 if first_enough else high
+        enough = int(np.searchsorted(at_most, nth))
+        high = pivots[enough]
+        not_above = int(at_most[enough])
+        if enough:
+            low = pivots[enough - 1] + 1
+            below = int(at_most[enough - 1])
+    if low < high:
+        in_range = machine.allgather(bits[np.searchsorted(bits, low) : np.searchsorted(bits, high, side="right")])
+        low = int(np.sort(in_range)[nth - 1 - below])
     return np.int64(low).view(np.float64) if is_float else np.int64(low)

@@ -159,4 +159,4 @@ def _checksum_of_share(machine: Machine, path: Path, key: str) -> RunningChecksu
 
 def _block_bytes(machine: Machine) -> int:
     """A small part of a batch, which leaves room for what a caller makes of the block."""
-    return min(machine.budget.batch_bytes // 4, _MOST_BLOCK_BYTES)
+    return min(machine.budget.batch_bytes // 8, _MOST_BLOCK_BYTES)

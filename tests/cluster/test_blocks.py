@@ -37,7 +37,9 @@ def test_tiny_batches_give_the_same_labels(machine, monkeypatch, tmp_path, spill
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("count", [1, 37, 150, 300])
-def test_the_least_are_those_of_a_stable_sort(machine, count):
+@pytest.mark.parametrize("few", [5, 1000])
+def test_the_least_are_those_of_a_stable_sort(machine, monkeypatch, count, few):
+    monkeypatch.setattr("mpimst.cluster.selection._FEW", few)
     random = np.random.default_rng(0)
     keys = [random.choice([0, 1e-300, 2.5, np.inf], 300), random.random(300) < 0.5, random.integers(0, 3, 300)]
     place = np.argsort(np.lexsort(keys[::-1]))
