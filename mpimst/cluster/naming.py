@@ -11,6 +11,7 @@ from mpimst.mpc.shares import own_range
 from mpimst.mpc.table import Reduction
 
 MOST_CLUSTERS = 2**15  # of which every rank may know a few numbers each: 256 KiB for each int64
+_FEW_SUMS = 2**14  # of all ranks together, which every rank simply gathers
 
 
 def numbered(machine: Machine, leaders: Ints) -> tuple[Ints, int]:
@@ -38,11 +39,13 @@ def by_first_rows(machine: Machine, labels: Array) -> Ints:
 
 
 def totals(machine: Machine, keys: Array, values: Array, count: int) -> Ints:
-    """On every rank, the sum of the integer `values` of each of the keys from 0 to `count`. Two rounds."""
+    """On every rank, the sum of the integer `values` of each of the keys from 0 to `count`. One round or two."""
     sums = np.zeros((count, *values.shape[1:]), np.int64)
     columns = sums.reshape(count, -1).T
     for column, given in zip(columns, np.atleast_2d(values.T), strict=True):
         np.add.at(column, keys, given.astype(np.int64, copy=False))
+    if sums.size * machine.ranks <= _FEW_SUMS:
+        return machine.allgather(sums[None]).sum(axis=0)
     present = np.flatnonzero(columns.any(axis=0))
     share = Reduction(machine, present, sums[present], np.add)
     known = machine.allgather(records(key=share.keys, value=share.values))

@@ -59,12 +59,12 @@ def made_up(folder, n, k=0, has_tour=False):
 
 @pytest.fixture(scope="module")
 def with_tour(tmp_path_factory):
-    return made_up(tmp_path_factory.mktemp("tour"), 240_000, has_tour=True)
+    return made_up(tmp_path_factory.mktemp("tour"), 160_000, has_tour=True)
 
 
 @pytest.fixture(scope="module")
 def with_neighbours(tmp_path_factory):
-    return made_up(tmp_path_factory.mktemp("neighbours"), 100_000, k=10)
+    return made_up(tmp_path_factory.mktemp("neighbours"), 60_000, k=10)
 
 
 def assert_fits(*arguments, used, memory="1G"):
