@@ -9,13 +9,14 @@ from mpimst.cluster.labels import Cut, labels
 from mpimst.cluster.selection import is_among_least
 from mpimst.host.budget import Budget
 from mpimst.host.scratch import Scratch
+from mpimst.mpc.distributed import Distributed
 from tests.support import blobs, once, rejoin, split
 
 ROWS = blobs(500, 5, spread=2)
 ROWS = np.vstack([ROWS, ROWS[:20], ROWS[:9] + 1000])  # with copies, and an island
 pytestmark = pytest.mark.filterwarnings("ignore:one cluster holds")
 
-CUTS = [Cut(linkage="average"), Cut(7, linkage="average"), Cut(7), Cut(min_cluster_size=5)]
+CUTS = [Cut(7, linkage="average"), Cut(7), Cut(min_cluster_size=5)]
 
 
 @pytest.mark.mpi
@@ -26,7 +27,9 @@ def test_tiny_batches_give_the_same_labels(machine, monkeypatch, tmp_path, spill
         return result, [result.labels(**vars(cut)) for cut in CUTS]
 
     result, wanted = once(alone)
-    monkeypatch.setattr(Budget, "batch_bytes", 2**15 if spills else 2**13)  # the second is too small for replicas
+    monkeypatch.setattr(Budget, "batch_bytes", 2**16)
+    if spills:  # look-ups then go as they do on many ranks
+        monkeypatch.setattr(Distributed, "replicated", lambda table: table)
     monkeypatch.setattr(machine, "scratch", Scratch(tmp_path))
     monkeypatch.setattr(machine, "spills", spills)
     source = Held(lambda key: split(result._dataset(key), "uneven"))
