@@ -16,7 +16,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mpimst.arrays import Array, Bools, bounds, chunks, run_sizes
+from mpimst.arrays import Array, Bools, Ints, bounds, chunks, run_sizes
 from mpimst.arrays.store import GAP_BYTES, FileStore
 
 _DENSE = 0.75  # a read is worth making for one list if this part of its cost is for rows of that list
@@ -84,11 +84,20 @@ class _Sweep:
             low, high = self._lists[later].searchsorted(span).tolist()
             if low == high:
                 continue
-            picked = block.take(met.searchsorted(self._lists[later][low:high]), axis=0)
+            places = places_among(met, self._lists[later][low:high])
             if later == turn:
-                rows[low:high] = picked
+                block.take(places, axis=0, out=rows[low:high], mode="clip")  # "raise" would buffer
             else:
-                self._staged.write(int(self._starts[later]) + low, picked)
+                self._staged.write(int(self._starts[later]) + low, block.take(places, axis=0))
+
+
+def places_among(indices: Array, some: Array) -> Ints:
+    """Where `some` of the rising `indices` stand among them."""
+    if len(some) == len(indices):
+        return np.arange(len(some))
+    if indices[-1] - indices[0] == len(indices) - 1:
+        return (some - indices[0]).astype(np.int64)
+    return indices.searchsorted(some)
 
 
 def _plan_cost(store: FileStore, lists: Sequence[Array], are_swept: list[Bools]) -> int:
@@ -119,7 +128,7 @@ def _read_costs(store: FileStore, indices: Array) -> tuple[Array, Array]:
 def _is_scattered(store: FileStore, indices: Array) -> Bools:
     costs, counts = _read_costs(store, indices)
     is_dense = counts * store.row_bytes + GAP_BYTES >= _DENSE * costs
-    is_dense &= counts * store.row_bytes >= GAP_BYTES
+    is_dense &= counts * store.row_bytes >= 4 * GAP_BYTES
     return ~is_dense.repeat(counts) & ~_is_held(store, indices)
 
 

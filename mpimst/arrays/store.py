@@ -20,8 +20,8 @@ from mpimst.base.units import KIB, MIB
 from mpimst.host.scratch import Scratch, ScratchFile
 
 BLOCK_BYTES = MIB  # that pass through a buffer at once
-# Two rows that lie closer than this are read in one call, with all between them. On an SSD a call costs about as much.
-GAP_BYTES = 32 * KIB
+# Two rows that lie closer than this are read in one call, with all between them. A call fetches two pages in any case.
+GAP_BYTES = 8 * KIB
 
 
 class RowStore(ABC):

@@ -13,7 +13,7 @@ from mpimst.arrays.hashing import Rng
 from mpimst.arrays.indices import as_input_rows, narrowest_index
 from mpimst.arrays.store import RowStore
 from mpimst.base.options import Options
-from mpimst.cluster.clumps import NO_NEIGHBOUR, Clumps, RowTree, clump_lists, near_clumps
+from mpimst.cluster.clumps import NO_NEIGHBOUR, Clumps, RowTree, clump_lists, near_clumps, row_tree
 from mpimst.cluster.links import MOST_NODES
 from mpimst.geometry.points import Points
 from mpimst.kdtree import boxes
@@ -79,14 +79,12 @@ def clump_datasets(
 def _tree(machine: Machine, options: Options, datasets: Mapping[str, Dataset]) -> RowTree:
     """As `cluster` would read it from the result."""
     indices = as_store(datasets[INDICES])
-    first_equal = Distributed(machine, np.empty(len(indices), np.int64))
-    for part, distances in as_store(datasets[DISTANCES]).blocks():
-        own_rows = first_equal.start + np.arange(part.start, part.stop)
-        first_equal.local[part] = np.where(distances == 0, indices.read(part), own_rows[:, None]).min(axis=1)
-    np.minimum(first_equal.local, first_equal.ids(), out=first_equal.local)
+    neighbours = (
+        (indices.read(part).astype(np.int64), block) for part, block in as_store(datasets[DISTANCES]).blocks()
+    )
     weights = as_store(datasets[WEIGHTS]).read()
     lengths = np.sqrt(2 * weights) if options.metric == "cosine" else weights
-    return RowTree(as_input_rows(as_store(datasets[EDGES]).read()), Distributed(machine, lengths), first_equal)
+    return row_tree(machine, len(indices), as_input_rows(as_store(datasets[EDGES]).read()), lengths, neighbours)
 
 
 def _rows_have_enough(clumps: Clumps, indices: RowStore) -> bool:

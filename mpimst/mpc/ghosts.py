@@ -17,7 +17,7 @@ import numpy as np
 
 from mpimst.arrays import Array, Ints, Resident, bounds, chunks, localized, pieces, ranges, row_bytes
 from mpimst.arrays.indices import LocalIndices, as_local_indices, narrowest_index
-from mpimst.arrays.staging import take_in_turn
+from mpimst.arrays.staging import places_among, take_in_turn
 from mpimst.arrays.store import FileStore
 from mpimst.base.units import MIB
 from mpimst.mpc.batches import free_bytes
@@ -29,7 +29,7 @@ _BYTES_FOR_A_USE = (
 )
 _BYTES_TO_PLAN = 12  # for a row that a later batch has asked for
 MOST_PLANNED = 5  # times a rank's share: the rows that are asked for ahead, and so may be copied to a staging file
-_LARGEST_PIECE = 16 * MIB  # of the rows that an owner reads and sends at once
+_LARGEST_PIECE = 8 * MIB  # of the rows that an owner reads and sends at once
 _FILL = 0.93  # of its room, which a batch aims at, so that most trials succeed
 
 
@@ -278,16 +278,24 @@ def _exchanged(store: FileStore, request: Request, own_pieces: list[Array], read
     fetched = store.empty(int(request.counts_to.sum()))
     filled = bounds(request.counts_to)[:-1]  # by owner, where its next row belongs
     asked_by_rank = list(pieces(request.asked, request.counts_from))
+    none = np.empty(0, np.int64)
     for number in range(machine.each(len(own_pieces)).max()):
         rows = store.empty()
-        picks = [np.empty(0, np.int64)] * machine.ranks
+        picks = [none] * machine.ranks
         if number < len(own_pieces):
             rows = next(reads)
             picks = [_places_in(own_pieces[number], asked) for asked in asked_by_rank]
+
+        # Most rows are for this rank itself, and are copied only once.
+        own = picks[machine.rank]
+        rows.take(own, axis=0, out=fetched[filled[machine.rank] :][: len(own)], mode="clip")  # "raise" would buffer
+        filled[machine.rank] += len(own)
+        picks[machine.rank] = none
+
         delivery = machine.exchange(rows, np.array([len(some) for some in picks]), np.concatenate(picks))
         del rows
         for owner, arrived in enumerate(pieces(delivery.rows, delivery.counts)):
-            fetched[filled[owner] : filled[owner] + len(arrived)] = arrived
+            fetched[filled[owner] :][: len(arrived)] = arrived
         filled += delivery.counts
         del delivery, arrived
     return fetched
@@ -297,4 +305,4 @@ def _places_in(piece: Array, asked: Array) -> Ints:
     """Where in a `piece` of the distinct rows those of one rank stand. Both are in order."""
     low = np.searchsorted(asked, piece[0], side="left")
     high = np.searchsorted(asked, piece[-1], side="right")
-    return np.searchsorted(piece, asked[low:high])
+    return places_among(piece, asked[low:high])

@@ -68,9 +68,8 @@ def _write_part(output: Output, name: str, stores: Mapping[str, RowStore]) -> No
             at_once = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             at_once.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             dtype = as_stored(store.empty()).dtype
-            offsets[key] = layout.create_dataset(
-                key, store.shape, dtype, dcpl=at_once, fill_time="never"
-            ).id.get_offset()
+            dataset = layout.create_dataset(key, store.shape, dtype, dcpl=at_once, fill_time="never")
+            offsets[key] = dataset.id.get_offset()
     with _new_file(output, name, image) as file:
         for key, store in stores.items():
             file.seek(offsets[key] or 0)  # an empty dataset has no place

@@ -85,6 +85,10 @@ class Stored:
             yield block
         require_checksum(self.folder, key, running.total(self.machine), self._checksums[key])
 
+    def share_length(self, key: str) -> int:
+        """Local."""
+        return len(range(*self._own_range(key)))
+
     def _own_range(self, key: str) -> tuple[int, int]:
         return own_range(self.machine, self.layouts[key][0])
 
@@ -155,4 +159,4 @@ def _checksum_of_share(machine: Machine, path: Path, key: str) -> RunningChecksu
 
 def _block_bytes(machine: Machine) -> int:
     """A small part of a batch, which leaves room for what a caller makes of the block."""
-    return min(machine.budget.batch_bytes // 4, _MOST_BLOCK_BYTES)
+    return min(machine.budget.batch_bytes // 8, _MOST_BLOCK_BYTES)
