@@ -28,7 +28,7 @@ from mpimst.spanner.neighbour_lists import KEY_BYTES
 from mpimst.spanner.placement import IvfIndex, move
 from mpimst.spanner.tuning import Tuning
 from mpimst.store.manifest import CLUMP_LINKS, CLUMPS, DISTANCES, EDGES, INDICES, WEIGHTS
-from mpimst.store.result import Dataset, as_store
+from mpimst.store.result import Dataset, as_store, as_stored
 
 _MOST_STARVED = 1 / 32  # of neighbour lists may lose over half their entries to copies. Up to 1% do in clean text
 _ROWS_AT_ONCE = 2**12  # in a temporary array
@@ -79,9 +79,8 @@ def clump_datasets(
 def _tree(machine: Machine, options: Options, datasets: Mapping[str, Dataset]) -> RowTree:
     """As `cluster` would read it from the result."""
     indices = as_store(datasets[INDICES])
-    neighbours = (
-        (indices.read(part).astype(np.int64), block) for part, block in as_store(datasets[DISTANCES]).blocks()
-    )
+    distances = as_store(datasets[DISTANCES])
+    neighbours = ((as_input_rows(as_stored(indices.read(part))), block) for part, block in distances.blocks())
     weights = as_store(datasets[WEIGHTS]).read()
     lengths = np.sqrt(2 * weights) if options.metric == "cosine" else weights
     return row_tree(machine, len(indices), as_input_rows(as_store(datasets[EDGES]).read()), lengths, neighbours)
