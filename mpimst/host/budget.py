@@ -64,6 +64,7 @@ class Budget:
         self._highest_seen = 0  # the resident size, at any round
         _warm_up_blas()
         self._data_at_start = _sizes().data
+        self._free_at_start = _free_in_heap()
         self.reset_peak()
         self._resident_at_start = self._peak_resident_size()
         _of_thread.budgets.add(self)
@@ -88,6 +89,18 @@ class Budget:
         grown = data - self._data_at_start
         grown_by_others = min(self.of_other_runs, max(grown, 0))  # at most
         return grown - grown_by_others + size + MPI_HEADROOM + self._uncounted
+
+    def reclaim(self) -> int:
+        """Have the allocator give back the pages of freed blocks. Returns by how much `need` then overstates.
+
+        In a user's program the allocator keeps its own settings, under which such blocks may be a quarter of the
+        budget. They still count to RLIMIT_DATA, so where that is set nothing is gained.
+        """
+        if self._outer_limits is not None:
+            return 0
+        with suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)
+        return max(_free_in_heap() - self._free_at_start, 0)
 
     def peak(self) -> int:
         """The highest resident size since `reset_peak`, above that at the start."""
@@ -190,6 +203,21 @@ def _warm_up_blas() -> None:
     for dtype in (np.float32, np.float64):
         square = np.ones((256, 256), dtype)
         np.matmul(square, square.copy())
+
+
+class _HeapCounts(ctypes.Structure):
+    """glibc's `struct mallinfo2`."""
+
+    _fields_ = (("others", ctypes.c_size_t * 8), ("free_bytes", ctypes.c_size_t), ("at_the_top", ctypes.c_size_t))
+
+
+def _free_in_heap() -> int:
+    """The bytes of freed blocks that the allocator keeps; 0 if it cannot say."""
+    with suppress(AttributeError):
+        mallinfo = ctypes.CDLL(None).mallinfo2
+        mallinfo.restype = _HeapCounts
+        return int(mallinfo().free_bytes)
+    return 0
 
 
 class _Sizes(NamedTuple):

@@ -10,7 +10,6 @@ batches are then sent before the first is served, so that each owner can plan it
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -124,26 +123,27 @@ class _Room(NamedTuple):
 
 
 def ghost_batches(
-    table: DistributedStore, sides: Sequence[RowsOfJobs], more_bytes: int = 0, beside: int = 0, doing: str = ""
+    table: DistributedStore,
+    sides: Sequence[RowsOfJobs],
+    more_bytes: int = 0,
+    *,
+    work: Ints | None = None,
+    beside: int = 0,
+    doing: str = "",
 ) -> Iterator[tuple[slice, Ghosts, list[LocalIndices]]]:
-    """Cut jobs into runs whose ghost rows fit, as many on every rank. One round, and one for each batch.
+    """Cut jobs into runs whose ghost rows fit, as many on every rank. Two rounds for each batch.
 
     Job i needs its rows of each of the `sides`: a search, say, has queries on one side and members on the other.
     Yields each batch's jobs, its ghosts, and for each side the local indices of its rows. A batch fetches one copy of
     each row, and the caller may fetch `more_bytes` with it. A single job is a batch even if it does not fit.
 
+    work: the time that each job takes, in any unit, if that does not go by the number of its rows.
     beside: bytes that the caller's own work on a batch takes, if that may be more than the budget's batch.
     doing: the task's name, if its progress is to be shown.
     """
     machine = table.machine
     room = _room(table, more_bytes, beside)
-    uses_before = bounds(sum(side.sizes for side in sides))  # type: ignore[arg-type]
-    runs, numbered = _runs_that_fit(table, sides, uses_before, room)
-    count = int(machine.each(len(runs)).max())
-    if count > len(runs):
-        runs = _cut_further(runs, uses_before, count)
-        numbered.clear()
-    del uses_before
+    runs, numbered = _runs_in_step(table, sides, work, room)
     if isinstance(table.store, FileStore):
         numbered.clear()
         batches = _from_files(table, table.store, sides, runs, room)
@@ -164,7 +164,7 @@ def _room(table: DistributedStore, more_bytes: int, beside: int) -> _Room:
     batch = machine.budget.batch_bytes
     ghost_bytes = table.row_bytes + more_bytes + _BYTES_TO_FETCH
     if not isinstance(table.store, FileStore):
-        return _Room(max(batch // ghost_bytes, 1), batch // _BYTES_FOR_A_USE)
+        return _Room(ghosts=max(batch * 2 // 3 // ghost_bytes, 1), uses=batch // 2 // _BYTES_FOR_A_USE)
     # In twentieths: ten for the ghost rows, three for their uses, three for the plan, and four for pieces on their way.
     part = max(free_bytes(machine, max(batch // 2, beside)), batch) // 20
     return _Room(
@@ -185,46 +185,54 @@ def _numbered(table: DistributedStore, sides: Sequence[RowsOfJobs], jobs: slice)
     return localized(ids, range(table.start + held.start, table.start + held.stop))
 
 
-def _runs_that_fit(
-    table: DistributedStore, sides: Sequence[RowsOfJobs], uses_before: Ints, room: _Room
+def _runs_in_step(
+    table: DistributedStore, sides: Sequence[RowsOfJobs], work: Ints | None, room: _Room
 ) -> tuple[list[slice], list[tuple[Ints, Ints]]]:
-    """Cut the jobs into runs, each within the `room` or a single job. Local.
+    """Cut the jobs into runs, each within the `room` or a single job. One round for each, or one if there is no job.
 
+    A batch lasts as long as its slowest rank. So the rank with the most work left takes the longest run that fits, and
+    no other takes more work than that.
     As a rule all jobs fit one batch. Then what `_numbered` gave for it is returned too, so that it is not redone.
     """
-    job_count = len(uses_before) - 1
+    uses_before = bounds(sum(side.sizes for side in sides))  # type: ignore[arg-type]
+    work_before = uses_before + np.arange(len(uses_before)) if work is None else bounds(work + 1)  # no job is free
     runs = []
     start = 0
-    uses = room.uses  # to try next
-    while start < job_count:
-        stop = max(int(np.searchsorted(uses_before, uses_before[start] + uses, side="right")) - 1, start + 1)
-        jobs = slice(start, stop)
+    uses = room.uses
+    while True:
+        stop, uses, numbered = _fitting_run(table, sides, uses_before, start, uses, room)
+        left, fitting = table.machine.each(work_before[[-1, stop]] - work_before[start]).T
+        if not left.any():
+            return [], []
+        if np.array_equal(left, fitting):
+            return [*runs, slice(start, stop)], [] if runs else numbered
+        del numbered
+        in_time = np.searchsorted(work_before, work_before[start] + fitting[left.argmax()])
+        stop = min(stop, int(in_time))
+        runs.append(slice(start, stop))
+        start = stop
+
+
+def _fitting_run(
+    table: DistributedStore, sides: Sequence[RowsOfJobs], uses_before: Ints, start: int, uses: int, room: _Room
+) -> tuple[int, int, list[tuple[Ints, Ints]]]:
+    """Try a run from `start` with so many `uses` of rows, and shorter ones until one fits. Local.
+
+    Returns its end, the uses to try for the next, and what `_numbered` gave for it if that was needed.
+    """
+    job_count = len(uses_before) - 1
+    while True:
+        stop = int(np.searchsorted(uses_before, uses_before[start] + uses, side="right")) - 1
+        stop = min(max(stop, start + 1), job_count)
         tried = int(uses_before[stop] - uses_before[start])
         ghost_count = min(tried, table.length - len(table.store.held))  # a bound, which may spare counting them
+        numbered = []
         if ghost_count > room.ghosts:
-            numbered = _numbered(table, sides, jobs)
-            ghost_count = len(numbered[0])
-            if ghost_count <= room.ghosts and stop - start == job_count:
-                return [jobs], [numbered]
-            del numbered
+            numbered.append(_numbered(table, sides, slice(start, stop)))
+            ghost_count = len(numbered[0][0])
+        uses = min(int(_FILL * tried * room.ghosts / ghost_count), room.uses) if ghost_count else room.uses
         if ghost_count <= room.ghosts or stop == start + 1:
-            runs.append(jobs)
-            start = stop
-        uses = min(int(_FILL * tried * room.ghosts / max(ghost_count, 1)), room.uses)
-    return runs, []
-
-
-def _cut_further(runs: list[slice], uses_before: Ints, count: int) -> list[slice]:
-    """So many runs, some perhaps empty. Were it to sit out the last batches, this rank would hold up the first."""
-    if not runs:
-        return [slice(0, 0)] * count
-    uses = np.array([uses_before[run.stop] - uses_before[run.start] for run in runs])
-    parts = 1 + np.diff(bounds(uses + 1) * (count - len(runs)) // (uses + 1).sum())
-    cuts = [0]
-    for run, own_uses, own_parts in zip(runs, uses, parts, strict=True):
-        marks = uses_before[run.start] + own_uses * np.arange(1, own_parts) // own_parts
-        cuts += [*np.searchsorted(uses_before, marks).clip(run.start, run.stop).tolist(), run.stop]
-    return [slice(start, stop) for start, stop in pairwise(cuts)]
+            return stop, uses, numbered
 
 
 def _from_memory(

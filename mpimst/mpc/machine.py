@@ -101,6 +101,8 @@ class Machine:
         """Raise BudgetError unless this rank can allocate `size` more bytes. Local."""
         need = self.budget.need(size)
         if need > self.budget.limit:
+            need -= self.budget.reclaim()
+        if need > self.budget.limit:
             raise self.refusal(f"needs {format_size(need)} on rank {self.rank}", 2 * need)
 
     def refusal(self, need: str, enough: int, with_scratch: int | None = None) -> BudgetError:

@@ -154,7 +154,7 @@ def _split_nodes(machine: Machine, points: Points, sample: Records, parent_count
     found = []  # the centroids of each split node
     samples = pieces(sample, sample_sizes)  # one iterator, which the batches use up in turn
     rows_of_jobs = RowsOfJobs(sample["point"], sample_sizes)
-    for jobs, ghosts, _ in ghost_batches(points, [rows_of_jobs], doing="splitting nodes"):
+    for jobs, ghosts, _ in ghost_batches(points, [rows_of_jobs], work=sample_sizes**2, doing="splitting nodes"):
         with ghosts.rows() as store:
             for local_indices in pieces(ghosts.places, sample_sizes[jobs]):
                 own = next(samples)

@@ -25,7 +25,9 @@ def search_within_lists(points: Points, ivf: IvfIndex, inside: NeighbourLists) -
 
     longest = np.full(len(points), _NO_EDGE)
     edges = [edges_of(assigned[:0], assigned[:0], np.empty(0))]
-    for jobs, ghosts, _ in ghost_batches(points, [members], 2 * inside.row_bytes, doing="searching within lists"):
+    for jobs, ghosts, _ in ghost_batches(
+        points, [members], 2 * inside.row_bytes, work=members.sizes**2, doing="searching within lists"
+    ):
         positions, sizes = members.cut(jobs)
         with ghosts.rows() as store, inside.with_ghosts(ghosts) as lists:
             ends, lengths = spanning_trees(

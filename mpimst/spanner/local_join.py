@@ -80,7 +80,7 @@ def _members(points: Points, join_sets: NeighbourLists) -> RowsOfJobs:
 
 
 def _join(points: Points, members: RowsOfJobs, list_of_point: Ints, outside: NeighbourLists, doing: str) -> None:
-    for jobs, ghosts, _ in ghost_batches(points, [members], 2 * outside.row_bytes, doing=doing):
+    for jobs, ghosts, _ in ghost_batches(points, [members], 2 * outside.row_bytes, work=members.sizes**2, doing=doing):
         list_of_member = ghosts.beside(list_of_point).take(ghosts.places)
         with ghosts.rows() as store, outside.with_ghosts(ghosts) as lists:
             quantized.local_join(

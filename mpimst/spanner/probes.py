@@ -20,7 +20,7 @@ from functools import partial
 import numpy as np
 
 from mpimst.arrays import Bools, Ints, Records, Selection, bounds, chunks, order_by, ranges, records, run_starts
-from mpimst.arrays.indices import LocalIndices, Positions, as_local_indices, as_positions, narrowest_index
+from mpimst.arrays.indices import LocalIndices, as_local_indices, narrowest_index
 from mpimst.arrays.store import MemoryStore
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import Members, compare
@@ -43,7 +43,7 @@ _RESIDUES = 2**12  # checkpoints up to format 2 have searched the positions whos
 _GROUPS_AT_ONCE = 2**10
 _MOST_WORK = 3 * 2**27  # probes times dimensions in a rank's batch: about a second, so that a signal is soon obeyed
 _MAX_LOAD = 1.03  # times the mean. An exact balance would move more work, and moved work needs more ghost rows
-_PROBE_OVERHEAD = 100  # what a probe costs beside its comparisons, counted in comparisons
+_ROW_OVERHEAD = 100  # what it costs to quantize a query or a member, counted in comparisons
 
 
 def probe_lists(
@@ -136,9 +136,10 @@ def _distribute(
     list_size = list_size[has_members]
     [(queries, query_count)] = by_list.queries_of(order)  # one result for each order that is given
 
-    # The ranks rise with the lists, so the groups and their queries are already in the order that `exchange` needs.
-    ranks = _choose_ranks(machine, ivf, as_positions(list_start), query_count * (list_size + _PROBE_OVERHEAD))
     groups = records(list_start=list_start, list_size=list_size, query_count=query_count)
+
+    # The ranks rise with the lists, so the groups and their queries are already in the order that `exchange` needs.
+    ranks = _choose_ranks(machine, ivf, groups)
     groups = machine.exchange(groups, np.bincount(ranks, minlength=machine.ranks)).rows
     queries_to_rank = np.bincount(ranks, weights=query_count, minlength=machine.ranks).astype(np.int64)
     arrived = machine.exchange(positions, queries_to_rank, picks=queries).rows
@@ -146,8 +147,8 @@ def _distribute(
     return _as_jobs(points, groups, arrived)
 
 
-def _choose_ranks(machine: Machine, ivf: IvfIndex, list_start: Positions, work: Ints) -> Ints:
-    """The load balancer: the rank that will do each of this rank's groups, given its `work`. Three rounds.
+def _choose_ranks(machine: Machine, ivf: IvfIndex, groups: Records) -> Ints:
+    """The load balancer: the rank that will do each of this rank's `groups`. Three rounds.
 
     Picture the groups of all ranks laid end to end in the order of their IVF lists, each as long as its work. That line
     is cut into one stretch for each rank, and a group goes to the stretch that holds its middle. A popular list has a
@@ -155,13 +156,19 @@ def _choose_ranks(machine: Machine, ivf: IvfIndex, list_start: Positions, work: 
 
     No rank sees the whole line. Each lays out the groups for the lists that begin on it.
     """
-    scatter = Scatter(machine, records(list_start=list_start, work=work), ivf.assigned.owner(list_start))
+    scatter = Scatter(machine, groups, ivf.assigned.owner(groups["list_start"]))
     order = order_by(scatter.rows["list_start"])
-    ends = bounds(scatter.rows["work"][order])
+    arrived = scatter.rows.take(order)
+    ends = bounds(_work(arrived["query_count"], arrived["list_size"], is_first=run_starts(arrived["list_start"])))
     loads = machine.each(ends[-1])
     middles = loads[: machine.rank].sum() + (ends[:-1] + ends[1:]) // 2
     ranks = np.searchsorted(balanced_cuts(loads)[1:-1], middles, side="right")
     return scatter.reverse(unpermute(ranks, order))
+
+
+def _work(query_count: Ints, list_size: Ints, is_first: Bools | bool = True) -> Ints:
+    """In comparisons, that of some queries with an IVF list. The first to probe it pay for quantizing its members."""
+    return query_count * list_size + _ROW_OVERHEAD * (query_count + list_size * is_first)
 
 
 def balanced_cuts(loads: Ints) -> Ints:
@@ -234,7 +241,8 @@ def jobs_of_lists(points: Points, queries: RowsOfJobs, starts: Ints, sizes: Ints
 def _run_jobs(points: Points, queries: RowsOfJobs, members: RowsOfJobs, outside: NeighbourLists) -> None:
     """Compare each job's queries with its members, and push each to the other's neighbour list."""
     list_bytes = 2 * outside.row_bytes  # a ghost row's neighbour list, here and on its way back
-    for jobs, ghosts, (query_indices, member_indices) in ghost_batches(points, [queries, members], list_bytes):
+    batches = ghost_batches(points, [queries, members], list_bytes, work=_work(queries.sizes, members.sizes))
+    for jobs, ghosts, (query_indices, member_indices) in batches:
         with ghosts.rows() as store, outside.with_ghosts(ghosts) as lists:
             query_side = Members(Selection(store, query_indices), *queries.cut(jobs), lists)
             member_side = Members(Selection(store, member_indices), *members.cut(jobs), lists)

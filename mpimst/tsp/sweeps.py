@@ -124,7 +124,7 @@ class DistributedTour:
         # Each batch fetches the rows and the candidates of as many parts as the budget allows.
         beside = int(part_sizes.max(initial=0)) * _bytes_to_search(points) + _BYTES_FOR_AN_OUTCOME * len(cities)
         jobs = RowsOfJobs(cities["point"], part_sizes)
-        for batch, ghosts, _ in ghost_batches(points, [jobs], row_bytes(self.candidates), beside):
+        for batch, ghosts, _ in ghost_batches(points, [jobs], row_bytes(self.candidates), beside=beside):
             candidate_store = ghosts.beside(self.candidates)
             with ghosts.rows() as row_store:
                 for store_indices in pieces(ghosts.places, part_sizes[batch]):
