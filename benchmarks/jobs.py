@@ -54,7 +54,7 @@ def least_memory(source: Path, ranks: int, options: Sequence[str] = ()) -> str:
     with tempfile.TemporaryDirectory() as out:
         command = [*run_command(source, out, ranks), *options, "--memory", "1M"]
         refusal = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True).stderr
-    named = re.search(r"--memory (\w+)", refusal)
+    named = re.search(r"Use --memory (\w+)", refusal)
     if not named:
         raise SystemExit(refusal)
     return named[1]

@@ -12,9 +12,10 @@ from statistics import mean
 
 import numpy as np
 from jobs import DOCS, Row, read_table
+from scaling import job_of
 
 from mpimst.base.options import Options
-from mpimst.base.units import GIB, MIB
+from mpimst.base.units import GIB, KIB, MIB
 from mpimst.jobs.plan import Job
 from mpimst.mpc.shares import Shape
 
@@ -199,13 +200,52 @@ def work() -> Table:
 
 @table
 def budgets() -> Table:
-    lines = [["data", "points", "ranks", "`--polish`", "budget", "peak", "resident", "rounds", "traffic", "seconds"]]
+    lines = [["data", "points", "ranks", "options", "budget", "peak", "resident", "rounds", "traffic", "seconds"]]
     for run in rows_of("scaling"):
-        job = [text(run["data"]), figure(run, "n"), run["ranks"], run["polish"]]
+        job = [text(run["data"]), figure(run, "n"), run["ranks"], _options_of(run)]
         sizes = [figure(run, column, unit=MIB) for column in ("memory_budget", "memory_peak", "resident")]
-        mark = " †" if run["quadtree"] == "1" else ""
-        costs = [figure(run, "rounds") + mark, figure(run, "bytes", unit=MIB), figure(run, "seconds", 1)]
+        costs = [figure(run, "rounds"), figure(run, "bytes", unit=MIB), figure(run, "seconds", 1)]
         lines.append([*job, *sizes, *costs])
+    return lines
+
+
+def _options_of(run: Row) -> str:
+    words = ["tree" if run["stop_after"] == "tree" else "tour" if run["polish"] == "0" else "polished tour"]
+    if run["metric"] == "cosine":
+        words.append("cosine")
+    if run["neighbours"] != "0":
+        words.append(f"{run['neighbours']} neighbours")
+    if run["spills"] == "1":
+        words.append("scratch")
+    return ", ".join(words)
+
+
+@table
+def large() -> Table:
+    lines = [
+        [
+            "data",
+            "command",
+            "budget, MiB",
+            "scratch",
+            "resident, MiB",
+            "seconds",
+            "read ÷ rows",
+            "mean read, KiB",
+            "outcome",
+        ]
+    ]
+    for run in rows_of("large"):
+        rows = int(run["n"]) * int(run["d"]) * int(run["itemsize"])
+        job = [text(run["data"]), f"`{run['command']}`", figure(run, "memory_budget", unit=MIB)]
+        job.append("yes" if run["spills"] == "1" else "no")
+        reading = ["", ""]
+        if run["scratch_reads"] not in ("", "0"):
+            reading = [
+                figure(run, "scratch_read", 1, unit=rows),
+                figure(run, "scratch_read", unit=KIB * int(run["scratch_reads"])),
+            ]
+        lines.append([*job, figure(run, "resident", unit=MIB), figure(run, "seconds"), *reading, run["outcome"]])
     return lines
 
 
@@ -233,13 +273,13 @@ def skew() -> Table:
 
 @table
 def held_out() -> Table:
-    lines = [["data", "shape", "ranks", "`--polish`", "budget, MiB", "rounds", "model", "traffic, MiB", "model"]]
+    lines = [["data", "shape", "ranks", "options", "budget, MiB", "rounds", "model", "traffic, MiB", "model"]]
     for run in rows_of("held_out"):
-        shape = Shape(*(int(run[column]) for column in Shape._fields))
-        job = Job(shape, Options(polish=int(run["polish"])))
+        job = job_of(run)
+        shape = job.shape
         budget = int(run["memory_budget"])
         data = [text(run["data"]), f"{shape.n:,} x {shape.d}, {8 * shape.itemsize}-bit"]
-        settings = [run["ranks"], run["polish"], figure(run, "memory_budget", unit=MIB)]
+        settings = [run["ranks"], _options_of(run), figure(run, "memory_budget", unit=MIB)]
         rounds = [figure(run, "rounds"), f"{job.rounds(budget) / int(run['rounds']) - 1:+.0%}"]
         traffic = [figure(run, "bytes", unit=MIB), f"{job.traffic(budget) / int(run['bytes']) - 1:+.0%}"]
         lines.append([*data, *settings, *rounds, *traffic])

@@ -137,6 +137,20 @@ def test_the_stored_neighbours_and_cores_resume(tmp_path, sample, options):
     assert read_result(out)["mst/weights"].tolist() == pytest.approx([3, 3, 5, 180**0.5])
 
 
+@pytest.mark.parametrize("lost", [[], ["euler-join", "tree", "graph"]], ids=["from the tour", "from the neighbours"])
+def test_the_stored_checkpoints_of_format_3_resume(tmp_path, lost):
+    """Their input has duplicates, which have no neighbour lists in this format."""
+    sample = ROOT / "tests/samples/checkpoints-3"
+    out = shutil.copytree(sample / "stopped", tmp_path / "out")
+    for name in lost:
+        (out / CHECKPOINTS / f"{name}.json").unlink()
+    done = launch("run", sample / "rows.npy", "-o", out, "--neighbours", 3, "--resume")
+    assert "going on from the checkpoint 'neighbours'" in done.stderr
+    assert ("spanner" in stages(out)) == bool(lost)
+    assert_valid(read_result(out), np.load(sample / "rows.npy"))
+    assert launch("verify", out, sample / "rows.npy").returncode == 0
+
+
 def test_the_stored_checkpoints_of_format_1_resume(tmp_path):
     source = ROOT / "tests/samples/format-1.h5"
     for name in ("euler-join", "tree", "graph"):

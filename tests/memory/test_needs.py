@@ -149,6 +149,17 @@ def test_the_exact_tree_and_the_audit(tmp_path):
     run.assert_stages_fit(["audit"], audit.memory_need(run.shape), used=GENEROUS)
 
 
+def test_the_search_for_neighbours_and_again_for_those_of_the_clumps(tmp_path):
+    """Some rows have ten near copies, which crowd their lists. So over half of the points are searched twice."""
+    rows = cube(50_000, d=8)
+    near = rows[:4000].repeat(10, axis=0) + 1e-5 * np.random.default_rng(1).normal(size=(40_000, 8))
+    run = Run(tmp_path, np.vstack([rows, near]), ranks=2, neighbours=15, stop_after="tree", effort=1)
+    assert json.loads((run.out / "manifest.json").read_text())["clumps"] > 40_000
+    held = run.shape.share * run.shape.row_bytes
+    need = ivf.memory_need(run.shape, Tuning.of(run.options), neighbourhood.list_width(run.options))
+    assert_fits(run.measured.peaks["spanner"] - held, need, run.shape.share)
+
+
 def test_the_neighbour_graph(with_neighbours):
     need = graph.memory_need(with_neighbours.shape, with_neighbours.options.neighbours)
     with_neighbours.assert_stages_fit(["neighbour graph"], need, used=GENEROUS)

@@ -8,9 +8,11 @@ from mpi4py import MPI
 
 from mpimst.base.errors import StopError
 from mpimst.base.options import Options
+from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.pipeline.outline import solve
-from mpimst.store.checkpoint import Checkpoints
+from mpimst.spanner import probes
+from mpimst.store.checkpoint import Checkpoints, State
 from mpimst.store.folder import CHECKPOINTS
 from mpimst.store.stage_checkpoint import StageCheckpoint
 from tests.support import DATASETS, assert_euler_tour, blobs, new_machine, once, rejoin, split
@@ -70,6 +72,41 @@ def test_checkpoints_of_points_in_another_order_are_translated(machine, folder, 
     assert np.array_equal(rejoin(arrays["mst/edges"]), wanted["mst/edges"])
     assert_euler_tour(rejoin(arrays["euler/arcs"]), wanted["mst/edges"])
     assert sorted(rejoin(arrays["tsp/order"])) == list(range(len(rows)))
+
+
+def test_the_search_goes_on_from_format_2_which_counted_residues(machine, folder, monkeypatch):
+    """That format also had a neighbour list for each duplicate, after those of the distinct points."""
+    rows = blobs(2500, 12, clusters=2)
+    rows = np.vstack([rows, rows[:200]])
+    options = Options(stop_after="tree")
+    wanted = solve(machine, Points(machine, split(rows)), options)[0]
+    probe = probes._probe
+    queried = []
+
+    def only_low_residues(points, ivf, plan, queries, outside):
+        probe(points, ivf, plan, queries[points.positions_of(queries) % 4096 < 1000], outside)
+
+    def save_and_stop(checkpoint, state):
+        keys = state().arrays["keys"]
+        if machine.rank == machine.ranks - 1:
+            keys = np.vstack([keys, np.full((200, keys.shape[1]), NONE)])
+        values = {"done": 1000, "serial": 0, "order": checkpoint._order_checksum()}
+        checkpoint._checkpoints.write("within-spanner-a", State({"keys": keys}, values))
+        raise StopError("stopped")
+
+    def recording(points, ivf, plan, queries, outside):
+        queried.append(points.positions_of(queries))
+        probe(points, ivf, plan, queries, outside)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(probes, "_probe", only_low_residues)
+        patch.setattr(StageCheckpoint, "mark", save_and_stop)
+        with pytest.raises(StopError), machine.agreed():
+            solve(machine, Points(machine, split(rows)), options, Checkpoints(machine, folder))
+    monkeypatch.setattr(probes, "_probe", recording)
+    found = solve(machine, Points(machine, split(rows)), options, Checkpoints(machine, folder, resume=True))[0]
+    assert np.array_equal(rejoin(np.concatenate(queried)), np.arange(1000, 2500))
+    assert np.array_equal(rejoin(found["mst/edges"]), rejoin(wanted["mst/edges"]))
 
 
 @pytest.mark.parametrize(
