@@ -3,8 +3,8 @@
 
 scaling.py strong INPUT --ranks P...                the critical path on each number of ranks: strong.csv and work.csv
 scaling.py measure INPUT --ranks P --memory SIZE    one run, for scaling.csv; SIZE may be "least"
-scaling.py measure ... --held-out                   the same for held_out.csv, which checks the model and is not fitted
-scaling.py measure ... --commands                   then cluster and verify in the same budget: all for large.csv too
+scaling.py measure ... --table fitted|held_out      the same without times: one more run to fit, or one to check the fit
+scaling.py measure ... --commands                   then cluster and verify in the same budget: all for large.csv
 scaling.py fit                                      print the model's weights and errors, and draw scaling.png
 
 A run replaces the recorded one of the same data, size, ranks and options.
@@ -32,7 +32,7 @@ from mpimst.base.units import GIB
 from mpimst.jobs.plan import Job
 from mpimst.mpc.shares import Shape
 
-FITTED = ("strong", "scaling")  # the tables whose runs the model is fitted to
+FITTED = ("strong", "scaling", "fitted")  # the tables whose runs the model is fitted to
 _OPTIONS = ("polish", "stop_after", "metric", "neighbours")
 _KEY = ("data", "n", "ranks", "spills", *_OPTIONS)
 
@@ -144,16 +144,15 @@ def measure(args: argparse.Namespace) -> None:
     }
     row = _row_of(args.input, manifest | totals, spills=totals["scratch_read"] > 0)
     row["memory_peak"] = manifest["memory_peak"]
-    if args.held_out:  # with no times, so that a busy machine will do
-        record(args.folder / "held_out.csv", row, _KEY)
+    if args.table:  # with no times, so that a busy machine will do
+        record(args.folder / f"{args.table}.csv", row, (*_KEY, "memory_budget"))
         return
-    run = watched["run"]
-    record(args.folder / "scaling.csv", row | {"resident": run.resident, "seconds": round(run.seconds, 1)}, _KEY)
     if not args.commands:
+        run = watched["run"]
+        record(args.folder / "scaling.csv", row | {"resident": run.resident, "seconds": round(run.seconds, 1)}, _KEY)
         return
     for command, figures in watched.items():
-        large = {column: row[column] for column in ("data", "n", "d", "itemsize", "ranks", "memory_budget", "spills")}
-        large |= {"command": command} | figures._asdict() | {"seconds": round(figures.seconds, 1)}
+        large = row | {"command": command} | figures._asdict() | {"seconds": round(figures.seconds, 1)}
         large |= {key: totals[key] if command == "run" else "" for key in ("scratch_read", "scratch_reads")}
         large["outcome"] = f"crc {zlib.crc32(outcomes[command]):08x}" if command in outcomes else "valid"
         record(args.folder / "large.csv", large, ("data", "n", "spills", "command"))
@@ -162,7 +161,7 @@ def measure(args: argparse.Namespace) -> None:
 def _row_of(source: Path, figures: Row, spills: bool) -> Row:
     """The columns that all three tables of the model have."""
     row = {"data": source.name, "n": figures["n"], "d": figures["d"], "itemsize": _itemsize(source)}
-    row |= {"ranks": figures["ranks"], "spills": int(spills)}
+    row |= {"ranks": figures["ranks"], "spills": int(spills), "searches": 2 if "clumps" in figures else 1}
     return row | {column: figures[column] for column in (*_OPTIONS, "memory_budget", "rounds", "bytes")}
 
 
@@ -187,16 +186,20 @@ def recorded_runs(*tables: str, folder: Path = DOCS) -> list[Run]:
 def job_of(row: Row) -> Job:
     shape = Shape(*(int(row[column]) for column in Shape._fields))
     options = {name: row[name] if name in ("stop_after", "metric") else int(row[name]) for name in _OPTIONS}
-    return Job(shape, Options(**options))
+    return Job(shape, Options(**options), searches=int(row["searches"]))
 
 
 def fitted(runs: list[Run], terms_of: Callable[[Job, int], Sequence[float]], measured: list[float]) -> Fit:
-    """The weights, none of them negative, with the least squared relative error."""
-    from scipy.optimize import nnls
+    """The weights, none of them negative, that keep the largest relative errors low: the least 8-norm of those."""
+    from scipy.optimize import minimize
 
-    terms = np.array([terms_of(run.job, run.budget) for run in runs])  # (runs, terms)
+    terms = np.array([terms_of(run.job, run.budget) for run in runs], float)  # (runs, terms)
     values = np.array(measured)
-    weights, _ = nnls(terms / values[:, None], np.ones(len(runs)))
+    relative = terms / values[:, None]
+    units = relative.max(axis=0)  # in which all weights are about alike
+    start = np.full(len(units), 1 / len(units))
+    best = minimize(lambda x: np.linalg.norm(relative @ (x / units) - 1, 8), start, bounds=[(0, None)] * len(units))
+    weights = best.x / units
     return Fit(weights, terms @ weights, values)
 
 
@@ -255,7 +258,7 @@ def main() -> None:
     for name, default in zip(_OPTIONS, ("0", "tour", "euclidean", "0"), strict=True):
         one_run.add_argument(flag(name), default=default)
     one_run.add_argument("--commands", action="store_true", help="then cluster and verify, within the same budget")
-    one_run.add_argument("--held-out", action="store_true", help="keep the run out of the fit")
+    one_run.add_argument("--table", choices=("fitted", "held_out"), help="record it there, without times")
     one_run.set_defaults(command=measure)
 
     commands.add_parser("fit").set_defaults(command=fit)

@@ -222,19 +222,7 @@ def _options_of(run: Row) -> str:
 
 @table
 def large() -> Table:
-    lines = [
-        [
-            "data",
-            "command",
-            "budget, MiB",
-            "scratch",
-            "resident, MiB",
-            "seconds",
-            "read ÷ rows",
-            "mean read, KiB",
-            "outcome",
-        ]
-    ]
+    lines = [["data", "command", "budget", "scratch", "resident", "seconds", "read ÷ rows", "KiB a read", "outcome"]]
     for run in rows_of("large"):
         rows = int(run["n"]) * int(run["d"]) * int(run["itemsize"])
         job = [text(run["data"]), f"`{run['command']}`", figure(run, "memory_budget", unit=MIB)]

@@ -1,6 +1,7 @@
 """What the user reads: the summary of a result, the sizes of its clusters, and the plan of a run."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +63,10 @@ def plan(job: Job, given: tuple[Job, int] | None = None) -> str:
     lines.append("")
     if job.is_modelled:
         lines.append("Rounds and traffic are estimates for real embeddings. Data in separate clusters sends less.")
+        if job.options.neighbours:
+            twice = replace(job, searches=2)
+            costs = f"{twice.rounds(job.least_budget):,} rounds and {format_size(twice.traffic(job.least_budget))}"
+            lines.append(f"Rows with many near copies are searched twice, which makes it {costs} at the least budget.")
     else:
         lines.append("Rounds and traffic are modelled only for the default stages, on points of many dimensions.")
     lines.append(f"Allow each rank {format_size(START_UP_SIZE)} more for Python, its libraries and MPI.")

@@ -20,11 +20,12 @@ from mpimst.spanner.probes import count_batches
 from mpimst.spanner.tuning import LIST_SIZE, Tuning
 
 # Fitted by `benchmarks/scaling.py fit`: one weight for each of `Job.round_terms`, and of `Job.traffic_terms`.
-ROUND_WEIGHTS = (176, 0, 23.8, 6.68, 7.87, 148, 6.69, 0, 0, 0)
-TRAFFIC_WEIGHTS = (1.28, 0.977, 0.193, 315, 4.62, 0)
+ROUND_WEIGHTS = (101, 71.1, 6.11, 27.7, 47.9, 125, 3.67, 179, 25.9, 43.4)
+TRAFFIC_WEIGHTS = (2.47, 0.417, 0.221, 55.7, 3.52, 0.236)
 _BYTES_WITH_A_ROW = 100  # its position and its neighbour list, there and back
 _COPIES_IN_BATCHES = 3  # a rank's ghost rows, in multiples of its share
 _BYTES_FOR_A_NEIGHBOUR = 96  # in a batch
+_FREE_FOR_A_POINT = 100  # about what a stage that fetches rows leaves of the least budget
 _DISK_FOR_A_NEIGHBOUR = 24  # its key, or its position; and its index and its distance in the result
 
 
@@ -33,11 +34,13 @@ class Job:
     """A run that is planned, of which only the shape and the options are known.
 
     buffer: the bytes that reading takes beside the rows, if the input has been looked at.
+    searches: 2 if the rows have so many near copies that the stage "clumps" searches again.
     """
 
     shape: Shape
     options: Options
     buffer: int = 0
+    searches: int = 1
 
     @classmethod
     def of_files(cls, machine: Machine, inputs: Sequence[Path], options: Options, ranks: int) -> "Job":
@@ -85,36 +88,45 @@ class Job:
         """In the order of the formula in docs/scaling.md."""
         shape = self.shape
         options = self.options
-        batch = batch_size(budget, self._committed)
         has_tours = options.reaches("euler")
         steps = math.log2(max(shape.n / SMALL_GRAPH, 1))
-        ghost_batches = self._copies / shape.ranks / batch
-        row_batches = self._share_bytes / batch
+        ghost_batches = self._copies_in_rounds / shape.ranks / self._row_batch(budget)
+        row_batches = self._share_bytes / self._row_batch(budget)
         polishing = (1, row_batches) if options.polishes else (0, 0)
-        neighbours = (options.neighbours > 0, shape.share * options.neighbours * _BYTES_FOR_A_NEIGHBOUR / batch)
-        pieces = row_batches * (1 + options.polishes + (options.neighbours > 0)) if shape.spills else 0
-        return 1, has_tours, steps, self._probe_batches(budget), ghost_batches, *polishing, *neighbours, pieces
+        neighbour_batches = shape.share * options.neighbours * _BYTES_FOR_A_NEIGHBOUR / self._row_batch(budget)
+        neighbours = (options.neighbours > 0, neighbour_batches)
+        pieces = row_batches * (1 + 2 * options.polishes) if shape.spills else 0
+        search = (self.searches * self._probe_batches(budget), self.searches * ghost_batches)
+        return 1, has_tours, steps, *search, *polishing, *neighbours, pieces
 
     def traffic_terms(self, budget: int) -> tuple[float, ...]:
         """Placed rows; copies of rows, and more in more batches; records; polishing's rows; and neighbours'."""
-        leaving = self.shape.n * (1 - 1 / self.shape.ranks)
-        rows = leaving * self.shape.row_bytes
-        again = self._copies * math.log2(self._probe_batches(budget))
+        shape = self.shape
+        leaving = shape.n * (1 - 1 / shape.ranks)
+        rows = leaving * shape.row_bytes
+        copies = math.log2(shape.ranks) ** 1.5 * shape.n * (shape.row_bytes + _BYTES_WITH_A_ROW)
+        again = copies * math.log2(1 + self._share_bytes / batch_size(budget, self._committed))
         polishing = rows if self.options.polishes else 0
-        neighbours = self.options.neighbours * leaving * (self.shape.row_bytes + _BYTES_WITH_A_ROW)
-        return rows, self._copies, again, leaving, polishing, neighbours
+        neighbours = self.options.neighbours * leaving * (shape.row_bytes + _BYTES_WITH_A_ROW)
+        return self.searches * rows, self.searches * copies, self.searches * again, leaving, polishing, neighbours
 
     @property
-    def _copies(self) -> float:
-        """Bytes of the rows that go to other ranks as queries."""
+    def _copies_in_rounds(self) -> float:
+        """Bytes of the rows that go to other ranks as queries, as far as they decide the number of batches."""
         shape = self.shape
         depth = math.log2(max(shape.n / LIST_SIZE, 2))
         return min(math.log2(shape.ranks) ** 1.5 * (depth / 12) ** 2, self._probes) * shape.n * shape.row_bytes
 
+    def _row_batch(self, budget: int) -> int:
+        """Bytes. From scratch files, a batch of rows also takes room that only other stages need."""
+        return batch_size(budget, self._committed) + (_FREE_FOR_A_POINT * self.shape.share if self.shape.spills else 0)
+
     def _probe_batches(self, budget: int) -> int:
         shape = self.shape
-        room = batch_size(budget, self._committed) + Tuning().room_for_a_point * shape.share
-        return count_batches(shape.share, shape.d, self._probes, room, shape.row_bytes if shape.spills else 0)
+        if shape.spills:
+            return count_batches(shape.share, shape.d, self._probes, 2 * self._row_batch(budget), shape.row_bytes)
+        room = self._row_batch(budget) + Tuning().room_for_a_point * shape.share
+        return count_batches(shape.share, shape.d, self._probes, room)
 
     @property
     def _committed(self) -> int:

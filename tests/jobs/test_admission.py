@@ -168,12 +168,8 @@ def test_the_cost_model_predicts_runs_that_it_was_not_fitted_to(run):
     assert (run.job.shape, run.budget) not in fitted_jobs
     rounds = run.job.rounds(run.budget)
     traffic = run.job.traffic(run.budget)
-    if name_of(run) == "corpus on 5":  # a local join at the least budget, which docs/scaling.md says that it misses
-        assert run.rounds / 3 < rounds < run.rounds
-        assert run.traffic / 3 < traffic < run.traffic
-    else:
-        assert rounds == pytest.approx(run.rounds, rel=0.25)
-        assert traffic == pytest.approx(run.traffic, rel=0.4)
+    assert rounds == pytest.approx(run.rounds, rel=0.25)
+    assert traffic == pytest.approx(run.traffic, rel=0.4)
 
 
 def test_the_budget_of_a_run_suffices_to_verify_it():
