@@ -151,3 +151,5 @@ def _connect(comm: Communicator) -> None:
     incoming = np.zeros_like(outgoing)
     for collective in (comm.Ialltoallv, comm.Ialltoall):
         wait(collective(outgoing, incoming), patient=True)
+    wait(comm.Iallgatherv(outgoing[0], incoming), patient=True)
+    wait(comm.Iallreduce(MPI.IN_PLACE, incoming, MPI.MIN), patient=True)

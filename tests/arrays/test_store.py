@@ -52,7 +52,8 @@ def looking_back():
 
 
 def runs_and_strays():
-    return [np.union1d(run, np.arange(number, COUNT, 100)) for number, run in enumerate(runs())]
+    random = np.random.default_rng(0)
+    return [np.union1d(run, random.integers(COUNT, size=COUNT // 100)) for run in runs()]
 
 
 @pytest.mark.parametrize(("lists", "passes"), [(runs, 1), (scattered, 2), (looking_back, 1.1), (runs_and_strays, 2.2)])
