@@ -17,7 +17,6 @@ from mpimst.base.options import Options, flag
 from mpimst.base.units import format_size
 from mpimst.host.allowance import fair_share
 from mpimst.host.environment import for_new_job
-from mpimst.host.scratch import Scratch
 from mpimst.readers.objects import BLOCK, Rows
 
 _PROGRESS = re.compile(r"\[ *[\d.]+ s\]")  # such a line begins with the time, as in "[  1.5 s]"
@@ -36,9 +35,7 @@ def in_new_processes(
     options: Options,
 ) -> Result:
     """Run `mpimst run --ranks` and load what it wrote. Rows in memory reach it through a temporary file."""
-    if scratch:
-        Scratch(scratch).check()
-    with tempfile.TemporaryDirectory(prefix="mpimst-", dir=scratch) as work:
+    with tempfile.TemporaryDirectory(prefix="mpimst-") as work:
         if isinstance(source, Rows):
             if not scratch:
                 _require_room(source, ranks, memory or fair_share(ranks), options)

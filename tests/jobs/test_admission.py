@@ -14,9 +14,11 @@ from scaling import FITTED, recorded_runs, watched_run
 
 from mpimst.base.options import Options
 from mpimst.base.units import MIB
-from mpimst.jobs.admission import least_budget, least_to_verify
+from mpimst.cluster.labels import Cut
+from mpimst.host.scratch import Scratch
+from mpimst.jobs.admission import admit_result, least_budget, least_to_verify
 from mpimst.mpc.shares import Shape
-from tests.support import DATASETS, assert_refused, assert_valid, blobs, launch, read_result, write_shard
+from tests.support import DATASETS, assert_refused, assert_valid, blobs, launch, new_machine, read_result, write_shard
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="the kernel's limit is Linux's")
 
@@ -170,6 +172,22 @@ def test_the_cost_model_predicts_runs_that_it_was_not_fitted_to(run):
     traffic = run.job.traffic(run.budget)
     assert rounds == pytest.approx(run.rounds, rel=0.25)
     assert traffic == pytest.approx(run.traffic, rel=0.4)
+
+
+@pytest.mark.parametrize("spills", [False, True])
+def test_the_budget_of_a_large_run_suffices_to_audit_cluster_and_verify_it(spills):
+    for d, ranks, k in product((2, 8, 384), (1, 2, 16, 256), (1, 15, 100)):
+        shape = Shape(10**6 * ranks, d, 2, ranks, spills)
+        options = {"neighbours": k, "stop_after": "tree"}
+        least = least_budget(shape, Options(**options))
+        assert least_budget(shape, Options(**options, audit=1000)) == least
+        assert least_to_verify(shape, k) <= least
+        for cut in (Cut(linkage="average"), Cut(k=5), Cut(min_cluster_size=5)):
+            machine = new_machine(least)
+            machine.ranks = ranks
+            machine.scratch = Scratch(Path()) if spills else None
+            admit_result(machine, shape.n, cut.bytes_for_a_point(options), spilled=cut.bytes_with_scratch())
+            assert machine.budget.committed < least
 
 
 def test_the_budget_of_a_run_suffices_to_verify_it():
