@@ -196,7 +196,7 @@ def _runs_in_step(
     """
     uses_before = bounds(sum(side.sizes for side in sides))  # type: ignore[arg-type]
     work_before = uses_before + np.arange(len(uses_before)) if work is None else bounds(work + 1)  # no job is free
-    runs = []
+    runs: list[slice] = []
     start = 0
     uses = room.uses
     while True:
