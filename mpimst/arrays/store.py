@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -165,3 +165,23 @@ class FileStore(RowStore):
             else:
                 self.read_into(first, buffer[:length])
                 buffer.take(indices[low:high] - first, axis=0, out=out[low:high], mode="clip")  # "raise" would buffer
+
+
+class Filling(NamedTuple):
+    """A store whose rows are still on their way. Whoever looks at them as they come is spared a pass over its file."""
+
+    store: RowStore
+    blocks: Iterator[tuple[slice, Array]]  # as from `RowStore.blocks`. The store has its rows once all have been taken
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.store.shape
+
+
+def filled(rows: Array | RowStore | Filling) -> RowStore:
+    """A store that has all these rows."""
+    if isinstance(rows, Filling):
+        for _ in rows.blocks:
+            pass
+        return rows.store
+    return rows if isinstance(rows, RowStore) else MemoryStore(rows)

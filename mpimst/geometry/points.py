@@ -14,7 +14,7 @@ import numpy as np
 
 from mpimst.arrays import Array, Bools, Floats, Ints, Resident, Selection, chunks, records
 from mpimst.arrays.indices import InputRows, LocalIndices, Positions, as_input_rows, as_local_indices, as_positions
-from mpimst.arrays.store import MemoryStore, RowStore
+from mpimst.arrays.store import Filling, MemoryStore, RowStore
 from mpimst.base.options import Options
 from mpimst.geometry.distances import gather, widen
 from mpimst.geometry.survey import survey
@@ -53,10 +53,11 @@ class Points(DistributedStore):
     numbering: Numbering | None = None  # once the points have been placed
     cores: Distributed | None = None  # each point's core distance, under mutual reachability
 
-    def __init__(self, machine: Machine, rows: Array | RowStore, unit_type: type[np.floating] | None = None) -> None:
+    def __init__(
+        self, machine: Machine, rows: Array | RowStore | Filling, unit_type: type[np.floating] | None = None
+    ) -> None:
         """Takes `rows` over, and may change them in place. `unit_type` asks for the cosine. Five to seven rounds."""
-        store = rows if isinstance(rows, RowStore) else MemoryStore(rows)
-        store, self.diameter, self.largest, self.fingerprints = survey(machine, store, unit_type)
+        store, self.diameter, self.largest, self.fingerprints = survey(machine, rows, unit_type)
         super().__init__(machine, store)
         self.d = store.shape[1]
         self.total = self.length
@@ -171,7 +172,7 @@ class Points(DistributedStore):
         return other
 
 
-def points_of(machine: Machine, rows: Array | RowStore, options: Options) -> Points:
+def points_of(machine: Machine, rows: Array | RowStore | Filling, options: Options) -> Points:
     """The points of this rank's input `rows`, for the metric of the `options`.
 
     Unit rows are float32, unless the tree must be exact or the directions are too much alike for that.

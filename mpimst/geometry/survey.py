@@ -1,7 +1,7 @@
 """A first look at the rows: the type in which to keep them, their extent, and a fingerprint of each."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +9,14 @@ from numpy.typing import DTypeLike
 
 from mpimst.arrays import Array, Ints, Selection, chunks
 from mpimst.arrays.hashing import fingerprint
-from mpimst.arrays.store import MemoryStore, RowStore
+from mpimst.arrays.store import Filling, MemoryStore, RowStore, filled
 from mpimst.geometry.cosine import directions, in_lowest_terms
 from mpimst.geometry.distances import gather, widen
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.table import Table
 
 _VALUES_AT_ONCE = 2**16  # in a temporary array
+_KEPT_TYPES = (np.float16, np.float32, np.int8, np.uint8, np.int16)  # whatever their values are
 
 
 class Survey(NamedTuple):
@@ -25,31 +26,30 @@ class Survey(NamedTuple):
     fingerprints: Ints  # (local rows, 2): 128 bits for each, which equal points share
 
 
-def survey(machine: Machine, store: RowStore, unit_type: type[np.floating] | None) -> Survey:
-    """Takes the `store` over, and may translate or narrow it in place. With `unit_type`, it is of the rows' directions.
+def survey(machine: Machine, rows: Array | RowStore | Filling, unit_type: type[np.floating] | None) -> Survey:
+    """Takes the `rows` over, and may translate or narrow them in place. With `unit_type`, it is of their directions.
 
     Three or four rounds. One pass over the rows, and a few more if their type is not one to keep.
     """
-    is_long = store.dtype.kind in "iu" and store.dtype.itemsize == 8
-    if unit_type and is_long:
-        store = _converted(machine, store, np.float64, in_lowest_terms)
-    elif unit_type and store.dtype == np.uint16:  # kernels would take these for float16
-        store = _converted(machine, store, np.float32, lambda rows: rows)
-    store = _narrowed(machine, store)
+    if isinstance(rows, Filling) and rows.store.dtype in _KEPT_TYPES:
+        store, blocks = rows
+    else:
+        store = _in_working_type(machine, filled(rows), unit_type)
+        blocks = _blocks(machine, store)
 
-    low, high, fingerprints = _one_pass(machine, store, unit_type)
+    low, high, fingerprints = _one_pass(machine, store, blocks, unit_type)
     extents = _extents(low.values, high.values)
     magnitudes = np.abs(np.append(low.values, high.values).astype(np.float64))
     if store.dtype.kind in "iu" and store.dtype.itemsize == 8:
         # Timestamps and the like are too large for float64, but their differences seldom are.
         origin = low.get(np.arange(store.shape[1]), 0).view(np.uint64)
         store = _converted(machine, store, np.uint64, lambda rows: rows.view(np.uint64) - origin)
-        fingerprints = _one_pass(machine, store, None)[2]
+        fingerprints = _one_pass(machine, store, _blocks(machine, store), None)[2]
         magnitudes = extents
     elif store.dtype == np.uint16:
         # Flipping the top bit and reading them as int16 subtracts 2^15.
         store = _converted(machine, store, np.int16, lambda rows: (rows ^ 0x8000).view(np.int16))
-        fingerprints = _one_pass(machine, store, None)[2]
+        fingerprints = _one_pass(machine, store, _blocks(machine, store), None)[2]
         magnitudes = np.array([2**15])
     widest, largest = machine.each([float(extents.max(initial=0)), float(magnitudes.max(initial=0))]).max(axis=0)
     return Survey(store, float(widest) * math.sqrt(store.shape[1]), float(largest), fingerprints)
@@ -66,14 +66,30 @@ def fingerprints_of(rows: Array) -> Ints:
     return fingerprint(rows)
 
 
-def _one_pass(machine: Machine, store: RowStore, unit_type: type[np.floating] | None) -> tuple[Table, Table, Ints]:
+def _in_working_type(machine: Machine, store: RowStore, unit_type: type[np.floating] | None) -> RowStore:
+    is_long = store.dtype.kind in "iu" and store.dtype.itemsize == 8
+    if unit_type and is_long:
+        store = _converted(machine, store, np.float64, in_lowest_terms)
+    elif unit_type and store.dtype == np.uint16:  # kernels would take these for float16
+        store = _converted(machine, store, np.float32, lambda rows: rows)
+    return _narrowed(machine, store)
+
+
+def _blocks(machine: Machine, store: RowStore) -> Iterator[tuple[slice, Array]]:
+    for part, block in store.blocks():
+        machine.ledger.advance("looking at the rows", part.start, len(store))
+        yield part, block
+
+
+def _one_pass(
+    machine: Machine, store: RowStore, blocks: Iterator[tuple[slice, Array]], unit_type: type[np.floating] | None
+) -> tuple[Table, Table, Ints]:
     """The least and the greatest value of each column, as tables of which a rank holds some; and the fingerprints."""
     dtype = np.float64 if unit_type or store.dtype.kind == "f" else store.dtype
     low = np.empty(0, dtype)  # they stay empty on a rank without rows
     high = np.empty(0, dtype)
     fingerprints = np.empty((len(store), 2), np.int64)
-    for part, block in store.blocks():
-        machine.ledger.advance("looking at the rows", part.start, len(store))
+    for part, block in blocks:
         for chunk in chunks(len(block), _VALUES_AT_ONCE // store.shape[1]):
             rows = block[chunk]
             fingerprints[part][chunk] = fingerprints_of(directions(rows) if unit_type else rows)

@@ -8,7 +8,7 @@ from typing import Any
 
 from mpimst import __version__
 from mpimst.arrays import Ints
-from mpimst.arrays.store import RowStore
+from mpimst.arrays.store import Filling, RowStore, filled
 from mpimst.base.errors import InputError
 from mpimst.base.options import Options
 from mpimst.geometry.points import Points, points_of
@@ -53,7 +53,7 @@ def run(
             )
             if rival is not None:
                 del points  # it may have changed the rows' type, and the budget has room for one copy
-                rows = _read(machine, source, shards)
+                rows = filled(_read(machine, source, shards))
                 if rival in earlier_checksums(machine, rows):
                     job["input_checksum"] = rival
                 points = points_of(machine, rows, options)
@@ -78,8 +78,7 @@ def run(
             with machine.unstoppable(), machine.stage("write"):
                 if nodes is not None:
                     arrays[NODES] = nodes
-                result.write_aside(machine, output, arrays)
-                checksums = {key: result.checksum(machine, array) for key, array in arrays.items()}
+                checksums = result.write_aside(machine, output, arrays)
                 written = {"parts": part_names(machine.ranks), "checksums": checksums}
         manifest = _manifest(machine, points, options) | job | totals | _about(shards) | written
         if output:
@@ -112,7 +111,7 @@ def _survey(machine: Machine, source: list[Path] | Rows, options: Options) -> tu
     return shards, nodes
 
 
-def _read(machine: Machine, source: list[Path] | Rows, shards: Shards) -> RowStore:
+def _read(machine: Machine, source: list[Path] | Rows, shards: Shards) -> RowStore | Filling:
     return read_rows(machine, shards) if isinstance(source, list) else share_rows(machine, source, shards)
 
 

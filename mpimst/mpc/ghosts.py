@@ -30,6 +30,7 @@ _BYTES_TO_PLAN = 12  # for a row that a later batch has asked for
 MOST_PLANNED = 5  # times a rank's share: the rows that are asked for ahead, and so may be copied to a staging file
 _LARGEST_PIECE = 8 * MIB  # of the rows that an owner reads and sends at once
 _FILL = 0.93  # of its room, which a batch aims at, so that most trials succeed
+_LEAST_PACE = 0.5  # of the work that would fit the rank with the most left. So a batch is at least half full there
 
 
 class RowsOfJobs(NamedTuple):
@@ -190,8 +191,7 @@ def _runs_in_step(
 ) -> tuple[list[slice], list[tuple[Ints, Ints]]]:
     """Cut the jobs into runs, each within the `room` or a single job. One round for each, or one if there is no job.
 
-    A batch lasts as long as its slowest rank. So the rank with the most work left takes the longest run that fits, and
-    no other takes more work than that.
+    A batch lasts as long as its slowest rank, so all ranks take about the same work: see `_pace`.
     As a rule all jobs fit one batch. Then what `_numbered` gave for it is returned too, so that it is not redone.
     """
     uses_before = bounds(sum(side.sizes for side in sides))  # type: ignore[arg-type]
@@ -207,10 +207,21 @@ def _runs_in_step(
         if np.array_equal(left, fitting):
             return [*runs, slice(start, stop)], [] if runs else numbered
         del numbered
-        in_time = np.searchsorted(work_before, work_before[start] + fitting[left.argmax()])
-        stop = min(stop, int(in_time))
+        # A job is in time if its middle is. The first always is, so that every batch gets on.
+        middles = (work_before[start + 1 : stop] + work_before[start + 2 : stop + 1]) // 2
+        stop -= int(np.count_nonzero(middles > work_before[start] + _pace(left, fitting)))
         runs.append(slice(start, stop))
         start = stop
+
+
+def _pace(left: Ints, fitting: Ints) -> int:
+    """The work that each rank aims at in the next batch, from what each has `left` and what would fit its room.
+
+    The rank with the most left decides when all end. Another may take less than that one, but only by its lead, or it
+    would fall behind. So the pace is the most that all can follow, unless that would make the batches very short.
+    """
+    lead = left.max() - left
+    return int(max((fitting + lead).min(), _LEAST_PACE * fitting[left.argmax()]))
 
 
 def _fitting_run(

@@ -1,7 +1,7 @@
 """The input as one table of rows over many files, of which each rank reads its own range."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpimst.arrays import HIGHEST, Array, Ints, Records, bounds, chunks
-from mpimst.arrays.store import MemoryStore, RowStore
+from mpimst.arrays.store import Filling, MemoryStore, RowStore
 from mpimst.base.errors import InputError
 from mpimst.base.options import Options
 from mpimst.mpc.machine import Machine
@@ -109,13 +109,17 @@ def held_type(dtype: np.dtype[Any], options: Options) -> np.dtype[Any]:
     return np.dtype(np.float32) if dtype == np.uint16 and options.metric == "cosine" else dtype
 
 
-def read_rows(machine: Machine, shards: Shards) -> RowStore:
-    """This rank's even share of the rows, checked to be finite. No round."""
+def read_rows(machine: Machine, shards: Shards) -> RowStore | Filling:
+    """This rank's even share of the rows, checked to be finite. A scratch file is yet to be filled. No round."""
     first, last = own_range(machine, shards.n)
     store = machine.new_store((last - first, shards.d), shards.dtype)
-    if isinstance(store, MemoryStore):
-        _read_range(machine, shards, first, store.held_rows)
-        return store
+    if not isinstance(store, MemoryStore):
+        return Filling(store, _read_blocks(machine, shards, first, store))
+    _read_range(machine, shards, first, store.held_rows)
+    return store
+
+
+def _read_blocks(machine: Machine, shards: Shards, first: int, store: RowStore) -> Iterator[tuple[slice, Array]]:
     # Blocks are as large as can be, since some formats are read from their start to find a row.
     free = machine.budget.limit - machine.budget.need(shards.buffer)
     block = store.empty(min(max(free // 2 // store.row_bytes, 1), len(store)))
@@ -123,7 +127,7 @@ def read_rows(machine: Machine, shards: Shards) -> RowStore:
         rows = block[: part.stop - part.start]
         _read_range(machine, shards, first + part.start, rows)
         store.write(part.start, rows)
-    return store
+        yield part, rows
 
 
 def _read_range(machine: Machine, shards: Shards, first: int, rows: Array) -> None:

@@ -38,12 +38,13 @@ from mpimst.store.checkpoint import State
 from mpimst.store.stage_checkpoint import StageCheckpoint
 
 _BYTES_FOR_A_PROBE = 28  # measured: its key, and its query's index on the way to a job
-_SHARE_OF_FREE = 0.65  # with scratch files: for a batch's queries. The lists that they probe pass through the rest
+_SHARE_OF_FREE = 0.75  # with scratch files: for a batch's queries. The lists that they probe pass through the rest
 _RESIDUES = 2**12  # checkpoints up to format 2 have searched the positions whose residue modulo this is below a number
 _GROUPS_AT_ONCE = 2**10
 _MOST_WORK = 3 * 2**27  # probes times dimensions in a rank's batch: about a second, so that a signal is soon obeyed
 _MAX_LOAD = 1.03  # times the mean. An exact balance would move more work, and moved work needs more ghost rows
 _ROW_OVERHEAD = 100  # what it costs to quantize a query or a member, counted in comparisons
+_MOST_QUERIES = 2**12  # in a job. The ranks keep in step by whole jobs, and each job quantizes its members anew
 
 
 def probe_lists(
@@ -229,7 +230,7 @@ def jobs_of_lists(points: Points, queries: RowsOfJobs, starts: Ints, sizes: Ints
     """From the `queries` of some IVF lists, *jobs* of one list and a bounded number of those: queries, and members."""
     # A job cannot be cut later, so its ghost rows and their neighbour lists must stay well within a batch: a
     # quarter for the queries' rows, after 1 KiB for each one's list. The members are at most MAX_LIST_SIZE.
-    most_queries = max(points.machine.budget.batch_bytes // (4 * points.row_bytes + 1024), 1)
+    most_queries = min(max(points.machine.budget.batch_bytes // (4 * points.row_bytes + 1024), 1), _MOST_QUERIES)
     job_count = -(-queries.sizes // most_queries)
     earlier_jobs = ranges(np.zeros_like(job_count), job_count)  # for the same list, all of which are full
     job_sizes = np.minimum(queries.sizes.repeat(job_count) - most_queries * earlier_jobs, most_queries)

@@ -44,12 +44,17 @@ def result_size(n: int, options: Options, has_nodes: bool = False) -> int:
     return sum(length * row_bytes(empty) for length, empty in layouts(manifest).values())
 
 
-def write_aside(machine: Machine, output: Output, datasets: Mapping[str, Dataset]) -> None:
-    """Write the parts and the virtual file. An earlier result stays whole. One round. Memory: a block of rows."""
+def write_aside(machine: Machine, output: Output, datasets: Mapping[str, Dataset]) -> dict[str, str]:
+    """Write the parts and the virtual file, and return each dataset's `checksum`. An earlier result stays whole.
+
+    A round, and one for each dataset. Memory: a block of rows.
+    """
     names = part_names(machine.ranks)
     stores = {key: as_store(dataset) for key, dataset in datasets.items()}
-    _write_part(output, names[machine.rank], stores)
     lengths = machine.allgather(np.array([[len(store) for store in stores.values()]]))
+    first_rows = lengths[: machine.rank].sum(axis=0).tolist()
+    checksums = dict(zip(stores, map(RunningChecksum, first_rows), strict=True))
+    _write_part(output, names[machine.rank], stores, checksums)
     if machine.rank == 0:
         image = SparseImage()
         with h5py.File(image, "w") as file:
@@ -57,9 +62,12 @@ def write_aside(machine: Machine, output: Output, datasets: Mapping[str, Dataset
                 _link_parts(file, key, as_stored(store.empty()), names, rows_in_part)
         with _new_file(output, WHOLE, image):
             pass
+    return {key: running.total(machine) for key, running in checksums.items()}
 
 
-def _write_part(output: Output, name: str, stores: Mapping[str, RowStore]) -> None:
+def _write_part(
+    output: Output, name: str, stores: Mapping[str, RowStore], checksums: Mapping[str, "RunningChecksum"]
+) -> None:
     """HDF5 lays the file out, with room for each dataset in one piece. The rows are then written there."""
     image = SparseImage()
     offsets = {}
@@ -74,7 +82,9 @@ def _write_part(output: Output, name: str, stores: Mapping[str, RowStore]) -> No
         for key, store in stores.items():
             file.seek(offsets[key] or 0)  # an empty dataset has no place
             for _, rows in store.blocks():
-                file.write(np.ascontiguousarray(as_stored(rows)).data)
+                block = np.ascontiguousarray(as_stored(rows))
+                file.write(block.data)
+                checksums[key].add(block)
 
 
 def checksum(machine: Machine, rows: Dataset) -> str:

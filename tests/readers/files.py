@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from mpimst.arrays.store import filled
 from mpimst.base.options import Options
 from mpimst.host.world import world
 from mpimst.readers.shards import read_rows, survey
@@ -34,7 +35,7 @@ def read_and_tell(machine, folder, files, *inputs, **options):
     world().barrier()
     with machine.agreed():
         shards = survey(machine, [folder / name for name in inputs] or [folder], Options(**options))
-        rows = read_rows(machine, shards)
+        rows = filled(read_rows(machine, shards))
     assert len(rows) <= -(-shards.n // machine.ranks)
     return rejoin(rows), world().bcast(shards.about)
 
