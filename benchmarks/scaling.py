@@ -4,7 +4,7 @@
 scaling.py strong INPUT --ranks P...                the critical path on each number of ranks: strong.csv and work.csv
 scaling.py measure INPUT --ranks P --memory SIZE    one run, for scaling.csv; SIZE may be "least"
 scaling.py measure ... --table fitted|held_out      the same without times: one more run to fit, or one to check the fit
-scaling.py measure ... --commands                   then cluster and verify in the same budget: all for large.csv
+scaling.py measure ... --table large [--commands]   with its reads; then cluster and verify in the same budget
 scaling.py fit                                      print the model's weights and errors, and draw scaling.png
 
 A run replaces the recorded one of the same data, size, ranks and options.
@@ -75,12 +75,15 @@ def watched_run(command: list[str]) -> Watched:
     began = time.perf_counter()
     resident = 0
     reading: dict[str, tuple[int, int]] = {}  # by process
+    parents = set()  # each is credited with the reads of a child that has ended, which would then count twice
     with subprocess.Popen(command) as job:
         while job.poll() is None:
             for process in _tree(str(job.pid)):
                 with suppress(OSError, IndexError):  # it has just ended
                     resident = max(resident, 1024 * _entry(process, "status", "VmHWM:"))
-                    if not _children(process):  # a parent is credited with the reads of a child that has ended
+                    if _children(process):
+                        parents.add(process)
+                    if process not in parents:
                         reading[process] = _entry(process, "io", "rchar:"), _entry(process, "io", "syscr:")
             time.sleep(0.02)
     if job.returncode:
@@ -144,10 +147,10 @@ def measure(args: argparse.Namespace) -> None:
     }
     row = _row_of(args.input, manifest | totals, spills=totals["scratch_read"] > 0)
     row["memory_peak"] = manifest["memory_peak"]
-    if args.table:  # with no times, so that a busy machine will do
+    if args.table in ("fitted", "held_out"):  # with no times, so that a busy machine will do
         record(args.folder / f"{args.table}.csv", row, (*_KEY, "memory_budget"))
         return
-    if not args.commands:
+    if args.table is None:
         run = watched["run"]
         record(args.folder / "scaling.csv", row | {"resident": run.resident, "seconds": round(run.seconds, 1)}, _KEY)
         return
@@ -258,11 +261,13 @@ def main() -> None:
     for name, default in zip(_OPTIONS, ("0", "tour", "euclidean", "0"), strict=True):
         one_run.add_argument(flag(name), default=default)
     one_run.add_argument("--commands", action="store_true", help="then cluster and verify, within the same budget")
-    one_run.add_argument("--table", choices=("fitted", "held_out"), help="record it there, without times")
+    one_run.add_argument("--table", choices=("fitted", "held_out", "large"), help="record it there")
     one_run.set_defaults(command=measure)
 
     commands.add_parser("fit").set_defaults(command=fit)
     args = parser.parse_args()
+    if getattr(args, "commands", False) and args.table != "large":
+        parser.error("--commands needs --table large")
     args.command(args)
 
 

@@ -45,9 +45,9 @@ class Least(NamedTuple):
 def least_budget(shape: Shape, options: Options) -> int:
     """Bytes for each rank: its share of the rows unless it `spills` them, and what the stages add to that."""
     working = shape
-    if options.metric == "cosine":  # what is copied of the rows is unit rows
+    if options.metric == "cosine":  # what is copied of the rows is unit rows, but a k-means sample travels as stored
         is_exact = options.method == "exact" or shape.d <= FEW_DIMENSIONS
-        working = shape._replace(itemsize=_DOUBLE if is_exact else _SINGLE)
+        working = shape._replace(itemsize=max(_DOUBLE if is_exact else _SINGLE, shape.itemsize))
     return _base(shape) + memory_need(working, options)
 
 

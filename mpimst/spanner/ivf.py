@@ -81,8 +81,11 @@ def ivf_spanner(
     del inside, tree_edges, longest
 
     if ivf.depths:
-        edge_stores.append(machine.put_away(bridge_edges(machine, points, ivf, long_edge_ends)))
-        plan = _plan(points, ivf, radii, tuning, rng)
+        # These pass over the rows four times. Some rows can wait in the room of the neighbour lists that come next.
+        room = len(points) * KEY_BYTES * tuning.searching_width
+        with points.store.holding(slice(room // points.row_bytes)):
+            edge_stores.append(machine.put_away(bridge_edges(machine, points, ivf, long_edge_ends)))
+            plan = _plan(points, ivf, radii, tuning, rng)
         outside = _probe_and_join(machine, points, ivf, plan, tuning, checkpoint)
         del plan, radii
         push_hubs(machine, points, nearest_inside, outside)
@@ -206,9 +209,8 @@ def _placement_need(shape: Shape) -> int:
 def _search_need(shape: Shape, tuning: Tuning, listed: int) -> int:
     """The neighbour lists, the work on one IVF list, and the more of what the probes and autotuning take."""
     list_size = min(shape.n, MAX_LIST_SIZE)
-    searching = max(tuning.outside_width, tuning.joined_neighbours) + tuning.joined_neighbours
     merging = tuning.outside_width + tuning.outside_edges + (listed if listed != tuning.outside_width else 0)
-    keys = max(searching, merging, tuning.inside_width)
+    keys = max(tuning.searching_width, merging, tuning.inside_width)
     for_a_point = _BYTES_FOR_A_POINT + tuning.room_for_a_point
     if tuning.neighbours_only:
         for_a_point = _BYTES_WITHOUT_A_TREE

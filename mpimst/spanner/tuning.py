@@ -90,3 +90,8 @@ class Tuning:
     def outside_width(self) -> int:
         """The neighbours that a point keeps from all other IVF lists."""
         return max(self.outside_edges, self.core_neighbours)
+
+    @property
+    def searching_width(self) -> int:
+        """The most keys that a point has during the search: its list, and the copy that the local join reads."""
+        return max(self.outside_width, self.joined_neighbours) + self.joined_neighbours

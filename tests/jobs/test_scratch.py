@@ -18,7 +18,7 @@ OPTIONS = "--metric", "cosine", "--neighbours", 5, "--polish", 0
 class Job:
     def __init__(self, folder):
         random = np.random.default_rng(0)
-        rows = blobs(40_000, 8, clusters=30, spread=2) @ random.normal(size=(8, 320))
+        rows = blobs(46_000, 8, clusters=30, spread=2) @ random.normal(size=(8, 320))
         self.rows = random.permutation(np.vstack([rows, rows[:4000]]))
         self.source = folder / "rows.npy"
         self.scratch = folder / "scratch"
@@ -58,7 +58,7 @@ def test_the_budget_that_a_refusal_names_runs_and_verifies_with_the_same_result(
 
 def test_plan_names_the_same_budgets_from_the_input(job):
     planned = launch("plan", job.source, "--ranks", 2, *OPTIONS, "--stop-after", "tour", *job.machine).stdout
-    assert "44,000 x 320" in planned
+    assert "50,000 x 320" in planned
     assert re.findall(r"--memory (\d+)M .*--scratch DIR, with up to", planned) == [job.budget] * 2
     assert re.search(r"least +(--memory \w+)", planned)[1] in job.refusal.stderr
     assert_refused(launch("plan", job.source, "--points", 5, "--ranks", 2), 2, "--points is not allowed with INPUT")
@@ -90,6 +90,16 @@ def test_a_missing_folder_is_refused_before_any_work(small, tmp_path):
     assert not (tmp_path / "out").exists()
     with pytest.raises(mpimst.InputError, match="is not a folder"):
         mpimst.solve(small, scratch=small)
+
+
+def test_rows_of_a_type_to_keep_are_looked_at_as_they_are_read(job, tmp_path):
+    np.save(tmp_path / "rows.npy", job.rows[:24_000].astype(np.float32))
+    found = mpimst.solve(tmp_path / "rows.npy", memory="45M", stop_after="tree", scratch=job.scratch)
+    reading = found.manifest["stages"][0]
+    assert (reading["scratch_written"], reading["scratch_read"]) == (24_000 * 320 * 4, 0)
+    in_memory = mpimst.solve(tmp_path / "rows.npy", stop_after="tree")
+    assert found.manifest["input_checksum"] == in_memory.manifest["input_checksum"]
+    assert np.array_equal(found.edges, in_memory.edges)
 
 
 def test_solve_spills_an_array(job):

@@ -59,6 +59,18 @@ def test_ghosts_are_the_rows_that_are_not_held_and_can_be_sent_back_in_parts(mac
     assert np.array_equal(rejoin(returned), np.where(np.arange(len(ROWS)) < 40, askers, 0))
 
 
+def test_ranks_whose_ghosts_come_at_other_times_keep_one_pace(machine, monkeypatch):
+    """So the batches, each of which lasts as long as its slowest rank, take no longer than one rank's work."""
+    monkeypatch.setattr(Budget, "batch_bytes", BATCH)
+    table = Distributed(machine, np.zeros((100, 3)))
+    own = table.start + np.arange(200) % 100
+    foreign = (own + 100) % table.length
+    ids = np.concatenate([foreign, own] if machine.rank % 2 else [own, foreign])
+    work = [jobs.stop - jobs.start for jobs, _, _ in ghost_batches(table, [RowsOfJobs(ids, np.ones_like(ids))])]
+    assert sum(work) == len(ids)
+    assert machine.allgather(np.array([work])).max(axis=0).sum() == len(ids)
+
+
 def test_single_rows_come_from_any_rank(table):
     ids = np.array([[499, 0], [7, 7]])
     assert np.array_equal(table.take(ids), ROWS[ids])
