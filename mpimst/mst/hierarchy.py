@@ -27,7 +27,7 @@ from mpimst.mst.contraction import minimum_forest
 from mpimst.mst.graph import Graph
 from mpimst.mst.layers import Tree, layered
 from mpimst.mst.levels import LEVELS, LOG_ALPHA, cell_level, checkpoint_level
-from mpimst.mst.shortcuts import are_ample, components, forest_edges
+from mpimst.mst.shortcuts import are_ample, components, forest_edges, most_for_one_rank
 
 _CLOSING_STEP = np.iinfo(np.int32).max  # a level's closing stars come after all its steps
 
@@ -133,7 +133,10 @@ def spanning_forest(machine: Machine, graph: Graph, partitions: Partitions, rng:
     is read.
     """
     edges = graph.edges
-    chosen = minimum_forest(machine, edges["id"], edges["ends"], rng)
+    if graph.ends_of_edge.length <= most_for_one_rank(machine):  # then that takes fewer rounds than any step
+        chosen = forest_edges(machine, edges["id"], np.zeros(len(edges), np.int16), edges["ends"], rng)
+    else:
+        chosen = minimum_forest(machine, edges["id"], edges["ends"], rng)
     return _with_duplicates(graph.ends_of_edge.take(chosen), partitions)
 
 

@@ -43,7 +43,7 @@ def components(machine: Machine, ends: Ints, rng: Rng) -> Records:
     edges_before = HIGHEST
     while True:
         edges_now = int(machine.each(len(ends)).sum())
-        if machine.ranks == 1 or edges_now <= _most_for_one_rank(machine):
+        if machine.ranks == 1 or edges_now <= most_for_one_rank(machine):
             break
         if edges_now > _WORTH_ANOTHER * edges_before:
             return np.concatenate([*found, _merges_by_compression(machine, ends, rng)])
@@ -69,13 +69,13 @@ def forest_edges(machine: Machine, ids: Ints, levels: Array, ends: Ints, rng: Rn
     """
     if machine.ranks == 1:
         return ids[lightest_forest(ends * LEVELS + levels[:, None])]
-    done = compress(machine, ids, levels, ends, HIGHEST, rng, until=_most_for_one_rank(machine))
+    done = compress(machine, ids, levels, ends, HIGHEST, rng, until=most_for_one_rank(machine))
     rest = _on_one_rank(machine, done.rest)
     rest = rest.take(order_by(rest["id"]))
     return np.append(edge_of(done.followed["arc"]), rest["id"][lightest_forest(rest["ends"])])
 
 
-def _most_for_one_rank(machine: Machine) -> int:
+def most_for_one_rank(machine: Machine) -> int:
     """The edges of a small graph, which must also fit a batch."""
     return min(SMALL_GRAPH, machine.budget.batch_bytes // _BYTES_FOR_AN_EDGE)
 
