@@ -81,8 +81,8 @@ def ivf_spanner(
     del inside, tree_edges, longest
 
     if ivf.depths:
-        # These pass over the rows four times. Some rows can wait in the room of the neighbour lists that come next.
-        room = len(points) * KEY_BYTES * tuning.searching_width
+        # These pass over the rows four times. Some rows can wait in the room that only the probes will need.
+        room = len(points) * (KEY_BYTES * tuning.searching_width + tuning.room_for_a_point)
         with points.store.holding(slice(room // points.row_bytes)):
             edge_stores.append(machine.put_away(bridge_edges(machine, points, ivf, long_edge_ends)))
             plan = _plan(points, ivf, radii, tuning, rng)

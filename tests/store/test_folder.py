@@ -112,7 +112,7 @@ def test_a_second_job_is_refused_and_the_first_goes_on(small, tmp_path):
 
 
 @pytest.mark.each_mpi
-@pytest.mark.parametrize(("rank", "place"), [(0, "methods.spanning_forest"), (1, "run.result.RunningChecksum.total")])
+@pytest.mark.parametrize(("rank", "place"), [(0, "methods.spanning_forest"), (1, "run.result._write_part")])
 def test_a_killed_rank_damages_nothing_and_leaves_no_lock(small, out, rank, place):
     before = contents(out)
     kill = patched(f"if world().rank == {rank}:\n    {place} = lambda *arguments: os.kill(os.getpid(), 9)")
