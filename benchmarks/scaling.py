@@ -32,7 +32,7 @@ from mpimst.base.units import GIB
 from mpimst.jobs.plan import Job
 from mpimst.mpc.shares import Shape
 
-FITTED = ("strong", "scaling", "fitted")  # the tables whose runs the model is fitted to
+FITTED = ("strong", "scaling", "large", "fitted")  # the tables whose runs the model is fitted to
 _OPTIONS = ("polish", "stop_after", "metric", "neighbours")
 _KEY = ("data", "n", "ranks", "spills", *_OPTIONS)
 
@@ -180,7 +180,8 @@ def _itemsize(source: Path) -> int:
 
 def recorded_runs(*tables: str, folder: Path = DOCS) -> list[Run]:
     """Those on several ranks."""
-    rows = [row for table in tables for row in read_table(folder / f"{table}.csv") if int(row["ranks"]) > 1]
+    rows = [row for table in tables for row in read_table(folder / f"{table}.csv")]
+    rows = [row for row in rows if int(row["ranks"]) > 1 and row.get("command", "run") == "run"]
     return [
         Run(row["data"], job_of(row), *(int(row[key]) for key in ("memory_budget", "rounds", "bytes"))) for row in rows
     ]
@@ -193,7 +194,7 @@ def job_of(row: Row) -> Job:
 
 
 def fitted(runs: list[Run], terms_of: Callable[[Job, int], Sequence[float]], measured: list[float]) -> Fit:
-    """The weights, none of them negative, that keep the largest relative errors low: the least 8-norm of those."""
+    """The weights, none of them negative, that keep the largest relative errors low: the least 16-norm of those."""
     from scipy.optimize import minimize
 
     terms = np.array([terms_of(run.job, run.budget) for run in runs], float)  # (runs, terms)
@@ -201,7 +202,7 @@ def fitted(runs: list[Run], terms_of: Callable[[Job, int], Sequence[float]], mea
     relative = terms / values[:, None]
     units = relative.max(axis=0)  # in which all weights are about alike
     start = np.full(len(units), 1 / len(units))
-    best = minimize(lambda x: np.linalg.norm(relative @ (x / units) - 1, 8), start, bounds=[(0, None)] * len(units))
+    best = minimize(lambda x: np.linalg.norm(relative @ (x / units) - 1, 16), start, bounds=[(0, None)] * len(units))
     weights = best.x / units
     return Fit(weights, terms @ weights, values)
 

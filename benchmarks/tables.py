@@ -175,16 +175,14 @@ def noise() -> Table:
 
 @table
 def gain() -> Table:
-    counts = (2, 16, 64)  # of ranks
-    lines = [
-        ["", "path on 1 rank, s", "gain at 2", "at 16", "at 64", "work at 64 ÷ at 1", "rounds at 2, 16 and 64"],
-    ]
+    counts = (16, 64)  # of ranks
+    lines = [["", "points", "path on 1 rank, s", "gain at 16", "at 64", "work at 64 ÷ at 1", "rounds at 16 and 64"]]
     for data in distinct(rows_of("strong"), "data"):
         runs = {int(run["ranks"]): run for run in rows_of("strong", data=data)}
         gains = [figure(runs[1], "path", 1, unit=float(runs[ranks]["path"])) for ranks in counts]
         added_work = figure(runs[64], "work", 1, unit=float(runs[1]["work"]))
         rounds = ", ".join(runs[ranks]["rounds"] for ranks in counts)
-        lines.append([text(data), figure(runs[1], "path", 1), *gains, added_work, rounds])
+        lines.append([text(data), figure(runs[1], "n"), figure(runs[1], "path", 1), *gains, added_work, rounds])
     return lines
 
 

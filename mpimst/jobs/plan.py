@@ -11,21 +11,25 @@ from mpimst.base.options import Options
 from mpimst.host.budget import MOST_BATCH_BYTES, batch_size, budget_for_batch
 from mpimst.jobs.admission import committed, least_budget, with_reading
 from mpimst.kdtree.boxes import MOST_DIMENSIONS
-from mpimst.mpc.ghosts import MOST_PLANNED
+from mpimst.mpc.ghosts import LARGEST_PIECE, MOST_PLANNED
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import Shape
 from mpimst.mst.shortcuts import SMALL_GRAPH
 from mpimst.readers.shards import survey
 from mpimst.spanner.probes import count_batches
-from mpimst.spanner.tuning import LIST_SIZE, Tuning
+from mpimst.spanner.tuning import Tuning
 
 # Fitted by `benchmarks/scaling.py fit`: one weight for each of `Job.round_terms`, and of `Job.traffic_terms`.
-ROUND_WEIGHTS = (101, 71.1, 6.11, 27.7, 47.9, 125, 3.67, 179, 25.9, 43.4)
-TRAFFIC_WEIGHTS = (2.47, 0.417, 0.221, 55.7, 3.52, 0.236)
+ROUND_WEIGHTS = (93.3, 51.5, 7, 36.9, 25, 90, 204, 15.8, 31.4, 6.43)
+TRAFFIC_WEIGHTS = (2.15, 0.282, 0.186, 409, 3.56, 0.215)
 _BYTES_WITH_A_ROW = 100  # its position and its neighbour list, there and back
 _COPIES_IN_BATCHES = 3  # a rank's ghost rows, in multiples of its share
 _BYTES_FOR_A_NEIGHBOUR = 96  # in a batch
 _FREE_FOR_A_POINT = 100  # about what a stage that fetches rows leaves of the least budget
+_PIECES_IN_A_BATCH = 12  # of rows from a scratch file, as mpc/ghosts.py shares out a rank's room. Each is a round
+# The more points a rank has, the fewer of their probes leave it. Empirically that goes as this power of the share.
+_LOCALITY = 0.2
+_USUAL_SHARE = 100_000
 _DISK_FOR_A_NEIGHBOUR = 24  # its key, or its position; and its index and its distance in the result
 
 
@@ -92,12 +96,14 @@ class Job:
         steps = math.log2(max(shape.n / SMALL_GRAPH, 1))
         ghost_batches = self._copies_in_rounds / shape.ranks / self._row_batch(budget)
         row_batches = self._share_bytes / self._row_batch(budget)
-        polishing = (1, row_batches) if options.polishes else (0, 0)
         neighbour_batches = shape.share * options.neighbours * _BYTES_FOR_A_NEIGHBOUR / self._row_batch(budget)
         neighbours = (options.neighbours > 0, neighbour_batches)
-        pieces = row_batches * (1 + 2 * options.polishes) if shape.spills else 0
+        pieces = self._share_bytes / min(self._row_batch(budget), _PIECES_IN_A_BATCH * LARGEST_PIECE)
+        spilling = (0.0, 0.0)
+        if shape.spills:  # in polishing, the more batches there are, the smaller their pieces too
+            spilling = (pieces * (self.searches + 2 * options.polishes), row_batches**2 * options.polishes)
         search = (self.searches * self._probe_batches(budget), self.searches * ghost_batches)
-        return 1, has_tours, steps, *search, *polishing, *neighbours, pieces
+        return 1, has_tours, steps, *search, options.polishes, *neighbours, *spilling
 
     def traffic_terms(self, budget: int) -> tuple[float, ...]:
         """Placed rows; copies of rows, and more in more batches; records; polishing's rows; and neighbours'."""
@@ -105,6 +111,7 @@ class Job:
         leaving = shape.n * (1 - 1 / shape.ranks)
         rows = leaving * shape.row_bytes
         copies = math.log2(shape.ranks) ** 1.5 * shape.n * (shape.row_bytes + _BYTES_WITH_A_ROW)
+        copies *= (_USUAL_SHARE / shape.share) ** _LOCALITY
         again = copies * math.log2(1 + self._share_bytes / batch_size(budget, self._committed))
         polishing = rows if self.options.polishes else 0
         neighbours = self.options.neighbours * leaving * (shape.row_bytes + _BYTES_WITH_A_ROW)
@@ -114,8 +121,7 @@ class Job:
     def _copies_in_rounds(self) -> float:
         """Bytes of the rows that go to other ranks as queries, as far as they decide the number of batches."""
         shape = self.shape
-        depth = math.log2(max(shape.n / LIST_SIZE, 2))
-        return min(math.log2(shape.ranks) ** 1.5 * (depth / 12) ** 2, self._probes) * shape.n * shape.row_bytes
+        return min(math.log2(shape.ranks) ** 1.5, self._probes) * shape.n * shape.row_bytes
 
     def _row_batch(self, budget: int) -> int:
         """Bytes. From scratch files, a batch of rows also takes room that only other stages need."""

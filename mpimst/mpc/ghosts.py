@@ -28,7 +28,7 @@ _BYTES_FOR_A_USE = (
 )
 _BYTES_TO_PLAN = 12  # for a row that a later batch has asked for
 MOST_PLANNED = 5  # times a rank's share: the rows that are asked for ahead, and so may be copied to a staging file
-_LARGEST_PIECE = 8 * MIB  # of the rows that an owner reads and sends at once
+LARGEST_PIECE = 8 * MIB  # of the rows that an owner reads and sends at once
 _FILL = 0.93  # of its room, which a batch aims at, so that most trials succeed
 _LEAST_PACE = 0.5  # of the work that would fit the rank with the most left. So a batch is at least half full there
 
@@ -172,7 +172,7 @@ def _room(table: DistributedStore, more_bytes: int, beside: int) -> _Room:
         ghosts=max(10 * part // ghost_bytes, 1),
         uses=3 * part // _BYTES_FOR_A_USE,
         planned=min(3 * part // _BYTES_TO_PLAN, MOST_PLANNED * table.share),
-        piece=max(min(part * 2 // 3, _LARGEST_PIECE) // table.row_bytes, 1),
+        piece=max(min(part * 2 // 3, LARGEST_PIECE) // table.row_bytes, 1),
     )
 
 
