@@ -240,7 +240,6 @@ def draw(folder: Path, rounds: Fit, traffic: Fit) -> None:
         axes.axline((1, 1), (2, 2), ls=":", c="grey")
         limits = (measured.min() / 1.3, measured.max() * 1.3)
         axes.set(xlabel="model", ylabel="measured", title=title, xlim=limits, ylim=limits)
-    rounds_axes.set(xscale="linear", yscale="linear")
     figure.savefig(folder / "scaling.png", dpi=100)
 
 
