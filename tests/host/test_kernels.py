@@ -11,6 +11,7 @@ import sys
 import numpy as np
 import pytest
 
+import mpimst
 from tests.support import blobs, command_line
 
 pytestmark = pytest.mark.timeout(900)  # they compile, unless the cache has their kernels
@@ -96,6 +97,11 @@ def test_another_numba_gives_the_same_results(tmp_path):
         pytest.skip("scripts/test_numba runs this")
     assert run_jobs(tmp_path / "other", {}) == set()
     run_jobs(tmp_path / "usual", {"_MPIMST_PUBLIC_NUMBA": ""}, usual_python)
-    assert checksums_in(tmp_path / "other") == checksums_in(tmp_path / "usual") != {}
+    other, usual = checksums_in(tmp_path / "other"), checksums_in(tmp_path / "usual")
+    # Under the cosine a kernel measures the weights, and each version of LLVM regroups its sums in its own way.
+    del other["exact"]["mst/weights"], usual["exact"]["mst/weights"]
+    weights = (mpimst.load(tmp_path / name / "exact").weights for name in ("other", "usual"))
+    np.testing.assert_allclose(*weights, rtol=16 * np.finfo(np.float64).eps)
+    assert other == usual
     for labels in ("average.npy", "dense.npy"):
         assert np.array_equal(np.load(tmp_path / "other" / labels), np.load(tmp_path / "usual" / labels))
