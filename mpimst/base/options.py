@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 from mpimst.base.errors import InputError
 
 STOPS = ("tree", "euler", "tour")
+MOST_EFFORT = 5
 LINKAGES = ("single", "average")
 # What --paper sets. Under --min-samples the tree would also take edges from the `cells` spanner's neighbours.
 _OF_PAPER = {"method": "hierarchy", "spanner": "lsh", "euler": "join", "polish": 0, "min_samples": None}
@@ -93,7 +94,13 @@ class Options:
         0, "result", Whole(0), "bound the distance from the exact tree on N sampled points; 0 is off", "N"
     )
     seed: int = _option(0, "tree", Whole(0), "all randomness", "N", planned=False)
-    effort: int = _option(2, "tree", Whole(1, 5), "1 is the quickest, 5 gives the lightest tree", "N")
+    effort: int = _option(
+        2,
+        "tree",
+        Whole(1, MOST_EFFORT),
+        "1 aims at a tree within one percent of exact; each step halves that",
+        "N",
+    )
     # The analysis needs (3/4)^steps * alpha^4 to be small, and alpha is 2^16.
     steps: int = _option(
         160,

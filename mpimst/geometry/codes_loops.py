@@ -9,12 +9,11 @@ each product starts from a value that cancels that.
 """
 
 import math
-from typing import Annotated, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mpimst.host.compiler.declare import Int8s2D, Int32s1D, Int32s2D, Reals2D, helper
+from mpimst.host.compiler.declare import Float32s1D, Int8s2D, Int32s1D, Int32s2D, Reals2D, helper
 from mpimst.host.compiler.vectors import (
     TILE_COLUMNS,
     TILE_ROWS,
@@ -28,8 +27,6 @@ from mpimst.host.compiler.vectors import (
     store_whole,
     total,
 )
-
-Float32s1D: TypeAlias = Annotated[NDArray[Any], 1, "f4"]
 
 LARGEST_CODE = 90  # which is also the bias that makes one side unsigned: 2 * 90 * 180 fits int16
 _SIGN_BITS = 0x80808080  # flipping these adds 128 to each of a word's four signed bytes, and makes them unsigned

@@ -41,7 +41,7 @@ class RawRows(NamedTuple):
 
 
 @helper
-def _prefetch_row(local: Any, ghosts: Any, indices: Any, i: int) -> None:
+def prefetch_row(local: Any, ghosts: Any, indices: Any, i: int) -> None:
     if i < len(indices):
         index = indices[i]
         prefetch(local[index] if index < len(local) else ghosts[index - len(local)])
@@ -91,7 +91,7 @@ def copy_rows(rows: Any, indices: Any, start: int, stop: int, out: Any) -> None:
     """Copy the rows `indices[start:stop]` of a RawRows to `out`. Any further columns of `out` become 0."""
     local, ghosts, stored_type, is_unit = rows
     for i in range(start, stop):
-        _prefetch_row(local, ghosts, indices, i + _PREFETCH_AHEAD)
+        prefetch_row(local, ghosts, indices, i + _PREFETCH_AHEAD)
         index = indices[i]
         raw = local[index] if index < len(local) else ghosts[index - len(local)]
         copy = out[i - start]
@@ -174,8 +174,8 @@ def _distance(a: Any, b: Any) -> float:
 def measure(local: StoredRows2D, ghosts: StoredRows2D, ends: Int64s1D, out: Float64s1D) -> None:
     """`out[i]` is the distance between the rows `ends[2 * i]` and `ends[2 * i + 1]`, to float64's precision."""
     for i in range(len(out)):
-        _prefetch_row(local, ghosts, ends, 2 * i + _PREFETCH_AHEAD)
-        _prefetch_row(local, ghosts, ends, 2 * i + _PREFETCH_AHEAD + 1)
+        prefetch_row(local, ghosts, ends, 2 * i + _PREFETCH_AHEAD)
+        prefetch_row(local, ghosts, ends, 2 * i + _PREFETCH_AHEAD + 1)
         u = ends[2 * i]
         v = ends[2 * i + 1]
         a = local[u] if u < len(local) else ghosts[u - len(local)]
@@ -212,7 +212,7 @@ def measure_chords(
     """
     for i in range(len(out)):
         for end in range(2 * i, 2 * i + 2):
-            _prefetch_row(local, ghosts, ends, end + _PREFETCH_AHEAD)
+            prefetch_row(local, ghosts, ends, end + _PREFETCH_AHEAD)
             index = ends[end]
             if squares[index] == 0:
                 row = local[index] if index < len(local) else ghosts[index - len(local)]

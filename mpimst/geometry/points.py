@@ -16,7 +16,7 @@ from mpimst.arrays import Array, Bools, Floats, Ints, Resident, Selection, chunk
 from mpimst.arrays.indices import InputRows, LocalIndices, Positions, as_input_rows, as_local_indices, as_positions
 from mpimst.arrays.store import Filling, MemoryStore, RowStore
 from mpimst.base.options import Options
-from mpimst.geometry.distances import gather, widen
+from mpimst.geometry.distances import gather, widen, working_type
 from mpimst.geometry.survey import survey
 from mpimst.mpc.distributed import Distributed, DistributedStore
 from mpimst.mpc.machine import Machine
@@ -111,6 +111,11 @@ class Points(DistributedStore):
     def dtype(self) -> np.dtype[np.generic]:
         """Of the rows that `take` and `local_rows` give."""
         return np.dtype(self.unit_type or self.store.dtype)
+
+    @property
+    def working_type(self) -> type[np.floating]:
+        """Of the copies of rows that kernels work on."""
+        return working_type(self.resident(self.store.empty(), self.store.empty()))
 
     @property
     def taken_bytes(self) -> int:

@@ -15,8 +15,6 @@ last key's distance, rounded up, or infinity while an entry is empty. Below, a "
     compare_roughly  updates only the queries' lists, and takes the codes' own distance where that is close enough
     prim             finds the minimum spanning tree of each group, and its members' lists
     within           finds all pairs within given distances, and never misses one
-    scan             finds the nearest target of a few queries, without codes
-    local_join       is NN-descent's local join on small groups, without codes
 
 `quantized.py` allocates their arrays and calls them. `load_whole`, `maximum` and the like work on vectors of WIDTH
 numbers, and `spread(x)` is a vector full of x.
@@ -27,10 +25,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpimst.geometry.codes_loops import Coded, Float32s1D, encode, find_centre, multiply, pack, padded
-from mpimst.geometry.distances_loops import RawRows, careful_distance, copy_rows
+from mpimst.geometry.codes_loops import Coded, encode, find_centre, multiply, pack, padded
+from mpimst.geometry.distances_loops import copy_rows
+from mpimst.geometry.groups_loops import Point, Side, measured, point_of
 from mpimst.geometry.lists_loops import NONE, key_of, push, push_new, radius_of
-from mpimst.host.compiler.declare import Float64s1D, Int32s2D, Int32s3D, Int64s1D, Int64s2D, Reals1D, helper, kernel
+from mpimst.host.compiler.declare import (
+    Float32s1D,
+    Float64s1D,
+    Int32s2D,
+    Int32s3D,
+    Int64s1D,
+    Int64s2D,
+    Reals1D,
+    helper,
+    kernel,
+)
 from mpimst.host.compiler.vectors import (
     WIDTH,
     at_most,
@@ -43,30 +52,11 @@ from mpimst.host.compiler.vectors import (
     prefetch,
     spread,
     store_whole,
-    total,
 )
 
 _BLOCK = 64  # targets that are filtered at once: one for each bit of an integer
 _BISECTIONS = 7
 _TARGET_MASK = 2**16 - 1  # the bits of a key that hold a target's index in its group
-
-
-class Side(NamedTuple):
-    """The queries or the targets of all groups, laid end to end. A *member* is an index into that sequence."""
-
-    rows: RawRows  # this rank's rows, and after them its ghost rows
-    indices: Int64s1D  # for each member, its local index, in `rows` and in the lists
-    ids: Int64s1D  # for each member, what keys call it: its position, or a centroid's number
-    bounds: Int64s1D  # group g has the members from bounds[g] up to bounds[g + 1]
-    neighbour_lists: Int64s2D  # (this rank's rows, k) keys; with no columns if this side collects no neighbours
-    ghost_neighbour_lists: Int64s2D  # the same for the ghost rows
-
-
-class Point(NamedTuple):
-    """One member of a side."""
-
-    id: int
-    keys: Int64s1D  # its list
 
 
 class GroupBuffers(NamedTuple):
@@ -147,19 +137,7 @@ def _refined_distance(work: Any, queries: Any, i: int, j: int, unit: float) -> f
     along = (work.alignment + _REFINE_MARGIN) * error
     across = (1 - work.alignment * work.alignment) * error * error
     least = math.sqrt(max(work.squares[j] - across, 0)) - along
-    return max(_measured(queries.rows[i], work.targets.rows[j]), least * unit / _REFINE_FACTOR)
-
-
-@helper
-def _measured(a: Any, b: Any) -> float:
-    """The distance between two padded rows, in their own precision unless its square is near the end of its range."""
-    real = a.dtype.type
-    sums = spread(real(0))
-    for k in range(0, len(a), WIDTH):
-        gaps = load_whole(a, k, real) - load_whole(b, k, real)
-        sums = sums + gaps * gaps
-    square = total(sums)
-    return math.sqrt(square) if 1e-30 < square < 1e30 else careful_distance(a, b)
+    return max(measured(queries.rows[i], work.targets.rows[j]), least * unit / _REFINE_FACTOR)
 
 
 # The steps that the kernels share.
@@ -184,7 +162,7 @@ def _multiply_batch(queries: Any, first: int, stop: int, size: int, unit: float,
     """Quantize a batch of the members from `first` up to `stop`, and fill `work.dots`. Returns how many it took."""
     count = min(len(work.dots), stop - first)
     for member in range(first, first + count):
-        prefetch(_point(queries, member).keys)
+        prefetch(point_of(queries, member).keys)
     copy_rows(queries.rows, queries.indices, first, first + count, work.queries.rows)
     encode(work.queries, count, work.centre, unit)
     multiply(work.queries, count, work.panels, size, work.dots)
@@ -201,14 +179,6 @@ def _find_squares(work: Any, queries: Any, i: int, size: int) -> None:
         products = load_whole(dots, j, np.float32) * load_whole(work.targets.scales, j, np.float32)
         norms = query_norm + load_whole(work.targets.squared_norms, j, np.float32)
         store_whole(work.squares, j, norms - twice_the_scale * products)
-
-
-@helper
-def _point(side: Any, member: int) -> Point:
-    index = side.indices[member]
-    own_count = len(side.neighbour_lists)
-    keys = side.neighbour_lists[index] if index < own_count else side.ghost_neighbour_lists[index - own_count]
-    return Point(side.ids[member], keys)
 
 
 @helper
@@ -265,7 +235,7 @@ def _square_that_holds(work: Any, wanted: int, size: int) -> Any:
 def compare(queries: Side, targets: Side, mask: int, work: GroupBuffers) -> None:
     """In each group, push every target to every query's list, and every query to every target's.
 
-    A side whose lists have no entries collects nothing. A point that is on both sides is not its own neighbour.
+    A side whose lists have no entries collects nothing. Two points with the same label are not compared.
     """
     for group in range(len(targets.bounds) - 1):
         start = targets.bounds[group]
@@ -277,10 +247,10 @@ def compare(queries: Side, targets: Side, mask: int, work: GroupBuffers) -> None
         unit, target_error = _encode_targets(targets, start, size, work)
         if targets.neighbour_lists.shape[1] > 0:
             for j in range(size):
-                work.radii[j] = _filter_radius(radius_of(_point(targets, start + j).keys, mask), unit)
+                work.radii[j] = _filter_radius(radius_of(point_of(targets, start + j).keys, mask), unit)
         for batch in range(first_query, stop_query, len(work.dots)):
             for i in range(_multiply_batch(queries, batch, stop_query, size, unit, work)):
-                query = _point(queries, batch + i)
+                query = point_of(queries, batch + i)
                 wanted = len(query.keys) + 1  # one may be the query itself
                 error = work.queries.errors[i] + target_error
                 _find_squares(work, work.queries, i, size)
@@ -298,8 +268,8 @@ def _compare_query(
         while kept:
             j = first + lowest_bit(kept)
             kept &= kept - 1  # clears that bit
-            target = _point(targets, start + j)
-            if target.id == query.id:
+            target = point_of(targets, start + j)
+            if target.label == query.label:
                 continue
             distance = _refined_distance(work, work.queries, i, j, unit)
             if len(query.keys) > 0:
@@ -328,7 +298,7 @@ def compare_roughly(queries: Side, targets: Side, mask: int, work: GroupBuffers)
         unit, target_error = _encode_targets(targets, start, size, work)
         for batch in range(first_query, stop_query, len(work.dots)):
             for i in range(_multiply_batch(queries, batch, stop_query, size, unit, work)):
-                keys = _point(queries, batch + i).keys
+                keys = point_of(queries, batch + i).keys
                 error = work.queries.errors[i] + target_error
                 _find_squares(work, work.queries, i, size)
                 radius = _first_radius(work, keys, len(keys), size, error, unit, mask)
@@ -385,7 +355,7 @@ def prim(groups: Side, mask: int, work: GroupBuffers, parents: Int64s1D, lengths
         for _ in range(size):
             queue[i] = NONE
             work.radii[i] = 0
-            keys = _point(groups, start + i).keys
+            keys = point_of(groups, start + i).keys
             error = work.targets.errors[i] + target_error
             _find_squares(work, work.targets, i, size)
             radius = _first_radius(work, keys, len(keys) + 1, size, error, unit, mask)  # one is the query itself
@@ -449,39 +419,3 @@ def within(
                     least[found] = max(gap, 0) * unit / _REFINE_FACTOR
                     found += 1
     return found
-
-
-@kernel
-def scan(queries: Side, targets: Side, mask: int, work: GroupBuffers, nearest: Int64s1D) -> None:
-    """Give each query the key of the `nearest` target in its group. For so few queries that codes would not pay."""
-    for group in range(len(targets.bounds) - 1):
-        start = targets.bounds[group]
-        stop = targets.bounds[group + 1]
-        copy_rows(targets.rows, targets.indices, start, stop, work.targets.rows)
-        for query in range(queries.bounds[group], queries.bounds[group + 1]):
-            copy_rows(queries.rows, queries.indices, query, query + 1, work.queries.rows)
-            nearest[query] = NONE
-            for target in range(start, stop):
-                distance = _measured(work.queries.rows[0], work.targets.rows[target - start])
-                nearest[query] = min(nearest[query], key_of(distance, targets.ids[target], mask))
-
-
-@kernel
-def local_join(groups: Side, assigned_lists: Int64s1D, mask: int, work: GroupBuffers) -> None:
-    """Push the members of each small group to each other's lists.
-
-    `assigned_lists` has each member's IVF list. Two members of the same one have been compared, and are skipped.
-    """
-    rows = work.targets.rows
-    for group in range(len(groups.bounds) - 1):
-        start = groups.bounds[group]
-        stop = groups.bounds[group + 1]
-        for member in range(stop, min(2 * stop - start, len(groups.indices))):  # about the next group
-            prefetch(_point(groups, member).keys)
-        copy_rows(groups.rows, groups.indices, start, stop, rows)
-        for one in range(start, stop):
-            for other in range(start, one):
-                if assigned_lists[one] != assigned_lists[other]:
-                    distance = _measured(rows[one - start], rows[other - start])
-                    push(_point(groups, one).keys, key_of(distance, groups.ids[other], mask), mask)
-                    push(_point(groups, other).keys, key_of(distance, groups.ids[one], mask), mask)

@@ -140,9 +140,9 @@ class Job:
 
     @property
     def _probes(self) -> int:
-        """IVF lists that a point probes: halfway between autotuning's bounds."""
+        """IVF lists that a point probes: a third of the cap, as is usual for embeddings."""
         tuning = Tuning.of(self.options)
-        return (tuning.min_probes + tuning.max_probes) // 2 + tuning.spare_probes
+        return tuning.max_probes // 3
 
     @property
     def _share_bytes(self) -> int:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from mpimst.base.options import MOST_EFFORT
 from mpimst.base.units import format_size
 from mpimst.kdtree.boxes import MOST_DIMENSIONS
 from mpimst.mst.audit import CONFIDENCE
@@ -29,6 +30,10 @@ def headlines(manifest: Mapping[str, Any]) -> dict[str, str]:
         mean = format_size(read // reads)
         lines["scratch"] = f"{format_size(written)} written, and {format_size(read)} read at {mean} a time"
     lines["tree weight"] = f"{manifest['mst_weight']:.10g}"
+    if "estimated_excess" in manifest:
+        lines["accuracy"] = _accuracy(manifest)
+    if manifest.get("search_capped"):
+        lines["warning"] = capped_search(manifest)
     if "ratio_bound" in manifest:
         lines["audit"] = _verdict(manifest["ratio_bound"], manifest["audit"], manifest["n"])
     if manifest["tour_length"] is not None:
@@ -67,6 +72,32 @@ def _method(manifest: Mapping[str, Any]) -> str:
     if method == "hierarchy" and is_lsh:
         return f"hierarchy: the paper's three parts on {graph}, each run to its end"
     return f"{method}: the minimum spanning tree of {graph}"
+
+
+def _accuracy(manifest: Mapping[str, Any]) -> str:
+    excess = manifest["estimated_excess"]
+    recall = manifest["estimated_recall"]
+    if excess is None:
+        parts = ["the tree's excess was not estimated"]
+    elif manifest["method"] == "exact":
+        parts = ["the tree is exact"]
+    elif excess == 0:
+        parts = ["no excess over the exact tree was seen"]
+    else:
+        parts = [
+            f"about {100 * excess:.2g}% over the exact tree" if excess < 1 else f"about {1 + excess:.2g} times exact"
+        ]
+    if recall is not None:
+        k = max(manifest["neighbours"], (manifest["min_samples"] or 1) - 1)
+        parts.append(f"{recall:.1%} of the {k if k > 1 else 'single'} nearest neighbours were found")
+    return "; ".join(parts)
+
+
+def capped_search(manifest: Mapping[str, Any]) -> str:
+    """What to tell a user whose manifest has `search_capped`."""
+    effort = manifest["effort"]
+    remedy = f"Raise --effort from {effort}" if effort < MOST_EFFORT else "Only --method exact does more"
+    return f"the search stopped at its cap on work, short of the accuracy that it aims at. {remedy}"
 
 
 def _tour_length(manifest: Mapping[str, Any]) -> str:

@@ -18,9 +18,11 @@ from mpimst.kdtree import boxes
 from mpimst.kdtree.spanner import kd_spanner
 from mpimst.mpc.machine import Machine
 from mpimst.mst.audit import audit
+from mpimst.mst.excess import estimate_excess
 from mpimst.mst.weights import weighed
 from mpimst.pipeline import methods
 from mpimst.pipeline.datasets import datasets_of, totals_of
+from mpimst.pipeline.estimates import estimates_of, needs_own_estimate
 from mpimst.pipeline.stages import Pending, Stages
 from mpimst.pipeline.states import StoredForms
 from mpimst.spanner.graph import nearest_points, neighbour_graph
@@ -85,6 +87,9 @@ def outline(stage: Stages, points: Points, options: Options) -> dict[str, Pendin
     if options.neighbours:
         wanted["graph"] = graph
         wanted["nearest"] = nearest
+    if needs_own_estimate(options, points.total):
+        wanted["tree's accuracy"] = stage("estimate", estimate_excess, points, tree.edges, rng("estimate"))
+    wanted["search's accuracy"] = Pending(lambda: stored.accuracy)
     return wanted
 
 
@@ -94,9 +99,16 @@ def _spanner(
     """`--spanner cells`: candidate `edges`, and the points' `neighbours`. From IVF lists, or else from a k-d tree."""
     rng = Rng(options.seed).derive("spanner")
     width = list_width(options)
-    if ivf is None:
-        return stage("spanner", kd_spanner, points, options.min_samples, rng, width, stored.in_spanner)
-    return stage("spanner", ivf_spanner, points, ivf, Tuning.of(options), rng, width, stored.in_spanner)
+
+    def search(machine: Machine) -> Spanner:
+        if ivf is None:
+            spanner = kd_spanner(machine, points, options.min_samples, rng, width, stored.in_spanner)
+        else:
+            spanner = ivf_spanner(machine, points, ivf, Tuning.of(options), rng, width, stored.in_spanner)
+        stored.accuracy = spanner.accuracy
+        return spanner
+
+    return stage("spanner", search)
 
 
 def _tree_waits_for_neighbours(options: Options) -> bool:
@@ -118,7 +130,7 @@ def solve(
     pending = outline(Stages(machine, checkpoints or Checkpoints(machine)), points, options)
     found = {name: compute() for name, compute in pending.items()}
     arrays = datasets_of(machine, found, options.seed, with_view)
-    totals = totals_of(found)
+    totals = totals_of(found) | estimates_of(found, options)
 
     # Last, for average linkage: the clumps of copies. They may take a second search, which needs the stages' room.
     if options.neighbours:

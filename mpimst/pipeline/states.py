@@ -26,6 +26,7 @@ from mpimst.mst.candidates import CandidateGraph
 from mpimst.mst.graph import LEVEL_SHIFT, numbered_graph
 from mpimst.mst.layers import Layers, Tree
 from mpimst.pipeline.stages import Saved
+from mpimst.spanner.accuracy import Accuracy
 from mpimst.spanner.neighbour_lists import KeyPacking
 from mpimst.spanner.neighbourhood import Neighbourhood, list_width
 from mpimst.store.checkpoint import Checkpoints, State
@@ -33,6 +34,7 @@ from mpimst.store.manifest import ARCS
 from mpimst.store.stage_checkpoint import StageCheckpoint
 
 Value = TypeVar("Value")
+_ACCURACY = "accuracy"
 _BOUND = "ratio_bound"
 _ROWS = "input rows"
 _EDGES_AT_ONCE = 2**16  # of a graph that is restored
@@ -76,10 +78,15 @@ class _Translation:
 
 
 class StoredForms:
-    """A run's checkpoints. Their names are part of the format, and hold the options that the job does not."""
+    """A run's checkpoints. Their names are part of the format, and hold the options that the job does not.
+
+    accuracy: of the search, once that has run. Each later checkpoint carries it, since a resumed run skips the search.
+        Those up to format 3 have none.
+    """
 
     def __init__(self, checkpoints: Checkpoints, points: Points, options: Options) -> None:
         self._points = points
+        self.accuracy: Accuracy | None = None
 
         # Progress within the long stages.
         assert points.numbering is not None
@@ -107,9 +114,11 @@ class StoredForms:
         def packed(value: Value) -> State:
             assert points.numbering is not None
             arrays, values = pack(value)
-            return State(arrays | {_ROWS: points.numbering.input_rows.local}, values)
+            return State(arrays | {_ROWS: points.numbering.input_rows.local}, values | {_ACCURACY: self.accuracy})
 
         def unpacked(_: Machine, state: State) -> Value:
+            if state.values.get(_ACCURACY):
+                self.accuracy = Accuracy(*state.values[_ACCURACY])
             return unpack(_Translation(points, state.arrays.pop(_ROWS, None)), state)
 
         return Saved(name, packed, unpacked)

@@ -3,18 +3,20 @@
 faiss tunes for recall. Here the aim is the tree's weight, and a missed neighbour costs little if the next is about as
 near. So the search is tuned for a *loss*, which estimates the fraction by which misses make the tree heavier.
 
-1. Find the true neighbours of about 256 sample queries by brute force, at distances r_1 <= r_2 <= ... <= r_9.
-2. Price each miss. A point that misses its nearest neighbour takes the second, and loses 1 - r_1 / r_2 of that edge.
-   One such figure for each query would be too noisy. But where points are spread evenly in m dimensions, the gaps
-   j * log(r_(j+1) / r_j) are independent and all have the mean 1 / m. So a miss of the j-th neighbour is priced at
-   j * (1 - r_j / r_(j+1)), and each query gives eight samples of what a missed nearest neighbour costs.
+1. Each sample query (`sample.py`) has its true neighbours in other IVF lists, at distances r_1 <= r_2 <= ... <= r_9.
+2. Price each miss. A point that misses the nearest takes the second, or keeps its stake, and loses up to r_2 - r_1.
+   One such figure for each query would be too noisy. But where points are spread evenly, the gaps
+   j * log(r_(j+1) / r_j) are independent and all have the same mean. So a miss of the j-th is priced at
+   j * (r_(j+1) / r_j - 1) * r_1, or as much of that as the stake allows, and each query gives eight samples.
 3. Replay the search without comparing any points: a pair is found at the first probe by which either end reaches the
-   other's assigned list. That gives the mean loss that is left at each beam width and nprobe.
+   other's assigned list. That gives the mean loss that is left at each beam width and nprobe. The local join then
+   leaves LEFT_BY_JOIN of it.
 4. That loss falls about as A / nprobe. Fit A for each beam width, which smooths the noise, and minimise
 
        A / nprobe + price * (nprobe + BEAM_PRICE * beam width)
 
-   The price is the loss that one more probe for each point must save, and `--effort` sets it.
+   The price is the loss that one more probe for each point must save, and `--effort` sets it. A loss above the
+   effort's target counts several times, so hard data gets the probes that it needs.
 5. So far every point would make nprobe probes. Probe pruning (`probe_pruning.py`) drops those whose modelled chance of
    success is below a threshold. Start that at the chance which just pays a probe's price, and raise it until the
    sample queries make no more than PRUNED_SHARE * nprobe probes on average.
@@ -22,36 +24,35 @@ near. So the search is tuned for a *loss*, which estimates the fraction by which
 For example, with A = 0.02 and a price of 0.0002 the best nprobe is sqrt(A / price) = 10. The threshold starts at
 1.6 / 10^2, and rises until a point makes at most 7.2 probes on average.
 
-Rounds: twelve, as a rule. Memory: the rows of all sample queries, on every rank. All ranks get the same plan, and it
-does not depend on their number.
+Rounds: eight, as a rule. All ranks get the same plan, and it does not depend on their number.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Floats, Ints, Selection, records
-from mpimst.arrays.hashing import Rng
-from mpimst.arrays.indices import Positions, as_local_indices, as_positions
+from mpimst.arrays import Array, Floats, Ints, records
+from mpimst.arrays.indices import LocalIndices, Positions, as_positions
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
-from mpimst.geometry.quantized import Members, compare
 from mpimst.mpc.batches import batches
-from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.table import reduce_by_key
+from mpimst.spanner.accuracy import nearest_of_all
 from mpimst.spanner.beam_search import coarse_depths, nearest_lists, node_packing
-from mpimst.spanner.kmeans import max_children
-from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
+from mpimst.spanner.neighbour_lists import KeyPacking
 from mpimst.spanner.placement import IvfIndex
 from mpimst.spanner.probe_pruning import ProbePruning
-from mpimst.spanner.tuning import Tuning
+from mpimst.spanner.sample import Sample
+from mpimst.spanner.tuning import MIN_INSIDE_WIDTH, Tuning
 
-# The next three are empirical. benchmarks/fit_autotune.py estimates them on any data set.
+# The next four are empirical. benchmarks/fit_autotune.py estimates them on any data set.
 
+LEFT_BY_JOIN = 0.5
 # The price of one more node in the beam, in probes. It takes about as long as a probe, but the curve A / nprobe shows
 # only about half of the loss that it saves.
-BEAM_PRICE = 0.5
+BEAM_PRICE = 0.7
 # Pruned probes find as much as nprobe probes for every point would, with this share of their number.
 PRUNED_SHARE = 0.72
 # A probe pays its price if its chance is at least this over nprobe^2. At the best nprobe the price is A / nprobe^2, so
@@ -59,15 +60,19 @@ PRUNED_SHARE = 0.72
 BREAK_EVEN_CHANCE = 1.6
 
 SCORED_NEIGHBOURS = 8  # of a sample query, whose misses are priced
+_AIM = 0.85  # of the target, since to miss that costs a second pass
+_OVER_THE_AIM = 10  # times that a loss above it counts
+_SPARE_PROBES = 0.25  # times nprobe, that a point may make beyond it if they survive pruning
+_NEXT_PASS = 2.5  # times the probes of the last one. It repeats those, so a small step would be mostly waste
+_LEAST_NEXT_PASS = 1.5
 _THRESHOLDS_TRIED = 128
-_FIXED_POINT = 2**20  # ranks add whole multiples of one over this, so that the order of the sum cannot matter
 
 
 class SearchPlan(NamedTuple):
     max_probes: int  # for a point, before pruning
     beam_width: int  # at the coarse depths of the k-means tree
     pruning: ProbePruning
-    has_local_join: bool  # whether one step of NN-descent follows the probes
+    margin: float  # of the sign bits
 
 
 class Measurement(NamedTuple):
@@ -78,93 +83,74 @@ class Measurement(NamedTuple):
     dimension: float  # the data's intrinsic dimension
 
 
-def count_sample_queries(d: int) -> int:
-    """On average. Comparing them with all points costs about as much as one more probe for each point."""
-    return min(256, max_children(d))
+def autotune(
+    points: Points, ivf: IvfIndex, sample: Sample, radii: Floats, tuning: Tuning, first_pass: int = 0
+) -> Iterator[SearchPlan]:
+    """The search that pays best on this data, and then ever wider ones up to the cap; from the `first_pass` on.
 
-
-def autotune(machine: Machine, points: Points, ivf: IvfIndex, radii: Floats, tuning: Tuning, rng: Rng) -> SearchPlan:
-    """The search that pays best on this data. `radii` has each local point's radius, for probe pruning."""
-    distinct = points.positions()
-    is_sampled = rng.uniform(distinct) * ivf.assigned.length < count_sample_queries(points.d)
-    queries = Distributed(machine, distinct[is_sampled])
-    del distinct, is_sampled
-    measured = measure(points, ivf, queries, tuning)
+    radii: by local index, for probe pruning.
+    """
+    measured = measure(points, ivf, sample, tuning)
     nprobe, beam_width = _cheapest(measured, tuning, tuning.probe_price(points.d))
+    nprobes = [nprobe]
+    while _LEAST_NEXT_PASS * nprobes[-1] <= tuning.max_probes:
+        nprobes.append(min(round(_NEXT_PASS * nprobes[-1]), tuning.max_probes))
 
-    # The loss covers the nearest neighbour alone, so a search for more always takes the local join.
-    is_hard = nprobe == tuning.max_probes
-    has_local_join = is_hard or tuning.core_neighbours > 1
-    if is_hard:
-        nprobe //= 2  # half the probes and a local join find more, and sooner
-
-    max_probes = nprobe + tuning.spare_probes
-    pruning = ProbePruning(ivf.assigned.local, radii, measured.dimension, BREAK_EVEN_CHANCE / nprobe**2)
-    plan = SearchPlan(max_probes, beam_width, pruning, has_local_join)
-    min_chance = _threshold_for(points, ivf, queries, plan, mean_probes=PRUNED_SHARE * nprobe)
-    return plan._replace(pruning=pruning._replace(min_chance=min_chance))
+    for number in range(min(first_pass, len(nprobes) - 1), len(nprobes)):
+        nprobe = nprobes[number]
+        pruning = ProbePruning(ivf.assigned.local, radii, measured.dimension, BREAK_EVEN_CHANCE / nprobe**2)
+        # Whatever made the last pass fall short, the next is wider in every way.
+        plan = SearchPlan(round((1 + _SPARE_PROBES) * nprobe), beam_width << number, pruning, tuning.margin + number)
+        min_chance = _threshold_for(points, ivf, sample.queries, plan, mean_probes=PRUNED_SHARE * nprobe)
+        yield plan._replace(pruning=pruning._replace(min_chance=min_chance))
 
 
-def measure(points: Points, ivf: IvfIndex, queries: Distributed, tuning: Tuning) -> Measurement:
-    """Steps 1 to 3, for the sample `queries`, which holds their positions."""
+def measure(points: Points, ivf: IvfIndex, sample: Sample, tuning: Tuning) -> Measurement:
+    """Steps 2 and 3."""
     packing = KeyPacking(points.total)
-    keys = true_neighbours(points, queries)
-    distances = packing.distances(keys).clip(1e-300)  # distinct rows can be at distance 0 in float64
-    losses = np.rint(miss_losses(distances) * _FIXED_POINT)
+    keys = sample.outside[:, : SCORED_NEIGHBOURS + 1]
+    losses, edges = miss_losses(_relative(points, packing.distances(keys)), _relative(points, sample.stakes))
 
     # A beam that is wider than every coarse depth is no different from one that just holds it.
     widest = max((depth.node_count for depth in coarse_depths(ivf.depths)), default=1)
     beam_widths = sorted({min(width, widest) for width in tuning.beam_widths})
-    query_and_neighbours = as_positions(np.hstack([queries.local[:, None], packing.ids(keys[:, :-1])]))
+    positions = points.positions_of(sample.queries)[:, None]
+    neighbours = np.where(keys[:, :-1] == NONE, positions, packing.ids(keys[:, :-1]))
+    query_and_neighbours = as_positions(np.hstack([positions, neighbours]))
     needed = _probes_needed(points, ivf, query_and_neighbours, tuning.max_probes, beam_widths)
+
+    # The mean of log(r_k / r_j) is one over the intrinsic dimension (Levina and Bickel, 2004).
+    nearest = nearest_of_all(sample.inside, keys, MIN_INSIDE_WIDTH, packing)
+    logarithms = np.log(_relative(points, packing.distances(nearest)))
+    log_ratio = (logarithms[:, -1:] - logarithms[:, :-1]).mean(axis=1)
+
+    weights = sample.weights
+    queries = points.machine.allgather(
+        records(losses=losses * weights[:, None], edge=edges * weights, needed=needed, log_ratio=log_ratio)
+    )
     # By beam width, the loss that probe 0, 1, ..., max_probes saves, and last the loss that no probe saves.
-    saved = np.array([np.bincount(probes.ravel(), losses.ravel(), tuning.max_probes + 2) for probes in needed])
-
-    # The mean of log(r_9 / r_j) is one over the intrinsic dimension (Levina and Bickel, 2004).
-    log_ratios = np.rint((np.log(distances[:, -1:]) - np.log(distances[:, :-1])) * _FIXED_POINT)
-
-    sums = _sum_over_ranks(points.machine, np.append(saved, log_ratios.sum()).astype(np.int64))  # one message for both
-    means = sums / (_FIXED_POINT * SCORED_NEIGHBOURS * max(queries.length, 1))
-    mean_saved = means[:-1].reshape(saved.shape)
-    mean_log_ratio = means[-1]
-
+    saved = [
+        np.bincount(queries["needed"][:, beam].ravel(), queries["losses"].ravel(), tuning.max_probes + 2)
+        for beam in range(len(beam_widths))
+    ]
+    mean_saved = LEFT_BY_JOIN * np.array(saved) / (SCORED_NEIGHBOURS * queries["edge"].sum())
     # What is left after p probes is what all later ones would save: a sum from the right.
     loss = np.flip(np.flip(mean_saved[:, 1:], axis=1).cumsum(axis=1), axis=1)
-    dimension = max(1 / max(mean_log_ratio, 1 / points.d), 1)  # between 1 and d
-    return Measurement(beam_widths, loss, dimension)
+    dimension = max(1 / max(queries["log_ratio"].mean(), 1 / points.d), 1)  # between 1 and d
+    return Measurement(beam_widths, loss, float(dimension))
 
 
-def true_neighbours(points: Points, queries: Distributed) -> Ints:
-    """(local queries, SCORED_NEIGHBOURS + 1) keys. Every rank compares all the queries with its own points."""
-    packing = KeyPacking(points.total)
-    width = SCORED_NEIGHBOURS + 1
-    all_queries = points.machine.allgather(
-        records(position=queries.local, row=points.local_rows(points.local_indices_of(queries.local)))
-    )
-    found = np.full((len(all_queries), width), NONE)
-    query_side = Members.of(np.ascontiguousarray(all_queries["row"]), found)
-    query_side = query_side._replace(ids=all_queries["position"].copy())
-
-    # Some points from everywhere go first. In placed order alone, a neighbour list would improve at every step.
-    for part, rows in points.blocks():
-        for some in (rows.cut(slice(None, None, 64)), rows):
-            indices = as_local_indices(np.ascontiguousarray(some.indices))
-            scanned = Members(
-                Selection(some.store, indices), points.start + part.start + indices, np.array([len(indices)])
-            )
-            compare(scanned, query_side, packing.mask)
-        del rows, some, scanned
-
-    nearest = NeighbourLists(len(queries.local), width, packing)
-    is_found = found != NONE
-    nearest.send(queries, np.nonzero(is_found)[0], found[is_found])
-    return nearest.keys
+def _relative(points: Points, distances: Floats) -> Floats:
+    """As shares of the diameter, and neither infinite nor 0: distinct rows can be at distance 0 in float64."""
+    return np.maximum(np.minimum(distances, points.diameter) / points.diameter, 1e-150)
 
 
-def miss_losses(distances: Floats) -> Floats:
-    """Step 2: (queries, SCORED_NEIGHBOURS), the loss if each neighbour is missed."""
+def miss_losses(distances: Floats, stakes: Floats) -> tuple[Floats, Floats]:
+    """Step 2: (queries, SCORED_NEIGHBOURS), the loss if each neighbour is missed; and each query's true edge."""
+    nearest = distances[:, :1]
     j = np.arange(1, SCORED_NEIGHBOURS + 1)
-    return j * (1 - distances[:, :-1] / distances[:, 1:])
+    gaps = j * (distances[:, 1:] / distances[:, :-1] - 1) * nearest
+    return np.minimum(gaps, np.maximum(stakes[:, None] - nearest, 0)), np.minimum(stakes, nearest[:, 0])
 
 
 def loss_at_one_probe(measured: Measurement, tuning: Tuning) -> Floats:
@@ -175,14 +161,14 @@ def loss_at_one_probe(measured: Measurement, tuning: Tuning) -> Floats:
 
 def _probes_needed(
     points: Points, ivf: IvfIndex, query_and_neighbours: Positions, max_probes: int, beam_widths: list[int]
-) -> Ints:
-    """Step 3: by beam width, query and neighbour, the least nprobe that finds the pair, or else `max_probes` + 1.
+) -> Array:
+    """Step 3: by query, beam width and neighbour, the least nprobe that finds the pair, or else `max_probes` + 1.
 
     query_and_neighbours: (local queries, 1 + SCORED_NEIGHBOURS), a query in column 0 and then its true neighbours.
     """
     packing = node_packing(points)
     query_count, columns = query_and_neighbours.shape
-    needed = np.empty((len(beam_widths), query_count, SCORED_NEIGHBOURS), np.int64)
+    needed = np.empty((query_count, len(beam_widths), SCORED_NEIGHBOURS), np.int16)
     for batch in batches(points.machine, query_count, 2 * columns * points.taken_bytes):
         positions = query_and_neighbours[batch]
         rows = points.take(positions.ravel())
@@ -196,8 +182,7 @@ def _probes_needed(
             query_finds = probed[:, :1] == assigned[:, 1:]
             neighbour_finds = probed[:, 1:] == assigned[:, :1]
             is_found = query_finds | neighbour_finds
-            is_found[..., :1] |= assigned[:, :1] == assigned[:, 1:]  # two members of one list need no probe
-            needed[beam, batch] = np.where(is_found.any(axis=2), is_found.argmax(axis=2), max_probes + 1)
+            needed[batch, beam] = np.where(is_found.any(axis=2), is_found.argmax(axis=2), max_probes + 1)
         del rows
     return needed
 
@@ -207,28 +192,29 @@ def _cheapest(measured: Measurement, tuning: Tuning, price: float) -> tuple[int,
     nprobes = np.arange(tuning.min_probes, tuning.max_probes + 1)
     fitted_loss = loss_at_one_probe(measured, tuning)[:, None] / nprobes  # (beam widths, nprobes), as is the work
     work = BEAM_PRICE * np.array(measured.beam_widths)[:, None] + nprobes
-    cost = fitted_loss + price * work
+    over_the_aim = np.maximum(fitted_loss - _AIM * tuning.target_excess(is_cosine=False), 0)
+    cost = fitted_loss + (_OVER_THE_AIM - 1) * over_the_aim + price * work
     best_beam, best_nprobe = np.unravel_index(cost.argmin(), cost.shape)
     return int(nprobes[best_nprobe]), measured.beam_widths[best_beam]
 
 
-def _threshold_for(points: Points, ivf: IvfIndex, queries: Distributed, plan: SearchPlan, mean_probes: float) -> float:
+def _threshold_for(points: Points, ivf: IvfIndex, queries: LocalIndices, plan: SearchPlan, mean_probes: float) -> float:
     """Step 5: the least `min_chance`, from the plan's own up, at which the queries make at most `mean_probes` each."""
-    local_queries = points.local_indices_of(queries.local)
     mask = node_packing(points).mask
-    candidates = nearest_lists(ivf.depths, points.local_rows, local_queries, plan.max_probes + 1, plan.beam_width, mask)
+    candidates = nearest_lists(ivf.depths, points.local_rows, queries, plan.max_probes + 1, plan.beam_width, mask)
 
     # The j-th list's chance is at most 1 / j, so the last threshold leaves no query more than `mean_probes`.
     thresholds = np.geomspace(plan.pruning.min_chance, 1 / mean_probes, _THRESHOLDS_TRIED)
     probes_made = np.empty(len(thresholds), np.int64)
     for step, threshold in enumerate(thresholds):
         kept = candidates.copy()
-        plan.pruning._replace(min_chance=threshold).prune(kept, local_queries, mask)
+        plan.pruning._replace(min_chance=threshold).prune(kept, queries, mask)
         probes_made[step] = np.count_nonzero(kept != NONE)
-    probes_made = _sum_over_ranks(points.machine, probes_made)
+    # In hundredths of a probe, so that the sum is of whole numbers.
+    over = _sum_over_ranks(points.machine, 100 * probes_made - round(100 * mean_probes) * len(queries))
 
     # The probes fall as the threshold rises, so the thresholds that allow too many come first.
-    too_low = np.count_nonzero(probes_made[:-1] > mean_probes * queries.length)
+    too_low = np.count_nonzero(over[:-1] > 0)
     return thresholds[too_low]
 
 

@@ -12,9 +12,10 @@ import numpy as np
 
 from mpimst.arrays import Array, Ints, Resident, Selection, bounds, chunks, pieces, ranges, row_bytes
 from mpimst.arrays.indices import as_local_indices
+from mpimst.geometry.groups import Members
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
-from mpimst.geometry.quantized import Members, compare_roughly
+from mpimst.geometry.quantized import compare_roughly
 from mpimst.mpc.batches import batches
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches

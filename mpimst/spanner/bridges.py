@@ -17,9 +17,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpimst.arrays import Ints, Records, Selection, order_by, records, run_sizes, run_starts, select
-from mpimst.arrays.indices import LocalIndices, as_local_indices
+from mpimst.arrays.indices import as_local_indices
+from mpimst.geometry.groups import Members, scan
 from mpimst.geometry.points import Points
-from mpimst.geometry.quantized import Members, scan
 from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import roll
@@ -29,20 +29,18 @@ from mpimst.spanner.neighbour_lists import KeyPacking, edges_of
 from mpimst.spanner.placement import IvfIndex
 from mpimst.spanner.probes import jobs_of_lists
 
-BRIDGED_LISTS = 8  # the IVF lists in which the end of a long edge looks
 _BRIDGED_COARSE_NODES = 2  # at each coarse depth, the nodes in which an IVF list's first point looks
 _HOPS = 3
 
 
-def bridge_edges(machine: Machine, points: Points, ivf: IvfIndex, long_edge_ends: LocalIndices) -> Records:
+def bridge_edges(machine: Machine, points: Points, ivf: IvfIndex, links: Records) -> Records:
     """This rank's part of the bridges, which with the trees of the IVF lists make a connected graph.
 
-    long_edge_ends: the points whose edge in their list's tree seems to leave a cluster.
+    links: from `link_representatives`.
     Six rounds for each hop, as a rule.
     """
-    searches = np.concatenate(
-        [_from_long_edges(points, ivf, long_edge_ends), *_along_links(ivf), *_from_each_list(points, ivf)]
-    )
+    between_groups = _searches(links["point"], links["target"], links["source"], len(ivf.depths))
+    searches = np.concatenate([between_groups, *_along_links(ivf), *_from_each_list(points, ivf)])
     found = []
     for _ in range(_HOPS):
         searches, edges = _hop(machine, points, ivf, searches)
@@ -53,17 +51,6 @@ def bridge_edges(machine: Machine, points: Points, ivf: IvfIndex, long_edge_ends
 
 def _searches(point: Ints, target: Ints, source: Ints, depth: Ints | int) -> Records:
     return records(point=point, target=target, source=source, depth=depth)
-
-
-def _from_long_edges(points: Points, ivf: IvfIndex, ends: LocalIndices) -> Records:
-    """Each of the `ends` looks in its nearest IVF lists, but for its own."""
-    packing = node_packing(points)
-    near = packing.ids(
-        nearest_lists(ivf.depths, points.local_rows, ends, BRIDGED_LISTS + 1, BRIDGED_LISTS, packing.mask)
-    )
-    ends = ends.repeat(near.shape[1])
-    searches = _searches(points.positions_of(ends), near.ravel(), ivf.assigned.local[ends], len(ivf.depths))
-    return select(searches, (searches["target"] >= 0) & (searches["target"] != searches["source"]))
 
 
 def _along_links(ivf: IvfIndex) -> Iterator[Records]:

@@ -32,9 +32,9 @@ from mpimst.arrays import (
 )
 from mpimst.arrays.hashing import Rng
 from mpimst.arrays.indices import Positions, as_local_indices
-from mpimst.geometry.distances import gather
+from mpimst.geometry.groups import Members
 from mpimst.geometry.points import Points
-from mpimst.geometry.quantized import Members, spanning_trees
+from mpimst.geometry.quantized import spanning_trees
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches
 from mpimst.mpc.machine import Machine
@@ -162,9 +162,7 @@ def _split_nodes(machine: Machine, points: Points, sample: Records, parent_count
                 count, steps = own[["children", "steps"]][0].item()
                 found.append(k_means(machine.alone(), rows, own["priority"], count, steps))
     child_counts = np.array([len(some) for some in found], np.int64)
-    no_rows = gather(
-        Selection.of(points.store.empty(), points.unit_type)
-    )  # gives the type and width, on a rank that split nothing
+    no_rows = np.empty((0, points.d), points.working_type)  # for a rank that split nothing
     centroids = Distributed(machine, np.concatenate([no_rows, *found]))
 
     children, first_child, node_count = _number_children(

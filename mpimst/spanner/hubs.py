@@ -7,8 +7,9 @@ compared with every point.
 import numpy as np
 
 from mpimst.arrays import Ints, Resident, records, select
+from mpimst.geometry.groups import Members
 from mpimst.geometry.points import Points
-from mpimst.geometry.quantized import Members, compare
+from mpimst.geometry.quantized import compare
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index
 from mpimst.mpc.sort import sort

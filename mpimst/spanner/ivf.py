@@ -3,8 +3,8 @@
 Its edges are of three kinds:
 
 - the exact minimum spanning tree of each IVF list (`list_trees.py`);
-- each point's few nearest neighbours outside its assigned list (`probes.py`, `local_join.py`, `hubs.py`);
-- bridge edges between clusters, which also make the graph connected (`bridges.py`).
+- each point's few nearest neighbours outside its assigned list (`search.py`);
+- bridge edges between clusters, which also make the graph connected (`representatives.py`, `bridges.py`).
 
 A point has two neighbour lists meanwhile: `inside`, from its assigned list, and `outside`, from the others. The graph
 has no worst-case guarantee. It is the same for any number of ranks and any budget.
@@ -12,6 +12,7 @@ has no worst-case guarantee. It is the same for any number of ranks and any budg
 
 import math
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import numpy as np
@@ -24,24 +25,26 @@ from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.geometry.quantized import workspace_need
 from mpimst.host.budget import LEAST_BATCH_BYTES
-from mpimst.mpc.batches import batches
 from mpimst.mpc.machine import Machine
+from mpimst.mpc.scan import roll
 from mpimst.mpc.shares import Shape
-from mpimst.spanner.autotune import SearchPlan, autotune, count_sample_queries
+from mpimst.spanner import representatives
+from mpimst.spanner.accuracy import EXACT, Accuracy
+from mpimst.spanner.autotune import SCORED_NEIGHBOURS
 from mpimst.spanner.bridges import bridge_edges
-from mpimst.spanner.hubs import push_hubs
+from mpimst.spanner.flat_depths import flattened, max_flat_children
 from mpimst.spanner.kmeans import SAMPLE_PER_CENTROID, k_means_need, max_children
 from mpimst.spanner.list_trees import search_within_lists
-from mpimst.spanner.local_join import local_join
 from mpimst.spanner.neighbour_lists import KEY_BYTES, KeyPacking, NeighbourLists, edges_of
 from mpimst.spanner.placement import IvfIndex
-from mpimst.spanner.probes import probe_lists, search_room
+from mpimst.spanner.representatives import link_representatives
+from mpimst.spanner.sample import HELD_OUT_QUERIES, TUNING_QUERIES, Sample, count_queries, draw_samples
+from mpimst.spanner.search import search_outside
 from mpimst.spanner.tuning import LIST_SIZE, MAX_LIST_SIZE, MIN_INSIDE_WIDTH, Tuning
 from mpimst.store.stage_checkpoint import NO_STAGE_CHECKPOINT, StageCheckpoint
 
-# An edge of a list's tree seems to leave a cluster if it is this many times as long as both of these.
-_LONG_BESIDE_NEIGHBOURS = 2  # its end's distance to the MIN_INSIDE_WIDTH-th neighbour
-_LONG_BESIDE_TYPICAL = 1.5  # the typical edge
+_GROUP_REACH = 2  # times a point's distance to its MIN_INSIDE_WIDTH-th neighbour: a longer edge leaves its group
+_LONG_BESIDE_TYPICAL = 1.5  # times the typical edge: a shorter one weighs too little to need a representative
 _DROPPED_BITS = 44  # of a length, which leaves its exponent and 8 bits of its mantissa
 
 # Bytes, as measured with the least batches.
@@ -49,11 +52,13 @@ _BYTES_FOR_A_POINT = 76  # its place in the index, its radius, and the edges of 
 _BYTES_PUT_AWAY = 32  # of those, the edges
 _BYTES_WITHOUT_A_TREE = 36  # in their place, if only neighbours are sought
 _BYTES_TO_PLACE = 30
+_BYTES_FOR_A_TRUE_NEIGHBOUR = 64  # of a sample query, on its way to the owner
 
 
 class Spanner(NamedTuple):
     edges: list[Records]  # batches of positions `u` < `v` and their `length`. An edge may repeat
     neighbours: RowStore | None  # by local index, the keys of a neighbour list
+    accuracy: Accuracy = EXACT
 
 
 def ivf_spanner(
@@ -71,26 +76,35 @@ def ivf_spanner(
     """
     packing = KeyPacking(points.total)
     inside = NeighbourLists(len(points), tuning.inside_width, packing)
-    tree_edges, longest = search_within_lists(points, ivf, inside)
-    long_edge_ends = _long_edge_ends(machine, tree_edges, longest, inside)
-    radii = search_radii(inside, longest, tuning)
-    nearest_inside = inside.keys[:, 0].copy()
+    tree_edges, longest, stakes, own_lists, means = search_within_lists(points, ivf, inside)
+    if not ivf.depths:  # there is only one IVF list
+        return Spanner([tree_edges], machine.put_away(inside.resized(listed).keys) if listed else None)
+
+    chosen, reach = _representatives(points, ivf, tree_edges, stakes, inside)
     # The search's batches can use the room of all that it does not need.
     edge_stores = [machine.put_away(tree_edges)]
+    del tree_edges
+    with _holding_some_rows(points, tuning.room_for_a_point):
+        samples = _samples(points, ivf, inside, stakes, tuning, rng)
+    del stakes
+    radii = search_radii(inside, longest, tuning)
+    # Nothing that is farther than this can change the tree or the neighbours, but for the bridges.
+    fillers = packing.fillers(np.maximum(longest, packing.distances(inside.keys[:, -1])))
+    nearest_inside = inside.keys[:, 0].copy()
     inside_keys = machine.put_away(inside.keys if listed else inside.keys[:0].copy())
-    del inside, tree_edges, longest
+    del inside, longest
 
-    if ivf.depths:
-        # These pass over the rows four times. Some rows can wait in the room that only the probes will need.
-        room = len(points) * (KEY_BYTES * tuning.searching_width + tuning.room_for_a_point)
-        with points.store.holding(slice(room // points.row_bytes)):
-            edge_stores.append(machine.put_away(bridge_edges(machine, points, ivf, long_edge_ends)))
-            plan = _plan(points, ivf, radii, tuning, rng)
-        outside = _probe_and_join(machine, points, ivf, plan, tuning, checkpoint)
-        del plan, radii
-        push_hubs(machine, points, nearest_inside, outside)
-    else:  # there is only one IVF list
-        outside = NeighbourLists(len(points), tuning.outside_width, packing)
+    with _holding_some_rows(points, KEY_BYTES * tuning.searching_width + tuning.room_for_a_point):
+        links = link_representatives(points, ivf.assigned.local, chosen, reach, rng.derive("representatives"))
+        edge_stores.append(machine.put_away(bridge_edges(machine, points, ivf, links)))
+
+    ivf = flattened(ivf, own_lists, means)
+    del means
+    outside = NeighbourLists.of(fillers[:, None].repeat(tuning.outside_width, axis=1), packing)
+    del fillers
+    accuracy = search_outside(points, ivf, samples, radii, nearest_inside, outside, tuning, checkpoint)
+    del radii, nearest_inside
+    outside.drop_fillers()
 
     nearest_outside = outside.nearest(tuning.outside_edges)
     neighbours = None
@@ -99,7 +113,8 @@ def ivf_spanner(
         outside.merge(inside_keys)
         neighbours = machine.put_away(outside.keys)
     del outside, inside_keys
-    return Spanner([*(store.read() for store in edge_stores), *edges_to(points, nearest_outside)], neighbours)
+    edges = [*(store.read() for store in edge_stores), *edges_to(points, nearest_outside)]
+    return Spanner(edges, neighbours, accuracy)
 
 
 def ivf_neighbours(machine: Machine, points: Points, ivf: IvfIndex, effort: int, k: int, rng: Rng) -> NeighbourLists:
@@ -109,16 +124,13 @@ def ivf_neighbours(machine: Machine, points: Points, ivf: IvfIndex, effort: int,
     """
     tuning = Tuning(effort, k, neighbours_only=True)
     lists = NeighbourLists(len(points), max(tuning.inside_width, tuning.joined_neighbours), KeyPacking(points.total))
-    longest = search_within_lists(points, ivf, lists)[1]
+    longest, stakes, own_lists, means = search_within_lists(points, ivf, lists)[1:]
     if ivf.depths:
-        plan = _plan(points, ivf, search_radii(lists, longest, tuning), tuning, rng)
-        del longest
-        probe_lists(machine, points, ivf, plan, lists, tuning, NO_STAGE_CHECKPOINT)
-        if plan.has_local_join:
-            joined = _outside_of(ivf, lists, tuning.joined_neighbours)
-            local_join(points, ivf.assigned, joined, lists, search_room(points, tuning))
-            del joined
-        push_hubs(machine, points, lists.keys[:, 0], lists)
+        samples = _samples(points, ivf, lists, stakes, tuning, rng)
+        radii = search_radii(lists, longest, tuning)
+        ivf = flattened(ivf, own_lists, means)
+        del longest, stakes, means
+        search_outside(points, ivf, samples, radii, lists.keys[:, 0], lists, tuning, NO_STAGE_CHECKPOINT)
     return lists.resized(k)
 
 
@@ -139,55 +151,40 @@ def search_radii(inside: NeighbourLists, longest: Floats, tuning: Tuning) -> Flo
     return np.maximum(longest, inside.packing.distances(inside.keys[:, k - 1]))
 
 
-def _plan(points: Points, ivf: IvfIndex, radii: Floats, tuning: Tuning, rng: Rng) -> SearchPlan:
-    random = rng.derive("pilot")  # this string seeds the sample, so changing it would change the trees
-    return autotune(points.machine, points, ivf, radii, tuning, random)
+def _holding_some_rows(points: Points, bytes_for_a_point: int) -> AbstractContextManager[None]:
+    """For work that passes over the rows of a scratch file: some can wait in room that only the probes will need."""
+    return points.store.holding(slice(len(points) * bytes_for_a_point // points.row_bytes))
 
 
-def _probe_and_join(
-    machine: Machine, points: Points, ivf: IvfIndex, plan: SearchPlan, tuning: Tuning, checkpoint: StageCheckpoint
-) -> NeighbourLists:
-    """Each local point's nearest neighbours outside its assigned list."""
-    width = tuning.outside_width
-    if plan.has_local_join:
-        width = max(width, tuning.joined_neighbours)
-    outside = NeighbourLists(len(points), width, KeyPacking(points.total))
-    probe_lists(machine, points, ivf, plan, outside, tuning, checkpoint)
-    if plan.has_local_join:
-        joined = outside.nearest(tuning.joined_neighbours)
-        outside = outside.resized(tuning.outside_width)
-        local_join(points, ivf.assigned, joined, outside, search_room(points, tuning))
-    return outside
+def _samples(
+    points: Points, ivf: IvfIndex, inside: NeighbourLists, stakes: Floats, tuning: Tuning, rng: Rng
+) -> tuple[Sample, Sample]:
+    width = max(SCORED_NEIGHBOURS + 1, tuning.recalled)
+    return draw_samples(points, ivf.assigned.local, inside, stakes, width, rng.derive("samples"))
 
 
-def _outside_of(ivf: IvfIndex, lists: NeighbourLists, width: int) -> NeighbourLists:
-    """Each local point's first `width` neighbours that are in another IVF list. Two rounds for each batch."""
-    outside = NeighbourLists(len(lists.keys), width, lists.packing)
-    for part in batches(ivf.assigned.machine, len(lists.keys), 4 * lists.row_bytes):
-        start, size = ivf.spans.take(ivf.assigned.local[part]).T[..., None]
-        offsets = lists.packing.ids(lists.keys[part]) - start
-        keys = np.where((offsets >= 0) & (offsets < size), NONE, lists.keys[part])
-        keys.sort(axis=1)
-        outside.keys[part] = keys[:, :width]
-    return outside
-
-
-def _long_edge_ends(machine: Machine, tree_edges: Records, longest: Floats, inside: NeighbourLists) -> LocalIndices:
-    """The points whose `longest` edge in their list's tree seems to leave a cluster. One round."""
+def _representatives(
+    points: Points, ivf: IvfIndex, tree_edges: Records, stakes: Floats, inside: NeighbourLists
+) -> tuple[LocalIndices, Floats]:
+    """Each list's first point, and those by which its tree enters a group; and how far their groups reach. Two rounds."""
     # A float's bits grow about as its logarithm, so their mean is about the geometric mean. And integers add up to the
     # same sum in any order.
     local_sum = (tree_edges["length"].view(np.int64) >> _DROPPED_BITS).sum()
-    bit_sum, count = machine.each([local_sum, len(tree_edges)]).sum(axis=0)
+    bit_sum, count = points.machine.each([local_sum, len(tree_edges)]).sum(axis=0)
     mean_bits = bit_sum // max(count, 1)
     typical = float((mean_bits << _DROPPED_BITS).view(np.float64))
 
-    limit = _LONG_BESIDE_NEIGHBOURS * inside.packing.distances(inside.keys[:, MIN_INSIDE_WIDTH - 1])
-    return as_local_indices(np.flatnonzero(longest > np.maximum(limit, _LONG_BESIDE_TYPICAL * typical)))
+    reach = _GROUP_REACH * inside.packing.distances(inside.keys[:, MIN_INSIDE_WIDTH - 1])
+    reach = np.maximum(reach, _LONG_BESIDE_TYPICAL * typical)
+    is_first = roll(points.machine, ivf.assigned.local) != ivf.assigned.local
+    chosen = as_local_indices(np.flatnonzero(is_first | (stakes > reach)))
+    return chosen, reach[chosen]
 
 
 def memory_need(shape: Shape, tuning: Tuning, listed: int = 0) -> int:
     """Bytes for the placement and the search: the centroids, and the more of what each adds to those."""
-    centroids = shape.share * shape.d * max(shape.itemsize, 4) * 2 // LIST_SIZE  # for twice the IVF lists aimed at
+    # Those of k-means and the lists' means, for a quarter more IVF lists than are aimed at.
+    centroids = shape.share * shape.d * max(shape.itemsize, 4) * 5 // (2 * LIST_SIZE)
     return centroids + max(_placement_need(shape), _search_need(shape, tuning, listed))
 
 
@@ -207,7 +204,7 @@ def _placement_need(shape: Shape) -> int:
 
 
 def _search_need(shape: Shape, tuning: Tuning, listed: int) -> int:
-    """The neighbour lists, the work on one IVF list, and the more of what the probes and autotuning take."""
+    """The neighbour lists, the work on one IVF list, and the more of what the probes and the work before them take."""
     list_size = min(shape.n, MAX_LIST_SIZE)
     merging = tuning.outside_width + tuning.outside_edges + (listed if listed != tuning.outside_width else 0)
     keys = max(tuning.searching_width, merging, tuning.inside_width)
@@ -219,8 +216,13 @@ def _search_need(shape: Shape, tuning: Tuning, listed: int) -> int:
     elif listed:
         keys += tuning.inside_width
     neighbour_lists = KEY_BYTES * keys * (shape.share + list_size)
-    # The sample's size is random, so allow half as many again. Its rows are held twice.
-    sample_queries = count_sample_queries(shape.d) * 3 // 2 if shape.n > MAX_LIST_SIZE else 0
-    autotuning = shape.share * _BYTES_TO_PLACE + 2 * sample_queries * shape.row_bytes
+    before_the_probes = 0
+    if shape.n > MAX_LIST_SIZE:
+        queries = count_queries(TUNING_QUERIES + HELD_OUT_QUERIES, shape.d)
+        samples = queries * (2 * shape.row_bytes + _BYTES_FOR_A_TRUE_NEIGHBOUR * tuning.recalled)  # rows are held twice
+        before_the_probes = shape.share * _BYTES_TO_PLACE + max(samples, representatives.memory_need(shape))
     work = workspace_need(list_size, shape.d, shape.itemsize)
-    return neighbour_lists + work + max(shape.share * for_a_point, autotuning)
+    # To rank centroids takes their rows as ghosts, and as much again and their codes in the kernel.
+    ranked = min(max_flat_children(shape.d), 2 * shape.n // LIST_SIZE)
+    work = max(work, ranked * shape.d * (2 * max(shape.itemsize, 4) + 2))
+    return neighbour_lists + work + max(shape.share * for_a_point, before_the_probes)

@@ -10,6 +10,7 @@ from mpimst.arrays import (
     Ints,
     Records,
     Selection,
+    bounds,
     chunks,
     order_by,
     records,
@@ -31,6 +32,7 @@ _MIN_FAN_OUT = 16
 _LAST_FAN_OUT = 256  # that the last of several splits aims at
 _MAX_COORDINATES = 2**18  # in the centroids of one split
 _SIZE_TOLERANCE = 1.25  # IVF lists may be this much over LIST_SIZE, if that saves a depth
+_VALUES_AT_ONCE = 2**16  # in a temporary array
 _CHUNK_BYTES = 2**21  # of sampled rows that are copied at once
 
 
@@ -110,12 +112,20 @@ def _send_to_centroids(machine: Machine, rows: Selection, members: Records, coun
 def _means(rows: Selection, members: Records) -> Array:
     """The mean of each centroid's rows. A centroid that has none is dropped."""
     order = order_by(members["centroid"], members["priority"])
-    starts = run_starts(members["centroid"][order])
-    sizes = run_sizes(starts)
-    group = np.cumsum(starts) - 1
+    return group_means(rows.cut(order), run_sizes(run_starts(members["centroid"][order])))
+
+
+def group_means(rows: Selection, sizes: Ints) -> Array:
+    """The mean of each run of rows, in their working type."""
     d = rows.store.local.shape[1]
-    sums = np.zeros((len(sizes), d))
-    for part in chunks(len(group), 2**16 // d):
-        add_rows(gather(rows.cut(order[part])), group[part], sums)
-    sums /= sizes[:, None]
-    return sums.astype(working_type(rows.store), copy=False)
+    means = np.empty((len(sizes), d), working_type(rows.store))
+    ends = bounds(sizes)
+    at_once = max(_VALUES_AT_ONCE // d, 1)
+    for some in chunks(len(sizes), at_once):
+        own_rows = rows.cut(slice(ends[some.start], ends[some.stop]))
+        sums = np.zeros((some.stop - some.start, d))
+        group = np.arange(len(sums)).repeat(sizes[some])
+        for part in chunks(len(group), at_once):
+            add_rows(gather(own_rows.cut(part)), group[part], sums)
+        means[some] = sums / sizes[some, None]
+    return means

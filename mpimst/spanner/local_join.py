@@ -10,10 +10,9 @@ import numpy as np
 
 from mpimst.arrays import Ints, Selection, chunks
 from mpimst.arrays.indices import narrowest_index
-from mpimst.geometry import quantized
-from mpimst.geometry.lists_loops import NONE
+from mpimst.geometry import groups
+from mpimst.geometry.groups import Members
 from mpimst.geometry.points import Points
-from mpimst.geometry.quantized import Members
 from mpimst.mpc.batches import batches
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches
@@ -54,7 +53,8 @@ def _join_sets(points: Points, neighbours: NeighbourLists, starts: Ints, stops: 
     width = neighbours.keys.shape[1]
     own = slice(starts[machine.rank] - points.start, stops[machine.rank] - points.start)
     join_sets = NeighbourLists(own.stop - own.start, MAX_JOIN_SET, packing)
-    join_sets.keys[:, :width] = neighbours.keys[own]
+    join_sets.keys[:, 0] = points.start + np.arange(own.start, own.stop)  # the point itself, at a distance of 0
+    join_sets.keys[:, 1 : width + 1] = neighbours.keys[own]
     table = Distributed(machine, join_sets.keys)
     for part in batches(machine, len(points), width * _BYTES_FOR_A_REVERSE):
         targets, keys = packing.reverse(neighbours.keys[part], points.start + np.arange(part.start, part.stop))
@@ -71,7 +71,7 @@ def _members(points: Points, join_sets: NeighbourLists) -> RowsOfJobs:
     ids = [np.empty(0, index_type)]
     for part in chunks(len(sizes), _SETS_AT_ONCE):
         keys = join_sets.keys[part]
-        is_member = keys != NONE
+        is_member = keys & join_sets.packing.mask != join_sets.packing.mask
         sizes[part] = np.count_nonzero(is_member, axis=1)
         ids.append((keys[is_member] & join_sets.packing.mask).astype(index_type))
         del keys
@@ -83,9 +83,7 @@ def _join(points: Points, members: RowsOfJobs, list_of_point: Ints, outside: Nei
     for jobs, ghosts, _ in ghost_batches(points, [members], 2 * outside.row_bytes, work=members.sizes**2, doing=doing):
         list_of_member = ghosts.beside(list_of_point).take(ghosts.places)
         with ghosts.rows() as store, outside.with_ghosts(ghosts) as lists:
-            quantized.local_join(
-                Members(Selection(store, ghosts.places), *members.cut(jobs), lists),
-                list_of_member,
-                outside.packing.mask,
-            )
+            join_sets = Members(Selection(store, ghosts.places), *members.cut(jobs), lists, labels=list_of_member)
+            groups.local_join(join_sets, outside.packing.mask)
+            del join_sets
         del list_of_member

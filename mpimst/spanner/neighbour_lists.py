@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from mpimst.arrays import Floats, Ints, Records, Resident, order_by, ranges, records, run_sizes, run_starts
+from mpimst.arrays import Floats, Ints, Records, Resident, chunks, order_by, ranges, records, run_sizes, run_starts
 from mpimst.arrays.store import RowStore
 from mpimst.geometry.lists_loops import NONE, push_all
 from mpimst.mpc.distributed import DistributedStore
@@ -13,6 +13,7 @@ from mpimst.mpc.ghosts import Ghosts
 from mpimst.mpc.scatter import Scatter
 
 KEY_BYTES = np.dtype(np.int64).itemsize
+_LISTS_AT_ONCE = 2**12  # in a temporary array
 
 
 def edges_of(u: Ints, v: Ints, length: Floats) -> Records:
@@ -31,10 +32,17 @@ class KeyPacking:
         self.mask = (1 << id_bound.bit_length()) - 1  # the bits of the id. All ones is no candidate's id
 
     def ids(self, keys: Ints) -> Ints:
-        """Each key's id, or -1 for NONE."""
+        """Each key's id, or -1 for NONE and for a filler."""
         ids = keys & self.mask
-        ids[keys == NONE] = -1
+        ids[ids == self.mask] = -1
         return ids
+
+    def fillers(self, distances: Floats) -> Ints:
+        """Keys of no candidate, which keep whatever is farther out of a neighbour list."""
+        return np.where(np.isinf(distances), NONE, distances.view(np.int64) | self.mask)
+
+    def without_fillers(self, keys: Ints) -> Ints:
+        return np.where(keys & self.mask == self.mask, NONE, keys)
 
     def distances(self, keys: Ints) -> Floats:
         """Each key's distance, or infinity for NONE."""
@@ -50,7 +58,7 @@ class KeyPacking:
 
         Returns every candidate, and the key that its owner would have in that candidate's neighbour list.
         """
-        found = keys != NONE
+        found = keys & self.mask != self.mask
         return keys[found] & self.mask, ((keys & ~self.mask) | owners[:, None])[found]
 
 
@@ -71,6 +79,10 @@ class NeighbourLists:
         lists = cls(0, keys.shape[1], packing)
         lists.keys = keys
         return lists
+
+    def drop_fillers(self) -> None:
+        for part in chunks(len(self.keys), _LISTS_AT_ONCE):
+            self.keys[part] = self.packing.without_fillers(self.keys[part])
 
     def nearest(self, width: int) -> "NeighbourLists":
         """A copy of the first `width` candidates of each point."""

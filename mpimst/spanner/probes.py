@@ -15,17 +15,17 @@ not depend on the order of its pushes, so neither the batches nor the choice of 
 """
 
 import math
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 
 from mpimst.arrays import Bools, Ints, Records, Selection, bounds, chunks, order_by, ranges, records, run_starts
 from mpimst.arrays.indices import LocalIndices, as_local_indices, narrowest_index
 from mpimst.arrays.store import MemoryStore
+from mpimst.geometry.groups import Members
 from mpimst.geometry.points import Points
-from mpimst.geometry.quantized import Members, compare
+from mpimst.geometry.sifted import sift
 from mpimst.mpc.batches import free_bytes
-from mpimst.mpc.distributed import reshared
 from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scatter import Scatter, unpermute
@@ -34,34 +34,31 @@ from mpimst.spanner.beam_search import QueriesByNode, nearest_lists, node_packin
 from mpimst.spanner.neighbour_lists import NeighbourLists
 from mpimst.spanner.placement import IvfIndex
 from mpimst.spanner.tuning import Tuning
-from mpimst.store.checkpoint import State
-from mpimst.store.stage_checkpoint import StageCheckpoint
 
 _BYTES_FOR_A_PROBE = 28  # measured: its key, and its query's index on the way to a job
 _SHARE_OF_FREE = 0.75  # with scratch files: for a batch's queries. The lists that they probe pass through the rest
-_RESIDUES = 2**12  # checkpoints up to format 2 have searched the positions whose residue modulo this is below a number
 _GROUPS_AT_ONCE = 2**10
 _MOST_WORK = 3 * 2**27  # probes times dimensions in a rank's batch: about a second, so that a signal is soon obeyed
 _MAX_LOAD = 1.03  # times the mean. An exact balance would move more work, and moved work needs more ghost rows
-_ROW_OVERHEAD = 100  # what it costs to quantize a query or a member, counted in comparisons
+_ROW_OVERHEAD = 200  # what it costs to fetch and code a query or a member, counted in comparisons
 _MOST_QUERIES = 2**12  # in a job. The ranks keep in step by whole jobs, and each job quantizes its members anew
 
 
 def probe_lists(
-    machine: Machine,
     points: Points,
     ivf: IvfIndex,
     plan: SearchPlan,
     outside: NeighbourLists,
     tuning: Tuning,
-    checkpoint: StageCheckpoint,
+    is_searched: Bools,
+    after_a_batch: Callable[[], None],
 ) -> None:
-    """Fill `outside` with each local point's nearest among the points that it meets, as a query or as a member.
+    """Push to `outside` each local point's nearest among the points that it meets, as a query or as a member.
 
     "Outside" is outside the point's assigned list, whose members `list_trees.py` has compared already.
-    The `checkpoint` says of each point whether it has been a query, so a job can resume on any number of ranks.
+    is_searched: by local index, whether the point has been a query. With that a job can resume on any number of ranks.
     """
-    is_searched = _resumed(points, outside, checkpoint)
+    machine = points.machine
     row_bytes = 0 if isinstance(points.store, MemoryStore) else points.row_bytes
     most_queries = int(np.diff(points.bounds).max())  # every rank must take the same steps
     batch_count = count_batches(most_queries, points.d, plan.max_probes, search_room(points, tuning), row_bytes)
@@ -74,7 +71,7 @@ def probe_lists(
             with points.store.holding(part):
                 _probe(points, ivf, plan, as_local_indices(part.start + np.flatnonzero(~is_searched[part])), outside)
         is_searched[part] = True
-        checkpoint.mark(partial(State, {"keys": outside.keys, "searched": is_searched}, {}))
+        after_a_batch()
 
 
 def search_room(points: Points, tuning: Tuning) -> int:
@@ -97,17 +94,6 @@ def count_batches(queries: int, d: int, probes: int, room: int, row_bytes: int =
     return max(to_fit, in_time)
 
 
-def _resumed(points: Points, outside: NeighbourLists, checkpoint: StageCheckpoint) -> Bools:
-    """Push what the checkpoint has found, if there is one. Returns whether each local point has been a query."""
-    state = checkpoint.open()
-    if state is None:
-        return np.zeros(len(points), bool)
-    outside.merge(MemoryStore(reshared(points.machine, state.arrays.pop("keys"), len(points))))
-    if "searched" in state.arrays:
-        return reshared(points.machine, state.arrays["searched"], len(points))
-    return points.positions() % _RESIDUES < state.values["done"]
-
-
 def _probe(points: Points, ivf: IvfIndex, plan: SearchPlan, queries: LocalIndices, outside: NeighbourLists) -> None:
     mask = node_packing(points).mask  # a candidate is a distance and a node of the k-means tree, whose leaves are lists
     # One more than the probes, since the assigned list is mostly among the nearest, and is pruned.
@@ -118,7 +104,7 @@ def _probe(points: Points, ivf: IvfIndex, plan: SearchPlan, queries: LocalIndice
     positions = points.positions_of(queries).astype(narrowest_index(points.length))
     job_queries, job_members = _distribute(points.machine, points, ivf, by_list, positions)
     del by_list
-    _run_jobs(points, job_queries, job_members, outside)
+    _run_jobs(points, job_queries, job_members, outside, plan.margin)
 
 
 def _distribute(
@@ -239,7 +225,7 @@ def jobs_of_lists(points: Points, queries: RowsOfJobs, starts: Ints, sizes: Ints
     return RowsOfJobs(queries.ids, job_sizes), RowsOfJobs(members, sizes)
 
 
-def _run_jobs(points: Points, queries: RowsOfJobs, members: RowsOfJobs, outside: NeighbourLists) -> None:
+def _run_jobs(points: Points, queries: RowsOfJobs, members: RowsOfJobs, outside: NeighbourLists, margin: float) -> None:
     """Compare each job's queries with its members, and push each to the other's neighbour list."""
     list_bytes = 2 * outside.row_bytes  # a ghost row's neighbour list, here and on its way back
     batches = ghost_batches(points, [queries, members], list_bytes, work=_work(queries.sizes, members.sizes))
@@ -247,4 +233,4 @@ def _run_jobs(points: Points, queries: RowsOfJobs, members: RowsOfJobs, outside:
         with ghosts.rows() as store, outside.with_ghosts(ghosts) as lists:
             query_side = Members(Selection(store, query_indices), *queries.cut(jobs), lists)
             member_side = Members(Selection(store, member_indices), *members.cut(jobs), lists)
-            compare(query_side, member_side, outside.packing.mask)
+            sift(query_side, member_side, outside.packing.mask, margin)

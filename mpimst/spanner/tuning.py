@@ -11,37 +11,55 @@ MIN_INSIDE_WIDTH = 5  # neighbours that a point keeps from its assigned list
 
 @dataclass(frozen=True)
 class Tuning:
-    """The numbers here define what `--effort` means. Each step of effort doubles the probes."""
+    """The numbers here define what `--effort` means. Each step of effort halves the targets and doubles the probes."""
 
     effort: int = Options.effort
     core_neighbours: int = 0  # neighbours that set a point's core distance, or that the result keeps
     neighbours_only: bool = False  # no tree will be built, so no more than those are needed
-    has_cores: bool = False  # the tree is of mutual reachability
+    for_core_distance: int = 0  # which neighbour's distance that is, if the tree is of mutual reachability
 
     @classmethod
     def of(cls, options: Options) -> "Tuning":
         for_core_distance = (options.min_samples or 1) - 1  # min_samples counts the point itself
-        return cls(options.effort, max(for_core_distance, options.neighbours), has_cores=for_core_distance > 0)
+        return cls(options.effort, max(for_core_distance, options.neighbours), for_core_distance=for_core_distance)
+
+    @property
+    def has_cores(self) -> bool:
+        return self.for_core_distance > 0
+
+    def target_excess(self, is_cosine: bool) -> float:
+        """Of the tree's weight. The cosine's weights are squared lengths, so the same tree has twice the excess."""
+        return (0.02 if is_cosine else 0.01) / 2 ** (self.effort - 1)
+
+    @property
+    def target_recall(self) -> float:
+        """It counts only if more neighbours than the nearest are wanted."""
+        return 1 - 0.16 / 2 ** (self.effort - 1)
+
+    @property
+    def recalled(self) -> int:
+        """The neighbours whose recall is estimated."""
+        return max(self.core_neighbours, 1)
 
     @property
     def min_probes(self) -> int:
         """The least nprobe that autotuning may choose. A point's assigned list does not count as a probe."""
-        return round(5.5 * 2 ** (self.effort - 1))
+        return 4 * 2 ** (self.effort - 1)
 
     @property
     def max_probes(self) -> int:
-        """The greatest nprobe that autotuning may choose."""
-        return 16 * 2 ** (self.effort - 1)
+        """The greatest nprobe of any pass, which is the cap on work."""
+        return 32 * 2 ** (self.effort - 1)
 
     @property
-    def spare_probes(self) -> int:
-        """Probes beyond nprobe that a point may make, if they survive pruning."""
-        return self.min_probes // 2
+    def margin(self) -> float:
+        """Of the sign bits in the first pass. They miss mostly the last of a list, which only a recall counts."""
+        return 0.25 + 0.25 * self.effort + (0.5 if self.recalled > 1 else 0)
 
     @property
     def beam_widths(self) -> list[int]:
         """Those that autotuning chooses from, for the coarse depths of the k-means tree."""
-        return [round(width * 2 ** ((self.effort - 2) / 2)) for width in (4, 7, 12, 24)]
+        return [round(width * 2 ** ((self.effort - 2) / 2)) for width in (3, 5, 8, 14, 24)]
 
     def probe_price(self, d: int) -> float:
         """The fraction of the tree's weight that one more probe for each point must save.
@@ -67,7 +85,7 @@ class Tuning:
 
     @property
     def joined_neighbours(self) -> int:
-        """A point's neighbours outside its assigned list that take part in the local join, if there is one."""
+        """A point's neighbours outside its assigned list that take part in the local join."""
         return 2 * self.effort + 4
 
     @property
@@ -89,9 +107,9 @@ class Tuning:
     @property
     def outside_width(self) -> int:
         """The neighbours that a point keeps from all other IVF lists."""
-        return max(self.outside_edges, self.core_neighbours)
+        return max(self.joined_neighbours, self.core_neighbours)
 
     @property
     def searching_width(self) -> int:
         """The most keys that a point has during the search: its list, and the copy that the local join reads."""
-        return max(self.outside_width, self.joined_neighbours) + self.joined_neighbours
+        return self.outside_width + self.joined_neighbours

@@ -23,8 +23,8 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import overlaps, own_range
 from mpimst.store.folder import CHECKPOINTS, writing
 
-FORMAT = 3
-_READABLE = (1, 2, FORMAT)  # they differ only in what pipeline/states.py and the stages put in them
+FORMAT = 4
+_READABLE = (1, 2, 3, FORMAT)  # they differ only in what pipeline/states.py and the stages put in them
 
 Restored = TypeVar("Restored")
 

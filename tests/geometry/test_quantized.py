@@ -7,7 +7,8 @@ from scipy.spatial.distance import cdist
 from mpimst.arrays import Resident, Selection
 from mpimst.geometry import quantized_loops
 from mpimst.geometry.lists_loops import NONE
-from mpimst.geometry.quantized import Members, compare, compare_roughly, scan, spanning_trees, within_by_codes
+from mpimst.geometry.groups import Members, scan
+from mpimst.geometry.quantized import compare, compare_roughly, spanning_trees, within_by_codes
 from tests.geometry.rows import CASES
 from tests.support import blobs, components, exact_weights
 

@@ -13,7 +13,7 @@ In every rank:
 In the builder:
     build       its main program
     entries     wraps a kernel in a C function, for Numba to translate
-    intrinsics  `vectors` in LLVM's instructions, with `products`
+    intrinsics  `vectors` in LLVM's instructions, with `products` and `lookups`
     objects     makes an object file of Numba's translation
     patches     speeds Numba up through its private interface, on the versions where that was tested
 """

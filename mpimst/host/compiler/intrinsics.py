@@ -15,8 +15,9 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from mpimst.host.compiler import vectors
 from mpimst.host.compiler.library import checks_bounds, has_feature
+from mpimst.host.compiler.lookups import best_lookup, emit_lookups
 from mpimst.host.compiler.products import best_way, emit_tile, splat
-from mpimst.host.compiler.vectors import TILE_COLUMNS, TILE_ROWS, WIDTH
+from mpimst.host.compiler.vectors import LOOKUP_COLUMNS, LOOKUP_ROWS, TILE_COLUMNS, TILE_ROWS, WIDTH
 
 _BIT = ir.IntType(1)
 _INT8 = ir.IntType(8)
@@ -24,7 +25,7 @@ _INT32 = ir.IntType(32)
 _INT64 = ir.IntType(64)
 _FAST = ("contract", "nsz", "nnan")  # may fuse a product with a sum, ignore a zero's sign, and assume no NaN
 _CACHE_LINE = 64  # bytes
-_MOST_PREFETCHED = 1024  # bytes of a row; the hardware's own prefetcher does the rest
+_MOST_PREFETCHED = 2048  # bytes of a row; the hardware's own prefetcher does the rest
 
 
 class _Vector(types.Type):  # type: ignore[misc]
@@ -160,6 +161,8 @@ def _as_stored(builder: Any, vector: Any, stored: Any) -> Any:
         integers = _call(builder, "smax", integers.type, integers, integers.type(-128))
         integers = _call(builder, "smin", integers.type, integers, integers.type(127))
         return builder.trunc(integers, _lanes(_INT8))
+    if stored == types.int32:
+        return builder.fptosi(vector, _lanes(_INT32))
     return builder.fptrunc(vector, _lanes(ir.FloatType())) if stored == types.float32 else vector
 
 
@@ -181,6 +184,14 @@ def _choose(test: str) -> Callable[..., Any]:
     return emit
 
 
+def _butterflies(builder: Any, vector: Any) -> Any:
+    for step in (1, 2, 4, 8):
+        partners = builder.shuffle_vector(vector, vector, _lanes(_INT32)([lane ^ step for lane in range(WIDTH)]))
+        signs = vector.type([-1.0 if lane & step else 1.0 for lane in range(WIDTH)])
+        vector = builder.fadd(partners, builder.fmul(vector, signs, flags=_FAST), flags=_FAST)
+    return vector
+
+
 _TWO = [_Vector, _Vector]
 _simple(operator.add, _same, _TWO, lambda builder, a, b: builder.fadd(a, b, flags=_FAST))
 _simple(operator.sub, _same, _TWO, lambda builder, a, b: builder.fsub(a, b, flags=_FAST))
@@ -190,6 +201,7 @@ _simple(vectors.maximum, _same, _TWO, _choose(">"))
 _simple(vectors.minimum, _same, _TWO, _choose("<"))
 _simple(vectors.spread, _Vector, [types.Number], _splat)
 _simple(vectors.rounded, lambda a: a, [_Vector], lambda builder, a: _call(builder, "rint", a.type, a))
+_simple(vectors.butterflies, lambda a: a, [_Vector], _butterflies)
 _simple(
     vectors.total,
     lambda a: a.real,
@@ -237,7 +249,9 @@ def _prefetch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     most = _INT64(_MOST_PREFETCHED)
     size = builder.select(builder.icmp_signed("<", size, most), size, most)
     hints = (_INT32(0), _INT32(3), _INT32(1))  # for reading; into every level of cache; data and not code
-    with cgutils.for_range_slice(builder, _INT64(0), size, _INT64(_CACHE_LINE)) as (offset, _):
+    # From the start of the first cache line, or the last one would be left out.
+    before = builder.neg(builder.and_(builder.ptrtoint(start, _INT64), _INT64(_CACHE_LINE - 1)))
+    with cgutils.for_range_slice(builder, before, size, _INT64(_CACHE_LINE)) as (offset, _):
         _call(builder, "prefetch", ir.VoidType(), builder.gep(start, [offset]), *hints)
     return context.get_dummy_value()
 
@@ -260,3 +274,23 @@ def _check_tile(builder: Any, arrays: list[Any], top: Any, left: Any) -> None:
     _check_bounds(builder, left, _INT64(TILE_COLUMNS), dots[1])
     _check_bounds(builder, _INT64(0), _INT64(TILE_COLUMNS), panel[1])
     _check_bounds(builder, _INT64(0), panel[0], words[1])
+
+
+@_defines(vectors.look_up_tile, lambda *_: types.none, *[types.Array] * 4, types.Integer, types.Integer)
+def _look_up_tile(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kinds = zip(signature.args[:4], values, strict=False)
+    arrays = [context.make_array(kind)(context, builder, array) for kind, array in kinds]
+    top, left = values[4:]
+    if checks_bounds():
+        _check_lookups(builder, arrays, top, left)
+    emit_lookups(builder, arrays, top, left, best_lookup())
+    return context.get_dummy_value()
+
+
+def _check_lookups(builder: Any, arrays: list[Any], top: Any, left: Any) -> None:
+    _, offsets, panel, sums = (cgutils.unpack_tuple(builder, array.shape) for array in arrays)
+    for shape in (offsets, sums):
+        _check_bounds(builder, top, _INT64(LOOKUP_ROWS), shape[0])
+    _check_bounds(builder, left, _INT64(LOOKUP_COLUMNS), sums[1])
+    _check_bounds(builder, _INT64(0), _INT64(LOOKUP_COLUMNS), panel[1])
+    _check_bounds(builder, _INT64(0), panel[0], offsets[1])

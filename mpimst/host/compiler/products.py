@@ -1,6 +1,7 @@
 """`vectors.multiply_tile` in LLVM's instructions, for each kind of processor. Only the build imports this."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from llvmlite import ir
@@ -74,9 +75,7 @@ def _emit_block(builder: Any, arrays: list[Any], top: Any, left: Any, column: An
     rows = [builder.add(top, _INT64(row)) for row in range(way.height)]
     columns = [builder.add(column, _INT64(offset)) for offset in (0, way.lanes)]
 
-    def address(array: Any, row: Any, column: Any, kind: Any) -> Any:
-        index = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
-        return builder.bitcast(builder.gep(array.data, [index]), kind.as_pointer())
+    address = partial(address_in, builder)
 
     first = [builder.load(builder.gep(starts.data, [row])) for row in rows]
     first = [splat(builder, builder.and_(start, _INT32(0xFFFF if way.in_halves else -1)), way.lanes) for start in first]
@@ -93,6 +92,12 @@ def _emit_block(builder: Any, arrays: list[Any], top: Any, left: Any, column: An
             if way.in_halves:  # add the low half to the high one, and bring that down with its sign
                 total = builder.ashr(builder.add(total, builder.shl(total, vector(16))), vector(16))
             builder.store(total, address(dots, row, builder.add(left, offset), vector), align=1)
+
+
+def address_in(builder: Any, array: Any, row: Any, column: Any, kind: Any) -> Any:
+    """Of `array[row, column]`, as a pointer to a `kind`."""
+    index = builder.add(builder.mul(row, builder.extract_value(array.shape, 1)), column)
+    return builder.bitcast(builder.gep(array.data, [index]), kind.as_pointer())
 
 
 def splat(builder: Any, value: Any, lanes: int) -> Any:

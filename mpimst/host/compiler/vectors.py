@@ -11,6 +11,9 @@ import numpy as np
 WIDTH = 16
 TILE_ROWS = 8
 TILE_COLUMNS = 2 * WIDTH
+LOOKUP_ROWS = 4
+LOOKUP_COLUMNS = 4 * WIDTH
+LOOKUPS_IN_A_BYTE = 64  # that `look_up_tile` adds in 8 bits
 Vector: TypeAlias = Any
 
 
@@ -50,6 +53,14 @@ def minimum(a: Vector, b: Vector) -> Vector:
 
 def rounded(vector: Vector) -> Vector:
     return np.rint(vector)
+
+
+def butterflies(vector: Vector) -> Vector:
+    """The Walsh-Hadamard transform, which is a rotation but for a factor of sqrt(WIDTH)."""
+    lanes = np.arange(WIDTH)
+    for step in (1, 2, 4, 8):
+        vector = vector[lanes ^ step] + np.where(lanes & step, -vector, vector)
+    return vector
 
 
 def total(vector: Vector) -> Any:
@@ -97,3 +108,16 @@ def multiply_tile(words: Any, panel: Any, starts: Any, dots: Any, row: int, colu
     unsigned = np.ascontiguousarray(panel.T).view(np.uint8).T
     signed = words[rows].view(np.int8)[:, : len(unsigned)]
     dots[np.ix_(rows, columns)] = starts[rows, None] + signed.astype(int) @ unsigned
+
+
+def look_up_tile(tables: Any, offsets: Any, panel: Any, sums: Any, row: int, column: int) -> None:
+    """For LOOKUP_ROWS rows of `offsets` and the columns of a `panel`: the sum of `tables[offsets[i, k] + panel[k, j]]`.
+
+    The panel's bytes are below 16, so one instruction looks up a vector of them. Each run of LOOKUPS_IN_A_BYTE terms is
+    added modulo 256.
+    """
+    rows = row + np.arange(LOOKUP_ROWS)
+    columns = column + np.arange(LOOKUP_COLUMNS)
+    terms = tables[offsets[rows, : len(panel), None] + panel].astype(int)
+    runs = np.add.reduceat(terms, np.arange(0, len(panel), LOOKUPS_IN_A_BYTE), axis=1) % 256
+    sums[np.ix_(rows, columns)] = runs.sum(axis=1)

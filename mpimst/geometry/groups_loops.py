@@ -1,0 +1,105 @@
+"""What the kernels that compare groups of rows share, and the two that need no codes.
+
+The work comes in groups. Each has *targets*, such as the members of an IVF list, and the *queries* that meet them.
+Both are first copied into padded rows of float32 or float64. Below, a "list" is a neighbour list (`lists_loops`).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from mpimst.geometry.distances_loops import RawRows, careful_distance, copy_rows, prefetch_row
+from mpimst.geometry.lists_loops import NONE, key_of, push
+from mpimst.host.compiler.declare import Int64s1D, Int64s2D, Reals2D, helper, kernel
+from mpimst.host.compiler.vectors import (
+    WIDTH,
+    load_whole,
+    prefetch,
+    spread,
+    total,
+)
+
+ROW_STEP = 2 * WIDTH  # copies of rows are padded to a multiple of this
+
+
+class Side(NamedTuple):
+    """The queries or the targets of all groups, laid end to end. A *member* is an index into that sequence."""
+
+    rows: RawRows  # this rank's rows, and after them its ghost rows
+    indices: Int64s1D  # for each member, its local index, in `rows` and in the lists
+    ids: Int64s1D  # for each member, what keys call it: its position, or a centroid's number
+    labels: Int64s1D  # for each member. Two with the same label are not compared
+    bounds: Int64s1D  # group g has the members from bounds[g] up to bounds[g + 1]
+    neighbour_lists: Int64s2D  # (this rank's rows, k) keys; with no columns if this side collects no neighbours
+    ghost_neighbour_lists: Int64s2D  # the same for the ghost rows
+
+
+class Point(NamedTuple):
+    """One member of a side."""
+
+    id: int
+    label: int
+    keys: Int64s1D  # its list
+
+
+@helper
+def point_of(side: Any, member: int) -> Point:
+    index = side.indices[member]
+    own_count = len(side.neighbour_lists)
+    keys = side.neighbour_lists[index] if index < own_count else side.ghost_neighbour_lists[index - own_count]
+    return Point(side.ids[member], side.labels[member], keys)
+
+
+@helper
+def measured(a: Any, b: Any) -> float:
+    """The distance between two padded rows, in their own precision unless its square is near the end of its range."""
+    real = a.dtype.type
+    # Two sums, so that no addition has to wait for the one before.
+    even = spread(real(0))
+    odd = spread(real(0))
+    for k in range(0, len(a), ROW_STEP):
+        gaps = load_whole(a, k, real) - load_whole(b, k, real)
+        even = even + gaps * gaps
+        gaps = load_whole(a, k + WIDTH, real) - load_whole(b, k + WIDTH, real)
+        odd = odd + gaps * gaps
+    square = total(even + odd)
+    return math.sqrt(square) if 1e-30 < square < 1e30 else careful_distance(a, b)
+
+
+@kernel
+def scan(queries: Side, targets: Side, mask: int, rows: Reals2D, nearest: Int64s1D) -> None:
+    """Give each query the key of the `nearest` target in its group. For so few queries that codes would not pay.
+
+    rows: room for a query and then for the targets of a group.
+    """
+    for group in range(len(targets.bounds) - 1):
+        start = targets.bounds[group]
+        stop = targets.bounds[group + 1]
+        copy_rows(targets.rows, targets.indices, start, stop, rows[1:])
+        for query in range(queries.bounds[group], queries.bounds[group + 1]):
+            copy_rows(queries.rows, queries.indices, query, query + 1, rows)
+            nearest[query] = NONE
+            for target in range(start, stop):
+                distance = measured(rows[0], rows[1 + target - start])
+                nearest[query] = min(nearest[query], key_of(distance, targets.ids[target], mask))
+
+
+@kernel
+def local_join(groups: Side, mask: int, rows: Reals2D) -> None:
+    """Push the members of each small group to each other's lists. `rows` is room for a group."""
+    for group in range(len(groups.bounds) - 1):
+        start = groups.bounds[group]
+        stop = groups.bounds[group + 1]
+        copy_rows(groups.rows, groups.indices, start, stop, rows)
+        for member in range(start, stop):
+            # The next group's members lie all over the memory, and arrive while this one is compared.
+            ahead = member + stop - start
+            if ahead < len(groups.indices):
+                prefetch(point_of(groups, ahead).keys)
+                prefetch_row(groups.rows.local, groups.rows.ghosts, groups.indices, ahead)
+            one = point_of(groups, member)
+            for earlier in range(start, member):
+                other = point_of(groups, earlier)
+                if one.label != other.label:
+                    distance = measured(rows[member - start], rows[earlier - start])
+                    push(one.keys, key_of(distance, other.id, mask), mask)
+                    push(other.keys, key_of(distance, one.id, mask), mask)

@@ -1,0 +1,54 @@
+"""The tree that the probes descend: the k-means tree, with its last depths flattened into one.
+
+A query pays for each node that it visits, however few children that has, and the last depths only split a few large
+IVF lists. So here a coarse node's children are all the lists below it. Their centroids are the means of their members,
+which tell more than those that k-means found on a sample.
+"""
+
+import numpy as np
+
+from mpimst.arrays import Array, Ints
+from mpimst.mpc.distributed import Distributed
+from mpimst.mpc.machine import Machine
+from mpimst.mpc.scan import roll
+from mpimst.mpc.shares import own_range
+from mpimst.spanner.beam_search import KMeansDepth
+from mpimst.spanner.kmeans import max_children
+from mpimst.spanner.placement import IvfIndex
+
+
+def max_flat_children(d: int) -> int:
+    return 3 * max_children(d)
+
+
+def flattened(ivf: IvfIndex, lists: Ints, means: Array) -> IvfIndex:
+    """The same index with fewer depths. About eight rounds, and more for each depth that is not replicated.
+
+    lists, means: the IVF lists that begin on this rank, and the mean of each.
+    """
+    machine = ivf.assigned.machine
+    # An empty list takes the next one's mean. Those at the very end are left out.
+    before = roll(machine, lists)
+    before[before >= lists] = -1  # the first list of all
+    centroids = Distributed(machine, means.repeat(lists - before, axis=0))
+
+    kept = 0  # depths
+    while True:
+        first, stop = np.minimum(_lists_below(machine, ivf.depths[kept:]), centroids.length)
+        if not machine.any((stop - first > max_flat_children(means.shape[1])).any()):
+            break
+        kept += 1
+    children = Distributed(machine, np.stack([first, stop - first, first], axis=1))
+    flat = KMeansDepth(children.replicated(), centroids.replicated(), np.empty((0, 2), np.int64), ivf.spans.length)
+    return ivf._replace(depths=[*ivf.depths[:kept], flat])
+
+
+def _lists_below(machine: Machine, depths: list[KMeansDepth]) -> tuple[Ints, Ints]:
+    """For this rank's share of the parents of the first depth, where the run of IVF lists below each begins and ends."""
+    first = np.arange(*own_range(machine, depths[0].children.length))
+    ends = np.stack([first, first], axis=1)  # the first node below it, and the last
+    for depth in depths:
+        first_child, child_count, _ = depth.children_of(ends.ravel())
+        ends = first_child.reshape(-1, 2).copy()
+        ends[:, 1] += child_count[1::2] - 1
+    return ends[:, 0], ends[:, 1] + 1
