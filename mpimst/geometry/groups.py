@@ -14,6 +14,7 @@ import numpy as np
 from mpimst.arrays import Array, Ints, Resident, Selection, bounds
 from mpimst.geometry import groups_loops as loops
 from mpimst.geometry.distances import as_bytes, working_type
+from mpimst.host.compiler.vectors import WIDTH
 
 _CACHE_LINE = 64  # bytes
 
@@ -74,6 +75,13 @@ def side_of(members: Members) -> loops.Side:
         neighbour_lists=neighbour_lists.local,
         ghost_neighbour_lists=neighbour_lists.ghosts,
     )
+
+
+def new_long_list(length: int) -> Ints:
+    """Room for `push_new`: a 0 and then whole vectors. Those are aligned, so it begins at a spare vector's end."""
+    long_list = aligned(np.int64, WIDTH + padded_width(length, WIDTH))[WIDTH - 1 :]
+    long_list[:] = 0
+    return long_list
 
 
 def aligned(dtype: type[np.number], *shape: int) -> Array:

@@ -7,18 +7,28 @@ Both are first copied into padded rows of float32 or float64. Below, a "list" is
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from mpimst.geometry.codes_loops import padded
 from mpimst.geometry.distances_loops import RawRows, careful_distance, copy_rows, prefetch_row
 from mpimst.geometry.lists_loops import NONE, key_of, push
 from mpimst.host.compiler.declare import Int64s1D, Int64s2D, Reals2D, helper, kernel
 from mpimst.host.compiler.vectors import (
     WIDTH,
+    at_most,
+    count_bits,
+    largest,
     load_whole,
+    maximum,
+    minimum,
     prefetch,
     spread,
+    store_whole,
     total,
 )
 
 ROW_STEP = 2 * WIDTH  # copies of rows are padded to a multiple of this
+_BISECTIONS = 7
 
 
 class Side(NamedTuple):
@@ -63,6 +73,39 @@ def measured(a: Any, b: Any) -> float:
         odd = odd + gaps * gaps
     square = total(even + odd)
     return math.sqrt(square) if 1e-30 < square < 1e30 else careful_distance(a, b)
+
+
+@helper
+def square_that_holds(work: Any, wanted: int, size: int) -> Any:
+    """An upper bound on the `wanted`-th least of `work.squares`. It is much cheaper than finding that exactly.
+
+    Target j goes into set j % sets, where there are somewhat more sets than `wanted`. Each set's minimum is a different
+    target's square, so it is enough to bisect for a number that `wanted` of those minima do not exceed.
+
+    Whole vectors are read, padding and all. Its squares must be infinite, so it can only loosen the bound.
+    """
+    sets = padded(min(3 * wanted // 2, size))
+    lowest = spread(np.float32(np.inf))
+    highest = spread(np.float32(0))
+    for first in range(0, sets, WIDTH):
+        minima = load_whole(work.squares, first, np.float32)
+        for j in range(first + sets, size, sets):
+            minima = minimum(minima, load_whole(work.squares, j, np.float32))
+        store_whole(work.minima, first, minima)
+        lowest = minimum(lowest, minima)
+        highest = maximum(highest, minima)
+    too_small = -largest(spread(np.float32(0)) - lowest)  # the least of `lowest`
+    enough = largest(highest)
+    for _ in range(_BISECTIONS):
+        middle = (too_small + enough) * np.float32(0.5)
+        held = 0
+        for first in range(0, sets, WIDTH):
+            held += count_bits(at_most(load_whole(work.minima, first, np.float32), spread(middle)))
+        if held >= wanted:
+            enough = middle
+        else:
+            too_small = middle
+    return max(enough, np.float32(0))
 
 
 @kernel

@@ -16,9 +16,8 @@ from mpimst.arrays import Array, Floats, Ints
 from mpimst.geometry import quantized_loops as loops
 from mpimst.geometry.codes_loops import Coded, padded
 from mpimst.geometry.distances import working_type
-from mpimst.geometry.groups import Members, aligned, padded_width, side_of
-from mpimst.geometry.lists_loops import NONE
-from mpimst.host.compiler.vectors import TILE_COLUMNS, TILE_ROWS, WIDTH
+from mpimst.geometry.groups import Members, aligned, new_long_list, padded_width, side_of
+from mpimst.host.compiler.vectors import TILE_COLUMNS, TILE_ROWS
 
 _QUERIES_AT_ONCE = 4 * TILE_ROWS  # that are coded and multiplied together
 _CODE_BYTES = 2 * np.dtype(np.int8).itemsize  # for a coordinate: its code, and that again in a panel
@@ -38,14 +37,6 @@ def compare_roughly(queries: Members, targets: Members, mask: int) -> None:
     query_side = side_of(queries)
     work = _buffers(targets, long_list_length=query_side.neighbour_lists.shape[1])
     loops.compare_roughly(query_side, side_of(targets), mask, work)
-
-
-def nearest(rows: Array, targets: Array) -> Ints:
-    """For each row, the index of the nearest target, or of one that is within a few percent of that."""
-    keys = np.full((len(rows), 1), NONE)
-    mask = (1 << len(targets).bit_length()) - 1
-    compare_roughly(Members.of(rows, keys), Members.of(targets), mask)
-    return keys[:, 0] & mask
 
 
 def within_by_codes(
@@ -101,9 +92,6 @@ def _buffers(targets: Members, batch: int = _QUERIES_AT_ONCE, long_list_length: 
         return Coded(aligned(real, count, width), codes, codes.view(np.int32), starts, scales, squared_norms, errors)
 
     squares, radii, minima = aligned(np.float32, 3, most)
-    # One entry and then whole vectors, which are aligned: so it begins at the last entry of a spare vector.
-    long_list = aligned(np.int64, WIDTH + padded_width(long_list_length, WIDTH))[WIDTH - 1 :]
-    long_list[:] = 0
     return loops.GroupBuffers(
         queries=coded(_QUERIES_AT_ONCE),
         targets=coded(most),
@@ -113,6 +101,6 @@ def _buffers(targets: Members, batch: int = _QUERIES_AT_ONCE, long_list_length: 
         squares=squares,
         radii=radii,
         minima=minima,
-        long_list=long_list,
+        long_list=new_long_list(long_list_length),
         alignment=min(3 / math.sqrt(4 * words), 1.0),  # as derived in `quantized_loops`
     )

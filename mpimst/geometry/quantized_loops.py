@@ -27,7 +27,7 @@ import numpy as np
 
 from mpimst.geometry.codes_loops import Coded, encode, find_centre, multiply, pack, padded
 from mpimst.geometry.distances_loops import copy_rows
-from mpimst.geometry.groups_loops import Point, Side, measured, point_of
+from mpimst.geometry.groups_loops import Point, Side, measured, point_of, square_that_holds
 from mpimst.geometry.lists_loops import NONE, key_of, push, push_new, radius_of
 from mpimst.host.compiler.declare import (
     Float32s1D,
@@ -48,14 +48,12 @@ from mpimst.host.compiler.vectors import (
     load_whole,
     lowest_bit,
     maximum,
-    minimum,
     prefetch,
     spread,
     store_whole,
 )
 
 _BLOCK = 64  # targets that are filtered at once: one for each bit of an integer
-_BISECTIONS = 7
 _TARGET_MASK = 2**16 - 1  # the bits of a key that hold a target's index in its group
 
 
@@ -192,40 +190,7 @@ def _first_radius(work: Any, keys: Any, wanted: int, size: int, error: float, un
         return 0.0
     if keys[-1] != NONE or wanted > size:
         return _filter_radius(radius_of(keys, mask), unit)
-    return (math.sqrt(_square_that_holds(work, wanted, size)) + error) * 1.001  # for the rounding of c
-
-
-@helper
-def _square_that_holds(work: Any, wanted: int, size: int) -> Any:
-    """An upper bound on the `wanted`-th least of `work.squares`. It is much cheaper than finding that exactly.
-
-    Target j goes into set j % sets, where there are somewhat more sets than `wanted`. Each set's minimum is a different
-    target's square, so it is enough to bisect for a number that `wanted` of those minima do not exceed.
-
-    Whole vectors are read, padding and all. Its squares are infinite (see `pack`), so it can only loosen the bound.
-    """
-    sets = padded(min(3 * wanted // 2, size))
-    lowest = spread(np.float32(np.inf))
-    highest = spread(np.float32(0))
-    for first in range(0, sets, WIDTH):
-        minima = load_whole(work.squares, first, np.float32)
-        for j in range(first + sets, size, sets):
-            minima = minimum(minima, load_whole(work.squares, j, np.float32))
-        store_whole(work.minima, first, minima)
-        lowest = minimum(lowest, minima)
-        highest = maximum(highest, minima)
-    too_small = -largest(spread(np.float32(0)) - lowest)  # the least of `lowest`
-    enough = largest(highest)
-    for _ in range(_BISECTIONS):
-        middle = (too_small + enough) * np.float32(0.5)
-        held = 0
-        for first in range(0, sets, WIDTH):
-            held += count_bits(at_most(load_whole(work.minima, first, np.float32), spread(middle)))
-        if held >= wanted:
-            enough = middle
-        else:
-            too_small = middle
-    return max(enough, np.float32(0))
+    return (math.sqrt(square_that_holds(work, wanted, size)) + error) * 1.001  # for the rounding of c
 
 
 # The kernels.
@@ -299,34 +264,57 @@ def compare_roughly(queries: Side, targets: Side, mask: int, work: GroupBuffers)
         for batch in range(first_query, stop_query, len(work.dots)):
             for i in range(_multiply_batch(queries, batch, stop_query, size, unit, work)):
                 keys = point_of(queries, batch + i).keys
-                error = work.queries.errors[i] + target_error
                 _find_squares(work, work.queries, i, size)
-                radius = _first_radius(work, keys, len(keys), size, error, unit, mask)
-                _compare_query_roughly(work, i, keys, radius, targets.ids[start : start + size], unit, mask)
+                ids = targets.ids[start : start + size]
+                _compare_query_roughly(work, i, keys, ids, work.queries.errors[i] + target_error, unit, mask)
 
 
 @helper
-def _compare_query_roughly(
-    work: Any, i: int, keys: Any, radius: float, target_ids: Any, unit: float, mask: int
-) -> None:
-    """`compare_roughly`, for query i of the batch. Its list is long, so it is updated in `work.long_list`."""
+def _compare_query_roughly(work: Any, i: int, keys: Any, target_ids: Any, error: float, unit: float, mask: int) -> None:
+    """`compare_roughly`, for query i of the batch. Its list is long, so it is updated in `work.long_list`.
+
+    error: a bound on E.
+    """
+    size = len(target_ids)
+    own_error = work.queries.errors[i]
     # By (1), c exceeds r by up to about a E + E^2 / 2r. From this many times E on, each term is a few percent at most.
     far = max(40 * work.alignment, 4)
-    for k in range(len(keys)):
-        work.long_list[k + 1] = keys[k]
-    for first in range(0, len(target_ids), _BLOCK):
-        kept = _filter(work, first, len(target_ids), radius, work.queries.errors[i])
+    # As a rule the radius is beyond all pairs that are nearer than that, and then c needs no allowance for its error.
+    radius = _first_radius(work, keys, len(keys), size, 0, unit, mask)
+    is_plain = radius > (far + 2) * error
+    if not is_plain and keys[-1] == NONE:
+        radius += 1.001 * error
+
+    is_loaded = False
+    for first in range(0, size, _BLOCK):
+        kept = _plain_filter(work, first, size, radius) if is_plain else _filter(work, first, size, radius, own_error)
+        if kept and not is_loaded:
+            for k in range(len(keys)):
+                work.long_list[k + 1] = keys[k]
+            is_loaded = True
         while kept:
             j = first + lowest_bit(kept)
             kept &= kept - 1
-            error = work.queries.errors[i] + work.targets.errors[j]
-            if work.squares[j] > (far * error) ** 2:
+            if work.squares[j] > (far * (own_error + work.targets.errors[j])) ** 2:
                 distance = math.sqrt(work.squares[j]) * unit  # c, which is never less than (2) either
             else:
                 distance = _refined_distance(work, work.queries, i, j, unit)
             push_new(work.long_list, key_of(distance, target_ids[j], mask))
-    for k in range(len(keys)):
-        keys[k] = work.long_list[k + 1]
+    if is_loaded:
+        for k in range(len(keys)):
+            keys[k] = work.long_list[k + 1]
+
+
+@helper
+def _plain_filter(work: Any, first: int, size: int, radius: float) -> int:
+    """`_filter`, with no allowance for errors."""
+    limit = spread(np.float32(radius * radius))
+    kept = 0
+    for j in range(first, min(first + _BLOCK, size), WIDTH):
+        kept |= at_most(load_whole(work.squares, j, np.float32), limit) << int(j - first)
+    if size - first < _BLOCK:
+        kept &= (1 << int(size - first)) - 1
+    return kept
 
 
 @kernel

@@ -20,14 +20,15 @@ import numpy as np
 
 from mpimst.geometry.codes_loops import find_centre
 from mpimst.geometry.distances_loops import copy_rows, prefetch_row
-from mpimst.geometry.groups_loops import Point, Side, measured, point_of
-from mpimst.geometry.lists_loops import key_of, push, radius_of
+from mpimst.geometry.groups_loops import Point, Side, measured, point_of, square_that_holds
+from mpimst.geometry.lists_loops import NONE, key_of, push, push_new, radius_of
 from mpimst.geometry.signs_loops import centre_row, count_mismatches, encode_levels, encode_signs, has_direction
 from mpimst.host.compiler.declare import (
     Float32s1D,
     Int8s1D,
     Int8s3D,
     Int32s2D,
+    Int64s1D,
     Reals1D,
     Reals2D,
     UInt8s1D,
@@ -63,7 +64,7 @@ class SignBuffers(NamedTuple):
     target_rows: Reals2D  # [j]
     target_lengths: Float32s1D  # [j]: infinite for padding
     target_factors: Float32s1D  # [j]: its length if it has a direction, and else 0
-    target_squares: Float32s1D  # [j]: its radius, from `_squared`
+    target_radii: Float32s1D  # [j]: its radius, from `_squared`
     panels: Int8s3D
 
     query_rows: Reals2D  # [i]
@@ -72,7 +73,9 @@ class SignBuffers(NamedTuple):
     query_tables: Int32s2D  # [i]
 
     mismatches: Int32s2D  # [i, j]
-    bounds: Float32s1D  # [j]: squared, for the current query
+    squares: Float32s1D  # [j]: its squared bound, for the current query
+    minima: Float32s1D  # scratch for `square_that_holds`
+    long_list: Int64s1D  # scratch for `push_new`
 
 
 @helper
@@ -92,11 +95,11 @@ def _encode_targets(targets: Any, start: int, size: int, work: Any) -> float:
         encode_signs(work.offset, length, work.flips, work.signs, work.panels, j)
         work.target_lengths[j] = length
         work.target_factors[j] = length if has_direction(length) else 0
-        work.target_squares[j] = 0
+        work.target_radii[j] = 0
     for j in range(size, -(-size // _BLOCK) * _BLOCK):
         work.target_lengths[j] = np.inf
         work.target_factors[j] = 0
-        work.target_squares[j] = 0
+        work.target_radii[j] = 0
     return unit
 
 
@@ -122,7 +125,7 @@ def _prefetch_query(queries: Any, member: int) -> None:
 
 @helper
 def _find_bounds(work: Any, i: int, size: int) -> None:
-    """Fill `work.bounds` for query i. Without a direction on both sides, they are those of the triangle inequality."""
+    """Fill `work.squares` for query i. Without a direction on both sides, they are those of the triangle inequality."""
     length = work.query_lengths[i]
     factor = 2 * length if work.query_sizes[i] > 0 else 0
     query_length = spread(np.float32(length))
@@ -133,7 +136,7 @@ def _find_bounds(work: Any, i: int, size: int) -> None:
         for j in range(first, first + _BLOCK, WIDTH):
             along = query_length - load_whole(work.target_lengths, j, np.float32)
             across = load_whole(mismatches, j, np.float32) * for_a_mismatch - for_the_margin
-            store_whole(work.bounds, j, along * along + across * load_whole(work.target_factors, j, np.float32))
+            store_whole(work.squares, j, along * along + across * load_whole(work.target_factors, j, np.float32))
 
 
 @helper
@@ -141,8 +144,8 @@ def _sift(work: Any, first: int, size: int, query_square: Any) -> int:
     """Which of a block of targets pass the query's radius or their own. Bit b is target `first` + b."""
     passed = 0
     for step in range(0, _BLOCK, WIDTH):
-        limits = maximum(spread(query_square), load_whole(work.target_squares, first + step, np.float32))
-        passed |= at_most(load_whole(work.bounds, first + step, np.float32), limits) << step
+        limits = maximum(spread(query_square), load_whole(work.target_radii, first + step, np.float32))
+        passed |= at_most(load_whole(work.squares, first + step, np.float32), limits) << step
     if size - first < _BLOCK:
         passed &= (1 << int(size - first)) - 1  # the rest is padding
     return passed
@@ -150,14 +153,14 @@ def _sift(work: Any, first: int, size: int, query_square: Any) -> int:
 
 @helper
 def _recorded_distance(work: Any, i: int, j: int, unit: float) -> float:
-    return max(measured(work.query_rows[i], work.target_rows[j]), math.sqrt(max(work.bounds[j], 0)) * unit)
+    return max(measured(work.query_rows[i], work.target_rows[j]), math.sqrt(max(work.squares[j], 0)) * unit)
 
 
 @kernel
 def sift(queries: Side, targets: Side, mask: int, work: SignBuffers) -> None:
     """In each group, push every target to every query's list, and every query to every target's.
 
-    Both sides must have lists, and no point may be on both.
+    The targets must have lists. Two points with the same label are not compared.
     """
     batch_size = len(work.query_rows)
     for group in range(len(targets.bounds) - 1):
@@ -169,7 +172,7 @@ def sift(queries: Side, targets: Side, mask: int, work: SignBuffers) -> None:
             continue
         unit = _encode_targets(targets, start, size, work)
         for j in range(size):
-            work.target_squares[j] = _squared(radius_of(point_of(targets, start + j).keys, mask), unit)
+            work.target_radii[j] = _squared(radius_of(point_of(targets, start + j).keys, mask), unit)
         for batch in range(first_query, stop_query, batch_size):
             for i in range(_encode_batch(queries, batch, stop_query, size, unit, work)):
                 _prefetch_query(queries, batch + i + batch_size)
@@ -180,19 +183,76 @@ def sift(queries: Side, targets: Side, mask: int, work: SignBuffers) -> None:
 @helper
 def _sift_query(work: Any, i: int, query: Point, targets: Any, start: int, size: int, unit: float, mask: int) -> None:
     """`sift`, for query i of the batch. Both sides' radii shrink as their lists improve."""
-    query_square = _squared(radius_of(query.keys, mask), unit)
+    has_list = len(query.keys) > 0
+    query_square = _squared(radius_of(query.keys, mask) if has_list else 0, unit)
     for first in range(0, size, _BLOCK):
         passed = _sift(work, first, size, query_square)
         while passed:
             j = first + lowest_bit(passed)
             passed &= passed - 1  # clears that bit
             target = point_of(targets, start + j)
+            if target.label == query.label:
+                continue
             distance = _recorded_distance(work, i, j, unit)
             key = key_of(distance, target.id, mask)
-            if key < query.keys[-1]:
+            if has_list and key < query.keys[-1]:
                 push(query.keys, key, mask)
                 query_square = _squared(radius_of(query.keys, mask), unit)
             key = key_of(distance, query.id, mask)
             if key < target.keys[-1]:
                 push(target.keys, key, mask)
-                work.target_squares[j] = _squared(radius_of(target.keys, mask), unit)
+                work.target_radii[j] = _squared(radius_of(target.keys, mask), unit)
+
+
+@kernel
+def rank(queries: Side, targets: Side, mask: int, work: SignBuffers, trusted: float) -> None:
+    """In each group, push every target to every query's list, which may be long. No list may hold a target already.
+
+    trusted: a pair whose squared bound exceeds this times q t is not measured, and is recorded at its bound.
+    """
+    batch_size = len(work.query_rows)
+    for group in range(len(targets.bounds) - 1):
+        start = targets.bounds[group]
+        size = targets.bounds[group + 1] - start
+        first_query = queries.bounds[group]
+        stop_query = queries.bounds[group + 1]
+        if size == 0 or first_query == stop_query:
+            continue
+        unit = _encode_targets(targets, start, size, work)
+        target_ids = targets.ids[start : start + size]
+        for batch in range(first_query, stop_query, batch_size):
+            for i in range(_encode_batch(queries, batch, stop_query, size, unit, work)):
+                _prefetch_query(queries, batch + i + batch_size)
+                _find_bounds(work, i, size)
+                _rank_query(work, i, point_of(queries, batch + i).keys, target_ids, trusted, unit, mask)
+
+
+@helper
+def _rank_query(work: Any, i: int, keys: Any, target_ids: Any, trusted: float, unit: float, mask: int) -> None:
+    """`rank`, for query i of the batch. Its list is updated in `work.long_list`."""
+    size = len(target_ids)
+    long_list = work.long_list
+    for k in range(len(keys)):
+        long_list[k + 1] = keys[k]
+
+    # A list that is not full has an infinite radius, which all would pass. So the most promising targets go first.
+    is_filling = keys[-1] == NONE and len(keys) < size
+    for turn in range(2 if is_filling else 1):
+        if is_filling and turn == 0:
+            square = np.float32(square_that_holds(work, len(keys), size))
+        else:
+            square = _squared(radius_of(long_list[: len(keys) + 1], mask), unit)
+        for first in range(0, size, _BLOCK):
+            passed = _sift(work, first, size, square)
+            while passed:
+                j = first + lowest_bit(passed)
+                passed &= passed - 1
+                product = work.query_lengths[i] * work.target_factors[j]
+                if product > 0 and work.query_sizes[i] > 0 and work.squares[j] > trusted * product:
+                    distance = math.sqrt(work.squares[j]) * unit
+                else:
+                    distance = _recorded_distance(work, i, j, unit)
+                push_new(long_list, key_of(distance, target_ids[j], mask))
+                work.squares[j] = np.inf  # so that it does not pass again
+    for k in range(len(keys)):
+        keys[k] = long_list[k + 1]

@@ -18,8 +18,9 @@ def estimate_excess(machine: Machine, points: Points, edges: Records, rng: Rng) 
     """Of the weighed `edges`. The recall is the share of points that have an edge to their nearest. Eight rounds."""
     if points.length == 1:
         return EXACT
-    [queries] = draw(points, np.ones(len(points), np.int64), [count_queries(HELD_OUT_QUERIES, points.d)], rng)
-    keys = true_neighbours(points, queries, 1, labels=points.positions())
+    count = count_queries(HELD_OUT_QUERIES, points.length, points.d)
+    [queries] = draw(points, np.ones(len(points), np.int64), [count], rng)
+    [keys] = true_neighbours(points, [queries], [1], labels=points.positions())
     nearest = KeyPacking(points.total).distances(keys[:, 0])
     sample = machine.allgather(records(point=points.positions_of(queries), nearest=nearest))
 

@@ -60,9 +60,10 @@ PRUNED_SHARE = 0.72
 BREAK_EVEN_CHANCE = 1.6
 
 SCORED_NEIGHBOURS = 8  # of a sample query, whose misses are priced
+_MOST_LOSS = 0.3  # of an edge. A few greater ones would swamp the sample, and the local join finds such pairs
 _AIM = 0.85  # of the target, since to miss that costs a second pass
 _OVER_THE_AIM = 10  # times that a loss above it counts
-_SPARE_PROBES = 0.25  # times nprobe, that a point may make beyond it if they survive pruning
+_SPARE_PROBES = 0.1  # times nprobe, that a point may make beyond it if they survive pruning
 _NEXT_PASS = 2.5  # times the probes of the last one. It repeats those, so a small step would be mostly waste
 _LEAST_NEXT_PASS = 1.5
 _THRESHOLDS_TRIED = 128
@@ -108,7 +109,7 @@ def autotune(
 def measure(points: Points, ivf: IvfIndex, sample: Sample, tuning: Tuning) -> Measurement:
     """Steps 2 and 3."""
     packing = KeyPacking(points.total)
-    keys = sample.outside[:, : SCORED_NEIGHBOURS + 1]
+    keys = sample.outside
     losses, edges = miss_losses(_relative(points, packing.distances(keys)), _relative(points, sample.stakes))
 
     # A beam that is wider than every coarse depth is no different from one that just holds it.
@@ -149,14 +150,14 @@ def miss_losses(distances: Floats, stakes: Floats) -> tuple[Floats, Floats]:
     """Step 2: (queries, SCORED_NEIGHBOURS), the loss if each neighbour is missed; and each query's true edge."""
     nearest = distances[:, :1]
     j = np.arange(1, SCORED_NEIGHBOURS + 1)
-    gaps = j * (distances[:, 1:] / distances[:, :-1] - 1) * nearest
+    gaps = np.minimum(j * (distances[:, 1:] / distances[:, :-1] - 1), _MOST_LOSS) * nearest
     return np.minimum(gaps, np.maximum(stakes[:, None] - nearest, 0)), np.minimum(stakes, nearest[:, 0])
 
 
 def loss_at_one_probe(measured: Measurement, tuning: Tuning) -> Floats:
     """For each beam width, the A of loss = A / nprobe: the mean of loss * nprobe over the nprobe that are allowed."""
     nprobes = np.arange(tuning.min_probes, tuning.max_probes + 1)
-    return (measured.loss[:, nprobes] * nprobes).mean(axis=1)
+    return np.average(measured.loss[:, nprobes] * nprobes, axis=1, weights=1 / nprobes)  # each doubling counts alike
 
 
 def _probes_needed(

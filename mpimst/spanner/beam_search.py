@@ -15,7 +15,7 @@ from mpimst.arrays.indices import as_local_indices
 from mpimst.geometry.groups import Members
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
-from mpimst.geometry.quantized import compare_roughly
+from mpimst.geometry.sifted import rank
 from mpimst.mpc.batches import batches
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches
@@ -138,7 +138,7 @@ def _nearest_children(depth: KMeansDepth, query_rows: Resident, beams: Ints, wid
             for tier in tiers:
                 queries, sizes = tier.cut(jobs)
                 rows = Selection(query_rows, as_local_indices(queries))
-                compare_roughly(Members(rows, queries, sizes, Resident.of(found)), targets, mask)
+                rank(Members(rows, queries, sizes, Resident.of(found)), targets, mask)
     return found
 
 

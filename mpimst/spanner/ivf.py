@@ -28,7 +28,7 @@ from mpimst.host.budget import LEAST_BATCH_BYTES
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import roll
 from mpimst.mpc.shares import Shape
-from mpimst.spanner import representatives
+from mpimst.spanner import representatives, sample
 from mpimst.spanner.accuracy import EXACT, Accuracy
 from mpimst.spanner.autotune import SCORED_NEIGHBOURS
 from mpimst.spanner.bridges import bridge_edges
@@ -38,7 +38,7 @@ from mpimst.spanner.list_trees import search_within_lists
 from mpimst.spanner.neighbour_lists import KEY_BYTES, KeyPacking, NeighbourLists, edges_of
 from mpimst.spanner.placement import IvfIndex
 from mpimst.spanner.representatives import link_representatives
-from mpimst.spanner.sample import HELD_OUT_QUERIES, TUNING_QUERIES, Sample, count_queries, draw_samples
+from mpimst.spanner.sample import Sample, draw_samples
 from mpimst.spanner.search import search_outside
 from mpimst.spanner.tuning import LIST_SIZE, MAX_LIST_SIZE, MIN_INSIDE_WIDTH, Tuning
 from mpimst.store.stage_checkpoint import NO_STAGE_CHECKPOINT, StageCheckpoint
@@ -52,7 +52,6 @@ _BYTES_FOR_A_POINT = 76  # its place in the index, its radius, and the edges of 
 _BYTES_PUT_AWAY = 32  # of those, the edges
 _BYTES_WITHOUT_A_TREE = 36  # in their place, if only neighbours are sought
 _BYTES_TO_PLACE = 30
-_BYTES_FOR_A_TRUE_NEIGHBOUR = 64  # of a sample query, on its way to the owner
 
 
 class Spanner(NamedTuple):
@@ -159,8 +158,8 @@ def _holding_some_rows(points: Points, bytes_for_a_point: int) -> AbstractContex
 def _samples(
     points: Points, ivf: IvfIndex, inside: NeighbourLists, stakes: Floats, tuning: Tuning, rng: Rng
 ) -> tuple[Sample, Sample]:
-    width = max(SCORED_NEIGHBOURS + 1, tuning.recalled)
-    return draw_samples(points, ivf.assigned.local, inside, stakes, width, rng.derive("samples"))
+    widths = [SCORED_NEIGHBOURS + 1, tuning.recalled]
+    return draw_samples(points, ivf.assigned.local, inside, stakes, widths, rng.derive("samples"))
 
 
 def _representatives(
@@ -218,8 +217,7 @@ def _search_need(shape: Shape, tuning: Tuning, listed: int) -> int:
     neighbour_lists = KEY_BYTES * keys * (shape.share + list_size)
     before_the_probes = 0
     if shape.n > MAX_LIST_SIZE:
-        queries = count_queries(TUNING_QUERIES + HELD_OUT_QUERIES, shape.d)
-        samples = queries * (2 * shape.row_bytes + _BYTES_FOR_A_TRUE_NEIGHBOUR * tuning.recalled)  # rows are held twice
+        samples = sample.memory_need(shape, max(SCORED_NEIGHBOURS + 1, tuning.recalled))
         before_the_probes = shape.share * _BYTES_TO_PLACE + max(samples, representatives.memory_need(shape))
     work = workspace_need(list_size, shape.d, shape.itemsize)
     # To rank centroids takes their rows as ghosts, and as much again and their codes in the kernel.

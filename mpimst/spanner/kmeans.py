@@ -20,7 +20,8 @@ from mpimst.arrays import (
 )
 from mpimst.geometry.distances import gather, working_type
 from mpimst.geometry.distances_loops import add_rows
-from mpimst.geometry.quantized import nearest, workspace_need
+from mpimst.geometry.quantized import workspace_need
+from mpimst.geometry.sifted import nearest
 from mpimst.mpc.machine import Machine
 from mpimst.spanner.bisection import bisection_need, bisection_order
 from mpimst.spanner.tuning import LIST_SIZE

@@ -38,7 +38,7 @@ from mpimst.spanner.tuning import Tuning
 _BYTES_FOR_A_PROBE = 28  # measured: its key, and its query's index on the way to a job
 _SHARE_OF_FREE = 0.75  # with scratch files: for a batch's queries. The lists that they probe pass through the rest
 _GROUPS_AT_ONCE = 2**10
-_MOST_WORK = 3 * 2**27  # probes times dimensions in a rank's batch: about a second, so that a signal is soon obeyed
+_MOST_WORK = 2**30  # probes times dimensions in a rank's batch: a few seconds, so that a signal is soon obeyed
 _MAX_LOAD = 1.03  # times the mean. An exact balance would move more work, and moved work needs more ghost rows
 _ROW_OVERHEAD = 200  # what it costs to fetch and code a query or a member, counted in comparisons
 _MOST_QUERIES = 2**12  # in a job. The ranks keep in step by whole jobs, and each job quantizes its members anew
@@ -90,7 +90,7 @@ def count_batches(queries: int, d: int, probes: int, room: int, row_bytes: int =
     to_fit = -(-queries * ((probes + 1) * _BYTES_FOR_A_PROBE + row_bytes) // room)
     # Each batch quantizes the members that it meets anew. With under a few probes for each, time would grow as the
     # square of the queries. So on a large share a batch takes longer than _MOST_WORK says, and a signal waits for it.
-    in_time = -(-queries * (probes + 1) // max(_MOST_WORK // d, 4 * queries))
+    in_time = -(-queries * (probes + 1) // max(_MOST_WORK // d, 8 * queries))
     return max(to_fit, in_time)
 
 

@@ -15,15 +15,20 @@ from mpimst.arrays.indices import LocalIndices, as_local_indices
 from mpimst.geometry.groups import Members
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
-from mpimst.geometry.quantized import compare
+from mpimst.geometry.sifted import LEAST_DIMENSIONS, sift
 from mpimst.mpc.distributed import Distributed
+from mpimst.mpc.shares import Shape
 from mpimst.mpc.sums import exact_sum
-from mpimst.spanner.kmeans import MAX_FAN_OUT, max_children
+from mpimst.spanner.kmeans import max_children
 from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
 
-# Comparing 400 sample queries with all points costs about as much as one more probe for each point.
-TUNING_QUERIES = 256
-HELD_OUT_QUERIES = 384
+# Comparing a thousand sample queries with all points costs about as much as one more probe for each point.
+TUNING_QUERIES = 384
+HELD_OUT_QUERIES = 1024
+_FULL_SAMPLE_FROM = 16 * HELD_OUT_QUERIES  # points
+_LEAST_QUERIES = 32
+_BYTES_FOR_A_NEIGHBOUR = 48  # its key, and that on its way to the owner
+_TRUE_MARGIN = 2.5  # of the sign bits. Those err less at small angles, so a true neighbour is all but never lost
 
 # A point's tickets in the draw. They are whole numbers, so that their sums do not depend on the ranks.
 _TICKETS_FOR_ALL = 32
@@ -39,38 +44,36 @@ class Sample(NamedTuple):
     inside: Ints  # (queries, width): the keys of its nearest in its assigned list
     outside: Ints  # (queries, width): and of its true nearest in all other lists
 
-    def cut(self, part: Ints) -> "Sample":
-        return Sample(*(field[part] for field in self))  # type: ignore[arg-type]
 
-
-def count_queries(wanted: int, d: int) -> int:
-    """Every rank holds the rows of all sample queries, so there are fewer of very wide ones."""
-    return min(wanted, 2 * wanted * max_children(d) // MAX_FAN_OUT)
+def count_queries(wanted: int, n: int, d: int) -> int:
+    """Fewer than `wanted` where they would take too much of a job's time or memory. Every rank holds all their rows."""
+    share = min(max_children(d) / max_children(768), n / _FULL_SAMPLE_FROM, 1)
+    if d < LEAST_DIMENSIONS:
+        share /= 2
+    return max(round(wanted * share), _LEAST_QUERIES)
 
 
 def draw_samples(
-    points: Points, assigned: Ints, inside: NeighbourLists, stakes: Floats, width: int, rng: Rng
+    points: Points, assigned: Ints, inside: NeighbourLists, stakes: Floats, widths: list[int], rng: Rng
 ) -> tuple[Sample, Sample]:
-    """The sample to tune on, and the held-out one. They share one pass over the rows. Seven rounds.
+    """The sample to tune on, and the held-out one. They share one pass over the rows. Eight rounds.
 
     assigned, inside, stakes: by local index.
-    width: how many true neighbours outside its assigned list each query needs.
+    widths: for each sample, how many true neighbours outside its assigned list a query needs.
     """
     is_finite = np.isfinite(stakes)  # but for the only member of a list
     mean = exact_sum(points.machine, stakes[is_finite] / points.length) or 1.0
     tickets = np.where(is_finite, stakes / mean, 2) * _TICKETS_FOR_THE_MEAN_STAKE
     tickets = tickets.astype(np.int64) + _TICKETS_FOR_ALL
 
-    counts = [count_queries(wanted, points.d) for wanted in (TUNING_QUERIES, HELD_OUT_QUERIES)]
-    for_tuning, held_out = draw(points, tickets, counts, rng)
-    queries = as_local_indices(np.concatenate([for_tuning, held_out]))
-    order = np.argsort(queries, kind="stable")  # which then does not depend on the ranks
-    outside = np.empty((len(queries), width), np.int64)
-    outside[order] = true_neighbours(points, as_local_indices(queries[order]), width, assigned)
-
-    both = Sample(queries, _TICKETS_FOR_ALL / tickets[queries], stakes[queries], inside.keys[queries], outside)
-    first, second = np.split(np.arange(len(queries)), [len(for_tuning)])
-    return both.cut(first), both.cut(second)
+    counts = [count_queries(wanted, points.length, points.d) for wanted in (TUNING_QUERIES, HELD_OUT_QUERIES)]
+    drawn = draw(points, tickets, counts, rng)
+    found = true_neighbours(points, drawn, widths, assigned)
+    for_tuning, held_out = (
+        Sample(queries, _TICKETS_FOR_ALL / tickets[queries], stakes[queries], inside.keys[queries], outside)
+        for queries, outside in zip(drawn, found, strict=True)
+    )
+    return for_tuning, held_out
 
 
 def draw(points: Points, tickets: Ints, counts: list[int], rng: Rng) -> list[LocalIndices]:
@@ -92,21 +95,14 @@ def draw(points: Points, tickets: Ints, counts: list[int], rng: Rng) -> list[Loc
     return samples
 
 
-def true_neighbours(points: Points, queries: LocalIndices, width: int, labels: Ints) -> Ints:
-    """(queries, width): the keys of each one's nearest among the points with another label. Three rounds.
+def true_neighbours(points: Points, samples: list[LocalIndices], widths: list[int], labels: Ints) -> list[Ints]:
+    """For each sample, (its local queries, its width) keys of the nearest among the points with another label.
 
     labels: by local index.
-    Every rank compares the queries of all ranks with its own points.
+    Every rank compares the queries of all ranks with its own points, in one pass. Three rounds for each sample.
     """
     packing = KeyPacking(points.total)
-    positions = points.positions_of(queries)
-    all_queries = points.machine.allgather(
-        records(position=positions, label=labels[queries], row=points.local_rows(queries))
-    )
-    found = np.full((len(all_queries), width), NONE)
-    query_side = Members.of(np.ascontiguousarray(all_queries["row"]), found)
-    query_side = query_side._replace(ids=all_queries["position"].copy(), labels=all_queries["label"].copy())
-
+    sides = [_all_queries(points, queries, width, labels) for queries, width in zip(samples, widths, strict=True)]
     # Some points from everywhere go first. In placed order alone, a neighbour list would improve at every step.
     for part, rows in points.blocks():
         for some in (rows.cut(slice(None, None, 64)), rows):
@@ -117,10 +113,30 @@ def true_neighbours(points: Points, queries: LocalIndices, width: int, labels: I
                 sizes=np.array([len(indices)]),
                 labels=labels[part][indices],
             )
-            compare(scanned, query_side, packing.mask)
+            for side in sides:
+                sift(scanned, side, packing.mask, _TRUE_MARGIN)
         del rows, some, scanned
 
-    nearest = NeighbourLists(len(queries), width, packing)
-    is_found = found != NONE
-    nearest.send(Distributed(points.machine, positions), np.nonzero(is_found)[0], found[is_found])
-    return nearest.keys
+    nearest = []
+    for queries, side in zip(samples, sides, strict=True):
+        assert side.neighbour_lists is not None
+        found = side.neighbour_lists.local
+        is_found = found != NONE
+        own = NeighbourLists(len(queries), found.shape[1], packing)
+        own.send(Distributed(points.machine, queries), np.nonzero(is_found)[0], found[is_found])
+        nearest.append(own.keys)
+    return nearest
+
+
+def _all_queries(points: Points, queries: LocalIndices, width: int, labels: Ints) -> Members:
+    """Those of all ranks, with empty neighbour lists."""
+    own = records(position=points.positions_of(queries), label=labels[queries], row=points.local_rows(queries))
+    every = points.machine.allgather(own)
+    members = Members.of(np.ascontiguousarray(every["row"]), np.full((len(every), width), NONE))
+    return members._replace(ids=every["position"].copy(), labels=every["label"].copy())
+
+
+def memory_need(shape: Shape, width: int) -> int:
+    """Bytes for both samples: their rows twice, a kernel's copy of those, and their true neighbours."""
+    queries = count_queries(TUNING_QUERIES + HELD_OUT_QUERIES, shape.n, shape.d)
+    return queries * (2 * shape.row_bytes + shape.d * max(shape.itemsize, 4) + _BYTES_FOR_A_NEIGHBOUR * width)
