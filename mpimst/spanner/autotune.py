@@ -10,7 +10,7 @@ near. So the search is tuned for a *loss*, which estimates the fraction by which
    j * (r_(j+1) / r_j - 1) * r_1, or as much of that as the stake allows, and each query gives eight samples.
 3. Replay the search without comparing any points: a pair is found at the first probe by which either end reaches the
    other's assigned list. That gives the mean loss that is left at each beam width and nprobe. The local join then
-   leaves LEFT_BY_JOIN of it.
+   leaves about half of it.
 4. That loss falls about as A / nprobe. Fit A for each beam width, which smooths the noise, and minimise
 
        A / nprobe + price * (nprobe + BEAM_PRICE * beam width)
@@ -27,6 +27,8 @@ For example, with A = 0.02 and a price of 0.0002 the best nprobe is sqrt(A / pri
 Rounds: eight, as a rule. All ranks get the same plan, and it does not depend on their number.
 """
 
+import itertools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -49,6 +51,8 @@ from mpimst.spanner.tuning import MIN_INSIDE_WIDTH, Tuning
 
 # The next four are empirical. benchmarks/fit_autotune.py estimates them on any data set.
 
+# The share of the probes' loss that is left after the local join, in up to 256 dimensions. In more, the join finds less
+# and so do pruned probes: see `left_by_join`. This is only a first guess, which the held-out sample checks.
 LEFT_BY_JOIN = 0.5
 # The price of one more node in the beam, in probes. It takes about as long as a probe, but the curve A / nprobe shows
 # only about half of the loss that it saves.
@@ -64,8 +68,8 @@ _MOST_LOSS = 0.3  # of an edge. A few greater ones would swamp the sample, and t
 _AIM = 0.85  # of the target, since to miss that costs a second pass
 _OVER_THE_AIM = 10  # times that a loss above it counts
 _SPARE_PROBES = 0.1  # times nprobe, that a point may make beyond it if they survive pruning
-_NEXT_PASS = 2.5  # times the probes of the last one. It repeats those, so a small step would be mostly waste
-_LEAST_NEXT_PASS = 1.5
+_NEXT_PASS = 1.7  # times the probes of the one before
+_LEAST_NEXT_PASS = 1.15
 _THRESHOLDS_TRIED = 128
 
 
@@ -74,6 +78,7 @@ class SearchPlan(NamedTuple):
     beam_width: int  # at the coarse depths of the k-means tree
     pruning: ProbePruning
     margin: float  # of the sign bits
+    adds_to: "SearchPlan | None" = None  # the plan of the pass before, if its probes are not to be repeated
 
 
 class Measurement(NamedTuple):
@@ -84,26 +89,31 @@ class Measurement(NamedTuple):
     dimension: float  # the data's intrinsic dimension
 
 
-def autotune(
-    points: Points, ivf: IvfIndex, sample: Sample, radii: Floats, tuning: Tuning, first_pass: int = 0
-) -> Iterator[SearchPlan]:
-    """The search that pays best on this data, and then ever wider ones up to the cap; from the `first_pass` on.
+def autotune(points: Points, ivf: IvfIndex, sample: Sample, radii: Floats, tuning: Tuning) -> Iterator[SearchPlan]:
+    """The search that pays best on this data, and then ever wider ones up to the cap. `radii` are for probe pruning.
 
-    radii: by local index, for probe pruning.
+    The second pass only adds probes. If that is not enough, the beam or the sign bits may be at fault. So the third
+    starts afresh with more of both, the fourth adds to that, and so on.
     """
     measured = measure(points, ivf, sample, tuning)
     nprobe, beam_width = _cheapest(measured, tuning, tuning.probe_price(points.d))
-    nprobes = [nprobe]
-    while _LEAST_NEXT_PASS * nprobes[-1] <= tuning.max_probes:
-        nprobes.append(min(round(_NEXT_PASS * nprobes[-1]), tuning.max_probes))
-
-    for number in range(min(first_pass, len(nprobes) - 1), len(nprobes)):
-        nprobe = nprobes[number]
+    plan = None
+    for number in itertools.count():
+        fresh_starts, is_addition = divmod(number, 2)
         pruning = ProbePruning(ivf.assigned.local, radii, measured.dimension, BREAK_EVEN_CHANCE / nprobe**2)
-        # Whatever made the last pass fall short, the next is wider in every way.
-        plan = SearchPlan(round((1 + _SPARE_PROBES) * nprobe), beam_width << number, pruning, tuning.margin + number)
+        plan = SearchPlan(
+            max_probes=round((1 + _SPARE_PROBES) * nprobe),
+            beam_width=beam_width * 2**fresh_starts,
+            pruning=pruning,
+            margin=tuning.margin + fresh_starts,
+            adds_to=plan if is_addition else None,
+        )
         min_chance = _threshold_for(points, ivf, sample.queries, plan, mean_probes=PRUNED_SHARE * nprobe)
-        yield plan._replace(pruning=pruning._replace(min_chance=min_chance))
+        plan = plan._replace(pruning=pruning._replace(min_chance=min_chance))
+        yield plan
+        if _LEAST_NEXT_PASS * nprobe > tuning.max_probes:
+            return
+        nprobe = min(round(_NEXT_PASS * nprobe), tuning.max_probes)
 
 
 def measure(points: Points, ivf: IvfIndex, sample: Sample, tuning: Tuning) -> Measurement:
@@ -134,11 +144,15 @@ def measure(points: Points, ivf: IvfIndex, sample: Sample, tuning: Tuning) -> Me
         np.bincount(queries["needed"][:, beam].ravel(), queries["losses"].ravel(), tuning.max_probes + 2)
         for beam in range(len(beam_widths))
     ]
-    mean_saved = LEFT_BY_JOIN * np.array(saved) / (SCORED_NEIGHBOURS * queries["edge"].sum())
+    mean_saved = left_by_join(points.d) * np.array(saved) / (SCORED_NEIGHBOURS * queries["edge"].sum())
     # What is left after p probes is what all later ones would save: a sum from the right.
     loss = np.flip(np.flip(mean_saved[:, 1:], axis=1).cumsum(axis=1), axis=1)
     dimension = max(1 / max(queries["log_ratio"].mean(), 1 / points.d), 1)  # between 1 and d
     return Measurement(beam_widths, loss, float(dimension))
+
+
+def left_by_join(d: int) -> float:
+    return min(LEFT_BY_JOIN * math.sqrt(max(d / 256, 1)), 1)
 
 
 def _relative(points: Points, distances: Floats) -> Floats:

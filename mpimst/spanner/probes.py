@@ -23,6 +23,7 @@ from mpimst.arrays import Bools, Ints, Records, Selection, bounds, chunks, order
 from mpimst.arrays.indices import LocalIndices, as_local_indices, narrowest_index
 from mpimst.arrays.store import MemoryStore
 from mpimst.geometry.groups import Members
+from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.geometry.sifted import sift
 from mpimst.mpc.batches import free_bytes
@@ -98,13 +99,24 @@ def _probe(points: Points, ivf: IvfIndex, plan: SearchPlan, queries: LocalIndice
     mask = node_packing(points).mask  # a candidate is a distance and a node of the k-means tree, whose leaves are lists
     # One more than the probes, since the assigned list is mostly among the nearest, and is pruned.
     candidates = nearest_lists(ivf.depths, points.local_rows, queries, plan.max_probes + 1, plan.beam_width, mask)
-    plan.pruning.prune(candidates, queries, mask)
+    _prune(candidates, queries, plan, mask)
     by_list = QueriesByNode(candidates, mask, ivf.spans.length)
     del candidates
     positions = points.positions_of(queries).astype(narrowest_index(points.length))
     job_queries, job_members = _distribute(points.machine, points, ivf, by_list, positions)
     del by_list
     _run_jobs(points, job_queries, job_members, outside, plan.margin)
+
+
+def _prune(candidates: Ints, queries: LocalIndices, plan: SearchPlan, mask: int) -> None:
+    """In place, the probes that are not worth making, or that the pass before has made."""
+    if plan.adds_to is None:
+        plan.pruning.prune(candidates, queries, mask)
+        return
+    made = candidates[:, : plan.adds_to.max_probes + 1].copy()
+    plan.adds_to.pruning.prune(made, queries, mask)
+    plan.pruning.prune(candidates, queries, mask)
+    candidates[:, : made.shape[1]][made != NONE] = NONE
 
 
 def _distribute(

@@ -49,8 +49,9 @@ def search_outside(
     machine = points.machine
     for_tuning, held_out = samples
     first_pass, is_searched = _resumed(points, lists, checkpoint)
-    accuracy = Accuracy(np.inf, 0)
-    for number, plan in enumerate(autotune(points, ivf, for_tuning, radii, tuning, first_pass), start=first_pass):
+    for number, plan in enumerate(autotune(points, ivf, for_tuning, radii, tuning)):
+        if number < first_pass:
+            continue
         progress = partial(State, {"keys": lists.keys, "searched": is_searched}, {"pass": number})
         probe_lists(points, ivf, plan, lists, tuning, is_searched, partial(checkpoint.mark, progress))
         if number == 0:
@@ -65,7 +66,7 @@ def search_outside(
             if accuracy.meets(tuning, points.is_cosine):
                 return accuracy
         is_searched[:] = False
-    return accuracy._replace(is_capped=True)
+    return estimate(points, held_out, lists, tuning)._replace(is_capped=True)
 
 
 def _resumed(points: Points, lists: NeighbourLists, checkpoint: StageCheckpoint) -> tuple[int, Bools]:

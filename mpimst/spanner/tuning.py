@@ -54,7 +54,7 @@ class Tuning:
     @property
     def margin(self) -> float:
         """Of the sign bits in the first pass. They miss mostly the last of a list, which only a recall counts."""
-        return 0.25 + 0.25 * self.effort + (0.5 if self.recalled > 1 else 0)
+        return 0.25 * (self.effort - 1) + (0.75 if self.recalled > 1 else 0)
 
     @property
     def beam_widths(self) -> list[int]:
@@ -68,7 +68,7 @@ class Tuning:
         is less for short rows, since most other stages take no less for them. The best nprobe goes as one over the
         price's root, so a quarter of the price doubles it.
         """
-        return 0.0017 * (d + 48) / (d + 480) / 4 ** (self.effort - 1)
+        return 0.0006 * min(max(d, 96), 512) / 256 / 4 ** (self.effort - 1)
 
     @property
     def room_for_a_point(self) -> int:
