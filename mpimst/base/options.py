@@ -98,7 +98,7 @@ class Options:
         2,
         "tree",
         Whole(1, MOST_EFFORT),
-        "1 aims at a tree within one percent of exact; each step halves that",
+        "how near to exact the search aims: 1 is quickest, and each step halves the excess",
         "N",
     )
     # The analysis needs (3/4)^steps * alpha^4 to be small, and alpha is 2^16.

@@ -12,7 +12,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpimst.host.compiler.declare import Float64s1D, Float64s2D, Int64s1D, Reals2D, UInt8s2D, helper, kernel
-from mpimst.host.compiler.vectors import WIDTH, largest, load, maximum, prefetch, spread, store, total
+from mpimst.host.compiler.vectors import (
+    WIDTH,
+    largest,
+    load,
+    load_whole,
+    maximum,
+    prefetch,
+    spread,
+    store,
+    store_whole,
+    total,
+)
 
 # The stored types. Numba has no float16, and `load` takes its bits as a uint16. So `Points` turns true uint16 into
 # int16, as it turns int64 into uint64.
@@ -49,7 +60,10 @@ def prefetch_row(local: Any, ghosts: Any, indices: Any, i: int) -> None:
 
 @helper
 def _convert(row: Any, out: Any) -> None:
-    for k in range(0, len(out), WIDTH):
+    whole = len(row) - len(row) % WIDTH
+    for k in range(0, whole, WIDTH):
+        store_whole(out, k, load_whole(row, k, out.dtype.type))
+    for k in range(whole, len(out), WIDTH):
         store(out, k, load(row, k, out.dtype.type))
 
 

@@ -332,7 +332,7 @@ def prim(groups: Side, mask: int, work: GroupBuffers, parents: Int64s1D, lengths
     for group in range(len(groups.bounds) - 1):
         start = groups.bounds[group]
         size = groups.bounds[group + 1] - start
-        unit, target_error = _encode_targets(groups, start, size, work)
+        unit, _ = _encode_targets(groups, start, size, work)
         multiply(work.targets, size, work.panels, size, work.dots)
         for j in range(size):
             parents[start + j] = start
@@ -344,9 +344,9 @@ def prim(groups: Side, mask: int, work: GroupBuffers, parents: Int64s1D, lengths
             queue[i] = NONE
             work.radii[i] = 0
             keys = point_of(groups, start + i).keys
-            error = work.targets.errors[i] + target_error
             _find_squares(work, work.targets, i, size)
-            radius = _first_radius(work, keys, len(keys) + 1, size, error, unit, mask)  # one is the query itself
+            # A group is always searched whole and in one order, so the filter's own allowance for errors will do.
+            radius = _first_radius(work, keys, len(keys) + 1, size, 0, unit, mask)  # one is the query itself
             for first in range(0, size, _BLOCK):
                 kept = _filter(work, first, size, radius, work.targets.errors[i])
                 while kept:

@@ -65,7 +65,7 @@ BREAK_EVEN_CHANCE = 1.6
 
 SCORED_NEIGHBOURS = 8  # of a sample query, whose misses are priced
 _MOST_LOSS = 0.3  # of an edge. A few greater ones would swamp the sample, and the local join finds such pairs
-_AIM = 0.85  # of the target, since to miss that costs a second pass
+_AIM = 0.7  # of the target, since to miss that costs a second pass
 _OVER_THE_AIM = 10  # times that a loss above it counts
 _SPARE_PROBES = 0.1  # times nprobe, that a point may make beyond it if they survive pruning
 _NEXT_PASS = 1.7  # times the probes of the one before

@@ -23,8 +23,8 @@ from mpimst.spanner.kmeans import max_children
 from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
 
 # Comparing a thousand sample queries with all points costs about as much as one more probe for each point.
-TUNING_QUERIES = 384
-HELD_OUT_QUERIES = 1024
+TUNING_QUERIES = 320
+HELD_OUT_QUERIES = 768
 _FULL_SAMPLE_FROM = 16 * HELD_OUT_QUERIES  # points
 _LEAST_QUERIES = 32
 _BYTES_FOR_A_NEIGHBOUR = 48  # its key, and that on its way to the owner

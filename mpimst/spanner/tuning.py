@@ -29,7 +29,7 @@ class Tuning:
 
     def target_excess(self, is_cosine: bool) -> float:
         """Of the tree's weight. The cosine's weights are squared lengths, so the same tree has twice the excess."""
-        return (0.02 if is_cosine else 0.01) / 2 ** (self.effort - 1)
+        return (0.024 if is_cosine else 0.012) / 2 ** (self.effort - 1)
 
     @property
     def target_recall(self) -> float:
