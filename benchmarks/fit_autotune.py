@@ -32,17 +32,17 @@ from mpimst.arrays import Bools, Floats, Ints
 from mpimst.arrays.hashing import Rng
 from mpimst.geometry.points import Points, first_equal_rows
 from mpimst.host.budget import Budget
-from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.spanner import autotune, kmeans, probe_pruning
 from mpimst.spanner.beam_search import nearest_lists, node_packing
+from mpimst.spanner.flat_depths import flattened
 from mpimst.spanner.ivf import search_radii
 from mpimst.spanner.list_trees import search_within_lists
 from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
 from mpimst.spanner.placement import IvfIndex, place
 from mpimst.spanner.probes import probe_lists
+from mpimst.spanner.sample import Sample, draw_samples
 from mpimst.spanner.tuning import Tuning
-from mpimst.store.stage_checkpoint import NO_STAGE_CHECKPOINT
 
 BUDGET = 2**32
 STEEPNESSES = np.geomspace(0.5, 32, 25)  # that are tried
@@ -52,6 +52,7 @@ class Indexed(NamedTuple):
     points: Points
     ivf: IvfIndex
     radii: Floats  # by position
+    sample: Sample
 
 
 class Estimates(NamedTuple):
@@ -68,22 +69,22 @@ class Replay:
     Arrays over probes have the shape (queries, 1 + neighbours, probes), with the query itself in column 0.
     """
 
-    def __init__(self, indexed: Indexed, queries: Distributed, beam_width: int, tuning: Tuning) -> None:
-        points, ivf, radii = indexed
+    def __init__(self, indexed: Indexed, beam_width: int, tuning: Tuning) -> None:
+        points, ivf, radii, sample = indexed
         self.tuning = tuning
         packing = KeyPacking(points.total)
-        true = autotune.true_neighbours(points, queries)
-        self.losses = autotune.miss_losses(packing.distances(true).clip(1e-300))
-        positions = np.column_stack([queries.local, packing.ids(true[:, :-1])])
+        losses, edges = autotune.miss_losses(packing.distances(sample.outside).clip(1e-300), sample.stakes)
+        self.losses = losses * sample.weights[:, None] / (edges * sample.weights).mean()
+        self.losses *= autotune.left_by_join(points.d)
+        positions = np.column_stack([sample.queries, packing.ids(sample.outside[:, :-1])])
 
         nodes = node_packing(points)
-        count = tuning.max_probes + tuning.spare_probes + 1
+        count = autotune.with_spare_probes(tuning.max_probes) + 1
         keys = nearest_lists(ivf.depths, points.local_rows, positions.ravel(), count, beam_width, nodes.mask)
         keys = keys.reshape(*positions.shape, -1)
         probed = nodes.ids(keys)
         assigned = ivf.assigned.local[positions][..., None]
         self.is_probe = (probed >= 0) & (probed != assigned)
-        self.share_a_list = (assigned[:, :1] == assigned[:, 1:])[..., 0]
         self.query_finds = probed[:, :1] == assigned[:, 1:]
         self.neighbour_finds = probed[:, 1:] == assigned[:, :1]
 
@@ -99,10 +100,10 @@ class Replay:
         return np.where(self.is_probe & (self.j <= max_probes + 1), chances, 0)
 
     def best_finder(self, scores: Floats) -> Floats:
-        """For each pair, the highest score of a probe that finds it: 0 if none does, and infinity if it needs none."""
+        """For each pair, the highest score of a probe that finds it, or 0 if none does."""
         by_query = np.where(self.query_finds, scores[:, :1], 0).max(axis=2)
         by_neighbour = np.where(self.neighbour_finds, scores[:, 1:], 0).max(axis=2)
-        return np.where(self.share_a_list, np.inf, np.maximum(by_query, by_neighbour))
+        return np.maximum(by_query, by_neighbour)
 
     def loss_of(self, pairs: Bools) -> float:
         """The mean loss, if these are missed."""
@@ -114,7 +115,7 @@ class Replay:
         for nprobe in self.nprobes():
             unpruned = self.chances(0, nprobe)
             allowed_loss = self.loss_of(self.best_finder(unpruned) == 0)
-            chances = self.chances(steepness, nprobe + self.tuning.spare_probes)
+            chances = self.chances(steepness, autotune.with_spare_probes(nprobe))
 
             # Raising the threshold loses the pairs in the order of their best chance. Stop before too much is lost.
             best = self.best_finder(chances).ravel()
@@ -143,27 +144,31 @@ def ratio(numerator: float, denominator: float) -> float:
     return float(numerator / denominator) if denominator > 0 else math.nan
 
 
-def build_index(rows: np.ndarray, tuning: Tuning) -> Indexed:
+def build_index(rows: np.ndarray, query_count: int, tuning: Tuning) -> Indexed:
     machine = Machine(MPI.COMM_SELF, Budget(BUDGET, 1))
     points = Points(machine, rows)
     points, _, ivf = place(machine, points, first_equal_rows(machine, points), Rng(0))
     if not ivf.depths:
         raise SystemExit(f"{len(rows)} points make a single IVF list, so there is nothing to fit")
-    inside = NeighbourLists(len(rows), tuning.inside_width, KeyPacking(len(rows)))
-    _, longest = search_within_lists(points, ivf, inside)
-    return Indexed(points, ivf, search_radii(inside, longest, tuning))
+    inside = NeighbourLists(len(points), tuning.inside_width, KeyPacking(points.total))
+    trees = search_within_lists(points, ivf, inside)
+    with patch("mpimst.spanner.sample.TUNING_QUERIES", query_count):
+        widths = [autotune.SCORED_NEIGHBOURS + 1, 1]
+        sample, _ = draw_samples(points, ivf.assigned.local, inside, trees.stakes, widths, Rng(0))
+    radii = search_radii(inside, trees.longest, tuning)
+    return Indexed(points, flattened(ivf, trees.lists, trees.means), radii, sample)
 
 
 def search_seconds(indexed: Indexed, nprobe: int, beam_width: int, tuning: Tuning) -> float:
     """Processor time of the probes without pruning: the less of two runs, since the first may link kernels."""
-    points, ivf, radii = indexed
+    points, ivf, radii, _ = indexed
     no_pruning = probe_pruning.ProbePruning(ivf.assigned.local, np.full_like(radii, np.inf), 1, 1e-9)
-    plan = autotune.SearchPlan(nprobe, beam_width, no_pruning, has_local_join=False)
+    plan = autotune.SearchPlan(nprobe, beam_width, no_pruning, tuning.margin)
     seconds = []
     for _ in range(2):
         outside = NeighbourLists(points.length, tuning.outside_width, KeyPacking(points.total))
         began = time.process_time()
-        probe_lists(points.machine, points, ivf, plan, outside, tuning, NO_STAGE_CHECKPOINT)
+        probe_lists(points, ivf, plan, outside, tuning, np.zeros(len(points), bool), lambda: None)
         seconds.append(time.process_time() - began)
     return min(seconds)
 
@@ -186,12 +191,10 @@ def beam_price(indexed: Indexed, measured: autotune.Measurement, tuning: Tuning)
 
 
 def fit(rows: np.ndarray, query_count: int, tuning: Tuning) -> Estimates:
-    indexed = build_index(rows, tuning)
-    points, ivf, radii = indexed
-    sampled = np.sort(np.random.default_rng(0).permutation(points.positions())[:query_count])
-    queries = Distributed(points.machine, sampled)
-    measured = autotune.measure(points, ivf, queries, tuning)
-    replay = Replay(indexed, queries, measured.beam_widths[-1], tuning)
+    indexed = build_index(rows, query_count, tuning)
+    points, ivf, radii, sample = indexed
+    measured = autotune.measure(points, ivf, sample, tuning)
+    replay = Replay(indexed, measured.beam_widths[-1], tuning)
 
     # The other constants work with the code's steepness, so they are estimated at that.
     steepness = probe_pruning.ProbePruning(ivf.assigned.local, radii, measured.dimension, 1).steepness

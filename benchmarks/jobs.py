@@ -20,8 +20,13 @@ Manifest = dict[str, Any]  # a result's manifest.json
 
 
 def read_points(folder: Path) -> np.ndarray:
-    """All rows of a folder of HDF5 shards."""
+    """All rows of a folder of HDF5 shards, or of Parquet shards with the column `embedding`."""
     parts = []
+    for path in sorted(folder.glob("*.parquet")):
+        import pyarrow.parquet
+
+        column = pyarrow.parquet.read_table(path, columns=["embedding"])["embedding"].combine_chunks()
+        parts.append(column.flatten().to_numpy().reshape(len(column), -1))
     for path in sorted(folder.glob("*.h5")):
         with h5py.File(path) as file:
             parts.append(file["points"][:])
@@ -39,9 +44,10 @@ def run_command(source: Path, out: Path | str, ranks: int) -> list[str]:
     return ["mpiexec", "-n", str(ranks), "mpimst", "run", str(source), "-o", str(out), "--quiet"]
 
 
-def timed_run(source: Path, ranks: int, options: Sequence[str]) -> tuple[float, Manifest]:
-    """The seconds from mpiexec to exit, and the manifest."""
-    with tempfile.TemporaryDirectory() as out:
+def timed_run(source: Path, ranks: int, options: Sequence[str], out: Path | None = None) -> tuple[float, Manifest]:
+    """The seconds from mpiexec to exit, and the manifest. The result is kept only if there is an `out`."""
+    with tempfile.TemporaryDirectory() as temporary:
+        out = out or Path(temporary)
         command = [*run_command(source, out, ranks), *options]
         began = time.perf_counter()
         subprocess.run(command, check=True, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)

@@ -121,7 +121,7 @@ def solve(
         result = in_new_processes(
             source, count, folder, overwrite, resume, in_bytes(memory), _path(scratch), quiet, chosen
         )
-        _warn_of_columns(source, result.manifest)
+        _warn(source, result.manifest)
         return result
 
     load_libraries(points)  # before the budget begins to count
@@ -149,7 +149,7 @@ def solve(
             with machine.agreed():
                 stored = Stored(machine, folder)
                 arrays = {key: stored.checked(key) for key in stored.layouts}
-    _warn_of_columns(source, manifest)
+    _warn(source, manifest)
     own_rows = len(source) if isinstance(source, Rows) else None
     return result_of(manifest, arrays, comm, memory, own_rows)
 
@@ -208,9 +208,13 @@ def _source(points: Any, options: Options) -> list[Path] | Rows:
     return as_rows(points)
 
 
-def _warn_of_columns(source: list[Path] | Rows, manifest: dict[str, Any]) -> None:
+def _warn(source: list[Path] | Rows, manifest: dict[str, Any]) -> None:
     """Only after the last round, since a warning may be raised as an error, and on some ranks only."""
     if isinstance(source, Rows) and source.warning:
         warnings.warn(source.warning, stacklevel=3)
     elif "left_out" in manifest:
         warnings.warn(f"left out {manifest['left_out']} of the input. Choose with columns=", stacklevel=3)
+    if manifest.get("search_capped"):
+        from mpimst.jobs.summary import capped_search  # which would load MPI
+
+        warnings.warn(capped_search(manifest), stacklevel=3)

@@ -2,7 +2,7 @@
 
     points.py       the distributed points, their duplicates, and the true lengths of edges between them
     distances.py    distances between rows that one rank holds; cosine.py, between their directions
-    quantized.py    nearest neighbours among such rows, by quantized codes
+    groups.py       such rows in groups, for the search; quantized.py and sifted.py find their nearest neighbours
     forest.py       spanning forests of edges that one rank holds
     grid.py         the paper's snapping to a grid; quadtree.py, its randomly shifted quadtree
     view.py         the points in a plane, for pictures

@@ -1,11 +1,9 @@
 """Nearest neighbours among rows that one rank holds, filtered by products of quantized codes. No rounds.
 
-This file allocates for the kernels of `quantized_loops`, which explains the method and its error bound. Products of
+This file allocates for the kernels of `quantized_loops`. `filter_loops` explains the method and its bound. Products of
 8-bit codes run several times as fast as float32's. They are exact, so they do not depend on how the work is cut.
 
-A function takes *queries* and *targets* in groups, and group g of the queries meets only group g of the targets. It
-updates their neighbour lists in place. Those hold keys, with ids under a `mask`: see `lists_loops`.
-Memory: `workspace_need`, for the largest group.
+The functions take their rows as in `groups.py`. Memory: `workspace_need`, for the largest group.
 """
 
 import math
@@ -16,6 +14,7 @@ from mpimst.arrays import Array, Floats, Ints
 from mpimst.geometry import quantized_loops as loops
 from mpimst.geometry.codes_loops import Coded, padded
 from mpimst.geometry.distances import working_type
+from mpimst.geometry.filter_loops import GroupBuffers
 from mpimst.geometry.groups import Members, aligned, new_long_list, padded_width, side_of
 from mpimst.host.compiler.vectors import TILE_COLUMNS, TILE_ROWS
 
@@ -77,7 +76,7 @@ def workspace_need(size: int, d: int, itemsize: int) -> int:
     return (size + _QUERIES_AT_ONCE) * padded_width(d) * (working_bytes + _CODE_BYTES) + size**2 * _PRODUCT_BYTES
 
 
-def _buffers(targets: Members, batch: int = _QUERIES_AT_ONCE, long_list_length: int = 0) -> loops.GroupBuffers:
+def _buffers(targets: Members, batch: int = _QUERIES_AT_ONCE, long_list_length: int = 0) -> GroupBuffers:
     """Room for the largest group of `targets`, for its products with a `batch` of queries, and for `push_new`."""
     like = targets.rows.store.local
     most = padded(int(targets.sizes.max(initial=1)))
@@ -92,7 +91,7 @@ def _buffers(targets: Members, batch: int = _QUERIES_AT_ONCE, long_list_length: 
         return Coded(aligned(real, count, width), codes, codes.view(np.int32), starts, scales, squared_norms, errors)
 
     squares, radii, minima = aligned(np.float32, 3, most)
-    return loops.GroupBuffers(
+    return GroupBuffers(
         queries=coded(_QUERIES_AT_ONCE),
         targets=coded(most),
         centre=aligned(real, width),
@@ -102,5 +101,5 @@ def _buffers(targets: Members, batch: int = _QUERIES_AT_ONCE, long_list_length: 
         radii=radii,
         minima=minima,
         long_list=new_long_list(long_list_length),
-        alignment=min(3 / math.sqrt(4 * words), 1.0),  # as derived in `quantized_loops`
+        alignment=min(3 / math.sqrt(4 * words), 1.0),  # as derived in `filter_loops`
     )

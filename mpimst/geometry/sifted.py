@@ -22,8 +22,9 @@ from mpimst.geometry.signs_loops import NOISE, ROTATED_TOGETHER, TOP_LEVEL
 from mpimst.host.compiler.vectors import LOOKUP_COLUMNS, LOOKUP_ROWS
 
 LEAST_DIMENSIONS = 96  # below which the signs say too little, and 8-bit codes cost hardly more
-_LEAST_DIMENSIONS_TO_RANK = 512  # below which the ranking of centroids suffers more from the signs than it gains
+LEAST_DIMENSIONS_TO_RANK = 512  # below which the ranking of centroids suffers more from the signs than it gains
 _TRUSTED_ERROR = 0.06  # of a squared distance, as a standard deviation
+_NEVER_TRUSTED = 1e100
 _MARGIN_TO_RANK = 1.5  # standard deviations, for the one nearest
 _QUERIES_AT_ONCE = 2 * LOOKUP_ROWS
 
@@ -45,15 +46,15 @@ def rank(queries: Members, targets: Members, mask: int) -> None:
     That is enough to find a row's nearest centroids. None of those lists may hold one of the targets already.
     """
     d = targets.rows.store.local.shape[1]
-    if d < _LEAST_DIMENSIONS_TO_RANK:
+    if d < LEAST_DIMENSIONS_TO_RANK:
         compare_roughly(queries, targets, mask)
         return
     query_side = side_of(queries)
     length = query_side.neighbour_lists.shape[1]
     # The order within a long list matters little, so there an estimate will do. The very nearest are measured.
-    trusted = 2 * NOISE / math.sqrt(d) / _TRUSTED_ERROR if length > 2 else math.inf
+    trusted = 2 * NOISE / math.sqrt(d) / _TRUSTED_ERROR if length > 2 else _NEVER_TRUSTED
     work = _buffers(targets, _MARGIN_TO_RANK / length, long_list_length=length)
-    loops.rank(query_side, side_of(targets), mask, work, min(trusted, 1e30))
+    loops.rank(query_side, side_of(targets), mask, work, trusted)
 
 
 def nearest(rows: Array, targets: Array) -> Ints:

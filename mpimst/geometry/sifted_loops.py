@@ -1,9 +1,9 @@
 """Nearest neighbours by sign bits: those *sift* the pairs, and the few that pass are measured.
 
 Let a query and a target lie q and t from the centre of their group, at an angle whose cosine is c. Their squared
-distance is (q - t)^2 + 2 q t (1 - c). The lengths are known, and `signs_loops` estimates c. That estimate and a *margin*
-give the pair's *bound*, below which its distance is unlikely to lie. A pair passes if its bound is within the radius of
-either end, which is the distance of the worst neighbour in its list. Lengths are in multiples of the group's `unit`.
+distance is (q - t)^2 + 2 q t (1 - c). The lengths are known, and `signs_loops` estimates c. That estimate plus a
+*margin* gives the pair's *bound*, below which its distance is unlikely to lie. A pair passes if its bound is within the
+radius of either end: the distance of the worst neighbour in its list. Lengths are in multiples of the group's `unit`.
 
 The bound is a guess, and near the radius it is often wrong. So a pair might pass a long radius and fail a short one
 that it is within, and the lists would depend on the order of the pairs. Therefore no pair is recorded as nearer than

@@ -4,7 +4,7 @@ A row is first taken as its offset from a centre, and rotated at random, so that
 keeps only the offset's length and the *signs* of its coordinates. A query keeps a little more: each coordinate is
 rounded to a *level* from -2 to 2. The *mismatch* of a pair is the sum of the query's |level| over the coordinates where
 the two signs differ. Its share of the sum of all |level| estimates (1 - cos) / 2, as in RaBitQ (Gao and Long, 2024).
-For Gaussian coordinates the estimate of the cosine has a standard deviation of NOISE / sqrt(d), and less if it is large.
+For Gaussian coordinates the estimated cosine has a standard deviation of NOISE / sqrt(d), and less at small angles.
 
 Four coordinates are worked on at once, as in faiss's fast scan. The target's four signs are an index into a table of
 16 mismatches, and the query's four levels say which of 625 such tables to take.
@@ -34,8 +34,8 @@ from mpimst.host.compiler.vectors import (
 NOISE = 0.83
 ROTATED_TOGETHER = 4 * WIDTH  # coordinates. A row's copy is padded to a multiple of this
 TOP_LEVEL = 2
-LEVELS = 2 * TOP_LEVEL + 1
-TABLE_LENGTH = 16
+_LEVELS = 2 * TOP_LEVEL + 1
+_TABLE_LENGTH = 16
 _LEVEL_STEP = 0.84  # standard deviations, at which five even levels fit a Gaussian best (Max, 1960)
 # The lengths, in units, whose squares and products stay well within float32's range.
 _SHORTEST = 1e-12
@@ -113,7 +113,7 @@ def encode_levels(offset: Any, length: float, flips: Any, tables: Any) -> float:
     if not has_direction(length):
         return 0.0
     factor = math.sqrt(len(offset) / ROTATED_TOGETHER) / (length * _LEVEL_STEP)
-    middle = spread(np.float32(LEVELS**4 // 2))  # the table of four zeros
+    middle = spread(np.float32(_LEVELS**4 // 2))  # the table of four zeros
     sizes = spread(np.float32(0))
     for k in range(0, len(tables), WIDTH):
         a, b, c, d = _rotated(offset, flips, k, factor)
@@ -122,7 +122,7 @@ def encode_levels(offset: Any, length: float, flips: Any, tables: Any) -> float:
         c = _clipped(c, -TOP_LEVEL, TOP_LEVEL)
         d = _clipped(d, -TOP_LEVEL, TOP_LEVEL)
         sizes = sizes + ((abs(a) + abs(b)) + (abs(c) + abs(d)))
-        store_whole(tables, k, (middle + _as_digits(a, b, c, d, LEVELS)) * spread(np.float32(TABLE_LENGTH)))
+        store_whole(tables, k, (middle + _as_digits(a, b, c, d, _LEVELS)) * spread(np.float32(_TABLE_LENGTH)))
     return total(sizes)
 
 

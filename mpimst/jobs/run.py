@@ -12,6 +12,7 @@ from mpimst.arrays.store import Filling, RowStore, filled
 from mpimst.base.errors import InputError
 from mpimst.base.options import Options
 from mpimst.geometry.points import Points, points_of
+from mpimst.geometry.sifted import LEAST_DIMENSIONS, LEAST_DIMENSIONS_TO_RANK
 from mpimst.host.compiler.library import expect
 from mpimst.jobs.admission import admit, least_budget
 from mpimst.jobs.earlier_cosine import earlier_checksums
@@ -90,6 +91,9 @@ def run(
 def _unneeded_kernels(d: int, options: Options) -> list[str]:
     """By folder, module or name. One that is called after all is compiled then."""
     needs = {"cluster": False, "tsp": options.reaches("tour"), "within": options.method == "exact" or options.audit}
+    needs["sifted_loops"] = d >= LEAST_DIMENSIONS
+    needs["rank"] = d >= LEAST_DIMENSIONS_TO_RANK
+    needs["compare_roughly"] = d < LEAST_DIMENSIONS_TO_RANK
     needs["measure_chords"] = options.metric == "cosine"
     needs |= dict.fromkeys(["kdtree", "plane_loops"], d <= MOST_DIMENSIONS)
     return [name for name, is_needed in needs.items() if not is_needed]

@@ -81,15 +81,11 @@ def _accuracy(manifest: Mapping[str, Any]) -> str:
         parts = ["the tree's excess was not estimated"]
     elif manifest["method"] == "exact":
         parts = ["the tree is exact"]
-    elif excess == 0:
-        parts = ["no excess over the exact tree was seen"]
     else:
-        parts = [
-            f"about {100 * excess:.2g}% over the exact tree" if excess < 1 else f"about {1 + excess:.2g} times exact"
-        ]
+        parts = [f"an estimated {excess:.2%} over the exact tree"]
     if recall is not None:
         k = max(manifest["neighbours"], (manifest["min_samples"] or 1) - 1)
-        parts.append(f"{recall:.1%} of the {k if k > 1 else 'single'} nearest neighbours were found")
+        parts.append(f"{recall:.1%} of the {f'{k} nearest' if k > 1 else 'nearest'} neighbours found")
     return "; ".join(parts)
 
 

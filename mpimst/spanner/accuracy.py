@@ -56,7 +56,7 @@ def estimate(points: Points, held_out: Sample, lists: NeighbourLists, tuning: Tu
 
 
 def edge_weights(points: Points, found: Floats, true: Floats) -> tuple[Floats, Floats]:
-    """Two lengths of each query's edge as weights, in a unit in which no sum overflows. They are equal if it was found."""
+    """Both lengths of each query's edge as weights, in a unit in which no sum overflows. A near tie is made exact."""
     found = np.minimum(found, points.diameter) / points.diameter
     true = np.minimum(true, points.diameter) / points.diameter
     with np.errstate(under="ignore"):

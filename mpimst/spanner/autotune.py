@@ -49,7 +49,7 @@ from mpimst.spanner.probe_pruning import ProbePruning
 from mpimst.spanner.sample import Sample
 from mpimst.spanner.tuning import MIN_INSIDE_WIDTH, Tuning
 
-# The next four are empirical. benchmarks/fit_autotune.py estimates them on any data set.
+# The next four are empirical. benchmarks/fit_autotune.py estimates the last three on any data set.
 
 # The share of the probes' loss that is left after the local join, in up to 256 dimensions. In more, the join finds less
 # and so do pruned probes: see `left_by_join`. This is only a first guess, which the held-out sample checks.
@@ -67,7 +67,6 @@ SCORED_NEIGHBOURS = 8  # of a sample query, whose misses are priced
 _MOST_LOSS = 0.3  # of an edge. A few greater ones would swamp the sample, and the local join finds such pairs
 _AIM = 0.7  # of the target, since to miss that costs a second pass
 _OVER_THE_AIM = 10  # times that a loss above it counts
-_SPARE_PROBES = 0.1  # times nprobe, that a point may make beyond it if they survive pruning
 _NEXT_PASS = 1.7  # times the probes of the one before
 _LEAST_NEXT_PASS = 1.15
 _THRESHOLDS_TRIED = 128
@@ -102,7 +101,7 @@ def autotune(points: Points, ivf: IvfIndex, sample: Sample, radii: Floats, tunin
         fresh_starts, is_addition = divmod(number, 2)
         pruning = ProbePruning(ivf.assigned.local, radii, measured.dimension, BREAK_EVEN_CHANCE / nprobe**2)
         plan = SearchPlan(
-            max_probes=round((1 + _SPARE_PROBES) * nprobe),
+            max_probes=with_spare_probes(nprobe),
             beam_width=beam_width * 2**fresh_starts,
             pruning=pruning,
             margin=tuning.margin + fresh_starts,
@@ -114,6 +113,11 @@ def autotune(points: Points, ivf: IvfIndex, sample: Sample, radii: Floats, tunin
         if _LEAST_NEXT_PASS * nprobe > tuning.max_probes:
             return
         nprobe = min(round(_NEXT_PASS * nprobe), tuning.max_probes)
+
+
+def with_spare_probes(nprobe: int) -> int:
+    """The probes that a point may make, if they survive pruning."""
+    return round(1.1 * nprobe)
 
 
 def measure(points: Points, ivf: IvfIndex, sample: Sample, tuning: Tuning) -> Measurement:

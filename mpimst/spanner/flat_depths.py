@@ -44,7 +44,7 @@ def flattened(ivf: IvfIndex, lists: Ints, means: Array) -> IvfIndex:
 
 
 def _lists_below(machine: Machine, depths: list[KMeansDepth]) -> tuple[Ints, Ints]:
-    """For this rank's share of the parents of the first depth, where the run of IVF lists below each begins and ends."""
+    """For this rank's share of the parents of the first depth, where the IVF lists below each begin and end."""
     first = np.arange(*own_range(machine, depths[0].children.length))
     ends = np.stack([first, first], axis=1)  # the first node below it, and the last
     for depth in depths:

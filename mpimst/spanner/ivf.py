@@ -165,7 +165,7 @@ def _samples(
 def _representatives(
     points: Points, ivf: IvfIndex, tree_edges: Records, stakes: Floats, inside: NeighbourLists
 ) -> tuple[LocalIndices, Floats]:
-    """Each list's first point, and those by which its tree enters a group; and how far their groups reach. Two rounds."""
+    """Each list's first point, and those by which its tree enters a group; and the groups' reach. Two rounds."""
     # A float's bits grow about as its logarithm, so their mean is about the geometric mean. And integers add up to the
     # same sum in any order.
     local_sum = (tree_edges["length"].view(np.int64) >> _DROPPED_BITS).sum()

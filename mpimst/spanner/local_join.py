@@ -3,7 +3,8 @@
 Two near points that no probe brought together have often both found a third. A few such pairs for each point find as
 much as doubling its probes would.
 
-A point's *join set* is its neighbours and its nearest reverse neighbours, which are the points that have it as theirs.
+A point's *join set* is itself, its neighbours, and its nearest reverse neighbours: the points that have it as theirs.
+So the join also measures each of those edges, whose length the sign bits may have overstated.
 """
 
 import numpy as np

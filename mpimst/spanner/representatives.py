@@ -1,7 +1,7 @@
 """Which tight groups lie near each other, which the centroids cannot say.
 
 k-means gives some groups an IVF list of their own, and puts others together. The centroid of several groups is nearer
-to any far point than that of one group is, so in many dimensions the centroids' ranking is misleading. Instead one point
+to any far point than that of one group is, so in many dimensions the centroids' ranking misleads. Instead one point
 stands for each group, and those *representatives* are compared with each other by brute force.
 
 A list's first point is one, and so is each point by which its tree enters a group. If those are more than a fixed

@@ -16,6 +16,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import mpimst
 from mpimst.base.options import Options
+from mpimst.jobs.summary import headlines
 from tests.support import ROOT, SMALL, launch, read_result
 
 
@@ -135,3 +136,11 @@ def test_the_worked_example(tmp_path, monkeypatch):
     commands = re.findall(r"(?m)^mpimst (.*)", text)
     assert [launch(*command.split()).returncode for command in commands] == [0, 0, 0]
     assert np.array_equal(np.loadtxt("labels.csv", skiprows=1), names["labels"])
+
+
+def test_a_search_that_stops_at_its_cap_names_the_option_to_raise(monkeypatch):
+    monkeypatch.setattr("mpimst.spanner.tuning.Tuning.max_probes", 2)
+    monkeypatch.setattr("mpimst.spanner.tuning.Tuning.min_probes", 2)
+    with pytest.warns(UserWarning, match="stopped at its cap.*Raise --effort from 2"):
+        result = mpimst.solve(np.random.default_rng(0).normal(size=(10_000, 24)), stop_after="tree")
+    assert "Raise --effort" in headlines(result.manifest)["warning"]

@@ -5,9 +5,9 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from mpimst.arrays import Resident, Selection
-from mpimst.geometry import quantized_loops
-from mpimst.geometry.lists_loops import NONE
+from mpimst.geometry import groups_loops, quantized_loops
 from mpimst.geometry.groups import Members, scan
+from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.quantized import compare, compare_roughly, spanning_trees, within_by_codes
 from tests.geometry.rows import CASES
 from tests.support import blobs, components, exact_weights
@@ -119,7 +119,8 @@ def every_kernel(rows):
 def test_the_kernels_stay_within_their_arrays(monkeypatch, d, dtype):
     rows = blobs(75, d, spread=100).astype(dtype)
     wanted = every_kernel(rows)
-    for name in ("compare", "compare_roughly", "prim", "scan", "within"):
+    monkeypatch.setattr(groups_loops, "scan", groups_loops.scan.__wrapped__)
+    for name in ("compare", "compare_roughly", "prim", "within"):
         monkeypatch.setattr(quantized_loops, name, getattr(quantized_loops, name).__wrapped__)
     with np.errstate(all="ignore"):
         assert np.array_equal(every_kernel(rows), wanted)

@@ -21,6 +21,7 @@ CHECKED = {"_MPIMST_CHECK_BOUNDS": "1", "PYTHONFAULTHANDLER": "1"}  # which prin
 # No size is a multiple of a vector's or a tile's. All are float32, so that few variants have to be compiled.
 INPUTS = {
     "high": blobs(5003, 37),
+    "wide": blobs(1003, 515),
     "small": blobs(301, 19),
     "plane": blobs(2003, 2),
 }
@@ -29,6 +30,7 @@ JOBS = [
     "cluster {folder}/high --linkage average -o {folder}/average.npy",
     "cluster {folder}/high --min-cluster-size 5 -o {folder}/dense.npy",
     "report {folder}/high -o {folder}/report.html",
+    "run {folder}/wide.npy -o {folder}/wide --stop-after tree",
     "run {folder}/small.npy -o {folder}/exact --method exact --metric cosine",
     "run {folder}/small.npy -o {folder}/lsh --spanner lsh",
     "run {folder}/plane.npy -o {folder}/plane --min-samples 3",

@@ -1,4 +1,6 @@
-"""Every processor's way to multiply codes gives the same numbers. Instructions that this one lacks are emulated."""
+"""Every processor's way to multiply codes or look up signs gives the same numbers. What this one lacks is emulated."""
+
+import re
 
 import llvmlite.binding as llvm
 import numba
@@ -7,7 +9,7 @@ import pytest
 from llvmlite import ir
 
 from mpimst.geometry.codes_loops import LARGEST_CODE
-from mpimst.host.compiler import intrinsics, products, vectors
+from mpimst.host.compiler import intrinsics, lookups, products, vectors
 from mpimst.host.compiler.library import has_feature
 
 random = np.random.default_rng(0)
@@ -30,6 +32,15 @@ def emulated(builder, name, result, *values):
             total = builder.select(builder.icmp_signed(test, total, lanes(limit)), lanes(limit), total)
         return builder.trunc(total, result)
     return total
+
+
+def target(triple, features):
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    try:
+        return llvm.Target.from_triple(triple).create_target_machine(features=features)
+    except RuntimeError:
+        pytest.skip(f"this LLVM has no {triple}")
 
 
 def tile(d):
@@ -61,14 +72,51 @@ def test_each_way_is_exact(monkeypatch, way):
     ],
 )
 def test_each_way_compiles_for_its_processor(way, triple, features, instruction):
-    llvm.initialize_all_targets()
-    llvm.initialize_all_asmprinters()
-    try:
-        machine = llvm.Target.from_triple(triple).create_target_machine(features=features)
-    except RuntimeError:
-        pytest.skip(f"this LLVM has no {triple}")
+    machine = target(triple, features)
     module, vector = ir.Module(), ir.VectorType(ir.IntType(32), products.WAYS[way].lanes)
     function = ir.Function(module, ir.FunctionType(vector, [vector] * 3), "add")
     builder = ir.IRBuilder(function.append_basic_block())
     builder.ret(products.WAYS[way].add(builder, *function.args))
     assert instruction in machine.emit_assembly(llvm.parse_assembly(str(module)))
+
+
+def emulated_shuffle(builder, name, result, table, indices):
+    """Each byte is looked up among the 16 of `table` that lie where it does."""
+    found = result(None)
+    for lane in range(result.count):
+        index = builder.add(builder.extract_element(indices, ir.IntType(32)(lane)), ir.IntType(8)(lane // 16 * 16))
+        found = builder.insert_element(found, builder.extract_element(table, index), ir.IntType(32)(lane))
+    return found
+
+
+@pytest.mark.parametrize("way", lookups.WAYS)
+def test_each_way_to_look_up_is_exact(monkeypatch, way):
+    monkeypatch.setattr(intrinsics, "best_lookup", lambda: lookups.WAYS[way])
+    if not has_feature(way):
+        monkeypatch.setattr(lookups, "instruction", emulated_shuffle)
+    look_up = numba.njit(lambda *arrays: vectors.look_up_tile(arrays[0], arrays[1], arrays[2], arrays[3], 0, 0))
+    tables = random.integers(9, size=160, dtype=np.uint8)
+    for length in (16, 64, 144):
+        offsets = 16 * random.integers(10, size=(vectors.LOOKUP_ROWS, length), dtype=np.int32)
+        panel = random.integers(16, size=(length, vectors.LOOKUP_COLUMNS), dtype=np.int8)
+        found, wanted = np.empty((2, vectors.LOOKUP_ROWS, vectors.LOOKUP_COLUMNS), np.int32)
+        look_up(tables, offsets, panel, found)
+        vectors.look_up_tile(tables, offsets, panel, wanted, 0, 0)
+        assert np.array_equal(found, wanted)
+
+
+@pytest.mark.parametrize(
+    ("way", "triple", "instruction"),
+    [
+        ("neon", "aarch64-linux-gnu", r"tbl\s"),
+        ("avx2", "x86_64-linux-gnu", r"vpshufb\s.*ymm"),
+        ("avx512bw", "x86_64-linux-gnu", r"vpshufb\s.*zmm"),
+    ],
+)
+def test_each_way_to_look_up_compiles_for_its_processor(way, triple, instruction):
+    machine = target(triple, f"+{way}")
+    module, vector = ir.Module(), ir.VectorType(ir.IntType(8), lookups.WAYS[way].lanes)
+    function = ir.Function(module, ir.FunctionType(vector, [lookups.TABLE, vector]), "look_up")
+    builder = ir.IRBuilder(function.append_basic_block())
+    builder.ret(lookups.WAYS[way].look_up(builder, *function.args))
+    assert re.search(instruction, machine.emit_assembly(llvm.parse_assembly(str(module))))

@@ -1,5 +1,6 @@
 """A run that is stopped or killed goes on, on any ranks, to the result of an unbroken one."""
 
+import re
 import shutil
 import signal
 import subprocess
@@ -149,6 +150,19 @@ def test_the_stored_checkpoints_of_format_3_resume(tmp_path, lost):
     assert ("spanner" in stages(out)) == bool(lost)
     assert_valid(read_result(out), np.load(sample / "rows.npy"))
     assert launch("verify", out, sample / "rows.npy").returncode == 0
+    assert (read_result(out)["estimated_excess"] is None) == (not lost)
+
+
+@pytest.mark.parametrize("lost", [[], ["tree", "graph"]], ids=["from the tree", "from within the search"])
+def test_the_stored_checkpoints_of_format_4_resume_with_their_estimates(tmp_path, lost):
+    sample = ROOT / "tests/samples/checkpoints-4"
+    out = shutil.copytree(sample / "stopped", tmp_path / "out")
+    for name in lost:
+        (out / CHECKPOINTS / f"{name}.json").unlink()
+    done = launch("run", sample / "rows.npy", "-o", out, "--polish", 0, "--resume")
+    assert ("spanner" in stages(out)) == bool(lost)
+    assert re.search(r"^accuracy +an estimated 0\.\d\d% over the exact tree; [\d.]+% of the", done.stdout, re.MULTILINE)
+    assert_valid(read_result(out), np.load(sample / "rows.npy"))
 
 
 def test_the_stored_checkpoints_of_format_1_resume(tmp_path):

@@ -7,11 +7,11 @@ from mpimst.arrays.hashing import Rng
 from mpimst.geometry.points import Points, first_equal_rows
 from mpimst.host.budget import Budget
 from mpimst.spanner import kmeans
-from mpimst.spanner.autotune import autotune
+from mpimst.spanner.autotune import with_spare_probes
 from mpimst.spanner.bisection import bisection_order
-from mpimst.spanner.bridges import BRIDGED_LISTS
 from mpimst.spanner.ivf import ivf_neighbours, ivf_spanner
 from mpimst.spanner.placement import place
+from mpimst.spanner.representatives import LINKS
 from mpimst.spanner.tuning import MAX_LIST_SIZE, Tuning
 from tests.support import blobs, components, exact_edges, new_machine, once, rejoin, solved, split
 
@@ -76,7 +76,7 @@ def test_the_spanner_is_connected_and_sparse(machine, rows):
     points, _, ivf = placed(machine, split(rows))
     edges = rejoin(np.concatenate(ivf_spanner(machine, points, ivf, Tuning(effort=1), Rng(0)).edges))
     assert (edges["u"] < edges["v"]).all()
-    assert len(edges) < (1 + Tuning(effort=1).outside_edges + BRIDGED_LISTS * 3 / 4) * len(rows)
+    assert len(edges) < (1 + Tuning(effort=1).outside_edges + LINKS * 3 / 4) * len(rows)
     assert not components(len(rows), np.stack([edges["u"], edges["v"]], axis=1)).any()
 
 
@@ -88,26 +88,30 @@ def test_the_edges_between_clusters_are_found(machine, d, clusters):
     assert exact <= ours <= 1.001 * exact
 
 
-def plan_for_a_cube(machine, d):
-    """The search plan for a cube of d dimensions, turned in a space of 50."""
+def plan_for_a_cube(machine, monkeypatch, d):
+    """The first search plan for a cube of d dimensions, turned in a space of 50."""
+    plans = []
+    monkeypatch.setattr("mpimst.spanner.search.probe_lists", lambda *given: plans.append(given[2]))
+    monkeypatch.setattr("mpimst.spanner.accuracy.Accuracy.meets", lambda *_: True)
     random = np.random.default_rng(0)
     rows = random.random((12_000, d)) @ np.linalg.qr(random.normal(size=(50, d)))[0].T
     points, _, ivf = placed(machine, split(rows))
-    return autotune(machine, points, ivf, np.ones(len(points)), Tuning(), Rng(0))
+    ivf_spanner(machine, points, ivf, Tuning(), Rng(0))
+    return plans[0]
 
 
-def test_autotuning_finds_the_intrinsic_dimension_and_asks_for_more_probes_in_a_high_one(machine):
-    plane, space, noise = (plan_for_a_cube(machine, d) for d in (2, 5, 50))
+def test_autotuning_finds_the_intrinsic_dimension_and_asks_for_more_probes_in_a_high_one(machine, monkeypatch):
+    plane, space, noise = (plan_for_a_cube(machine, monkeypatch, d) for d in (2, 5, 50))
     assert (plane.pruning.dimension, space.pruning.dimension) == pytest.approx((2, 5), rel=0.2)
-    assert plane.max_probes == Tuning().min_probes + Tuning().spare_probes < noise.max_probes
-    assert not plane.has_local_join
+    assert plane.max_probes == with_spare_probes(Tuning().min_probes) < noise.max_probes
 
 
-def test_where_no_number_of_probes_is_too_dear_the_local_join_lightens_the_tree(machine, monkeypatch):
-    monkeypatch.setattr(Tuning, "probe_price", lambda tuning, d: 0)
+def test_the_local_join_lightens_the_tree(machine, monkeypatch):
+    monkeypatch.setattr("mpimst.spanner.autotune._cheapest", lambda *_: (8, 1))
+    monkeypatch.setattr("mpimst.spanner.accuracy.Accuracy.meets", lambda *_: True)
     rows = np.random.default_rng(0).normal(size=(12_000, 20))
     joined = solved(machine, rows, effort=1, stop_after="tree")["mst_weight"]
-    monkeypatch.setattr("mpimst.spanner.ivf.local_join", lambda *_: None)
+    monkeypatch.setattr("mpimst.spanner.search.local_join", lambda *_: None)
     assert joined < 0.998 * solved(machine, rows, effort=1, stop_after="tree")["mst_weight"]
 
 

@@ -35,7 +35,7 @@ def joined_serially(neighbours, assigned, distances):
     candidates = [set(some) for some in neighbours]
     for point in range(DISTINCT):
         reverse = [other for other in range(DISTINCT) if point in neighbours[other]]
-        join_set = sorted({*neighbours[point], *reverse}, key=distances[point].item)[: local_join.MAX_JOIN_SET]
+        join_set = sorted({point, *neighbours[point], *reverse}, key=distances[point].item)[: local_join.MAX_JOIN_SET]
         for a, b in permutations(join_set, 2):
             if assigned[a] != assigned[b]:
                 candidates[a].add(b)

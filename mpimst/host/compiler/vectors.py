@@ -32,7 +32,7 @@ def store(row: Any, at: int, vector: Vector) -> None:
 
 def load_whole(row: Any, at: int, real: Any) -> Vector:
     """`load`, from a row that is padded to whole vectors. It is quicker, since it need not look for the end."""
-    return row[at + np.arange(WIDTH)].astype(real)
+    return load(row[at + np.arange(WIDTH)], 0, real)
 
 
 def store_whole(row: Any, at: int, vector: Vector) -> None:
