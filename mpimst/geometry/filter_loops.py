@@ -72,11 +72,11 @@ class GroupBuffers(NamedTuple):
 # alike, and E / sqrt(d) if one is all of E. So a = 3 / sqrt(d) allows for three to four of those, and rules out far
 # more pairs. Up to 8 dimensions a is 1.
 #
-# `filter_block` drops a pair that breaks (1) with the radius in place of r. With a < 1 the supposition is false for a rare
-# pair, so a true neighbour or tree edge can be lost, to one that is longer by at most E. Such a pair would be
-# dropped under a short radius and kept under a long one, and the lists would depend on the order of the pairs.
-# So `refined_distance` never returns less than (2). A pair that is dropped then has a key beyond the radius, and the
-# list would have refused it anyway. That is why the lists are the same for any ranks and batches.
+# `filter_block` drops a pair that breaks (1) with the radius in place of r. With a < 1 the supposition is false for a
+# rare pair, so a true neighbour or tree edge can be lost, to one that is longer by at most E. Such a pair would be
+# dropped under a short radius and kept under a long one, and the lists would depend on the order of the pairs. So
+# `refined_distance` never returns less than (2). A pair that is dropped then has a key beyond the radius, and the list
+# would have refused it anyway. That is why the lists are the same for any ranks and batches.
 #
 # Both allow for float32's rounding, by a margin on a and a factor on the distance. The filter's must be the wider.
 _REFINE_MARGIN = 2.0**-8

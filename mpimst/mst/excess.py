@@ -35,4 +35,4 @@ def estimate_excess(machine: Machine, points: Points, edges: Records, rng: Rng) 
     machine.take_minimum(lightest.view(np.int64))  # floats that are not negative sort as their bits do
     found = np.sqrt(2 * lightest) if points.is_cosine else lightest
     found, true = edge_weights(points, found[entry_of_query], sample["nearest"])
-    return Accuracy.of_sums(found.sum(), true.sum(), np.count_nonzero(found == true), len(true))
+    return Accuracy.of_sums(found.sum(), true.sum(), (found == true).sum(), len(true))

@@ -91,6 +91,7 @@ def test_the_stages_are_the_theorems_and_end_with_the_plain_shortcut(run):
         "weights",
         "euler tour",
         "tsp tour",
+        "estimate",  # of the tree's excess, which changes nothing
     ]
     assert_valid(run.result, ROWS)
     assert run.result["tsp/order"].tolist() == list(dict.fromkeys(run.result["euler/arcs"][:, 0].tolist()))
