@@ -64,7 +64,7 @@ def _convert(row: Any, out: Any) -> None:
     for k in range(0, whole, WIDTH):
         store_whole(out, k, load_whole(row, k, out.dtype.type))
     for k in range(whole, len(out), WIDTH):
-        store(out, k, load(row, k, out.dtype.type))
+        store(out, k, load(row, min(k, len(row)), out.dtype.type))
 
 
 @helper
@@ -75,7 +75,7 @@ def _convert_to_size_one(row: Any, out: Any) -> None:
         widest = maximum(widest, abs(load(row, k, np.float64)))
     factor = spread(1 / max(largest(widest), 1e-300))
     for k in range(0, len(out), WIDTH):
-        store(out, k, load(row, k, np.float64) * factor)
+        store(out, k, load(row, min(k, len(row)), np.float64) * factor)
 
 
 @helper
