@@ -30,6 +30,7 @@ _KEPT = 1 / 3  # a layer is kept for the moves if it has at most this part of th
 _DWARFED = 1 / 10  # a cluster that is too small does not wait for its turn once it has this part of the largest volume
 _LAST_STEPS = 4  # nor once there are at most so many times k clusters
 _DISTINCT = 1 / 10  # a cluster stands apart if it has less than this part of the usual share of outside links
+_ALONE = 1 / 5  # of the least volume, from which a cluster that has no outside link is spared too
 _FAMILIES = 1 / 3  # times k: so many small clusters that stand apart show that the data has families
 
 
@@ -120,7 +121,9 @@ def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
             is_apart = (graph.volumes < goal.least_volume) & _stands_apart(graph)
             has_families = machine.each(is_apart.sum()).sum() >= max(_FAMILIES * goal.k, 2)
             if not has_families:
-                is_spared = is_apart & ~is_unlinked
+                # One without any link never gets a turn, so it is sure of one of the k places. An outlier must not be.
+                may_stay_alone = (graph.volumes >= _ALONE * goal.least_volume) & (goal.k > 1)
+                is_spared = is_apart & (~is_unlinked | may_stay_alone)
         is_urgent = _is_urgent(graph, goal, nearest, is_unlinked, is_spared)
         if not has_links and not is_done and math.isinf(goal.widest_gap):
             nearest = tree.nearest(graph)  # the graph is in more than k pieces

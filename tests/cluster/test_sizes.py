@@ -48,6 +48,12 @@ def test_exactly_k_groups(sizes, spreads, d, box):
     assert adjusted_rand_score(groups, mpimst.AverageLinkage(len(sizes)).fit_predict(rows)) == 1
 
 
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_a_small_group_is_a_cluster_whether_or_not_the_search_finds_its_one_outside_link(seed):
+    rows, groups = make_blobs([2000, 500, 30], 16, center_box=(-4, 4), random_state=0)
+    assert adjusted_rand_score(groups, mpimst.AverageLinkage(3, random_state=seed).fit_predict(rows)) == 1
+
+
 def test_lone_outliers_take_no_cluster():
     rows = np.vstack([DIGITS, 300 * np.random.default_rng(0).normal(size=(9, 64))])
     assert adjusted_rand_score(NUMERALS, mpimst.AverageLinkage(10).fit_predict(rows)[: len(DIGITS)]) > 0.78
