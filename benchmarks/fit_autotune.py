@@ -35,7 +35,7 @@ from mpimst.host.budget import Budget
 from mpimst.mpc.machine import Machine
 from mpimst.spanner import autotune, kmeans, probe_pruning
 from mpimst.spanner.beam_search import nearest_lists, node_packing
-from mpimst.spanner.flat_depths import flattened
+from mpimst.spanner.flat_depths import flatten
 from mpimst.spanner.ivf import search_radii
 from mpimst.spanner.list_trees import search_within_lists
 from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
@@ -156,7 +156,8 @@ def build_index(rows: np.ndarray, query_count: int, tuning: Tuning) -> Indexed:
         widths = [autotune.SCORED_NEIGHBOURS + 1, 1]
         sample, _ = draw_samples(points, ivf.assigned.local, inside, trees.stakes, widths, Rng(0))
     radii = search_radii(inside, trees.longest, tuning)
-    return Indexed(points, flattened(ivf, trees.lists, trees.means), radii, sample)
+    flatten(ivf, trees.lists, trees.means)
+    return Indexed(points, ivf, radii, sample)
 
 
 def search_seconds(indexed: Indexed, nprobe: int, beam_width: int, tuning: Tuning) -> float:

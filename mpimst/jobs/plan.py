@@ -20,8 +20,8 @@ from mpimst.spanner.probes import count_batches
 from mpimst.spanner.tuning import Tuning
 
 # Fitted by `benchmarks/scaling.py fit`: one weight for each of `Job.round_terms`, and of `Job.traffic_terms`.
-ROUND_WEIGHTS = (93.3, 51.5, 7, 36.9, 25, 90, 204, 15.8, 31.4, 6.43)
-TRAFFIC_WEIGHTS = (2.15, 0.282, 0.186, 409, 3.56, 0.215)
+ROUND_WEIGHTS = (109, 49.6, 11.4, 70.7, 21.2, 136, 138, 5.27, 46.7, 8.36)
+TRAFFIC_WEIGHTS = (2.74, 0.202, 0.279, 369, 2.59, 0.0814)
 _BYTES_WITH_A_ROW = 100  # its position and its neighbour list, there and back
 _COPIES_IN_BATCHES = 3  # a rank's ghost rows, in multiples of its share
 _BYTES_FOR_A_NEIGHBOUR = 96  # in a batch

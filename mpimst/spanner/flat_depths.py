@@ -21,8 +21,8 @@ def max_flat_children(d: int) -> int:
     return 3 * max_children(d)
 
 
-def flattened(ivf: IvfIndex, lists: Ints, means: Array) -> IvfIndex:
-    """The same index with fewer depths. About eight rounds, and more for each depth that is not replicated.
+def flatten(ivf: IvfIndex, lists: Ints, means: Array) -> None:
+    """In place, which frees the old centroids. About eight rounds, and more for each depth that is not replicated.
 
     lists, means: the IVF lists that begin on this rank, and the mean of each.
     """
@@ -40,7 +40,7 @@ def flattened(ivf: IvfIndex, lists: Ints, means: Array) -> IvfIndex:
         kept += 1
     children = Distributed(machine, np.stack([first, stop - first, first], axis=1))
     flat = KMeansDepth(children.replicated(), centroids.replicated(), np.empty((0, 2), np.int64), ivf.spans.length)
-    return ivf._replace(depths=[*ivf.depths[:kept], flat])
+    ivf.depths[kept:] = [flat]
 
 
 def _lists_below(machine: Machine, depths: list[KMeansDepth]) -> tuple[Ints, Ints]:

@@ -32,7 +32,7 @@ from mpimst.spanner import representatives, sample
 from mpimst.spanner.accuracy import EXACT, Accuracy
 from mpimst.spanner.autotune import SCORED_NEIGHBOURS
 from mpimst.spanner.bridges import bridge_edges
-from mpimst.spanner.flat_depths import flattened, max_flat_children
+from mpimst.spanner.flat_depths import flatten, max_flat_children
 from mpimst.spanner.kmeans import SAMPLE_PER_CENTROID, k_means_need, max_children
 from mpimst.spanner.list_trees import search_within_lists
 from mpimst.spanner.neighbour_lists import KEY_BYTES, KeyPacking, NeighbourLists, edges_of
@@ -69,7 +69,7 @@ def ivf_spanner(
     listed: int = 0,
     checkpoint: StageCheckpoint = NO_STAGE_CHECKPOINT,
 ) -> Spanner:
-    """A connected graph on the points, and if `listed` is not 0, that many neighbours for each.
+    """A connected graph on the points, and if `listed` is not 0, that many neighbours for each. Flattens `ivf`.
 
     Rounds: a constant number for each batch. Memory: a few edges and neighbours for each local point, and a batch.
     """
@@ -97,7 +97,7 @@ def ivf_spanner(
         links = link_representatives(points, ivf.assigned.local, chosen, reach, rng.derive("representatives"))
         edge_stores.append(machine.put_away(bridge_edges(machine, points, ivf, links)))
 
-    ivf = flattened(ivf, own_lists, means)
+    flatten(ivf, own_lists, means)
     del means
     outside = NeighbourLists.of(fillers[:, None].repeat(tuning.outside_width, axis=1), packing)
     del fillers
@@ -127,7 +127,7 @@ def ivf_neighbours(machine: Machine, points: Points, ivf: IvfIndex, effort: int,
     if ivf.depths:
         samples = _samples(points, ivf, lists, stakes, tuning, rng)
         radii = search_radii(lists, longest, tuning)
-        ivf = flattened(ivf, own_lists, means)
+        flatten(ivf, own_lists, means)
         del longest, stakes, means
         search_outside(points, ivf, samples, radii, lists.keys[:, 0], lists, tuning, NO_STAGE_CHECKPOINT)
     return lists.resized(k)
@@ -158,8 +158,11 @@ def _holding_some_rows(points: Points, bytes_for_a_point: int) -> AbstractContex
 def _samples(
     points: Points, ivf: IvfIndex, inside: NeighbourLists, stakes: Floats, tuning: Tuning, rng: Rng
 ) -> tuple[Sample, Sample]:
-    widths = [SCORED_NEIGHBOURS + 1, tuning.recalled]
-    return draw_samples(points, ivf.assigned.local, inside, stakes, widths, rng.derive("samples"))
+    return draw_samples(points, ivf.assigned.local, inside, stakes, _sample_widths(tuning), rng.derive("samples"))
+
+
+def _sample_widths(tuning: Tuning) -> list[int]:
+    return [SCORED_NEIGHBOURS + 1, tuning.recalled]
 
 
 def _representatives(
@@ -182,8 +185,7 @@ def _representatives(
 
 def memory_need(shape: Shape, tuning: Tuning, listed: int = 0) -> int:
     """Bytes for the placement and the search: the centroids, and the more of what each adds to those."""
-    # Those of k-means and the lists' means, for a quarter more IVF lists than are aimed at.
-    centroids = shape.share * shape.d * max(shape.itemsize, 4) * 5 // (2 * LIST_SIZE)
+    centroids = shape.share * shape.d * max(shape.itemsize, 4) * 2 // LIST_SIZE  # for twice the IVF lists aimed at
     return centroids + max(_placement_need(shape), _search_need(shape, tuning, listed))
 
 
@@ -203,7 +205,7 @@ def _placement_need(shape: Shape) -> int:
 
 
 def _search_need(shape: Shape, tuning: Tuning, listed: int) -> int:
-    """The neighbour lists, the work on one IVF list, and the more of what the probes and the work before them take."""
+    """The neighbour lists, and the more of what the probes and the work before them take."""
     list_size = min(shape.n, MAX_LIST_SIZE)
     merging = tuning.outside_width + tuning.outside_edges + (listed if listed != tuning.outside_width else 0)
     keys = max(tuning.searching_width, merging, tuning.inside_width)
@@ -217,10 +219,10 @@ def _search_need(shape: Shape, tuning: Tuning, listed: int) -> int:
     neighbour_lists = KEY_BYTES * keys * (shape.share + list_size)
     before_the_probes = 0
     if shape.n > MAX_LIST_SIZE:
-        samples = sample.memory_need(shape, max(SCORED_NEIGHBOURS + 1, tuning.recalled))
+        samples = sample.memory_need(shape, _sample_widths(tuning))
         before_the_probes = shape.share * _BYTES_TO_PLACE + max(samples, representatives.memory_need(shape))
     work = workspace_need(list_size, shape.d, shape.itemsize)
     # To rank centroids takes their rows as ghosts, and as much again and their codes in the kernel.
     ranked = min(max_flat_children(shape.d), 2 * shape.n // LIST_SIZE)
     work = max(work, ranked * shape.d * (2 * max(shape.itemsize, 4) + 2))
-    return neighbour_lists + work + max(shape.share * for_a_point, before_the_probes)
+    return neighbour_lists + max(work + shape.share * for_a_point, before_the_probes)

@@ -69,6 +69,6 @@ def link_representatives(points: Points, assigned: Ints, chosen: LocalIndices, r
 
 
 def memory_need(shape: Shape) -> int:
-    """Bytes for the rows of this rank's representatives, and of a tile twice. A group has several points."""
+    """Bytes for the rows of this rank's representatives, and four copies of a tile. A group has several points."""
     most = min(most_representatives(shape.n, shape.d), shape.n // 5)
-    return (share_of(most, shape.ranks) + 2 * min(max_children(shape.d), most)) * shape.d * max(shape.itemsize, 4)
+    return (share_of(most, shape.ranks) + 4 * min(max_children(shape.d), most)) * shape.d * max(shape.itemsize, 4)

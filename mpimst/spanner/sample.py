@@ -26,6 +26,7 @@ from mpimst.spanner.neighbour_lists import KeyPacking, NeighbourLists
 TUNING_QUERIES = 320
 HELD_OUT_QUERIES = 768
 _FULL_SAMPLE_FROM = 16 * HELD_OUT_QUERIES  # points
+_FULL_SAMPLE_WIDTH = 32  # true neighbours of a query, up to which none is dropped
 _LEAST_QUERIES = 32
 _BYTES_FOR_A_NEIGHBOUR = 48  # its key, and that on its way to the owner
 _TRUE_MARGIN = 2.5  # of the sign bits. Those err less at small angles, so a true neighbour is all but never lost
@@ -45,12 +46,16 @@ class Sample(NamedTuple):
     outside: Ints  # (queries, width): and of its true nearest in all other lists
 
 
-def count_queries(wanted: int, n: int, d: int) -> int:
+def count_queries(wanted: int, n: int, d: int, width: int = 1) -> int:
     """Fewer than `wanted` where they would take too much of a job's time or memory. Every rank holds all their rows."""
-    share = min(max_children(d) / max_children(768), n / _FULL_SAMPLE_FROM, 1)
+    share = min(max_children(d) / max_children(768), n / _FULL_SAMPLE_FROM, _FULL_SAMPLE_WIDTH / width, 1)
     if d < LEAST_DIMENSIONS:
         share /= 2
     return max(round(wanted * share), _LEAST_QUERIES)
+
+
+def _counts(n: int, d: int, widths: list[int]) -> list[int]:
+    return [count_queries(TUNING_QUERIES, n, d, widths[0]), count_queries(HELD_OUT_QUERIES, n, d, widths[1])]
 
 
 def draw_samples(
@@ -66,8 +71,7 @@ def draw_samples(
     tickets = np.where(is_finite, stakes / mean, 2) * _TICKETS_FOR_THE_MEAN_STAKE
     tickets = tickets.astype(np.int64) + _TICKETS_FOR_ALL
 
-    counts = [count_queries(wanted, points.length, points.d) for wanted in (TUNING_QUERIES, HELD_OUT_QUERIES)]
-    drawn = draw(points, tickets, counts, rng)
+    drawn = draw(points, tickets, _counts(points.length, points.d, widths), rng)
     found = true_neighbours(points, drawn, widths, assigned)
     for_tuning, held_out = (
         Sample(queries, _TICKETS_FOR_ALL / tickets[queries], stakes[queries], inside.keys[queries], outside)
@@ -136,7 +140,8 @@ def _all_queries(points: Points, queries: LocalIndices, width: int, labels: Ints
     return members._replace(ids=every["position"].copy(), labels=every["label"].copy())
 
 
-def memory_need(shape: Shape, width: int) -> int:
+def memory_need(shape: Shape, widths: list[int]) -> int:
     """Bytes for both samples: their rows twice, a kernel's copy of those, and their true neighbours."""
-    queries = count_queries(TUNING_QUERIES + HELD_OUT_QUERIES, shape.n, shape.d)
-    return queries * (2 * shape.row_bytes + shape.d * max(shape.itemsize, 4) + _BYTES_FOR_A_NEIGHBOUR * width)
+    counts = _counts(shape.n, shape.d, widths)
+    rows = sum(counts) * (2 * shape.row_bytes + shape.d * max(shape.itemsize, 4))
+    return rows + _BYTES_FOR_A_NEIGHBOUR * int(np.dot(counts, widths))

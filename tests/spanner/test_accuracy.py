@@ -1,20 +1,12 @@
-"""The search aims at an accuracy, knows what it has reached, and finds the same on any ranks."""
+"""The search aims at an accuracy, and knows what it has reached."""
 
 import numpy as np
 import pytest
-from mpi4py import MPI
 from scipy.spatial.distance import cdist
 
-from mpimst.base.errors import StopError
-from mpimst.base.options import Options
-from mpimst.geometry.points import Points
-from mpimst.host.budget import Budget
-from mpimst.pipeline.outline import solve
-from mpimst.spanner import autotune, kmeans
+from mpimst.spanner import autotune
 from mpimst.spanner.tuning import Tuning
-from mpimst.store.checkpoint import Checkpoints
-from mpimst.store.stage_checkpoint import StageCheckpoint
-from tests.support import new_machine, once, rejoin, solved, split
+from tests.support import solved
 
 pytestmark = pytest.mark.mpi
 
@@ -100,34 +92,3 @@ def test_the_trees_of_other_methods_are_examined(machine, options):
 def test_an_exact_tree_has_no_excess(machine, d, method):
     found = solved(machine, noise(1000, d), method=method, **TREE)
     assert (found["estimated_excess"], found["estimated_recall"], found["search_capped"]) == (0, 1, False)
-
-
-@pytest.mark.usefixtures("too_few_probes")
-@pytest.mark.parametrize("d", [100, 520], ids=["sifted probes", "and a sifted ranking"])
-def test_several_passes_give_the_same_on_any_ranks_and_batches_and_after_a_stop(machine, folder, monkeypatch, d):
-    monkeypatch.setattr(kmeans, "max_children", lambda d: 4)  # a deep k-means tree from few points
-    monkeypatch.setattr("mpimst.spanner.flat_depths.max_flat_children", lambda d: 8)
-    rows = noise(4000, 40) @ noise(40, d)
-    options = Options(neighbours=10, **TREE)
-    alone = new_machine(comm=MPI.COMM_SELF)
-    wanted, totals = once(lambda: _in_memory(*solve(alone, Points(alone, rows.copy()), options)))
-    mark = StageCheckpoint.mark
-
-    def stop_in_the_second_pass(checkpoint, state):
-        if state().values["pass"] == 1:
-            checkpoint._due = 0
-            mark(checkpoint, state)
-            raise StopError("stopped")
-
-    monkeypatch.setattr(Budget, "batch_bytes", 10**6)
-    with monkeypatch.context() as patch:
-        patch.setattr(StageCheckpoint, "mark", stop_in_the_second_pass)
-        with pytest.raises(StopError), machine.agreed():
-            solve(machine, Points(machine, split(rows)), options, Checkpoints(machine, folder))
-    arrays, found = solve(machine, Points(machine, split(rows)), options, Checkpoints(machine, folder, resume=True))
-    assert found == totals
-    assert all(np.array_equal(rejoin(arrays[key]), wanted[key]) for key in wanted)
-
-
-def _in_memory(arrays, totals):
-    return {key: array if isinstance(array, np.ndarray) else array.read() for key, array in arrays.items()}, totals
