@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING
 from mpimst.base.errors import BudgetError, InputError, MpimstError
 
 __version__ = "0.1.0"
-__all__ = ["BudgetError", "InputError", "MpimstError", "Result", "__version__", "load", "solve"]
+__all__ = ["BudgetError", "InputError", "MpimstError", "Result", "__version__", "deduplicate", "load", "solve"]
 # The estimators are public too. They are not in `__all__`, since `import *` must work without scikit-learn.
 _MODULE_OF = {
     "Result": "result",
+    "deduplicate": "deduplicate",
     "load": "result",
     "solve": "solve",
     "AverageLinkage": "estimators",
@@ -21,6 +22,7 @@ _MODULE_OF = {
 }
 
 if TYPE_CHECKING:
+    from mpimst.api.deduplicate import deduplicate
     from mpimst.api.estimators import HDBSCAN as HDBSCAN
     from mpimst.api.estimators import AverageLinkage as AverageLinkage
     from mpimst.api.result import Result, load

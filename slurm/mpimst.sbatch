@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # sbatch --nodes=N {--exclusive | --ntasks=P} slurm/mpimst.sbatch INPUT... -o OUT [options of mpimst run]
+# sbatch ... slurm/mpimst.sbatch dedup INPUT... --distance T -o FILE [options of mpimst dedup]
 # Submit it from an environment in which mpimst is on the PATH. Each rank's budget follows --mem or --mem-per-cpu.
 #SBATCH --job-name=mpimst
 #SBATCH --output=mpimst-%j.log
@@ -16,7 +17,16 @@
 set -u
 most_restarts=10
 restarts=${SLURM_RESTART_COUNT:-0}
-[ "$restarts" = 0 ] || set -- --resume "$@"
+
+# An input of a run may be named dedup too, but a run has no --distance.
+command=run
+last_headline='^tree weight'
+if [ "${1:-}" = dedup ] && { [ ! -e dedup ] || printf '%s\n' "$@" | grep -qE '^--distance(=|$)'; }; then
+  command=dedup
+  last_headline='^written'
+  shift
+fi
+[ "$restarts" = 0 ] || [ "$command" = dedup ] || set -- --resume "$@"
 
 # One task of an array has the whole array's id as its own.
 job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
@@ -86,26 +96,28 @@ fi
 # Either signal goes on as USR1, since Open MPI's launcher would answer TERM by killing the ranks.
 signalled=
 trap 'signalled=1; kill -USR1 $! 2> /dev/null' USR1 TERM
+[ "$command" = run ] || trap : USR1  # dedup has no checkpoints, so it goes on for as long as it may
 
 # --ranks becomes the launcher of the MPI library in use, which spreads over the allocation and ends with any rank.
 summary=$(mktemp) || exit
 trap 'rm -f "$summary"' EXIT
-mpimst run --ranks "$ranks" "$@" > "$summary" &
+mpimst "$command" --ranks "$ranks" "$@" > "$summary" &
 while kill -0 $! 2> /dev/null; do wait $!; done  # a trap cuts a wait short
 wait $!
 code=$?
 cat "$summary"
 
 # Open MPI's launcher may exit with 0 after it has lost a host. A run that has finished prints its summary.
-if [ "$code" = 0 ] && ! grep -q '^tree weight' "$summary"; then
-  echo "mpimst: error: the launcher ended before the run did. Submit it again with --resume" >&2
+if [ "$code" = 0 ] && ! grep -q "$last_headline" "$summary"; then
+  advice=$([ "$command" = dedup ] || echo " with --resume")
+  echo "mpimst: error: the launcher ended before the run did. Submit it again$advice" >&2
   code=1
 fi
 
 # A signal in the first moments ends a launcher before the ranks can answer it.
 case $code in 0 | 2 | 3) ;; *) [ -z "$signalled" ] || code=75 ;; esac
 # A job that was cancelled gets TERM too, but is not running by then.
-if [ "$code" = 75 ] && [ "$(squeue --noheader --jobs "$job" --format %T)" = RUNNING ]; then
+if [ "$code" = 75 ] && [ "$command" = run ] && [ "$(squeue --noheader --jobs "$job" --format %T)" = RUNNING ]; then
   if [ "$restarts" -lt "$most_restarts" ]; then
     echo "mpimst: requeueing job $job" >&2
     scontrol requeue "$job" && exit 75

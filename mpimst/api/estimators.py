@@ -12,9 +12,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from mpimst.api.arguments import PointsLike
 from mpimst.api.embedded import embedded
 from mpimst.api.result import Result
-from mpimst.api.solve import PointsLike, solve
+from mpimst.api.solve import solve
 from mpimst.arrays import Array, Floats, Ints, chunks
 from mpimst.base.errors import InputError
 from mpimst.base.options import Options, whole_number

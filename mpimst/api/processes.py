@@ -1,4 +1,4 @@
-"""A run in new processes: through the command line, and a temporary folder."""
+"""A job in new processes: through the command line, and a temporary folder."""
 
 import re
 import subprocess
@@ -36,24 +36,28 @@ def in_new_processes(
 ) -> Result:
     """Run `mpimst run --ranks` and load what it wrote. Rows in memory reach it through a temporary file."""
     with tempfile.TemporaryDirectory(prefix="mpimst-") as work:
-        if isinstance(source, Rows):
-            if not scratch:
-                _require_room(source, ranks, memory or fair_share(ranks), options)
-            source = [_saved(source, Path(work, "points.npy"))]
+        if isinstance(source, Rows) and not scratch:
+            _require_room(source, ranks, memory or fair_share(ranks), options)
         folder = out or Path(work, "out")
         values = asdict(options) | {
             "ranks": ranks,
             "memory": memory,
-            "scratch": scratch and scratch.absolute(),
+            "scratch": scratch,
             "out": folder.absolute(),
             "overwrite": bool(overwrite),
             "resume": bool(resume),
         }
-        _run([str(path.absolute()) for path in source] + _as_flags(values), quiet)
+        run_command(["run", *as_paths(source, Path(work, "points.npy")), *as_flags(values)], quiet)
         return load(folder)
 
 
-def _as_flags(values: dict[str, object]) -> list[str]:
+def as_paths(source: list[Path] | Rows, temporary: Path) -> list[str]:
+    """For the command line. Rows in memory are saved to the `temporary` file."""
+    paths = [_saved(source, temporary)] if isinstance(source, Rows) else source
+    return [str(path.absolute()) for path in paths]
+
+
+def as_flags(values: dict[str, object]) -> list[str]:
     """The command line's spelling: True is a bare flag, and False and None are left out."""
     flags = []
     for name, value in values.items():
@@ -90,9 +94,9 @@ def _saved(rows: Rows, path: Path) -> Path:
     return path
 
 
-def _run(arguments: list[str], quiet: bool) -> None:
+def run_command(arguments: list[str], quiet: bool) -> None:
     """Run the command, pass on its progress, and raise its failure as the error that its exit code stands for."""
-    command = [sys.executable, "-P", "-m", "mpimst", "run", *arguments]
+    command = [sys.executable, "-P", "-m", "mpimst", *arguments]
     messages = []
     streams: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
     # The new ranks must see nothing of an MPI job that this process belongs to, or they would try to join it.

@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 
 from mpimst.api.embedded import embedded
 from mpimst.base.errors import MpimstError
-from mpimst.store.manifest import ARCS, CLUMP_LINKS, CLUMPS, DISTANCES, EDGES, INDICES, ORDER, WEIGHTS, read_whole
+from mpimst.readers.rows import is_from_pandas
+from mpimst.store.manifest import ARCS, CLUMP_LINKS, CLUMPS, DISTANCES, EDGES, INDICES, KEPT, ORDER, WEIGHTS, read_whole
 
 if TYPE_CHECKING:
+    import pandas
     from scipy.sparse import csr_array
 
     from mpimst.host.world import Communicator
@@ -60,6 +62,8 @@ class Result:
     _comm: "Communicator | None"
     _memory: int | str | None
     _own_rows: int | None  # how many this rank passed; None if the points came from files
+    _folder: Path | None = None  # which has the kept columns
+    _index: Any = None  # of the pandas frame or series that held the points
 
     def __repr__(self) -> str:
         return "<mpimst.Result: {n:,} x {d:,} points, tree weight {mst_weight:.10g}>".format_map(self.manifest)
@@ -172,6 +176,51 @@ class Result:
             warnings.warn(warning, stacklevel=2)
         return found
 
+    def to_frame(self, **clustering: Any) -> "pandas.DataFrame":
+        """Each row's label beside what tells the rows apart. Needs pandas.
+
+        Parameters
+        ----------
+        **clustering
+            The arguments of `labels`. Without any, the frame has no column "label".
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its index is that of the pandas frame that held the points, or else the rows' numbers. It has the columns
+            that the run stored with `keep`, which are read from the result folder now, and then "label".
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import mpimst
+        >>> points = pd.DataFrame({"height": [0, 1, 9]}, index=["ash", "elm", "oak"])
+        >>> mpimst.solve(points).to_frame(k=2)
+             label
+        ash      0
+        elm      0
+        oak      1
+        """
+        try:
+            import pandas
+        except ImportError as error:
+            raise MpimstError("to_frame needs pandas. Run: pip install pandas") from error
+        with embedded(self._comm, self._memory, True, bool(clustering)) as machine, machine.agreed():
+            from mpimst.mpc.shares import own_range
+            from mpimst.tables.stored import StoredColumns
+
+            first, last = own_range(machine, self.manifest["n"])
+            if self._own_rows is not None:
+                first = int(machine.each(self._own_rows)[: machine.rank].sum())
+                last = first + self._own_rows
+            frame = pandas.DataFrame(index=range(last - first))
+            if self._folder and KEPT in self.manifest:
+                frame = StoredColumns.shared(machine, self._folder, self.manifest).table(first, last).to_pandas()
+        frame.index = pandas.RangeIndex(first, last, name="row") if self._index is None else self._index
+        if clustering:
+            frame["label"] = self.labels(**clustering)
+        return frame
+
     def _dataset(self, key: str) -> NDArray[Any]:
         """By its name in a result folder."""
         held: dict[str, Any] = {EDGES: self.edges, WEIGHTS: self.weights, ARCS: self.euler}
@@ -204,6 +253,13 @@ def result_of(
     return result
 
 
+def with_origin(result: Result, folder: Path | None, points: object = None) -> Result:
+    """The result, which now knows its folder, and the index of the `points` if those came from pandas."""
+    result._folder = folder and folder.absolute()
+    result._index = getattr(points, "index", None) if is_from_pandas(points) else None
+    return result
+
+
 def load(folder: str | os.PathLike[str]) -> Result:
     """Read a whole result folder into memory. It does not start MPI.
 
@@ -231,4 +287,4 @@ def load(folder: str | os.PathLike[str]) -> Result:
     array([5.])
     """
     manifest, arrays = read_whole(Path(folder))
-    return result_of(manifest, arrays)
+    return with_origin(result_of(manifest, arrays), Path(folder))

@@ -1,39 +1,23 @@
 """A run, from Python."""
 
 import inspect
-import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import fields
-from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any
 
-from numpy.typing import ArrayLike
-
+from mpimst.api.arguments import Pathname, PointsLike, count_of_ranks, scratch_path, source_of
 from mpimst.api.embedded import embedded, in_bytes
 from mpimst.api.processes import in_new_processes
-from mpimst.api.result import Result, result_of
+from mpimst.api.result import Result, result_of, with_origin
 from mpimst.base.errors import InputError
-from mpimst.base.options import DECLARED, READING, Options
-from mpimst.host.cores import usable_cores
+from mpimst.base.options import DECLARED, Options
 from mpimst.readers.objects import Rows
-from mpimst.readers.rows import as_rows, load_libraries
+from mpimst.readers.rows import load_libraries
 
 if TYPE_CHECKING:
     from mpimst.host.world import Communicator
-
-
-class _Sparse(Protocol):
-    def tocsr(self) -> Any: ...
-
-
-class _ArrowStream(Protocol):
-    def __arrow_c_stream__(self) -> Any: ...
-
-
-Pathname: TypeAlias = str | os.PathLike[str]
-PointsLike: TypeAlias = ArrayLike | _Sparse | _ArrowStream | Rows
 
 
 def solve(
@@ -81,7 +65,8 @@ def solve(
     **options
         The options of `mpimst run`, with underscores for hyphens. The usual ones are `metric` ("euclidean" or
         "cosine"), `neighbours` (how many to keep for each row), `stop_after` ("tree", "euler" or "tour"), `effort`
-        (1 to 5) and `seed`. `paper=True` runs the algorithm as the paper's theorem states it.
+        (1 to 5) and `seed`. `paper=True` runs the algorithm as the paper's theorem states it. With files and `out`,
+        `keep="id,text"` stores those columns with the result.
 
     Returns
     -------
@@ -114,15 +99,15 @@ def solve(
         raise TypeError(f"solve() got an unexpected keyword argument {unknown[0]!r}")
 
     if ranks is not None and comm is None:
-        count = _count_of_ranks(ranks)
+        count = count_of_ranks(ranks)
         chosen = _options(options, neighbors)
-        folder = _folder(out, overwrite, resume)
-        source = _source(points, chosen)
+        folder = _folder(out, overwrite, resume, chosen)
+        source = source_of(points, chosen)
         result = in_new_processes(
-            source, count, folder, overwrite, resume, in_bytes(memory), _path(scratch), quiet, chosen
+            source, count, folder, overwrite, resume, in_bytes(memory), scratch_path(scratch), quiet, chosen
         )
         _warn(source, result.manifest)
-        return result
+        return with_origin(result, folder, points)
 
     load_libraries(points)  # before the budget begins to count
     with embedded(comm, memory, quiet) as machine:
@@ -136,11 +121,11 @@ def solve(
             if ranks is not None:
                 raise InputError("ranks starts new processes, so it does not go with comm")
             chosen = _options(options, neighbors)
-            folder = _folder(out, overwrite, resume)
-            source = _source(points, chosen)
+            folder = _folder(out, overwrite, resume, chosen)
+            source = source_of(points, chosen)
             paths = source if isinstance(source, list) else None
             require_alike(machine, (chosen, folder, overwrite, resume, paths, scratch is None))
-            scratch_folder = _path(scratch)
+            scratch_folder = scratch_path(scratch)
         offer_scratch(machine, scratch_folder)
         manifest, datasets = run(machine, source, folder, chosen, overwrite, resume)
         with machine.agreed():
@@ -151,7 +136,7 @@ def solve(
                 arrays = {key: stored.checked(key) for key in stored.layouts}
     _warn(source, manifest)
     own_rows = len(source) if isinstance(source, Rows) else None
-    return result_of(manifest, arrays, comm, memory, own_rows)
+    return with_origin(result_of(manifest, arrays, comm, memory, own_rows), folder, points)
 
 
 def _with_options(signature: inspect.Signature) -> inspect.Signature:
@@ -167,15 +152,6 @@ def _with_options(signature: inspect.Signature) -> inspect.Signature:
 solve.__signature__ = _with_options(inspect.signature(solve))  # type: ignore[attr-defined]
 
 
-def _count_of_ranks(ranks: object) -> int:
-    if isinstance(ranks, Integral) and not isinstance(ranks, bool):
-        if int(ranks) == -1:
-            return usable_cores()
-        if int(ranks) >= 1:
-            return int(ranks)
-    raise InputError(f"ranks is {ranks!r}, and must be a whole number of 1 or more, or -1 for all usable cores")
-
-
 def _options(given: dict[str, Any], neighbors: int | None) -> Options:
     if neighbors is None:
         return Options(**given)
@@ -184,35 +160,19 @@ def _options(given: dict[str, Any], neighbors: int | None) -> Options:
     return Options(**given, neighbours=neighbors)
 
 
-def _folder(out: Pathname | None, overwrite: bool, resume: bool) -> Path | None:
+def _folder(out: Pathname | None, overwrite: bool, resume: bool, options: Options) -> Path | None:
+    if out is None and options.keep:
+        raise InputError("keep needs out, where the columns are stored")
     if out is None and (overwrite or resume):
         raise InputError("overwrite and resume need out")
     return None if out is None else Path(out)
-
-
-def _path(scratch: object) -> Path | None:
-    if scratch is None:
-        return None
-    if not isinstance(scratch, str | os.PathLike):
-        raise InputError(f"scratch is {scratch!r}, and must be the path of a folder")
-    return Path(scratch)
-
-
-def _source(points: Any, options: Options) -> list[Path] | Rows:
-    items = points if isinstance(points, list | tuple) else [points]
-    if items and all(isinstance(item, str | os.PathLike) for item in items):
-        return [Path(item) for item in items]
-    for name in READING:
-        if getattr(options, name) is not None:
-            raise InputError(f"{name} is for files, and the points are an array")
-    return as_rows(points)
 
 
 def _warn(source: list[Path] | Rows, manifest: dict[str, Any]) -> None:
     """Only after the last round, since a warning may be raised as an error, and on some ranks only."""
     if isinstance(source, Rows) and source.warning:
         warnings.warn(source.warning, stacklevel=3)
-    elif "left_out" in manifest:
+    elif "left_out" in manifest and not manifest.get("keep"):
         warnings.warn(f"left out {manifest['left_out']} of the input. Choose with columns=", stacklevel=3)
     if manifest.get("search_capped"):
         from mpimst.jobs.summary import capped_search  # which would load MPI

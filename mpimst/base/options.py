@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any, Literal, NamedTuple
 
 from mpimst.base.errors import InputError
+from mpimst.base.kept import kept_names
 
 STOPS = ("tree", "euler", "tour")
 MOST_EFFORT = 5
@@ -66,6 +67,14 @@ class Options:
     )
     header: str | None = _option(
         None, "reading", ("yes", "no"), "whether a text file names its columns", unset="as it looks"
+    )
+    keep: str | None = _option(
+        None,
+        "reading",
+        (),
+        "columns of a table, or datasets of an HDF5 file, to carry along to the output: id,text. NEW=OLD renames one",
+        "LIST",
+        "none",
     )
     paper: bool = _option(
         False,
@@ -127,6 +136,7 @@ class Options:
             chosen |= _OF_PAPER
         for name in DECLARED:
             object.__setattr__(self, name, chosen.get(name, getattr(Options, name)))
+        kept_names(self.keep)  # which refuses a list that is malformed
         if self.epsilon != Options.epsilon and self.spanner != "lsh":
             raise InputError("--epsilon needs --spanner lsh or --paper; the cells spanner takes --effort")
 
@@ -158,6 +168,7 @@ def _deciding(what: str) -> tuple[str, ...]:
 READING = _deciding("reading")
 OF_TREE = _deciding("tree")  # checkpoints hold for one choice of these
 OF_RESULT = _deciding("result")  # and a finished result for one choice of these too
+OF_DEDUP = (*READING, "metric", "effort", "seed")
 
 
 def flag(name: str) -> str:
@@ -170,6 +181,12 @@ def whole_number(name: str, value: object, low: int, high: int | None = None) ->
         wanted = f"of {low} or more" if high is None else f"from {low} to {high:,}"
         raise InputError(f"{name} is {value!r}, and must be a whole number {wanted}")
     return int(value)
+
+
+def checked_distance(distance: object) -> float:
+    if isinstance(distance, bool) or not isinstance(distance, Real) or not 0 <= float(distance) < math.inf:
+        raise InputError(f"--distance is {distance!r}, and must be a number of 0 or more")
+    return float(distance)
 
 
 def _require_the_papers(chosen: Mapping[str, Any]) -> None:

@@ -11,6 +11,8 @@ from mpimst.base.errors import InputError
 from mpimst.base.options import (
     DECLARED,
     LINKAGES,
+    MOST_EFFORT,
+    OF_DEDUP,
     READING,
     Between,
     Options,
@@ -50,6 +52,7 @@ def parser() -> argparse.ArgumentParser:
         ("plan", "print the memory, rounds and traffic that a run will take", _plan_options),
         ("cluster", "write a cluster's number for each row", _cluster_options),
         ("export", "write the tree, the linkage matrix, the tour or the neighbours as one file", _export_options),
+        ("dedup", "find the rows that nearly repeat an earlier row, or a row of another set", _dedup_options),
         ("report", "write a result as one HTML page", _report_options),
     ):
         description = f"{purpose[0].upper()}{purpose[1:]}."
@@ -103,13 +106,29 @@ def _cluster_options(command: argparse.ArgumentParser) -> None:
         type=_integer("--min-cluster-size", 2),
         help="HDBSCAN's clusters, with -1 for noise; under average linkage, the fewest rows in a cluster",
     )
-    _file_options(command, ".npy, .csv or .h5")
+    _file_options(command, ".npy, .csv, .h5 or .parquet")
 
 
 def _export_options(command: argparse.ArgumentParser) -> None:
     _result_argument(command)
     command.add_argument("what", type=_british, choices=("tree", "linkage", "tour", "neighbours"))
-    _file_options(command, ".npy, .csv or .h5, or for the tour TSPLIB's .tour")
+    purpose = "make the tour a path, which begins after its longest step"
+    command.add_argument("--open", action="store_true", help=purpose)
+    _file_options(command, ".npy, .csv, .h5 or .parquet, or for the tour TSPLIB's .tour")
+
+
+def _dedup_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("inputs", metavar="INPUT", type=Path, nargs="+", help="files, or folders of them, as for run")
+    purpose = "the greatest distance of a duplicate; under the cosine it is 1 - cos"
+    add("--distance", metavar="T", type=_parsed(float), required=True, help=purpose)
+    purpose = "compare each row with those of this other set, and not with the rest of INPUT"
+    add("--against", metavar="INPUT", type=Path, nargs="+", action="extend", help=purpose)
+    add("--drop", action="store_true", help="write only the rows that stay")
+    _declared_options(command, (name for name in OF_DEDUP if name != "effort"))
+    purpose = f"1 to {MOST_EFFORT}; more misses fewer pairs, and takes longer (default: {Options.effort})"
+    add("--effort", metavar="N", type=_parsed(int), default=argparse.SUPPRESS, help=purpose)
+    _file_options(command, ".parquet or .csv, or without --keep .npy or .h5")
 
 
 def _report_options(command: argparse.ArgumentParser) -> None:

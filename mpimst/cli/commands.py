@@ -10,10 +10,11 @@ from contextlib import redirect_stdout
 import numpy as np
 
 from mpimst.base.errors import InputError, MpimstError, StopError, too_small
-from mpimst.base.options import DECLARED, READING, Options, flag
+from mpimst.base.options import DECLARED, READING, Options, checked_distance, flag
 from mpimst.base.units import format_size
 from mpimst.cli.arguments import ALL_CORES, count_of_ranks, parser
 from mpimst.cli.display import clustering, plan, summary
+from mpimst.cli.duplicates import duplicates
 from mpimst.cluster.labels import Cut
 from mpimst.cluster.sizes import lopsided
 from mpimst.host.launch import speaks_for_all
@@ -140,10 +141,23 @@ def _cluster(args: argparse.Namespace) -> str:
     return clustering(args.file, sizes, has_noise=args.linkage == "single" and args.min_cluster_size is not None)
 
 
-def _export(args: argparse.Namespace) -> str:
+def _dedup(args: argparse.Namespace) -> str:
+    from mpimst.jobs.dedup_files import Request, dedup_files  # which imports every reader
+
+    options = _options(args)
+    request = Request(args.inputs, args.against, checked_distance(args.distance), args.file, args.drop)
     machine = _machine(args)
     with machine.agreed(enforce=True):
-        rows = exports.export(machine, args.out, args.what, args.file)
+        outcome = dedup_files(machine, request, options)
+    return duplicates(request, outcome, options, machine.ledger.stages) if machine.rank == 0 else ""
+
+
+def _export(args: argparse.Namespace) -> str:
+    if args.open and args.what != "tour":
+        raise InputError(f"--open is for the tour, and not for the {args.what}")
+    machine = _machine(args)
+    with machine.agreed(enforce=True):
+        rows = exports.export(machine, args.out, args.what, args.file, args.open)
     return f"{args.file}: the {args.what}, in {rows:,} rows"
 
 
@@ -160,6 +174,7 @@ _COMMANDS = {
     "verify": _verify,
     "plan": _plan,
     "cluster": _cluster,
+    "dedup": _dedup,
     "export": _export,
     "report": _report,
 }

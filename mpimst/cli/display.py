@@ -1,6 +1,6 @@
 """What the user reads: the summary of a result, the sizes of its clusters, and the plan of a run."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,9 +14,12 @@ from mpimst.jobs.summary import headlines, stages_and_total
 
 def summary(manifest: Mapping[str, Any]) -> str:
     lines = [f"{name:<13}{text}" for name, text in headlines(manifest).items()]
-    stages = stages_and_total(manifest)
+    return "\n".join([*lines, "", stage_table(stages_and_total(manifest))])
+
+
+def stage_table(stages: Sequence[Mapping[str, Any]]) -> str:
     width = max(12, *(len(stage["name"]) for stage in stages))
-    lines += ["", f"{'stage':<{width}}{'rounds':>8}{'traffic':>12}{'peak memory':>14}{'time':>11}"]
+    lines = [f"{'stage':<{width}}{'rounds':>8}{'traffic':>12}{'peak memory':>14}{'time':>11}"]
     for stage in stages:
         traffic = format_size(stage["bytes"])
         peak = format_size(stage["memory_peak"])

@@ -25,7 +25,7 @@ _PRODUCT_BYTES = np.dtype(np.int32).itemsize  # for a pair
 
 def compare(queries: Members, targets: Members, mask: int) -> None:
     """In each group, push the members of each side to the other's neighbour lists, if that has any."""
-    loops.compare(side_of(queries), side_of(targets), mask, _buffers(targets))
+    loops.compare(side_of(queries), side_of(targets), mask, buffers_for(targets))
 
 
 def compare_roughly(queries: Members, targets: Members, mask: int) -> None:
@@ -34,7 +34,7 @@ def compare_roughly(queries: Members, targets: Members, mask: int) -> None:
     None of those lists may hold one of the targets already.
     """
     query_side = side_of(queries)
-    work = _buffers(targets, long_list_length=query_side.neighbour_lists.shape[1])
+    work = buffers_for(targets, long_list_length=query_side.neighbour_lists.shape[1])
     loops.compare_roughly(query_side, side_of(targets), mask, work)
 
 
@@ -47,7 +47,7 @@ def within_by_codes(
     pairs = np.empty((2, most), np.int64)
     least = np.empty(most)
     targets = Members.of(b)
-    work = _buffers(targets)._replace(alignment=1.0)  # the bound that always holds
+    work = buffers_for(targets)._replace(alignment=1.0)  # the bound that always holds
     count = loops.within(side_of(Members.of(a)), side_of(targets), a_radii.copy(), b_radii.copy(), work, pairs, least)
     if count < 0:
         return None
@@ -64,19 +64,19 @@ def spanning_trees(groups: Members, mask: int = 0) -> tuple[Ints, Floats]:
     parents = np.empty_like(members)
     lengths = np.empty(len(members))
     queue = np.empty(most, np.int64)
-    loops.prim(side_of(groups), mask, _buffers(groups, batch=most), parents, lengths, queue)
+    loops.prim(side_of(groups), mask, buffers_for(groups, batch=most), parents, lengths, queue)
     joined = np.flatnonzero(parents != members)  # all but the roots
     return np.stack([parents[joined], joined], axis=1), lengths[joined]
 
 
 def workspace_need(size: int, d: int, itemsize: int) -> int:
-    """Bytes to work on groups of up to `size` rows: the large arrays of `_buffers`, at `spanning_trees`' batch."""
+    """Bytes to work on groups of up to `size` rows: the large arrays of `buffers_for`, at `spanning_trees`' batch."""
     size = padded(size)
     working_bytes = 4 if itemsize < 4 else 8  # four bytes may be integers, which are worked on as float64
     return (size + _QUERIES_AT_ONCE) * padded_width(d) * (working_bytes + _CODE_BYTES) + size**2 * _PRODUCT_BYTES
 
 
-def _buffers(targets: Members, batch: int = _QUERIES_AT_ONCE, long_list_length: int = 0) -> GroupBuffers:
+def buffers_for(targets: Members, batch: int = _QUERIES_AT_ONCE, long_list_length: int = 0) -> GroupBuffers:
     """Room for the largest group of `targets`, for its products with a `batch` of queries, and for `push_new`."""
     like = targets.rows.store.local
     most = padded(int(targets.sizes.max(initial=1)))

@@ -66,3 +66,11 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: its gzip stream is damaged ({error})") from error
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}") from error
+
+
+def crc32_of(path: Path) -> int:
+    checksum = 0
+    with reading(path), path.open("rb") as file:
+        while data := file.read(2**20):
+            checksum = zlib.crc32(data, checksum)
+    return checksum

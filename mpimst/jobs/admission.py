@@ -9,6 +9,7 @@ from mpimst.arrays.store import BLOCK_BYTES
 from mpimst.base.options import Options
 from mpimst.base.units import format_size
 from mpimst.cluster.linkage import BYTES_FOR_A_POINT, no_room_for_all
+from mpimst.dedup import findings
 from mpimst.geometry.points import FEW_DIMENSIONS
 from mpimst.host.budget import BATCHES_AT_ONCE, LEAST_BATCH_BYTES, MPI_HEADROOM, uncounted
 from mpimst.mpc.machine import Machine
@@ -44,11 +45,19 @@ class Least(NamedTuple):
 
 def least_budget(shape: Shape, options: Options) -> int:
     """Bytes for each rank: its share of the rows unless it `spills` them, and what the stages add to that."""
-    working = shape
-    if options.metric == "cosine":  # what is copied of the rows is unit rows, but a k-means sample travels as stored
-        is_exact = options.method == "exact" or shape.d <= FEW_DIMENSIONS
-        working = shape._replace(itemsize=max(_DOUBLE if is_exact else _SINGLE, shape.itemsize))
-    return _base(shape) + memory_need(working, options)
+    return _base(shape) + memory_need(_as_copied(shape, options), options)
+
+
+def least_to_deduplicate(shape: Shape, options: Options) -> int:
+    return _base(shape) + findings.memory_need(shape, _as_copied(shape, options))
+
+
+def _as_copied(shape: Shape, options: Options) -> Shape:
+    """Under the cosine, what is copied of the rows is unit rows, but a k-means sample travels as stored."""
+    if options.metric != "cosine":
+        return shape
+    is_exact = options.method == "exact" or shape.d <= FEW_DIMENSIONS
+    return shape._replace(itemsize=max(_DOUBLE if is_exact else _SINGLE, shape.itemsize))
 
 
 def least_to_verify(shape: Shape, neighbours: int = 0) -> int:

@@ -11,10 +11,13 @@ from mpimst.base.errors import InputError
 from mpimst.base.options import OF_RESULT, OF_TREE, Options, flag
 from mpimst.geometry.points import Points
 from mpimst.mpc.machine import Machine
+from mpimst.mpc.shares import own_range
 from mpimst.store.checkpoint import Checkpoints
-from mpimst.store.manifest import MANIFEST, NODES, manifest_of
+from mpimst.store.manifest import KEPT, MANIFEST, NODES, manifest_of
 from mpimst.store.result import checksum
 from mpimst.store.stored import is_intact
+from mpimst.tables.batches import Kept, are_equal
+from mpimst.tables.stored import StoredColumns
 
 _OF_INPUT = ("n", "d", "input_checksum")
 
@@ -52,6 +55,7 @@ def take_over(
     checkpoints: Checkpoints,
     job: Mapping[str, Any],
     nodes: Ints | None,
+    kept: Kept | None,
     options: Options,
     overwrite: bool,
 ) -> dict[str, Any] | None:
@@ -64,6 +68,13 @@ def take_over(
     if manifest and manifest["checksums"].get(NODES) != numbering:
         manifest = {}
         fault = "its result was made with other node numbers"
+    if (
+        (kept or KEPT in manifest)
+        and not machine.any(not manifest)
+        and not _keeps_the_same(machine, out, manifest, kept)
+    ):
+        manifest = {}
+        fault = "its result was made with other columns in --keep"
     # A job with checkpoints beside another's result was started with --overwrite.
     causes = [fault] if fault and not saved else foreign
     if causes and not overwrite:
@@ -72,6 +83,15 @@ def take_over(
     if foreign or whole:
         checkpoints.clear()
     return manifest if whole else None
+
+
+def _keeps_the_same(machine: Machine, out: Path, manifest: Mapping[str, Any], kept: Kept | None) -> bool:
+    """Two rounds, or none."""
+    if kept is None or KEPT not in manifest:
+        return False
+    stored = StoredColumns.shared(machine, out, manifest)
+    share = own_range(machine, kept.n)
+    return not machine.any(stored.schema != kept.schema or not are_equal(kept.batches(*share), stored.batches(*share)))
 
 
 def _matching_manifest(out: Path, job: Mapping[str, Any]) -> tuple[dict[str, Any], str | None]:

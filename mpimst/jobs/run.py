@@ -10,6 +10,7 @@ from mpimst import __version__
 from mpimst.arrays import Ints
 from mpimst.arrays.store import Filling, RowStore, filled
 from mpimst.base.errors import InputError
+from mpimst.base.kept import RESULT_COLUMNS, kept_names, require_no_clash
 from mpimst.base.options import Options
 from mpimst.geometry.points import Points, points_of
 from mpimst.geometry.sifted import LEAST_DIMENSIONS, LEAST_DIMENSIONS_TO_RANK
@@ -27,8 +28,10 @@ from mpimst.readers.shards import Shards, read_rows, survey
 from mpimst.store import result
 from mpimst.store.checkpoint import Checkpoints
 from mpimst.store.folder import Output, part_names
-from mpimst.store.manifest import FORMAT, NODES
+from mpimst.store.manifest import FORMAT, KEPT, NODES
 from mpimst.store.result import Dataset
+from mpimst.tables.batches import Kept
+from mpimst.tables.stored import write_kept
 
 
 def run(
@@ -38,13 +41,16 @@ def run(
 
     With `out`, they are also written to that folder. If it held the whole result already, no datasets are returned.
     """
+    require_no_clash(kept_names(options.keep), RESULT_COLUMNS)
     with ExitStack() as stack, machine.agreed(enforce=True):
         output = stack.enter_context(closing(Output(machine, out))) if out else None
         with machine.stage("read"):
             if output:
                 with machine.budget.suspended():
-                    output.claim(overwrite or resume)
+                    output.claim(overwrite or resume, keeps_columns=bool(options.keep))
             shards, nodes = _survey(machine, source, options)
+            # The kept columns go to the folder before the points take their room, and no stage sees them.
+            kept, kept_entry = _kept_columns(machine, output, shards) if output and options.keep else (None, {})
             points = points_of(machine, _read(machine, source, shards), options)
             job = job_of(machine, points, options)
 
@@ -62,7 +68,7 @@ def run(
 
             checkpoints = Checkpoints(machine, out, job, resume)
             if out and resume:
-                finished = take_over(machine, out, checkpoints, job, nodes, options, overwrite)
+                finished = take_over(machine, out, checkpoints, job, nodes, kept, options, overwrite)
                 if finished:
                     machine.ledger.note("the result is whole already", routine=False)
                     return finished, {}
@@ -81,7 +87,7 @@ def run(
                     arrays[NODES] = nodes
                 checksums = result.write_aside(machine, output, arrays)
                 written = {"parts": part_names(machine.ranks), "checksums": checksums}
-        manifest = _manifest(machine, points, options) | job | totals | _about(shards) | written
+        manifest = _manifest(machine, points, options) | job | totals | _about(shards) | written | kept_entry
         if output:
             output.publish(manifest)
         checkpoints.clear()
@@ -90,7 +96,8 @@ def run(
 
 def _unneeded_kernels(d: int, options: Options) -> list[str]:
     """By folder, module or name. One that is called after all is compiled then."""
-    needs = {"cluster": False, "tsp": options.reaches("tour"), "within": options.method == "exact" or options.audit}
+    needs = {"cluster": False, "dedup": False, "tsp": options.reaches("tour")}
+    needs["within"] = options.method == "exact" or options.audit > 0
     needs["sifted_loops"] = d >= LEAST_DIMENSIONS
     needs["rank"] = d >= LEAST_DIMENSIONS_TO_RANK
     needs["compare_roughly"] = d < LEAST_DIMENSIONS_TO_RANK
@@ -113,6 +120,14 @@ def _survey(machine: Machine, source: list[Path] | Rows, options: Options) -> tu
         require_plain_tour(machine, shards)
         nodes = node_numbers(machine, shards)
     return shards, nodes
+
+
+def _kept_columns(machine: Machine, output: Output, shards: Shards) -> tuple[Kept, dict[str, Any]]:
+    """Write them aside. Returns them, and their entry for the manifest."""
+    from mpimst.readers.kept.columns import InputColumns  # which imports every reader
+
+    kept = InputColumns.of(machine, shards)
+    return kept, {KEPT: write_kept(machine, output, kept)}
 
 
 def _read(machine: Machine, source: list[Path] | Rows, shards: Shards) -> RowStore | Filling:

@@ -1,14 +1,19 @@
 """A manifest in words, for the terminal and the report."""
 
 import math
+import re
+import shlex
 from collections.abc import Mapping
 from typing import Any
 
+from mpimst.base.kept import kept_names
 from mpimst.base.options import MOST_EFFORT
 from mpimst.base.units import format_size
 from mpimst.kdtree.boxes import MOST_DIMENSIONS
 from mpimst.mst.audit import CONFIDENCE
 from mpimst.mst.shortcuts import are_ample
+
+_ID = re.compile(r"left out .*?'(?P<name>(?:[\w .-]*[_ .])?(?:id|uuid|key|url|name))'", re.IGNORECASE)
 
 
 def headlines(manifest: Mapping[str, Any]) -> dict[str, str]:
@@ -16,6 +21,8 @@ def headlines(manifest: Mapping[str, Any]) -> dict[str, str]:
     lines = {}
     if "input" in manifest:
         lines["input"] = str(manifest["input"])
+    if keeping := about_keeping(manifest.get("keep"), lines.get("input", "")):
+        lines["kept"] = keeping
     lines["points"] = f"{manifest['n']:,} x {manifest['d']:,}"
     lines["method"] = _method(manifest)
     if manifest["min_samples"]:
@@ -39,6 +46,16 @@ def headlines(manifest: Mapping[str, Any]) -> dict[str, str]:
     if manifest["tour_length"] is not None:
         lines["tour length"] = _tour_length(manifest)
     return lines
+
+
+def about_keeping(keep: str | None, about_the_input: str) -> str:
+    """The kept columns; or without any, advice if the readers say that they have left out an id."""
+    if keep:
+        return ", ".join(name for name, _ in kept_names(keep))
+    left_out = _ID.search(about_the_input)
+    if not left_out:
+        return ""
+    return f"no column. --keep {shlex.quote(left_out['name'])} would carry that id to the output"
 
 
 def stages_and_total(manifest: Mapping[str, Any]) -> list[dict[str, Any]]:

@@ -20,6 +20,7 @@ from mpimst.jobs.admission import admit, least_to_verify
 from mpimst.mpc.distributed import reshared
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import index, roll
+from mpimst.mpc.shares import own_range
 from mpimst.mpc.sort import sort
 from mpimst.mst.compression import contract
 from mpimst.readers.nodes import node_numbers
@@ -31,16 +32,19 @@ from mpimst.store.manifest import (
     DISTANCES,
     EDGES,
     INDICES,
+    KEPT,
     NODES,
     ORDER,
+    STEPS,
     VIEW,
     WEIGHTS,
     manifest_of,
     require_checksum,
+    require_kept_part,
 )
 from mpimst.store.result import checksum
 from mpimst.store.stored import Stored
-from mpimst.tsp.shortcut import shortcut_tour, tour_length
+from mpimst.tsp.shortcut import measured_tour, shortcut_tour
 
 TOLERANCE = 1e-9  # relative; it allows for another machine's order of summation
 NEIGHBOUR_TOLERANCE = 1e-5
@@ -110,7 +114,10 @@ def verify(machine: Machine, folder: Path, inputs: Sequence[Path], given: Option
     for key in (VIEW, CLUMPS, CLUMP_LINKS):  # of these nothing exact is promised
         if key in claims.layouts:
             deque(claims.checked_blocks(key), maxlen=0)
-    return list(claims.layouts)
+    kept_parts = claims.manifest.get(KEPT, [])
+    for part in kept_parts[slice(*own_range(machine, len(kept_parts)))]:
+        require_kept_part(folder, part)
+    return [*claims.layouts, *(["the kept columns"] if kept_parts else [])]
 
 
 def _check_tree(machine: Machine, claims: _Claims, points: Points) -> InputRows:
@@ -180,13 +187,19 @@ def _check_tour(machine: Machine, claims: _Claims, points: Points) -> None:
         raise InputError(f"{claims.folder}: tsp/order, row {row}: visits point {point} a second time")
     # The points are not placed here, so ghost rows fill every batch, both ways, while the result is held too.
     with machine.budget.halved_batches():
-        length = tour_length(machine, points, order)
-    claims.require_total("tour_length", length)
+        tour = measured_tour(machine, points, order)
+    claims.require_total("tour_length", tour.length)
+    if STEPS in claims.layouts:
+        steps = claims.read(STEPS)
+        good = np.isclose(steps, tour.steps, rtol=TOLERANCE, atol=claims.absolute_tolerance)
+        claims.require(STEPS, good, f"is not the distance from the input row that {ORDER} names there to the next")
     if claims.options.paper:
         shortcut = shortcut_tour(machine, points, claims.read(ARCS)).cities
         shortcut = reshared(machine, shortcut, len(order))
         claims.require(ORDER, order == shortcut, "is not the shortcut of euler/arcs, as --paper says")
     claims.require_checksum(ORDER, order)
+    if STEPS in claims.layouts:
+        claims.require_checksum(STEPS, steps)
 
 
 def _check_neighbours(machine: Machine, claims: _Claims, points: Points) -> None:

@@ -28,11 +28,11 @@ def permuted(table: DistributedStore, destinations: Ints, sources: Distributed) 
         _move_in_place(store.held_rows, destinations, sources)
         store.shorten(len(sources))
         return store
-    return _fetched(DistributedStore(table.machine, store, known_bounds=table.bounds), sources.local)
+    return fetched(DistributedStore(table.machine, store, known_bounds=table.bounds), sources.local)
 
 
-def _fetched(table: DistributedStore, sources: Ints) -> RowStore:
-    """Into a new file, which is written from its start to its end."""
+def fetched(table: DistributedStore, sources: Ints) -> RowStore:
+    """A new store of the rows at `sources`, which is written from its start to its end. A few rounds for each batch."""
     store = table.machine.new_store((len(sources), *table.store.shape[1:]), table.store.dtype)
     job_bounds = np.append(np.arange(0, len(sources), _ROWS_IN_A_JOB), len(sources))
     for jobs, ghosts, _ in ghost_batches(table, [RowsOfJobs(sources, np.diff(job_bounds))], doing="moving rows"):

@@ -10,7 +10,7 @@ from mpimst.geometry.points import Points
 from mpimst.geometry.view import view
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import roll
-from mpimst.store.manifest import ARCS, DISTANCES, EDGES, INDICES, ORDER, VIEW, WEIGHTS
+from mpimst.store.manifest import ARCS, DISTANCES, EDGES, INDICES, ORDER, STEPS, VIEW, WEIGHTS
 from mpimst.store.result import Dataset
 
 
@@ -27,6 +27,7 @@ def datasets_of(machine: Machine, found: Mapping[str, Any], seed: int, with_view
             arrays[ARCS] = np.stack([roll(machine, heads), heads], axis=1)  # an arc starts where the last one ends
         if "tour" in found:
             arrays[ORDER] = points.input_rows_at(found["tour"].cities)
+            arrays[STEPS] = found["tour"].steps
         if with_view:
             arrays[VIEW] = view(points, Rng(seed).derive("view"))
     return arrays

@@ -3,6 +3,7 @@
 import importlib
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from enum import IntEnum, auto
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import h5py
 
 from mpimst.base.errors import InputError
+from mpimst.base.kept import kept_names
 from mpimst.base.options import Options
 from mpimst.base.units import KIB
 from mpimst.host.budget import Budget
@@ -125,4 +127,10 @@ def open_source(path: Path, options: Options, budget: Budget) -> Source:
         found = next((each for each in FORMATS if each.recognises and each.recognises(path, head)), found)
     if not found.gzip and is_gzipped(path):
         raise InputError(f"{path}: {found.name} cannot be read through gzip. Unpack it")
-    return found.read(path, options, budget)
+    source = found.read(path, options, budget)
+    # A column of numbers that is kept tells about the rows, unless there is no other to be a coordinate.
+    kept = {source_name for _, source_name in kept_names(options.keep)}
+    others = [name for name in source.names if name not in kept]
+    if options.columns is None and 0 < len(others) < len(source.names):
+        return found.read(path, replace(options, columns=",".join(others)), budget)
+    return source

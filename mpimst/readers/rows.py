@@ -35,12 +35,12 @@ def as_rows(points: Any, columns: Sequence[Hashable] | None = None) -> Rows:
 
 def load_libraries(points: object) -> None:
     """Import what `as_rows` will need for these points, so that a caller can keep that out of its memory budget."""
-    if exports_arrow(points) and not _is_from_pandas(points):
+    if exports_arrow(points) and not is_from_pandas(points):
         with suppress(ImportError):
             arrow()
 
 
-def _is_from_pandas(points: object) -> bool:
+def is_from_pandas(points: object) -> bool:
     pandas = sys.modules.get("pandas")  # whoever has its objects has imported it
     return pandas is not None and isinstance(points, pandas.DataFrame | pandas.Series)
 
@@ -48,7 +48,7 @@ def _is_from_pandas(points: object) -> bool:
 def _recognised(points: Any) -> Frame | Rows:
     if isinstance(points, Rows):
         return points
-    if _is_from_pandas(points):
+    if is_from_pandas(points):
         return pandas_frame(points) if points.ndim == 2 else _array_rows(points)
     sparse = sys.modules.get("scipy.sparse")
     if sparse and sparse.issparse(points):

@@ -64,8 +64,11 @@ class Shards:
         return int(self.starts[-1])
 
 
-def survey(machine: Machine, inputs: Sequence[Path], options: Options) -> Shards:
-    """The files' shapes and types. Each rank opens only some of them. One round, and up to two to count text."""
+def survey(machine: Machine, inputs: Sequence[Path], options: Options, is_strict: bool = True) -> Shards:
+    """The files' shapes and types. Each rank opens only some of them. One round, and up to two to count text.
+
+    is_strict: whether to refuse an option that none of the files' formats has.
+    """
     paths = []
     unread = []
     for given in inputs:
@@ -77,7 +80,8 @@ def survey(machine: Machine, inputs: Sequence[Path], options: Options) -> Shards
         own_paths = paths[slice(*own_range(machine, len(paths)))]
         own_headers = [_header(open_source(path, options, machine.budget)) for path in own_paths]
         headers = machine.allgather(np.array(own_headers, _FILE_HEADER))
-        _check_options_apply(options, headers)
+        if is_strict:
+            _check_options_apply(options, headers)
         pieces, piece_rows, indices = count_rows(machine, paths, options, headers)
         headers["d"][headers["is_sparse"] > 0] = len(indices)
 

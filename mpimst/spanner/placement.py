@@ -18,7 +18,7 @@ from mpimst.arrays.store import MemoryStore
 from mpimst.geometry.points import Duplicates, Numbering, Points
 from mpimst.mpc.distributed import Distributed, reshared
 from mpimst.mpc.machine import Machine
-from mpimst.mpc.permutation import DROPPED, permuted
+from mpimst.mpc.permutation import DROPPED, fetched, permuted
 from mpimst.mpc.scatter import Scatter, in_order
 from mpimst.mpc.shares import own_range
 from mpimst.mpc.sort import Sorting
@@ -74,8 +74,10 @@ def place(
     return Placement(placed, Duplicates.of(machine, placed.positions(), repeats, first_of_duplicate.local), ivf)
 
 
-def move(machine: Machine, points: Points, chosen: Positions, rng: Rng, assign: Assign) -> Moved:
+def move(machine: Machine, points: Points, chosen: Positions, rng: Rng, assign: Assign, copy: bool = False) -> Moved:
     """The `chosen` local points of all ranks in the order of their IVF lists, and no others.
+
+    The rows of `points` are used up, unless this is to be a `copy`.
 
     Rounds: those of `assign`, about a dozen more, and a few for each batch of rows.
     """
@@ -96,16 +98,17 @@ def move(machine: Machine, points: Points, chosen: Positions, rng: Rng, assign: 
     sources = assigned_lists.alike(own["source"].copy())
     del own
 
-    placed = points.with_rows(permuted(points, destinations, sources), new_bounds)
-    if isinstance(placed.store, MemoryStore) and machine.each(placed.store.held_rows.flags.owndata).all():
+    store = fetched(points, sources.local) if copy else permuted(points, destinations, sources)
+    placed = points.with_rows(store, new_bounds)
+    if not copy and isinstance(store, MemoryStore) and machine.each(store.held_rows.flags.owndata).all():
         # The rows that were dropped leave room for larger batches.
         freed = min(np.diff(points.bounds) - np.diff(new_bounds)) * points.row_bytes
         machine.budget.committed = max(machine.budget.committed - int(freed), 0)
-    ivf = IvfIndex(depths, _spans(machine, assigned_lists.local, list_count), assigned_lists)
+    ivf = IvfIndex(depths, list_spans(machine, assigned_lists.local, list_count), assigned_lists)
     return Moved(placed, ivf, destinations, as_positions(sources.local))
 
 
-def _spans(machine: Machine, assigned: Ints, list_count: int) -> Distributed:
+def list_spans(machine: Machine, assigned: Ints, list_count: int) -> Distributed:
     """Each IVF list's first position and size. Four rounds."""
     start, stop = own_range(machine, list_count)
     spans = Distributed(machine, np.zeros((stop - start, 2), np.int64))

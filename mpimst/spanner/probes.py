@@ -15,7 +15,8 @@ not depend on the order of its pushes, so neither the batches nor the choice of 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.points import Points
 from mpimst.geometry.sifted import sift
 from mpimst.mpc.batches import free_bytes
-from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches
+from mpimst.mpc.ghosts import Ghosts, RowsOfJobs, ghost_batches
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scatter import Scatter, unpermute
 from mpimst.spanner.autotune import SearchPlan
@@ -96,16 +97,28 @@ def count_batches(queries: int, d: int, probes: int, room: int, row_bytes: int =
 
 
 def _probe(points: Points, ivf: IvfIndex, plan: SearchPlan, queries: LocalIndices, outside: NeighbourLists) -> None:
+    job_queries, job_members = jobs_of_probes(points, ivf, queries, partial(_planned_probes, points, ivf, plan))
+    _run_jobs(points, job_queries, job_members, outside, plan.margin)
+
+
+def jobs_of_probes(
+    points: Points, ivf: IvfIndex, queries: LocalIndices, probes_of: Callable[[LocalIndices], Ints]
+) -> tuple[RowsOfJobs, RowsOfJobs]:
+    """The positions of the queries and of the members, for each job that this rank is to do.
+
+    probes_of: gives a row of keys of IVF lists for each query. Those are large, and are freed here as soon as can be.
+    """
+    by_list = QueriesByNode(probes_of(queries), node_packing(points).mask, ivf.spans.length)
+    positions = points.positions_of(queries).astype(narrowest_index(points.length))
+    return _distribute(points.machine, points, ivf, by_list, positions)
+
+
+def _planned_probes(points: Points, ivf: IvfIndex, plan: SearchPlan, queries: LocalIndices) -> Ints:
     mask = node_packing(points).mask  # a candidate is a distance and a node of the k-means tree, whose leaves are lists
     # One more than the probes, since the assigned list is mostly among the nearest, and is pruned.
     candidates = nearest_lists(ivf.depths, points.local_rows, queries, plan.max_probes + 1, plan.beam_width, mask)
     _prune(candidates, queries, plan, mask)
-    by_list = QueriesByNode(candidates, mask, ivf.spans.length)
-    del candidates
-    positions = points.positions_of(queries).astype(narrowest_index(points.length))
-    job_queries, job_members = _distribute(points.machine, points, ivf, by_list, positions)
-    del by_list
-    _run_jobs(points, job_queries, job_members, outside, plan.margin)
+    return candidates
 
 
 def _prune(candidates: Ints, queries: LocalIndices, plan: SearchPlan, mask: int) -> None:
@@ -237,11 +250,17 @@ def jobs_of_lists(points: Points, queries: RowsOfJobs, starts: Ints, sizes: Ints
     return RowsOfJobs(queries.ids, job_sizes), RowsOfJobs(members, sizes)
 
 
+def job_batches(
+    points: Points, queries: RowsOfJobs, members: RowsOfJobs, more_bytes: int
+) -> Iterator[tuple[slice, Ghosts, list[LocalIndices]]]:
+    """`ghost_batches`, in step by the work of a probe."""
+    return ghost_batches(points, [queries, members], more_bytes, work=_work(queries.sizes, members.sizes))
+
+
 def _run_jobs(points: Points, queries: RowsOfJobs, members: RowsOfJobs, outside: NeighbourLists, margin: float) -> None:
     """Compare each job's queries with its members, and push each to the other's neighbour list."""
     list_bytes = 2 * outside.row_bytes  # a ghost row's neighbour list, here and on its way back
-    batches = ghost_batches(points, [queries, members], list_bytes, work=_work(queries.sizes, members.sizes))
-    for jobs, ghosts, (query_indices, member_indices) in batches:
+    for jobs, ghosts, (query_indices, member_indices) in job_batches(points, queries, members, list_bytes):
         with ghosts.rows() as store, outside.with_ghosts(ghosts) as lists:
             query_side = Members(Selection(store, query_indices), *queries.cut(jobs), lists)
             member_side = Members(Selection(store, member_indices), *members.cut(jobs), lists)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import Floats, Ints, Selection, records
+from mpimst.arrays import Bools, Floats, Ints, Selection, records
 from mpimst.arrays.hashing import Rng
 from mpimst.arrays.indices import LocalIndices, as_local_indices
 from mpimst.geometry.groups import Members
@@ -99,10 +99,13 @@ def draw(points: Points, tickets: Ints, counts: list[int], rng: Rng) -> list[Loc
     return samples
 
 
-def true_neighbours(points: Points, samples: list[LocalIndices], widths: list[int], labels: Ints) -> list[Ints]:
+def true_neighbours(
+    points: Points, samples: list[LocalIndices], widths: list[int], labels: Ints, among: Bools | None = None
+) -> list[Ints]:
     """For each sample, (its local queries, its width) keys of the nearest among the points with another label.
 
     labels: by local index.
+    among: by local index, whether a point may be a neighbour. By default all may.
     Every rank compares the queries of all ranks with its own points, in one pass. Three rounds for each sample.
     """
     packing = KeyPacking(points.total)
@@ -111,6 +114,8 @@ def true_neighbours(points: Points, samples: list[LocalIndices], widths: list[in
     for part, rows in points.blocks():
         for some in (rows.cut(slice(None, None, 64)), rows):
             indices = as_local_indices(np.ascontiguousarray(some.indices))
+            if among is not None:
+                indices = indices[among[part][indices]]
             scanned = Members(
                 Selection(some.store, indices),
                 ids=points.start + part.start + indices,

@@ -17,8 +17,7 @@ import numpy as np
 
 from mpimst.arrays import Array, bounds
 from mpimst.base.errors import InputError
-from mpimst.base.units import MIB
-from mpimst.host.files import reading
+from mpimst.host.files import crc32_of, reading
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import overlaps, own_range
 from mpimst.store.folder import CHECKPOINTS, writing
@@ -156,11 +155,8 @@ def _own_parts_are_whole(machine: Machine, folder: Path, name: str, index: Mappi
 
 def _checksum(path: Path) -> int | None:
     """A file's CRC-32, or None if it cannot be read."""
-    with suppress(OSError), path.open("rb") as file:
-        checksum = 0
-        while data := file.read(MIB):
-            checksum = zlib.crc32(data, checksum)
-        return checksum
+    with suppress(InputError):
+        return crc32_of(path)
     return None
 
 

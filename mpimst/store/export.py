@@ -17,7 +17,7 @@ from mpimst.mpc.machine import Machine
 from mpimst.store.folder import DATA_NAME, sync, writing
 from mpimst.store.manifest import MANIFEST
 
-TABLES = (".npy", ".csv", ".h5")
+TABLES = (".npy", ".csv", ".h5", ".parquet")  # the last is for `tables/output.py`
 
 
 class Layout(NamedTuple):
@@ -82,7 +82,7 @@ def write_blocks(
     else:
         file.write(f"NAME : {name}\nTYPE : TOUR\nDIMENSION : {length}\nTOUR_SECTION\n".encode())
 
-    line = ",".join("%r" if column == "weight" else "%d" for column in columns) + "\n"
+    line = ",".join("%r" if column in ("weight", "distance") else "%d" for column in columns) + "\n"
     for block in blocks:
         for part in chunks(len(block), _rows_at_once(machine, like)):
             piece = block[part]

@@ -20,16 +20,20 @@ from mpimst.host.hdf5 import open_file
 from mpimst.host.locks import Lock, is_taken, make_shared
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.trace import HEADING
-from mpimst.store.manifest import MANIFEST, TOKENS, WHOLE, WORK
+from mpimst.store.manifest import MANIFEST, TOKENS, WHOLE, WORK, files_of
 
 CHECKPOINTS = "mpimst-checkpoints"
 TRACE = "trace.csv"
 _LOCK = "writer"
-DATA_NAME = re.compile(r"part-[0-9]{5,}\.h5|result\.h5")
+DATA_NAME = re.compile(r"part-[0-9]{5,}\.h5|kept-[0-9]{5,}\.arrows|result\.h5")
 
 
 def part_names(ranks: int) -> list[str]:
     return [f"part-{rank:05d}.h5" for rank in range(ranks)]
+
+
+def kept_part_names(ranks: int) -> list[str]:
+    return [f"kept-{rank:05d}.arrows" for rank in range(ranks)]
 
 
 class Output:
@@ -42,7 +46,7 @@ class Output:
         self._cleanup = ExitStack()
         self._lock = Lock(folder / WORK / _LOCK)
 
-    def claim(self, reuse: bool) -> None:
+    def claim(self, reuse: bool, keeps_columns: bool = False) -> None:
         """Make sure, before any work, that this job alone writes here, and that every rank can. Two rounds."""
         token = int.from_bytes(os.urandom(7))  # 14 hexadecimal digits, as TOKENS says. Rank 0's is the one that counts
         if self._machine.rank == 0:
@@ -53,7 +57,8 @@ class Output:
                     raise InputError(f"{self.folder}: holds an unfinished run. Use --resume, or --overwrite")
                 if not reuse and any(not path.name.startswith(WORK) for path in self.folder.iterdir()):
                     raise InputError(f"{self.folder}: is not empty. Choose another folder, or use --overwrite")
-                _earlier_files(self.folder, part_names(self._machine.ranks))
+                ranks = self._machine.ranks
+                _earlier_files(self.folder, part_names(ranks) + (kept_part_names(ranks) if keeps_columns else []))
                 make_shared(self.aside / f"{token:014x}")
                 make_shared(self.aside / f"{token:014x}" / "old")
         self.aside /= f"{self._machine.each(token)[0]:014x}"
@@ -75,7 +80,7 @@ class Output:
             if self._lock.is_lost():
                 raise InputError(f"{self.folder}: another mpimst job took it over while this one gave no sign of life")
             with writing(self.folder):
-                earlier = _earlier_files(self.folder, manifest["parts"])
+                earlier = _earlier_files(self.folder, files_of(manifest))
                 (self.aside / TRACE).write_text(self._machine.ledger.trace.as_csv())
                 sync(self.aside / TRACE)
                 draft = self.aside / "draft"
@@ -83,7 +88,7 @@ class Output:
                 sync(draft)
                 draft.rename(self.aside / MANIFEST)
                 _move(earlier, self.folder, self.aside / "old")
-                _move([*manifest["parts"], WHOLE, TRACE, MANIFEST], self.aside, self.folder)
+                _move([*files_of(manifest), TRACE, MANIFEST], self.aside, self.folder)
 
     def close(self) -> None:
         """Undo an unfinished swap, and remove all that this job made but a whole result."""
@@ -129,7 +134,7 @@ def _earlier_files(folder: Path, parts: list[str]) -> list[str]:
     with suppress(FileNotFoundError, IsADirectoryError, ValueError, KeyError, TypeError):
         manifest = json.loads((folder / MANIFEST).read_bytes())
         if manifest["format"] and "mst_weight" in manifest:  # or it is another program's manifest
-            named = [*manifest["parts"], WHOLE]
+            named = files_of(manifest)
     present = sorted(path.name for path in folder.iterdir() if DATA_NAME.fullmatch(path.name) and path.is_file())
     listed = {name for name in named if isinstance(name, str)}
     ours = [name for name in present if name in listed or _is_result(folder / name)]
@@ -163,7 +168,7 @@ def _undo_all(folder: Path) -> None:
     """
     for aside in (folder / WORK).glob(TOKENS):
         if (aside / MANIFEST).exists():  # the swap began, and did not end
-            new = [*json.loads((aside / MANIFEST).read_bytes())["parts"], WHOLE]
+            new = files_of(json.loads((aside / MANIFEST).read_bytes()))
             moved = [name for name in new if DATA_NAME.fullmatch(name) and not (aside / name).exists()]
             if _is_trace(folder / TRACE) and not (aside / TRACE).exists():
                 moved.append(TRACE)

@@ -12,18 +12,21 @@ from mpimst.arrays import Array, chunks, row_bytes
 from mpimst.arrays.hashing import scramble
 from mpimst.base.errors import InputError
 from mpimst.base.units import MIB
+from mpimst.host.files import crc32_of
 from mpimst.host.hdf5 import open_file
 
 FORMAT = 1
 MANIFEST = "manifest.json"
 WHOLE = "result.h5"  # virtual datasets over the parts
 WORK = ".mpimst"
+KEPT = "kept_parts"  # the manifest's entry for the files of --keep
 TOKENS = "[0-9a-f]" * 14  # the names of jobs' folders in WORK
 
 EDGES = "mst/edges"
 WEIGHTS = "mst/weights"
 ARCS = "euler/arcs"
 ORDER = "tsp/order"
+STEPS = "tsp/steps"
 NODES = "tsp/nodes"
 VIEW = "view/xy"
 INDICES = "graph/indices"
@@ -32,7 +35,7 @@ CLUMPS = "clumps/labels"
 CLUMP_LINKS = "clumps/indices"
 
 _DATASETS_UP_TO = {"tree": (EDGES, WEIGHTS), "euler": (EDGES, WEIGHTS, ARCS), "tour": (EDGES, WEIGHTS, ARCS, ORDER)}
-_OPTIONAL = VIEW, NODES  # a result holds them if it has their checksums
+_OPTIONAL = STEPS, VIEW, NODES  # a result holds them if it has their checksums
 _BLOCK_BYTES = 4 * MIB  # read at once, where no dataset is kept
 
 Datasets = Callable[[str], Array]  # this rank's share of one of a result's datasets, which is read when it is needed
@@ -56,12 +59,17 @@ def manifest_of(folder: Path) -> Iterator[dict[str, Any]]:
         manifest = json.loads(text)
         if manifest["format"] != FORMAT:
             raise InputError(f"{path}: has format {manifest['format']}, and this mpimst reads format {FORMAT}")
-        for name in (*manifest["parts"], WHOLE):
+        for name in files_of(manifest):
             if not (folder / name).is_file():
                 raise InputError(f"{folder}: {name} is missing")
         yield manifest
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: is damaged ({error!r})") from error
+
+
+def files_of(manifest: Mapping[str, Any]) -> list[str]:
+    """The names of all that hold a result's data."""
+    return [*manifest["parts"], *(part["name"] for part in manifest.get(KEPT, ())), WHOLE]
 
 
 def layouts(manifest: Mapping[str, Any]) -> dict[str, tuple[int, Array]]:
@@ -73,6 +81,7 @@ def layouts(manifest: Mapping[str, Any]) -> dict[str, tuple[int, Array]]:
         WEIGHTS: (n - 1, np.empty(0)),
         ARCS: (2 * n - 2, pairs),
         ORDER: (n, np.empty(0, np.int64)),
+        STEPS: (n, np.empty(0)),
         VIEW: (n, np.empty((0, 2), np.float32)),
         NODES: (n, np.empty(0, np.int64)),
     }
@@ -115,6 +124,10 @@ def require_checksum(folder: Path, key: str, found: str, wanted: str) -> None:
         raise InputError(f"{folder}: {key} has changed since it was written (its checksum differs)")
 
 
+def require_kept_part(folder: Path, part: Mapping[str, Any]) -> None:
+    require_checksum(folder, part["name"], str(crc32_of(folder / part["name"])), str(part["crc32"]))
+
+
 def words_of(rows: Array) -> Array:
     """The rows' bytes as 8-byte words."""
     return np.ascontiguousarray(rows).ravel().view(np.uint64)
@@ -142,6 +155,8 @@ def require_intact(folder: Path, manifest: Mapping[str, Any]) -> None:
             total = (total + int(sum_of_hashes(words, words_before))) % 2**64
             words_before += len(words)
         require_checksum(folder, key, f"{total:016x}", manifest["checksums"][key])
+    for part in manifest.get(KEPT, ()):
+        require_kept_part(folder, part)
 
 
 def _blocks(paths: list[Path], key: str, like: Array) -> Iterator[Array]:

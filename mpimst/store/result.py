@@ -13,7 +13,7 @@ from mpimst.base.options import Options
 from mpimst.mpc.machine import Machine
 from mpimst.store.folder import Output, part_names, sync, writing
 from mpimst.store.image import SparseImage
-from mpimst.store.manifest import NODES, VIEW, WHOLE, layouts, sum_of_hashes, words_of
+from mpimst.store.manifest import NODES, STEPS, VIEW, WHOLE, layouts, sum_of_hashes, words_of
 
 # This rank's part of one of a result's datasets. Its indices may have 32 bits, and are stored with 64.
 Dataset: TypeAlias = Array | RowStore
@@ -33,13 +33,14 @@ def result_size(n: int, options: Options, has_nodes: bool = False) -> int:
 
     Whether there will be clumps is not known before the work. If so, there are at most n.
     """
+    optional = {VIEW: True, NODES: has_nodes, STEPS: options.reaches("tour")}
     manifest = {
         "n": n,
         "stop_after": options.stop_after,
         "neighbours": options.neighbours,
         "clumps": n if options.neighbours else 0,
         "parts": [WHOLE],
-        "checksums": {VIEW: "", NODES: ""} if has_nodes else {VIEW: ""},
+        "checksums": [key for key, is_held in optional.items() if is_held],
     }
     return sum(length * row_bytes(empty) for length, empty in layouts(manifest).values())
 

@@ -13,7 +13,7 @@ from mpimst.mpc.table import reduce_by_key
 from mpimst.store.stage_checkpoint import StageCheckpoint
 from mpimst.tsp.best import MOST_CITIES, best_order
 from mpimst.tsp.schedule import run_sweeps
-from mpimst.tsp.shortcut import Order, tour_length
+from mpimst.tsp.shortcut import Order, measured_tour
 from mpimst.tsp.sweeps import DistributedTour
 
 
@@ -34,8 +34,8 @@ def polished(
     The rounds and the memory are those of `DistributedTour.sweep`, for each of the sweeps in schedule.py.
     """
     order = _polished_order(machine, points, tour.cities, candidates, intensity, rng, checkpoint)
-    length = tour_length(machine, points, order)
-    return Order(order, length) if length < tour.length else tour
+    found = measured_tour(machine, points, order)
+    return found if found.length < tour.length else tour
 
 
 def _polished_order(

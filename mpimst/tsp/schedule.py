@@ -15,7 +15,7 @@ from mpimst.store.checkpoint import State
 from mpimst.store.stage_checkpoint import StageCheckpoint
 from mpimst.tsp.parts import count_kept_together, ends_of_longest_edges, stretches, tiles
 from mpimst.tsp.search import Effort
-from mpimst.tsp.shortcut import tour_length
+from mpimst.tsp.shortcut import measured_tour
 from mpimst.tsp.sweeps import ALWAYS_FITS, NO_PART, DistributedTour
 
 # Cities in a part, at most. Applying a move takes time in proportion to them, so the first sweep, which makes most of
@@ -94,7 +94,7 @@ def _tile_passes(tour: DistributedTour, steps_done: int, intensity: int, rng: Rn
     machine = tour.machine
     points = tour.points
     count = tour.part_count(TILE_CITIES)
-    length = tour_length(machine, points, tour.order)
+    length = measured_tour(machine, points, tour.order).length
     kick_rate = min(max(_KICKS_PER_PASS / tour.n, _LEAST_KICKS_PER_CITY), _MOST_KICKS_PER_CITY)
     most_passes = _MOST_PASSES_PER_INTENSITY * intensity
     for step in range(steps_done, most_passes):

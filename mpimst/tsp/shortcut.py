@@ -16,17 +16,17 @@ from mpimst.mpc.table import reduce_by_key
 
 class Order(NamedTuple):
     cities: Positions  # this rank's piece of the tour: the position of each city
-    length: float  # of the whole tour
+    steps: Floats  # from each of those to the next city, in the metric of the run
+    length: float  # of the whole tour, and the same on any number of ranks
 
 
 def shortcut_tour(machine: Machine, points: Points, arcs: Positions) -> Order:
     """The tour that skips each point that the Euler tour has visited before.
 
     By the triangle inequality it is at most twice the tree's weight. `arcs` is this rank's piece of the Euler tour, as
-    (tail, head) pairs of positions. Three rounds, and those of `tour_length`. Memory: linear in the local arcs.
+    (tail, head) pairs of positions. Three rounds, and those of `measured_tour`. Memory: linear in the local arcs.
     """
-    order = _first_appearances(machine, points, arcs)
-    return Order(order, tour_length(machine, points, order))
+    return measured_tour(machine, points, _first_appearances(machine, points, arcs))
 
 
 def _first_appearances(machine: Machine, points: Points, arcs: Positions) -> Positions:
@@ -43,6 +43,6 @@ def tour_edge_lengths(machine: Machine, points: Points, order: Positions) -> Flo
     return edge_lengths(machine, points, np.stack([roll(machine, order), order], axis=1))
 
 
-def tour_length(machine: Machine, points: Points, order: Positions) -> float:
-    """The length of the whole tour in the metric of the run, on every rank, and the same on any number of ranks."""
-    return exact_sum(machine, points.costs(tour_edge_lengths(machine, points, order)))
+def measured_tour(machine: Machine, points: Points, order: Positions) -> Order:
+    steps = points.costs(edge_lengths(machine, points, np.stack([order, roll(machine, order, back=True)], axis=1)))
+    return Order(order, steps, exact_sum(machine, steps))

@@ -14,7 +14,7 @@ from mpimst.base.units import MIB
 from mpimst.host.allowance import START_UP_SIZE
 from tests import slurm
 from tests.slurm import wait_for
-from tests.support import DATASETS, ROOT, SMALL, assert_valid, command_line, launch, patched, read_result
+from tests.support import DATASETS, ROOT, SMALL, assert_valid, command_line, launch, patched, read_result, write_shard
 
 pytestmark = [pytest.mark.slurm, pytest.mark.skipif(bool(slurm.obstacle()), reason=str(slurm.obstacle()))]
 
@@ -66,6 +66,16 @@ def test_a_sweep_runs_in_the_memory_of_each_allocation(ask, small, tmp_path):
         assert result["memory_budget"] == 810 // ranks * MIB - START_UP_SIZE
     assert "tree weight" in (folder / "ranks-3.log").read_text()
     assert re.fullmatch(r"ranks,seconds,.*\n1,.*\n3,.*", ask(ROOT / "slurm/sweep", "table", folder))
+
+
+def test_dedup_runs_under_the_script_and_an_input_may_have_its_name(ask, tmp_path):
+    write_shard(tmp_path / "dedup/points.h5", np.vstack([SMALL, SMALL + 1e-6]))
+    submit = "sbatch", "--parsable", "--ntasks=2", f"--chdir={tmp_path}", SCRIPT, "dedup"
+    jobs = ask(*submit, "dedup", "--distance=0.01", "--drop", "-o", "rows.npy"), ask(*submit, "-o", "out")
+    wait_for(lambda: not ask("squeue", "--noheader"), "the jobs")
+    assert [state(ask, job) for job in jobs] == ["COMPLETED", "COMPLETED"]
+    assert np.load(tmp_path / "rows.npy").tolist() == list(range(len(SMALL)))
+    assert read_result(tmp_path / "out")["n"] == 2 * len(SMALL)
 
 
 @pytest.mark.each_mpi

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mpimst.geometry.points import Points
-from mpimst.tsp.shortcut import tour_length
+from mpimst.tsp.shortcut import measured_tour
 from tests.support import split
 
 pytestmark = pytest.mark.mpi
@@ -17,5 +17,5 @@ def test_a_tours_length_is_rounded_once_however_its_cities_are_spread(machine, l
     line = random.lognormal(size=1000)
     points = Points(machine, split(line[:, None]).copy())
     orders = [random.permutation(len(line)) for _ in range(20)]
-    found = [tour_length(machine, points, split(order, layout)) for order in orders]
+    found = [measured_tour(machine, points, split(order, layout)).length for order in orders]
     assert found == [math.fsum(np.abs(line[order] - np.roll(line[order], 1))) for order in orders]

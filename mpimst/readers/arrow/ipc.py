@@ -64,6 +64,9 @@ class IpcTable:
         """`ipc` has checked that there is room for any batch."""
         return nullcontext(PEEKED_ROWS)
 
+    def column_bytes(self, group: int, column: str) -> int:
+        return self._batch(group)[column].get_total_buffer_size()
+
     def declared_width(self, column: str) -> int | None:
         return None
 
@@ -112,14 +115,14 @@ class IpcTable:
 
 def ipc(path: Path, options: Options, budget: Budget) -> ArrowSource:
     load(path, "Arrow", budget)
-    with _open(path) as table:
+    with open_ipc(path) as table:
         if table.unpacked:
             check_room(path, budget, table.unpacked, "to unpack a batch of it")
-        return open_table(path, "Arrow", options.columns, table, partial(_open, path))
+        return open_table(path, "Arrow", options.columns, table, partial(open_ipc, path))
 
 
 @contextmanager
-def _open(path: Path) -> Iterator[IpcTable]:
+def open_ipc(path: Path) -> Iterator[IpcTable]:
     with reading(path), path.open("rb") as file, decoding(path, "Arrow"):
         yield IpcTable(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
 

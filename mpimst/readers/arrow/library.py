@@ -21,6 +21,14 @@ def load(path: Path, kind: str, budget: Budget) -> None:
         raise InputError(f"{path}: is {kind}, which needs: pip install pyarrow") from None
 
 
+def load_conversions(budget: Budget) -> None:
+    """What pyarrow imports to convert Python's values and to write CSV. That is pandas too, if it is installed."""
+    with budget.starting_up():
+        import pyarrow.csv
+
+        pyarrow.array(["text"])
+
+
 @cache
 def arrow() -> Any:
     """Import it, and run it once, so that its code is part of a rank's start-up size."""

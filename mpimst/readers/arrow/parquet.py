@@ -52,9 +52,12 @@ class ParquetTable:
         """A refusal must know the input's shape to name a budget, so a large first page gets the room that it takes."""
         size = self._page_bytes(group, column, most_pages=2)  # the first may be a dictionary
         self._largest_peek = max(self._largest_peek, size)
-        column_bytes = sum(chunk.total_uncompressed_size for chunk in self._chunks(group, column))
+        column_bytes = self.column_bytes(group, column)
         with self._budget.suspended(self._budget.need(size + _DECODING)) if size > _USUAL_PAGES else nullcontext():
             yield max(min(_PEEKED_BYTES * self.group_rows[group] // max(column_bytes, 1), PEEKED_ROWS), 1)
+
+    def column_bytes(self, group: int, column: str) -> int:
+        return sum(chunk.total_uncompressed_size for chunk in self._chunks(group, column))
 
     def declared_width(self, column: str) -> int | None:
         """The values in a row on average, if that is whole and saves unpacking a large page to look at row 0."""

@@ -38,7 +38,10 @@ class StoredTable(Protocol):
         """A column's values in a group, as Arrow arrays."""
 
     def peeking(self, group: int, column: str) -> AbstractContextManager[int]:
-        """InternalStorage, there is memory to read the first batch, if it has no more rows than this gives."""
+        """Inside, there is memory to read the first batch, if it has no more rows than this gives."""
+
+    def column_bytes(self, group: int, column: str) -> int:
+        """Unpacked, but with a value that a dictionary holds counted once."""
 
     def declared_width(self, column: str) -> int | None:
         """The length of a column's lists, if that is better taken from the metadata than from row 0."""

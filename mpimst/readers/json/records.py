@@ -58,10 +58,10 @@ class JsonSource(RowwiseSource):
         if not self.has_groups:
             return 1
         first_keys = next(iter(self.widths))
-        return len(values_at(self._record(item), first_keys))
+        return len(values_at(self.record_of(item), first_keys))
 
     def convert(self, item: Any) -> list[Array]:
-        record = self._record(item)
+        record = self.record_of(item)
         columns: list[list[Array]] = []  # for each field, its vector in each of the item's rows
         for keys, width in self.widths.items():
             try:
@@ -77,7 +77,7 @@ class JsonSource(RowwiseSource):
             return columns[0]
         return [np.concatenate(vectors) for vectors in zip(*columns, strict=True)]
 
-    def _record(self, item: Any) -> dict[str, Any]:
+    def record_of(self, item: Any) -> dict[str, Any]:
         return as_record(self.decode(item), self.lists_are_records)
 
     def _require_order(self, piece: Piece, numbering: Numbering) -> None:

@@ -25,15 +25,19 @@ class Dialect(NamedTuple):
 
     def fields(self, line: bytes) -> list[bytes]:
         """Without their quotes and padding. A quote that is not closed stays in its field."""
-        line = line.rstrip(b"\r\n").replace(MINUS, b"-")
+        return list(map(bytes.strip, self.unchanged_fields(line.replace(MINUS, b"-"))))
+
+    def unchanged_fields(self, line: bytes) -> list[bytes]:
+        """Without their quotes, but with their padding."""
+        line = line.rstrip(b"\r\n")
         if not self.bracketed and (not self.quoted or b'"' not in line):
-            return list(map(bytes.strip, line.split(self.separator or None)))
+            return line.split(self.separator or None)
         # A field is its separator, perhaps a quoted part, and the rest up to the next separator.
         start = b"[%s]" % self.separator if self.separator else rb"(?=\S)"
         no_separator = b"[^%s]" % (self.separator or rb"\s")
         rest = rb"(?:%s|%s)*+" % (_BRACKETED, no_separator) if self.bracketed else no_separator + b"*"
         matches = re.findall(b"%s(?:%s)?(%s)" % (start, _QUOTED, rest), self.separator + line)
-        return [(inside.replace(b'""', b'"') + after).strip() for inside, after in matches]
+        return [inside.replace(b'""', b'"') + after for inside, after in matches]
 
     def is_number(self, field: bytes) -> bool:
         with_point = field.translate(SWAP_POINT_AND_COMMA) if self.decimal_comma else field

@@ -68,6 +68,10 @@ class TextTable(Source):
             if rows_before >= last:
                 return
 
+    def is_a_row(self, line: bytes) -> bool:
+        """And neither blank nor a comment."""
+        return _rows_in(self._without_comments(b"\n%s\n" % line)) > 0
+
     def _joiner(self, piece: Piece) -> RowJoiner:
         return RowJoiner(self.layout.dialect.separator, bool(piece.starts_in_quotes))
 
