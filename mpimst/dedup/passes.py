@@ -42,7 +42,7 @@ def drop_near_duplicates(partners: Partners, effort: int, rng: Rng) -> dict[floa
             limits = [partners.limit]
             if number == 0:
                 limits += [partners.limit * share for share in SMALLER_LIMITS]
-            radii = np.array([partners.radius(limit) for limit in limits])
+            radii = np.array([partners.radius(limit) for limit in limits], np.float64)
             found = search_earlier(points, partners.staying(), radii, nprobe, rng.derive(number))
             for level in range(1, len(limits)):
                 would_stay[limits[level]] = searched - _count_dropped(partners, found, level)

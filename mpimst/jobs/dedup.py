@@ -1,5 +1,7 @@
 """`dedup`: from the input, and perhaps another set, to each row's partner. To be called inside `machine.agreed`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -30,18 +32,18 @@ _OTHER_STAGES = ("cluster", "tsp", "euler", "kdtree", "mst", "within", "local_jo
 class Input(NamedTuple):
     source: list[Path] | Rows
     shards: Shards
+    is_other: bool
 
 
 def admitted(
     machine: Machine, source: list[Path] | Rows, against: list[Path] | Rows | None, options: Options
 ) -> tuple[Input, Input | None]:
     """The input and the other set, once their shapes are known to fit each other and the budget."""
-    given = _surveyed(machine, source, options, is_strict=True)
+    given = _surveyed(machine, source, options, is_other=False)
     both = given.shards
     other = None
     if against is not None:
-        # The options of reading are for the input, and hold for the other set where its format has them.
-        other = _surveyed(machine, against, options, is_strict=False)
+        other = _surveyed(machine, against, options, is_other=True)
         if other.shards.d != both.d:
             raise InputError(f"the rows of --against have {other.shards.d} coordinates, and the input's have {both.d}")
         both = replace(
@@ -68,15 +70,30 @@ def deduplicated(machine: Machine, given: Input, other: Input | None, distance: 
     return find_duplicates(points, distance, other.shards.n if other else 0, options)
 
 
-def _surveyed(machine: Machine, source: list[Path] | Rows, options: Options, is_strict: bool) -> Input:
+def _surveyed(machine: Machine, source: list[Path] | Rows, options: Options, is_other: bool) -> Input:
     if isinstance(source, list):
-        return Input(source, survey(machine, source, options, is_strict))
-    return Input(source, survey_arrays(machine, source, options))
+        # The options of reading are for the input, and hold for the other set where its format has them.
+        return Input(source, survey(machine, source, options, is_strict=not is_other), is_other)
+    with _naming(is_other):
+        return Input(source, survey_arrays(machine, source, options), is_other)
 
 
 def _read(machine: Machine, given: Input) -> RowStore | Filling:
-    source, shards = given
-    return read_rows(machine, shards) if isinstance(source, list) else share_rows(machine, source, shards)
+    if isinstance(given.source, list):
+        return read_rows(machine, given.shards)
+    with _naming(given.is_other):
+        return share_rows(machine, given.source, given.shards)
+
+
+@contextmanager
+def _naming(is_other: bool) -> Iterator[None]:
+    """An array has no file's name, by which a message would tell the two sets apart."""
+    try:
+        yield
+    except InputError as error:
+        if is_other:
+            raise InputError(f"against: {error}") from None
+        raise
 
 
 def _joined(machine: Machine, *sets: Input) -> RowStore:

@@ -130,14 +130,16 @@ def declared_shape(dataset: h5py.Dataset) -> tuple[int, ...]:
 class Resolver:
     """Follows a dataset to its values, and looks at each source once. A `holder` is the file that names a source."""
 
-    def __init__(self, budget: Budget) -> None:
+    def __init__(self, budget: Budget, takes_any_type: bool = False) -> None:
         self._budget = budget
+        self._takes_any_type = takes_any_type
         self._depth = 0
         self._sources: dict[tuple[Path, str], Storage] = {}
         self._old_name_of: dict[Path, str] = {}  # for each source that has moved
 
     def storage_of(self, dataset: h5py.Dataset, path: Path, name: str) -> Storage:
-        if dataset.dtype.kind not in "biuf" or not declared_shape(dataset):
+        is_usable = self._takes_any_type or dataset.dtype.kind in "biuf"
+        if not is_usable or not declared_shape(dataset):
             raise DatasetError("is not an array of real numbers")
         if not dataset.is_virtual:
             return ExternalStorage(dataset) if dataset.external else InternalStorage(dataset, path, name, self._budget)

@@ -160,6 +160,26 @@ def test_datasets_beside_the_points(machine, folder):
     assert table.to_pydict() == wanted
 
 
+def test_a_virtual_dataset_of_text_and_one_whose_source_is_missing(machine, folder):
+    texts = np.array(TEXTS, h5py.string_dtype())
+    with h5py.File(image := io.BytesIO(), "w") as file:
+        file["points"] = ROWS
+        file["stored/text"] = texts
+        for name, source in (("text", "."), ("lost", "missing.h5")):
+            layout = h5py.VirtualLayout(texts.shape, texts.dtype)
+            layout[:] = h5py.VirtualSource(source, "stored/text", texts.shape, texts.dtype)
+            file.create_virtual_dataset(name, layout)
+    assert table_of(machine, folder, {"a.h5": image.getvalue()}, "text")["text"].to_pylist() == TEXTS
+    with pytest.raises(InputError, match=r"missing.h5.*is missing"):
+        kept_of(machine, folder, {}, "lost")
+
+
+def test_the_columns_of_an_anndatas_frame(machine, folder):
+    datasets = {"X": ROWS, "obs/kind/codes": np.array([0, 1, -1] * 2, np.int8), "obs/kind/categories": [b"T", b"B"]}
+    table = table_of(machine, folder, {"a.h5": hdf5(datasets)}, "kind", dataset="X")
+    assert table["kind"].to_pylist() == ["T", "B", None] * 2
+
+
 @pytest.mark.parametrize(
     ("files", "words"),
     [

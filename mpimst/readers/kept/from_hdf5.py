@@ -47,8 +47,9 @@ class _Column:
             source.refuse(
                 f"the dataset {name!r} has shape {self._values.shape}, and the points have {source.rows:,} rows"
             )
+        resolver = Resolver(budget, takes_any_type=True)
         try:
-            self._storage = Resolver(budget).storage_of(self._values, source.path, self._values.name)
+            self._storage = resolver.storage_of(self._values, source.path, self._values.name)
             if isinstance(self._storage, InternalStorage) and self._storage.unwritten:
                 raise DatasetError(self._storage.unwritten)
         except DatasetError as error:
