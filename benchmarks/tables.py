@@ -85,11 +85,14 @@ _CONTENDERS = {  # the table's name for a tool and its setting
     "`--effort 3`": ("mpimst", "effort 3"),
     "`--effort 5`": ("mpimst", "effort 5"),
     "pynndescent, 15 neighbours": ("pynndescent", "15 neighbours"),
-    "pynndescent, 30 neighbours": ("pynndescent", "30 neighbours"),
-    "EVoC's neighbours, for unit rows": ("evoc", "15 neighbours"),
+    "deglib": ("deglib", "16 edges"),
+    "usearch": ("usearch", "expansion 40"),
     "faiss HNSW, efSearch 16": ("faiss HNSW", "efSearch 16"),
-    "faiss IVF, 8 probes": ("faiss IVF", "8 probes"),
-    "PyPI's `pipnn`": ("pipnn", "15 neighbours"),
+}
+_GRAPHS = {
+    "**mpimst, `--neighbours 15`**": ("mpimst", "effort 2, 15 neighbours"),
+    "with `--effort 1`": ("mpimst", "effort 1, 15 neighbours"),
+    **{name: contender for name, contender in _CONTENDERS.items() if not contender[0].startswith("mpimst")},
 }
 
 
@@ -100,22 +103,36 @@ def _time_and_weight(run: Row | None) -> str:
     if run["tool"] == "mpimst, other":  # the default's tree
         return seconds
     if int(run["pieces"]) > 1:
-        return f"{seconds}, {run['pieces']} pieces"
+        return f"{seconds}, {figure(run, 'pieces')} pieces"
+    if not run["ratio"]:
+        return f"{seconds}, gap {figure(run, 'gap', 4)}"
     decimals = 5 if float(run["ratio"]) < 1.0001 else 4
     return f"{seconds}, {figure(run, 'ratio', decimals)}"
 
 
 @table
 def peers() -> Table:
-    columns = [["", "**mpimst, `--stop-after tree`**", "its time ÷ pynndescent's at 15", *_CONTENDERS]]
+    of_ours = ["its time ÷ pynndescent's", "its gap; and pynndescent's", "its own estimate"]
+    columns = [["", "**mpimst, `--stop-after tree`**", *of_ours, *_CONTENDERS]]
     for data in distinct(rows_of("benchmark"), "data"):
         ours = row_of("benchmark", data=data, tool="mpimst", setting="effort 2")
         rival = row_of("benchmark", data=data, tool="pynndescent", setting="15 neighbours")
         relative = figure(ours, "seconds", 2, unit=float(rival["seconds"])) if rival else ""
-        column = [text(data), f"**{_time_and_weight(ours)}**", relative]
+        gaps = f"{figure(ours, 'gap', 4)}; {figure(rival, 'gap', 4)}"
+        column = [text(data), f"**{_time_and_weight(ours)}**", relative, gaps, figure(ours, "estimate", 4)]
         for tool, setting in _CONTENDERS.values():
             column.append(_time_and_weight(row_of("benchmark", data=data, tool=tool, setting=setting)))
         columns.append(column)
+    return transposed(columns)
+
+
+@table
+def recall() -> Table:
+    columns = [["", *_GRAPHS]]
+    for data in distinct(rows_of("benchmark"), "data"):
+        runs = (row_of("benchmark", data=data, tool=tool, setting=setting) for tool, setting in _GRAPHS.values())
+        entries = (f"{figure(run, 'seconds', 1)}, {figure(run, 'recall', 3)}" if run else "" for run in runs)
+        columns.append([text(data), *entries])
     return transposed(columns)
 
 
@@ -308,6 +325,86 @@ def copies() -> Table:
     lines = [[text(runs[0]["data"]), "AMI, given k", "without k"]]
     for run in runs:
         lines.append([text(run["copies"]), figure(run, "given_k", 3), figure(run, "without_k", 3)])
+    return lines
+
+
+# duplicates.md and records.md
+
+
+def percent(row: Row, column: str, decimals: int) -> str:
+    return f"{figure(row, column, decimals, unit=0.01)}%"
+
+
+@table
+def duplicates() -> Table:
+    faults = ["dropped, with no row that stays in reach", "stay, with an earlier one in reach"]
+    lines = [["distance", "", "seconds", "rows that stay", *faults]]
+    for run in sorted(rows_of("duplicates"), key=lambda run: float(run["distance"])):
+        shares = [percent(run, "lost", 1), percent(run, "missed", 2)]
+        lines.append([run["distance"], run["tool"], figure(run, "seconds", 1), figure(run, "staying"), *shares])
+    return lines
+
+
+@table
+def against() -> Table:
+    lines = [["distance", "seconds", "rows that are near the other set", "found, of those"]]
+    for run in rows_of("against"):
+        lines.append([run["distance"], figure(run, "seconds", 1), percent(run, "near", 1), percent(run, "found", 2)])
+    return lines
+
+
+@table
+def ordering_jobs() -> Table:
+    lines = [["command", "seconds", "the largest rank, MiB"]]
+    for run in rows_of("ordering_jobs"):
+        lines.append([f"`{run['command']}`", figure(run, "seconds"), figure(run, "resident", unit=MIB)])
+    return lines
+
+
+@table
+def ordering() -> Table:
+    runs = rows_of("ordering")
+    lines = [[f"order of {figure(runs[0], 'rows')} rows", "mean similarity to the next", "steps with one below 0.3"]]
+    return lines + [[run["order"], figure(run, "mean", 3), percent(run, "jumps", 2)] for run in runs]
+
+
+# topics.md and api.md
+
+
+@table
+def layers() -> Table:
+    sets = distinct(rows_of("layers"), "set")
+    lines = [["", *map(text, sets), "mean"]]
+    for tool in distinct(rows_of("layers"), "tool"):
+        runs = [row_of("layers", tool=tool, set=name) for name in sets]
+        scores = [f"{figure(run, 'ami', 3)}, {run['best']}" for run in runs]
+        lines.append([tool, *scores, f"{mean(float(run['ami']) for run in runs):.3f}"])
+    return lines
+
+
+@table
+def steadiness() -> Table:
+    columns = [["layer", "topics", "AMI", "adjusted Rand index"]]
+    for run in rows_of("steadiness"):
+        columns.append([run["layer"], figure(run, "topics"), figure(run, "ami", 2), figure(run, "ari", 2)])
+    return transposed(columns)
+
+
+@table
+def topic_jobs() -> Table:
+    lines = [["command", "seconds", "the largest rank, MiB", "output, MB"]]
+    for run in rows_of("topic_jobs"):
+        sizes = [figure(run, "resident", unit=MIB), figure(run, "size", 1, unit=10**6)]
+        lines.append([f"`{run['command']}`", figure(run, "seconds"), *sizes])
+    return lines
+
+
+@table
+def new_rows() -> Table:
+    lines = [["", "fitted rows", "`fit`, s", "10,000 new rows, s", "by brute force, s", "recall", "one row, ms"]]
+    for run in rows_of("new_rows"):
+        figures = [run[column] for column in ("fit", "seconds", "brute_force", "recall", "one_row_ms")]
+        lines.append([text(run["data"]), figure(run, "fitted"), *figures])
     return lines
 
 

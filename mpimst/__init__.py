@@ -1,7 +1,7 @@
 """Minimum spanning tree, Euler tour and travelling-salesman tour of high-dimensional points, over MPI.
 
-The public surface is the command line, the result folder, the names in `__all__`, and the estimators `AverageLinkage`
-and `HDBSCAN`. Every submodule is internal.
+The public surface is the command line, the result folder, the names in `__all__`, and the estimators
+`AverageLinkage`, `HDBSCAN` and `KNeighborsTransformer`. Every submodule is internal.
 """
 
 from importlib import import_module
@@ -19,6 +19,7 @@ _MODULE_OF = {
     "solve": "solve",
     "AverageLinkage": "estimators",
     "HDBSCAN": "estimators",
+    "KNeighborsTransformer": "transformer",
 }
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from mpimst.api.estimators import AverageLinkage as AverageLinkage
     from mpimst.api.result import Result, load
     from mpimst.api.solve import solve
+    from mpimst.api.transformer import KNeighborsTransformer as KNeighborsTransformer
 else:  # nothing here may import NumPy: the command line has to set the BLAS threads first
 
     def __getattr__(name: str) -> object:

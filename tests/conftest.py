@@ -60,7 +60,7 @@ def pytest_sessionstart(session):
 def pytest_runtest_logreport(report):
     if report.skipped and report.keywords.get("mpi") and "skipif" not in report.keywords:
         skipped_mpi_tests.append(report.nodeid)
-    if report.skipped and {"slurm", "hosts"} & set(report.keywords) and os.environ.get("CI"):
+    if report.skipped and {"slurm", "hosts", "browser"} & set(report.keywords) and os.environ.get("CI"):
         skipped_mpi_tests.append(report.nodeid)
     if report.failed and world().size > 1:  # the other ranks may be waiting for this one
         print(f"\nFAILED on rank {world().rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__)
@@ -70,5 +70,5 @@ def pytest_runtest_logreport(report):
 def pytest_sessionfinish(session):
     if skipped_mpi_tests:
         print(f"\nFAILED: {len(skipped_mpi_tests)} MPI tests were skipped. Run scripts/test, or pass --with-mpi.")
-        print("In CI, the tests of SLURM and of several hosts must run too.")
+        print("In CI, the tests of SLURM, of several hosts and in a browser must run too.")
         session.exitstatus = pytest.ExitCode.TESTS_FAILED

@@ -1,37 +1,19 @@
-"""The two clusterings as scikit-learn estimators. Only they need scikit-learn.
+"""The two clusterings as scikit-learn estimators.
 
 Users keep fitted estimators in pickles, so this module's name and the names of their fitted attributes stay.
 """
 
-import warnings
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
-from dataclasses import replace
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 
 from mpimst.api.arguments import PointsLike
 from mpimst.api.embedded import embedded
-from mpimst.api.result import Result
-from mpimst.api.solve import solve
-from mpimst.arrays import Array, Floats, Ints, chunks
+from mpimst.api.fitted import ClusterMixin, FittedRows, as_value_errors, rows_of
+from mpimst.arrays import Floats, Ints
 from mpimst.base.errors import InputError
-from mpimst.base.options import Options, whole_number
-from mpimst.host.cores import usable_cores
-from mpimst.readers.objects import BLOCK, Rows, require_measurable
-from mpimst.readers.rows import as_rows
-from mpimst.readers.source import held_as
-
-try:
-    from sklearn.base import BaseEstimator, ClusterMixin
-    from sklearn.utils import check_array, check_random_state
-    from sklearn.utils.validation import check_is_fitted
-
-    from mpimst.api.nearest import NearestRows
-except ImportError as error:
-    raise ImportError("mpimst's estimators need scikit-learn 1.6 or later. Run: pip install scikit-learn") from error
+from mpimst.base.options import whole_number
+from mpimst.readers.objects import Rows
 
 # A new row is a copy of its nearest fitted row if it lies within this part of the distance to the farthest neighbour
 # that is consulted. Rounding to float16 moves an embedding by far less, and a different record lies far outside.
@@ -39,30 +21,11 @@ _COPY_WITHIN = 0.1
 _MOST_SAMPLES = 1000  # the limit of the option `min_samples`
 
 
-class _BadValue(InputError, ValueError):
-    """scikit-learn's users catch the second."""
+class _Clusterer(ClusterMixin, FittedRows):  # type: ignore[misc]
+    """A subclass clusters the rows, and labels a new row from its nearest fitted ones."""
 
-
-@contextmanager
-def _as_value_errors() -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise _BadValue(str(error)) from None
-
-
-class _Clusterer(ClusterMixin, BaseEstimator):  # type: ignore[misc]
-    """What both estimators share. A subclass clusters the rows, and labels a new row from its nearest fitted ones."""
-
-    metric: str
-    n_jobs: int | None
-    random_state: Any
     labels_: Ints
     probabilities_: Floats
-
-    _rows: Array  # the model's own copy of the fitted rows
-    _consulted: int  # how many of them `_assign` takes for a new row
-    _columns: tuple[Hashable, ...] | None = None  # those of the fitted frame; the oldest pickles lack this
 
     def fit(self, X: PointsLike, y: object = None) -> Self:
         """Cluster the rows of X, and keep a copy of them for `predict`.
@@ -83,16 +46,11 @@ class _Clusterer(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         >>> mpimst.HDBSCAN(min_cluster_size=2).fit([[0], [1], [20], [21]]).labels_
         array([0, 0, 1, 1])
         """
-        with _as_value_errors():
-            rows = _rows_of(X)
+        with as_value_errors():
+            rows = rows_of(X)
             if len(rows) < 2:
                 raise InputError(f"X has {len(rows)} sample(s), and clustering takes 2 or more")
-            self._consulted = self._cluster(replace(rows, warning=""))
-            self._rows = _dense_copy(rows)  # not before the run, which refuses what cannot be held
-        self.n_features_in_ = rows.shape[1]
-        self._remember_columns(rows)
-        if rows.warning:
-            warnings.warn(rows.warning, stacklevel=2)
+            self._remember(rows, self._cluster(rows))  # the run comes first, since it refuses what cannot be held
         return self
 
     def predict(self, X: PointsLike) -> Ints:
@@ -116,30 +74,12 @@ class _Clusterer(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         >>> model.predict([[0.4], [22], [500]])
         array([ 0,  1, -1])
         """
-        check_is_fitted(self, "labels_")
-        with _as_value_errors():
-            rows = _rows_of(X, self._fitted_columns())
-            self._require_fitted_shape(rows)
-            search = NearestRows(self._rows, self._consulted, self.metric, self._cores())
-            labels = np.empty(len(rows), np.int64)
-            for batch in chunks(len(rows), search.batch_size):
-                queries = rows[batch]
-                require_measurable(queries, batch.start, self.metric)
-                nearest, distances = search.of(queries)
-                # Without this a copy would count its original as one more neighbour, and might be labelled otherwise.
-                is_copy = distances[:, 0] <= _COPY_WITHIN * distances[:, -1]
-                labels[batch] = np.where(is_copy, self.labels_[nearest[:, 0]], self._assign(distances, nearest))
-        if rows.warning:
-            warnings.warn(rows.warning, stacklevel=2)
-        if hasattr(self, "feature_names_in_") and not _has_feature_names(rows):
-            message = f"X does not have valid feature names, but {type(self).__name__} was fitted with feature names"
-            warnings.warn(message, stacklevel=2)
-        return labels
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
+        labels = []
+        for nearest, distances in self._nearest(X):
+            # Without this a copy would count its original as one more neighbour, and might be labelled otherwise.
+            is_copy = distances[:, 0] <= _COPY_WITHIN * distances[:, -1]
+            labels.append(np.where(is_copy, self.labels_[nearest[:, 0]], self._assign(distances, nearest)))
+        return np.concatenate(labels)
 
     def _cluster(self, rows: Rows) -> int:
         """Set the fitted attributes, and return how many neighbours `_assign` takes."""
@@ -148,72 +88,6 @@ class _Clusterer(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     def _assign(self, distances: Floats, nearest: Ints) -> Ints:
         """A label for each new row, given its `Neighbours`."""
         raise NotImplementedError
-
-    def _solve(self, rows: Rows, **options: Any) -> Result:
-        cores = self._cores()
-        ranks = cores if cores > 1 else None
-        return solve(rows, ranks=ranks, metric=self.metric, seed=self._seed(), stop_after="tree", **options)
-
-    def _seed(self) -> Any:
-        if self.random_state is None:
-            return Options.seed
-        if isinstance(self.random_state, Integral):
-            return self.random_state
-        return check_random_state(self.random_state).randint(2**31 - 1)
-
-    def _cores(self) -> int:
-        """As in scikit-learn, -1 is all that this process may use, -2 is all but one, and so on."""
-        if self.n_jobs is None:
-            return 1
-        if not isinstance(self.n_jobs, Integral) or isinstance(self.n_jobs, bool) or not self.n_jobs:
-            raise InputError(f"n_jobs is {self.n_jobs!r}, and must be None or a whole number other than 0")
-        jobs = int(self.n_jobs)
-        return jobs if jobs > 0 else max(usable_cores() + 1 + jobs, 1)
-
-    def _remember_columns(self, rows: Rows) -> None:
-        if _has_feature_names(rows):
-            self.feature_names_in_ = np.array(rows.columns, object)
-        elif hasattr(self, "feature_names_in_"):  # from an earlier fit
-            del self.feature_names_in_
-        # A frame that was taken whole and has only numbered columns is a plain matrix.
-        is_named = rows.is_choice or any(isinstance(name, str) for name in rows.columns)
-        self._columns = rows.columns if is_named else None
-
-    def _fitted_columns(self) -> tuple[Hashable, ...] | None:
-        """The names by which `predict` finds a frame's coordinates, or None if it cannot go by names."""
-        names = self._columns or tuple(getattr(self, "feature_names_in_", ()))
-        return names if names and len(set(names)) == len(names) else None
-
-    def _require_fitted_shape(self, rows: Rows) -> None:
-        if not len(rows):
-            raise InputError("X has no rows")
-        if rows.shape[1] != self.n_features_in_:
-            raise InputError(
-                f"X has {rows.shape[1]} features, but {type(self).__name__} is expecting "
-                f"{self.n_features_in_} features as input"
-            )
-
-
-def _rows_of(points: PointsLike, columns: tuple[Hashable, ...] | None = None) -> Rows:
-    try:
-        return as_rows(points, columns)
-    except InputError:
-        # What is wrong with a plain array is said in scikit-learn's words and types, which its tools look for.
-        if isinstance(points, np.ndarray) and (points.dtype != object or points.ndim == 2):
-            check_array(points, input_name="X")
-        raise
-
-
-def _has_feature_names(rows: Rows) -> bool:
-    """In scikit-learn's sense: a string for each coordinate."""
-    return len(rows.columns) == rows.shape[1] and all(isinstance(name, str) for name in rows.columns)
-
-
-def _dense_copy(rows: Rows) -> Array:
-    copy = np.empty(rows.shape, held_as(rows.dtype))
-    for part in chunks(len(rows), BLOCK // rows.shape[1]):
-        copy[part] = rows[part]
-    return copy
 
 
 class AverageLinkage(_Clusterer):
@@ -236,6 +110,8 @@ class AverageLinkage(_Clusterer):
     labels_ : ndarray of int64, shape (n,)
         The clusters are numbered in the order of their first rows.
     n_clusters_ : int
+    cluster_layers_ : list of ndarrays of int64, shape (n,)
+        Nested topics, finest first, as from `Result.layers`. They do not depend on `n_clusters`.
     probabilities_ : ndarray of float64, shape (n,)
         The part of each row's links, by weight, that stay in its cluster.
     n_features_in_ : int
@@ -275,11 +151,13 @@ class AverageLinkage(_Clusterer):
         with embedded(None, None, True) as machine, machine.agreed(), machine.stage("cluster"):
             from mpimst.cluster import average
             from mpimst.cluster.datasets import Held
+            from mpimst.cluster.row_graph import row_graph
 
-            graph = average.row_graph(machine, result.manifest, Held(result._dataset), k)
+            graph = row_graph(machine, result.manifest, Held(result._dataset), k)
             labels = average.node_clusters(graph, k)
             self.probabilities_ = graph.of_rows(average.strengths(graph.graph, labels))
             self.labels_ = graph.of_rows(labels)
+        self.cluster_layers_ = result.layers()
         self.n_clusters_ = int(self.labels_.max()) + 1
         return width
 

@@ -1,7 +1,8 @@
-"""The exact nearest fitted rows of new rows, at the distances that the tree was built from.
+"""The nearest fitted rows of new rows, at the distances that the tree was built from.
 
-Every distance that is returned is measured by subtraction, with the tree's own kernel. Candidates come from a k-d tree
-in few dimensions, and otherwise from matrix products whose rounding error is allowed for.
+Every distance that is returned is measured by subtraction, with the tree's own kernel. Candidates come from the IVF
+lists of a large set. Otherwise the search is exact: by a k-d tree in few dimensions, or else by matrix products whose
+rounding error is allowed for.
 """
 
 from functools import cached_property
@@ -10,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.neighbors import NearestNeighbors
 
+from mpimst.api.ivf import KD_TREE_DIMENSIONS, InvertedFile
 from mpimst.arrays import Array, Floats, Ints, chunks
 from mpimst.geometry.cosine import unit_rows
 from mpimst.geometry.distances import lengths_between, possibly_within
 from mpimst.readers.objects import BLOCK, EXACT_BELOW
 
-_KD_TREE_DIMENSIONS = 15  # at most; this is where scikit-learn turns to brute force too
 # Coordinates of these magnitudes have differences whose squares float64 holds, as scikit-learn's k-d tree needs.
 _SMALLEST_FOR_KD_TREE = 1e-130
 _LARGEST_FOR_KD_TREE = 1e150
@@ -33,21 +34,26 @@ class Neighbours(NamedTuple):
 class NearestRows:
     """A search among the `fitted` rows for the `k` nearest, under `metric`. The k-d tree takes `threads`."""
 
-    def __init__(self, fitted: Array, k: int, metric: str, threads: int) -> None:
+    def __init__(self, fitted: Array, k: int, metric: str, threads: int, index: InvertedFile | None = None) -> None:
+        self._index = index
         self._fitted = fitted
         self._k = k
         self._is_cosine = metric == "cosine"
         self._threads = threads
         self._tile = max(min(_TILE, _VALUES_AT_ONCE // fitted.shape[1]), 1)
-        self.batch_size = max(min(self._tile, _VALUES_AT_ONCE // k), 1)
+        self._exact_batch = max(min(self._tile, _VALUES_AT_ONCE // k), 1)
+        self.batch_size = index.batch_size if index else self._exact_batch
 
     def of(self, queries: Array) -> Neighbours:
         """For at most `batch_size` rows, which are finite, and under the cosine not zero."""
         dtype = self._common_type(queries)
-        queries = self._comparable(queries, dtype)
-        if self._kd_tree is not None and dtype.kind == "f" and _suits_kd_tree(queries):
-            return self._by_kd_tree(queries, dtype)
-        return self._by_products(queries, dtype)
+        comparable = self._comparable(queries, dtype)
+        if self._index and self._index.suits(comparable):
+            return self._measured(comparable, self._index.nearest(self._fitted, comparable, self._k), dtype)
+        if self._kd_tree is not None and dtype.kind == "f" and _suits_kd_tree(comparable):
+            return self._measured(comparable, self._kd_tree.kneighbors(comparable, return_distance=False), dtype)
+        found = [self._by_products(comparable[part], dtype) for part in chunks(len(queries), self._exact_batch)]
+        return Neighbours(*map(np.concatenate, zip(*found, strict=True)))
 
     def _common_type(self, queries: Array) -> np.dtype[Any]:
         """A float type that holds both sides; or for integers that float64 would round, an integer type."""
@@ -80,15 +86,16 @@ class NearestRows:
     @cached_property
     def _kd_tree(self) -> Any:
         """None if it would be slow, or wrong."""
-        if self._fitted.shape[1] > _KD_TREE_DIMENSIONS:
+        if self._fitted.shape[1] > KD_TREE_DIMENSIONS:
             return None
         fitted = self._comparable(self._fitted, np.dtype(np.float64))
         if not _suits_kd_tree(fitted):
             return None
         return NearestNeighbors(n_neighbors=self._k, algorithm="kd_tree", n_jobs=self._threads).fit(fitted)
 
-    def _by_kd_tree(self, queries: Array, dtype: np.dtype[Any]) -> Neighbours:
-        rows = self._kd_tree.kneighbors(queries, return_distance=False).ravel()
+    def _measured(self, queries: Array, candidates: Ints, dtype: np.dtype[Any]) -> Neighbours:
+        """candidates: (queries, k) fitted rows."""
+        rows = candidates.ravel()
         query_of_pair = np.repeat(np.arange(len(queries)), self._k)
         distances = np.empty(len(rows))
         for part in chunks(len(rows), BLOCK // queries.shape[1]):

@@ -11,7 +11,19 @@ from numpy.typing import NDArray
 from mpimst.api.embedded import embedded
 from mpimst.base.errors import MpimstError
 from mpimst.readers.rows import is_from_pandas
-from mpimst.store.manifest import ARCS, CLUMP_LINKS, CLUMPS, DISTANCES, EDGES, INDICES, KEPT, ORDER, WEIGHTS, read_whole
+from mpimst.store.manifest import (
+    ARCS,
+    CLUMP_LINKS,
+    CLUMPS,
+    DISTANCES,
+    EDGES,
+    INDICES,
+    KEPT,
+    ORDER,
+    WEIGHTS,
+    read_whole,
+    require_neighbours,
+)
 
 if TYPE_CHECKING:
     import pandas
@@ -175,6 +187,36 @@ class Result:
         if warning:  # after the last round, since it may be raised as an error, and on some ranks only
             warnings.warn(warning, stacklevel=2)
         return found
+
+    def layers(self) -> list[NDArray[np.int64]]:
+        """Topics at every scale, by average linkage. The run must have kept the `neighbours`.
+
+        Returns
+        -------
+        list of three to six ndarrays of int64, shape (n,)
+            A label for each row, in the finest layer first. Each cluster lies in one cluster of the next layer. They
+            are numbered as by `labels`, and under a communicator they are of the same rows.
+
+        Examples
+        --------
+        >>> import mpimst
+        >>> result = mpimst.solve([[0], [1], [2], [50], [51], [52]], neighbours=2)
+        >>> result.layers()[-1]
+        array([0, 0, 0, 1, 1, 1])
+        """
+        with embedded(self._comm, self._memory, True, "layers") as machine, machine.agreed(), machine.stage("layers"):
+            from mpimst.cluster.datasets import Held
+            from mpimst.cluster.layers import topic_layers
+            from mpimst.cluster.row_graph import row_graph
+            from mpimst.mpc.distributed import reshared
+            from mpimst.mpc.shares import own_range
+
+            require_neighbours(self.manifest, "finding topics")
+            rows = row_graph(machine, self.manifest, Held(self._dataset))
+            layers = topic_layers(rows)
+            length = len(range(*own_range(machine, self.manifest["n"]))) if self._own_rows is None else self._own_rows
+            finest = reshared(machine, rows.of_rows(layers.of_node), length)
+        return [labels[finest] for labels in layers.ancestors.T.astype(np.int64)]
 
     def to_frame(self, **clustering: Any) -> "pandas.DataFrame":
         """Each row's label beside what tells the rows apart. Needs pandas.

@@ -51,7 +51,11 @@ def parser() -> argparse.ArgumentParser:
         ("verify", "recheck a result against its input, in parallel and within the budget", _verify_options),
         ("plan", "print the memory, rounds and traffic that a run will take", _plan_options),
         ("cluster", "write a cluster's number for each row", _cluster_options),
-        ("export", "write the tree, the linkage matrix, the tour or the neighbours as one file", _export_options),
+        (
+            "export",
+            "write the tree, linkage matrix, tour, neighbours, rows or topics as one file",
+            _export_options,
+        ),
         ("dedup", "find the rows that nearly repeat an earlier row, or a row of another set", _dedup_options),
         ("report", "write a result as one HTML page", _report_options),
     ):
@@ -111,9 +115,10 @@ def _cluster_options(command: argparse.ArgumentParser) -> None:
 
 def _export_options(command: argparse.ArgumentParser) -> None:
     _result_argument(command)
-    command.add_argument("what", type=_british, choices=("tree", "linkage", "tour", "neighbours"))
+    command.add_argument("what", type=_british, choices=("tree", "linkage", "tour", "neighbours", "rows", "topics"))
     purpose = "make the tour a path, which begins after its longest step"
     command.add_argument("--open", action="store_true", help=purpose)
+    _words_option(command)
     _file_options(command, ".npy, .csv, .h5 or .parquet, or for the tour TSPLIB's .tour")
 
 
@@ -133,7 +138,12 @@ def _dedup_options(command: argparse.ArgumentParser) -> None:
 
 def _report_options(command: argparse.ArgumentParser) -> None:
     _result_argument(command)
+    _words_option(command)
     _file_options(command, ".html")
+
+
+def _words_option(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--words", metavar="COLUMN", help="name each topic by its words in this kept column of text")
 
 
 def _file_options(command: argparse.ArgumentParser, suffixes: str) -> None:

@@ -155,16 +155,21 @@ def _dedup(args: argparse.Namespace) -> str:
 def _export(args: argparse.Namespace) -> str:
     if args.open and args.what != "tour":
         raise InputError(f"--open is for the tour, and not for the {args.what}")
+    if args.words is not None and args.what != "topics":
+        raise InputError(f"--words is for the topics, and not for the {args.what}")
     machine = _machine(args)
     with machine.agreed(enforce=True):
-        rows = exports.export(machine, args.out, args.what, args.file, args.open)
+        if args.what in ("rows", "topics"):
+            rows = exports.export_topics(machine, args.out, args.what, args.file, args.words)
+        else:
+            rows = exports.export(machine, args.out, args.what, args.file, args.open)
     return f"{args.file}: the {args.what}, in {rows:,} rows"
 
 
 def _report(args: argparse.Namespace) -> str:
     machine = _machine(args)
     with machine.agreed(enforce=True):
-        report(machine, args.out, args.file)
+        report(machine, args.out, args.file, args.words)
     return f"{args.file}: the report"
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from mpimst.arrays import Ints
 from mpimst.base.errors import InputError
 from mpimst.base.options import LINKAGES, whole_number
-from mpimst.cluster import average
+from mpimst.cluster import row_graph
+from mpimst.cluster.average import node_clusters
 from mpimst.cluster.components import components
 from mpimst.cluster.datasets import Source
 from mpimst.cluster.dense import FOLDING_BYTES, dense_clusters
@@ -55,12 +56,12 @@ class Cut:
 
     def bytes_for_a_point(self, manifest: Mapping[str, Any]) -> int:
         if self.linkage == "average":
-            return average.bytes_for_a_point(int(manifest["neighbours"]))
+            return row_graph.bytes_for_a_point(int(manifest["neighbours"]))
         return FOLDING_BYTES if self.min_cluster_size else CUTTING_BYTES
 
     def bytes_with_scratch(self) -> int | None:
         """For a point; or None if scratch files do not help."""
-        return average.BYTES_WITH_SCRATCH if self.linkage == "average" else None
+        return row_graph.BYTES_WITH_SCRATCH if self.linkage == "average" else None
 
 
 def labels(machine: Machine, manifest: Mapping[str, Any], source: Source, cut: Cut) -> Ints:
@@ -71,8 +72,8 @@ def labels(machine: Machine, manifest: Mapping[str, Any], source: Source, cut: C
     first, last = own_range(machine, n)
 
     if cut.linkage == "average":
-        rows = average.row_graph(machine, manifest, source, k, least_rows)
-        found = rows.of_rows(average.node_clusters(rows, k, least_rows))
+        rows = row_graph.row_graph(machine, manifest, source, k, least_rows)
+        found = rows.of_rows(node_clusters(rows, k, least_rows))
         del rows
         return reshared(machine, found, last - first)
 

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints, bounds
+from mpimst.arrays import Array, Ints, bounds, order_by, ranges
 from mpimst.cluster import links_loops as loops
 from mpimst.cluster.bins import Bins
 from mpimst.cluster.links_loops import Links, NodeGroups
@@ -83,6 +83,10 @@ class LinkGraph:
         """The numbers of the local nodes."""
         return own_nodes(self.machine, self.count)
 
+    def volume(self) -> int:
+        """Of all nodes. One round."""
+        return int(self.machine.each(self.volumes.sum()).sum())
+
     def degrees(self) -> Array:
         """The number of each local node's links."""
         links = self._links()
@@ -131,6 +135,19 @@ def own_nodes(machine: Machine, count: int) -> Ints:
     """This rank's run of `count` nodes. Node i is on rank i // share, so the last ranks may have none."""
     share = share_of(count, machine.ranks)
     return np.arange(min(share * machine.rank, count), min(share * (machine.rank + 1), count))
+
+
+def heaviest_links(graph: LinkGraph, most: int) -> Links:
+    """So many of each local node's links, heaviest first. Their order does not depend on the ranks or the blocks."""
+    blocks = []
+    for _, (starts, targets, weights) in graph.blocks():
+        degrees = np.diff(starts)
+        order = order_by(np.arange(len(degrees)).repeat(degrees), -weights, targets)
+        degrees = degrees.clip(max=most)
+        kept = order[ranges(starts[:-1], degrees)]
+        blocks.append((degrees, targets[kept], weights[kept]))
+    degrees, targets, weights = map(np.concatenate, zip(*blocks, strict=True))
+    return Links(bounds(degrees), targets, weights)
 
 
 def combined(links: Links, groups: NodeGroups, count: int) -> Links:

@@ -1,6 +1,6 @@
 """Passes over a weighted graph. No result depends on the order of the links within a node."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,13 @@ class NodeGroups(NamedTuple):
     names: Int64s1D  # (groups,) the node that each is to become
     starts: Int64s1D  # (groups + 1,)
     members: Int64s1D  # local nodes, group after group
+
+
+class Nesting(NamedTuple):
+    """Clusters in one layer or in several. Those of all layers are numbered together, the finest layer's first."""
+
+    ancestors: Int32s2D  # (finest clusters, layers): the cluster itself, and then those that hold it
+    resolutions: Float64s1D  # (layers,) of the modularity, over the graph's volume
 
 
 @kernel
@@ -142,37 +149,55 @@ def vote(
     links: Links,
     free: Bools1D,
     volumes: Int64s1D,
+    nesting: Nesting,
     totals: Int64s1D,
-    resolution: float,
     tally: Int64s1D,
     labels: Int32s1D,
 ) -> None:
-    """Move each free node to the cluster that gains the most modularity. Here the targets are the far ends' labels.
+    """Move each free node to the finest cluster that gains the most modularity, summed over the layers.
 
-    `totals` has each cluster's volume, and `tally` a zero for each.
+    Here the targets are the far ends' labels, and they are used up. `totals` has the volume of each cluster of any
+    layer, and `tally` a zero for each.
     """
     for node in range(len(labels)):
         if not free[node]:
             continue
-        own = labels[node]
         others = links.targets[links.starts[node] : links.starts[node + 1]]
+        distinct = 0
         for i in range(len(others)):
-            tally[others[i]] += links.weights[links.starts[node] + i]
+            label = others[i]
+            others[distinct] = label
+            distinct += tally[label] == 0
+            tally[label] += links.weights[links.starts[node] + i]
+        candidates = others[:distinct]
+        for label in candidates:
+            for ancestor in nesting.ancestors[label, 1:]:
+                tally[ancestor] += tally[label]
 
-        # A cluster's gain is the node's weight of links into it, less what chance would give a cluster of that volume.
-        price = resolution * volumes[node]
+        own = labels[node]
         best = own
-        most = tally[own] - int(price * (totals[own] - volumes[node]))
-        tally[own] = 0
-        for label in others:
-            if tally[label]:
-                gain = tally[label] - int(price * totals[label])
-                tally[label] = 0  # so that each cluster is looked at once, and the next node finds zeros
-                # In a tie the node stays, or else takes the lowest label.
-                if gain > most or (gain == most and best != own and label < best):
-                    best = label
-                    most = gain
+        most = _gain(nesting, totals, tally, volumes[node], own, own)
+        for label in candidates:
+            gain = _gain(nesting, totals, tally, volumes[node], own, label)
+            # In a tie the node stays, or else takes the lowest label.
+            if gain > most or (gain == most and best != own and label < best):
+                best = label
+                most = gain
         labels[node] = best
+        for label in candidates:
+            for ancestor in nesting.ancestors[label]:
+                tally[ancestor] = 0
+
+
+@helper
+def _gain(nesting: Any, totals: Any, tally: Any, volume: int, own: int, label: int) -> int:
+    """A node's weight of links into a cluster, less what chance would give a cluster of that volume."""
+    gain = 0
+    for layer in range(len(nesting.resolutions)):
+        cluster = nesting.ancestors[label, layer]
+        of_others = totals[cluster] - (volume if cluster == nesting.ancestors[own, layer] else 0)
+        gain += tally[cluster] - int(nesting.resolutions[layer] * volume * of_others)
+    return gain
 
 
 @kernel

@@ -152,24 +152,34 @@ def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
     return Dendrogram(layers.layers, graph, last_gap)
 
 
-def merged_within(graph: LinkGraph, labels: Array) -> tuple[list[MergeLayer], Array]:
-    """Merge anew, but only inside the clusters `labels`. Returns the layers, and the cluster of each top node."""
+def merged_within(graph: LinkGraph, labels: Array, k: int = 0) -> tuple[Dendrogram, Array]:
+    """Merge anew, but only inside the clusters `labels`, and to no fewer than k nodes.
+
+    With k it takes more steps, for groups of more even sizes. Also returns the cluster of each local top node.
+    """
     machine = graph.machine
     layers = _MergeLayers(graph)
-    while True:
+    last_gap = math.inf
+    is_slow = False
+    while graph.count > k:
         machine.ledger.note(f"regrouping {graph.count:,} groups")
         nearest = _nearest_by_links(graph, leak=0, labels=labels)
-        joins = _joining(graph, nearest, graph.count, all_follow=True)
+        allowed = graph.count - k
+        joins = _joining(graph, nearest, allowed, all_follow=is_slow or not k)
+        widest = float(machine.each(nearest.gaps.max(initial=0, where=joins)).max())
         parents = np.where(joins, nearest.nodes, graph.ids())
         del nearest
         renamed, count = _groups(machine, parents)
         del parents
         if count == graph.count:
-            return layers.layers, labels
+            break
+        last_gap = widest
+        is_slow = graph.count - count < _SLOW * allowed
 
         graph = layers.contract(graph, renamed, count)
         del renamed
         labels = reshared(machine, labels[~joins], len(graph.volumes))  # the roots, which are numbered in order
+    return Dendrogram(layers.layers, graph, last_gap), labels
 
 
 def _groups(machine: Machine, parents: Ints) -> tuple[Array, int]:

@@ -11,7 +11,7 @@ from mpimst.arrays import Array, Floats, Ints
 from mpimst.arrays.hashing import Rng
 from mpimst.cluster.batched import take
 from mpimst.cluster.links import FarEnds, LinkGraph
-from mpimst.cluster.links_loops import vote
+from mpimst.cluster.links_loops import Nesting, vote
 from mpimst.cluster.merging import MergeLayer
 from mpimst.cluster.naming import totals
 from mpimst.mpc.distributed import Distributed
@@ -25,9 +25,15 @@ _SETTLED = 1 / 1000  # the part that moves in a layer's last sweep
 class MoveRules(NamedTuple):
     """The same on every rank."""
 
-    resolution: float  # of the modularity, over the graph's volume
-    least_volumes: Floats  # that each cluster must keep
-    least_rows: int
+    nesting: Nesting
+    least_volumes: Floats  # that each of the finest clusters must keep
+    least_rows: int = 0
+
+    @classmethod
+    def flat(cls, resolution: float, least_volumes: Floats, least_rows: int = 0) -> "MoveRules":
+        """For clusters in one layer."""
+        clusters = np.arange(len(least_volumes), dtype=np.int32)
+        return cls(Nesting(clusters[:, None], np.array([resolution])), least_volumes, least_rows)
 
 
 def refined(machine: Machine, layers: list[MergeLayer], labels: Array, rules: MoveRules | None) -> Array:
@@ -54,16 +60,18 @@ def _moved(graph: LinkGraph, labels: Array, rules: MoveRules) -> Array:
         return totals(machine, clusters[nodes], np.stack([graph.volumes[nodes], graph.sizes[nodes]], axis=1), count)
 
     of_cluster = volumes_and_rows(labels, slice(None))
-    tally = np.zeros(count, np.int64)
+    ancestors = rules.nesting.ancestors
+    tally = np.zeros(ancestors.max() + 1, np.int64)
     for sweep in range(_SWEEPS):
         rng = Rng(0).derive("moves", sweep)
         wanted = labels.copy()
-        cluster_volumes = of_cluster[:, 0].copy()
+        cluster_volumes = np.zeros_like(tally)
+        np.add.at(cluster_volumes, ancestors, of_cluster[:, :1])
         far_labels = FarEnds(graph, labels)
         for nodes, links in graph.blocks():
             is_free = rng.uniform(graph.first + np.arange(nodes.start, nodes.stop)) < _FREE
             to_clusters = links._replace(targets=far_labels.of(links))
-            vote(to_clusters, is_free, graph.volumes[nodes], cluster_volumes, rules.resolution, tally, wanted[nodes])
+            vote(to_clusters, is_free, graph.volumes[nodes], rules.nesting, cluster_volumes, tally, wanted[nodes])
         del far_labels
 
         # Nobody leaves a cluster that would be too small if all who want to did.

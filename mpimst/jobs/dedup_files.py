@@ -19,7 +19,7 @@ from mpimst.mpc.machine import Machine
 from mpimst.mpc.shares import own_range
 from mpimst.readers.kept.columns import InputColumns
 from mpimst.store.export import TABLES, new_file, write_table
-from mpimst.tables.batches import as_arrow, batch_of, columns_of, empty_batch, with_ranges
+from mpimst.tables.batches import as_arrow, batch_of, columns_of, empty_batch, shown_value, with_ranges
 from mpimst.tables.output import TableFile, needs_arrow, new_table
 
 _SHOWN_CHARACTERS = 200  # of a kept value in an example
@@ -103,7 +103,9 @@ def _write_table(
         for part, columns in with_ranges(kept.batches(first, last) if kept else None, last - first):
             machine.ledger.advance("rows", part.start, last - first)
             for row in wanted[(part.start <= wanted) & (wanted < part.stop)].tolist():
-                shown[first + row] = [_excerpt(column[row - part.start]) for column in columns.values()]
+                shown[first + row] = [
+                    shown_value(column[row - part.start])[:_SHOWN_CHARACTERS] for column in columns.values()
+                ]
             yield batch(part, columns)
 
     no_rows = columns_of(empty_batch(kept.schema)) if kept else {}
@@ -112,10 +114,3 @@ def _write_table(
     message = np.frombuffer(json.dumps(list(shown.items())).encode(), np.uint8)
     lengths = machine.each(len(message))
     return dict(item for data in pieces(machine.allgather(message), lengths) for item in json.loads(data.tobytes()))
-
-
-def _excerpt(scalar: Any) -> str:
-    try:
-        return str(scalar.as_py())[:_SHOWN_CHARACTERS]
-    except (ValueError, OverflowError):  # such as a time that Python's own types cannot hold
-        return "?"

@@ -13,6 +13,7 @@ from mpimst.cluster.linkage import LINKAGE, linkage
 from mpimst.cluster.sizes import Sizes, sizes_of
 from mpimst.jobs import table_exports as tables
 from mpimst.jobs.admission import admit_result, admit_whole
+from mpimst.jobs.topic_exports import rows_table, topics_table
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scatter import in_order
@@ -31,6 +32,20 @@ _COLUMNS = {
     "tour": ["row"],
     "neighbours": ["u", "v", "weight"],
 }
+
+
+def export_topics(machine: Machine, folder: Path, what: str, path: Path, words: str | None) -> int:
+    """Write the "rows" or the "topics" of a result to the file `path`. Returns the count of its rows."""
+    stored = Stored(machine, folder)
+    if not needs_arrow(path, has_kept=True):
+        raise InputError(f"{path}: has no place for lists, which the {what} have. Write .parquet or .csv")
+    with new_table(machine, path) as table:
+        kept = tables.kept_columns(stored)
+        if kept and what == "rows":
+            table.require_types(kept.schema)
+        found = rows_table(stored, kept) if what == "rows" else topics_table(stored, kept, words)
+        with machine.stage("export"):
+            return table.write(*found)
 
 
 def export(machine: Machine, folder: Path, what: str, path: Path, opens_tour: bool = False) -> int:

@@ -78,7 +78,7 @@ def _neighbour_edges(stored: Stored) -> Iterator[tuple[Ints, Floats]]:
 
 def _edge_table(stored: Stored, kept: StoredColumns | None, blocks: Iterator[tuple[Ints, Floats]]) -> Table:
     """blocks: of edges and their weights, as many on every rank. Each end gets the first kept column."""
-    ids = kept.first_column() if kept else None
+    ids = kept.only(kept.schema.names[:1]) if kept else None
     join = Join(stored.machine, ids) if ids else None
 
     def batch(edges: Ints, weights: Floats, of_ends: dict[str, Any]) -> Any:

@@ -75,15 +75,20 @@ class Stored:
         return store
 
     def checked_blocks(self, key: str) -> Iterator[Array]:
-        """`checked`, a block at a time. One round before the first block, and one after the last.
+        """`checked`, a block at a time. One round at once, and one after the last block.
 
         Only then is the checksum known. The ranks' blocks are not in step, so the caller must not communicate between.
         """
-        running = RunningChecksum(self._own_range(key)[0])
-        for block in self._blocks(key):
-            running.add(block)
-            yield block
-        require_checksum(self.folder, key, running.total(self.machine), self._checksums[key])
+        blocks = self._blocks(key)  # at once, so that a rank without rows keeps in step if two datasets are zipped
+
+        def checked() -> Iterator[Array]:
+            running = RunningChecksum(self._own_range(key)[0])
+            for block in blocks:
+                running.add(block)
+                yield block
+            require_checksum(self.folder, key, running.total(self.machine), self._checksums[key])
+
+        return checked()
 
     def share_length(self, key: str) -> int:
         """Local."""
@@ -95,8 +100,8 @@ class Stored:
     def _blocks(self, key: str) -> Iterator[Array]:
         part_starts = self._part_starts(key)
         first, last = self._own_range(key)
-        for block in chunks(last - first, _block_bytes(self.machine) // row_bytes(self.layouts[key][1])):
-            yield self._rows(key, part_starts, first + block.start, first + block.stop)
+        blocks = chunks(last - first, _block_bytes(self.machine) // row_bytes(self.layouts[key][1]))
+        return (self._rows(key, part_starts, first + block.start, first + block.stop) for block in blocks)
 
     def _part_starts(self, key: str) -> Ints:
         """Where each part begins in the dataset, and then its end. The ranks share out the parts. One round."""

@@ -85,6 +85,14 @@ def row_sizes(batch: Any) -> Ints:
     return sizes
 
 
+def shown_value(scalar: Any) -> str:
+    """For a person to read. A null is empty."""
+    try:
+        return str(scalar.as_py()) if scalar.is_valid else ""
+    except (ValueError, OverflowError):  # such as a time that Python's own types cannot hold
+        return "?"
+
+
 def as_message(batch: Any) -> Array:
     """Bytes that need nothing else to be read. Their number is a multiple of 8, so messages stay aligned end to end."""
     sink = arrow().BufferOutputStream()
@@ -98,17 +106,21 @@ def from_message(data: Array) -> Any:
     return ipc.open_stream(arrow().py_buffer(data), options=ipc.IpcReadOptions(use_threads=False)).read_next_batch()
 
 
-def are_equal(batches: Iterable[Any], others: Iterator[Any]) -> bool:
-    """Whether two sequences of as many rows, which may be cut differently, have the same values."""
+def side_by_side(batches: Iterable[Any], others: Iterator[Any]) -> Iterator[tuple[Any, Any]]:
+    """Two sequences of as many rows, however they are cut, in pairs of one length. The first runs to its end."""
     rest = None
     for batch in batches:
         while len(batch):
-            rest = rest or next(others)
+            rest = rest or next(filter(len, others))
             length = min(len(batch), len(rest))
-            one = batch[:length]
-            other = rest[:length]
-            if not one.equals(other) and repr(one.to_pylist()) != repr(other.to_pylist()):  # a NaN equals nothing
-                return False
+            yield batch[:length], rest[:length]
             batch = batch[length:]
             rest = rest[length:]
-    return True
+
+
+def are_equal(batches: Iterable[Any], others: Iterator[Any]) -> bool:
+    """Whether two sequences of as many rows have the same values."""
+    return all(
+        one.equals(other) or repr(one.to_pylist()) == repr(other.to_pylist())  # a NaN equals nothing
+        for one, other in side_by_side(batches, others)
+    )

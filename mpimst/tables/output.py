@@ -121,7 +121,7 @@ class TableFile:
 @contextmanager
 def new_table(machine: Machine, path: Path) -> Iterator[TableFile]:
     """Makes sure, before any work, that every rank can write there. Two rounds."""
-    load(path, "Parquet" if path.suffix.lower() == PARQUET else "a CSV file with kept columns", machine.budget)
+    load(path, "Parquet" if path.suffix.lower() == PARQUET else "a CSV file with kept columns or lists", machine.budget)
     if path.suffix.lower() != PARQUET:
         load_conversions(machine.budget)
     drafts = path.with_name(f".mpimst-{machine.each(int.from_bytes(os.urandom(6)))[0]:012x}")

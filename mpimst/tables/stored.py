@@ -57,8 +57,8 @@ class StoredColumns:
     def n(self) -> int:
         return int(self.starts[-1])
 
-    def first_column(self) -> "StoredColumns":
-        return replace(self, schema=arrow().schema([self.schema.field(0)]))
+    def only(self, names: list[str]) -> "StoredColumns":
+        return replace(self, schema=arrow().schema([self.schema.field(name) for name in names]))
 
     def table(self, first: int, last: int) -> Any:
         """A range of the rows, in memory."""

@@ -6,11 +6,11 @@ from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score
 from sklearn.utils.estimator_checks import check_estimator
 
 import mpimst
-from mpimst.api import estimators
+from mpimst.api import fitted
 from tests.support import SMALL, blobs
 
 
-@pytest.mark.parametrize("name", ["HDBSCAN", "AverageLinkage"])
+@pytest.mark.parametrize("name", ["HDBSCAN", "AverageLinkage", "KNeighborsTransformer"])
 def test_scikit_learns_checks(name):
     check_estimator(getattr(mpimst, name)(), on_skip=None)
 
@@ -21,8 +21,8 @@ def test_new_rows_score_as_the_fitted_ones_do(name):
     new = np.arange(len(rows)) % 4 == 0
     model = getattr(mpimst, name)().fit(rows[~new])
     assert np.array_equal(model.predict(rows[~new]), model.labels_)
-    fitted = adjusted_mutual_info_score(digits[~new], model.labels_)
-    assert adjusted_mutual_info_score(digits[new], model.predict(rows[new])) > 0.95 * fitted > 0.6
+    of_fitted = adjusted_mutual_info_score(digits[~new], model.labels_)
+    assert adjusted_mutual_info_score(digits[new], model.predict(rows[new])) > 0.95 * of_fitted > 0.6
     assert 0 <= model.probabilities_.min() < model.probabilities_.max() == 1
 
 
@@ -47,8 +47,8 @@ def test_negative_jobs_count_the_usable_cores(monkeypatch, jobs, ranks):
         asked.append(ranks)
         return mpimst.solve(rows, **options)
 
-    monkeypatch.setattr(estimators, "usable_cores", lambda: 6)
-    monkeypatch.setattr(estimators, "solve", solve_alone)
+    monkeypatch.setattr(fitted, "usable_cores", lambda: 6)
+    monkeypatch.setattr(fitted, "solve", solve_alone)
     mpimst.HDBSCAN(n_jobs=jobs).fit(SMALL)
     assert asked == [ranks]
 

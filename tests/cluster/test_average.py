@@ -7,7 +7,7 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_mutual_info_score
 
 import mpimst
-from mpimst.cluster import average, links_loops, merging, moves
+from mpimst.cluster import average, consensus, consensus_loops, links_loops, merging, moves
 from mpimst.host.world import world
 from tests.support import SMALL, blobs, once, rejoin, split
 
@@ -56,12 +56,13 @@ def test_the_tree_joins_the_pieces_of_the_graph_nearest_first():
 
 def test_the_loops_stay_within_their_arrays(monkeypatch):
     result = with_neighbours(REPEATS, 4)
-    wanted = result.labels(linkage="average", k=12)
-    for module in (links_loops, merging, moves, average):
+    wanted = [result.labels(linkage="average", k=12), *result.layers()]
+    loops = links_loops.__name__, consensus_loops.__name__
+    for module in (links_loops, merging, moves, average, consensus):
         for name, value in list(vars(module).items()):
-            if getattr(value, "__module__", "") == links_loops.__name__ and hasattr(value, "__wrapped__"):
+            if getattr(value, "__module__", "") in loops and hasattr(value, "__wrapped__"):
                 monkeypatch.setattr(module, name, value.__wrapped__)
-    assert np.array_equal(result.labels(linkage="average", k=12), wanted)
+    assert np.array_equal([result.labels(linkage="average", k=12), *result.layers()], wanted)
 
 
 def test_refusals():

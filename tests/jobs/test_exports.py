@@ -129,9 +129,7 @@ def test_the_commands_on_a_result_with_neighbours(small, tmp_path):
     labels = result.labels(linkage="average")
     assert np.array_equal(read(table, "labels"), labels)
     assert launch("report", out, "-o", tmp_path / "a.html", "--quiet", ranks=3).stderr == ""
-    listed = re.findall(r"</span> (\d+)</th><td[^>]*>(\d+)</td><td>(.*?)</td>", (tmp_path / "a.html").read_text())
-    assert len(listed) == labels.max() + 1
-    for label, size, central in listed:
-        assert np.count_nonzero(labels == int(label)) == int(size)
-        assert {labels[int(row)] for row in central.split(",")} == {int(label)}
+    page = Page(tmp_path / "a.html")
+    assert (page.tags.count("img"), page.tags.count("nav")) == (1, 1)
+    assert all(link.startswith("data:") for link in page.links)
     assert_refused(launch("export", ROOT / "tests/samples/format-1", "neighbours", "-o", table), 2, "--neighbours")

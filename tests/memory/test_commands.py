@@ -113,5 +113,9 @@ def test_average_linkage_gives_the_same_labels_in_memory_and_with_scratch_files(
     assert np.array_equal(np.load(tmp_path / "in memory.npy"), np.load(tmp_path / "spilled.npy"))
 
 
+def test_the_report_of_topics(with_neighbours, tmp_path):
+    assert_fits("report", with_neighbours, "-o", tmp_path / "report.html", used=GENEROUS)
+
+
 def test_report(with_tour, tmp_path):
     assert_fits("report", with_tour, "-o", tmp_path / "report.html", used=GENEROUS)

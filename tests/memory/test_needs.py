@@ -165,6 +165,17 @@ def test_the_neighbour_graph(with_neighbours):
     with_neighbours.assert_stages_fit(["neighbour graph"], need, used=GENEROUS)
 
 
+@pytest.mark.parametrize("against", [False, True])
+def test_dedup_where_every_row_has_many_others_in_reach(tmp_path, against):
+    path = tmp_path / "points.npy"
+    np.save(path, cube(80_000 if against else 160_000, d=8).astype(np.float32))
+    other = ["--against", path] if against else []
+    if against:
+        np.save(path := tmp_path / "moved.npy", np.load(other[1]) + np.float32(1e-3))
+    measured = traced("dedup", path, *other, "--distance=0.15", "--effort=1", "-o", tmp_path / "near.npy", ranks=2)
+    assert_fits(max(measured.peaks.values()), measured.admitted, 80_000, used=GENEROUS if against else CLOSE)
+
+
 @pytest.mark.parametrize("name", ["default", "with_neighbours"])
 def test_verify(name, request):
     run = request.getfixturevalue(name)

@@ -1,6 +1,7 @@
 """Records in and records out, through the command line, and as pandas, Polars and DuckDB read them."""
 
 import csv
+import re
 import shutil
 
 import duckdb
@@ -10,6 +11,7 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from scipy.spatial.distance import cdist, pdist
 
 import mpimst
 from tests.support import ROOT, assert_refused, blobs, launch, patched
@@ -136,6 +138,18 @@ def test_dropping_then_ordering_gives_a_corpus_without_copies(shards, tmp_path):
     assert sorted(frame["row"]) == list(range(300))
     assert_kept(frame)
     assert np.array_equal(np.stack(pd.read_parquet(clean)["embedding"]), POINTS[:300])
+
+
+def test_the_worked_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_shards(tmp_path / "shards")
+    example = (ROOT / "docs/records.md").read_text().split("## A corpus without copies")[1]
+    for command in re.findall(r"(?m)^mpimst (.*)", example):
+        succeed(*command.split())
+    frame = pd.read_parquet("ordered.parquet")
+    vectors = POINTS[len(POINTS) - 1 - (frame["id"] - 2**60)]
+    assert pdist(vectors, "cosine").min() > 0.05
+    np.testing.assert_allclose(frame["step"][:-1], np.diag(cdist(vectors, vectors, "cosine"), 1), rtol=1e-9)
 
 
 def test_dedup_against_a_set_of_another_format_and_type(shards, tmp_path):

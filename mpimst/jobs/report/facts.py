@@ -10,16 +10,16 @@ from mpimst.base.units import MIB
 from mpimst.cluster.labels import Cut, labels
 from mpimst.cluster.linkage import linkage_of, on_first_rank
 from mpimst.jobs.admission import admit_result
-from mpimst.jobs.report.topics import Topics, gather_topics
+from mpimst.jobs.report.dots import EXCERPT_BYTES, Dots, gather_dots
+from mpimst.jobs.table_exports import kept_columns
+from mpimst.jobs.topics import TopicList, find_topics, text_column
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.table import reduce_by_key
 from mpimst.store.manifest import EDGES, INDICES, ORDER, VIEW, WEIGHTS
 from mpimst.store.stored import Stored
 
 LEAVES = 24  # of the single-linkage dendrogram that is shown
-# Measured peaks, with a margin.
-_BYTES_TO_DRAW = 64  # for each edge that is drawn
-_BYTES_TO_MAP = 32 * MIB  # in all
+_BYTES_TO_DRAW = 64  # for each edge that is drawn: a measured peak, with a margin
 # The most edges that are drawn. A projection's edges are long, and more would hide each other.
 _DRAWN_FLAT = 100_000
 _DRAWN_PROJECTED = 6_000
@@ -30,10 +30,15 @@ class SingleLinkage(NamedTuple):
     sizes: Ints  # of those
 
 
+class TopicMap(NamedTuple):
+    topics: TopicList
+    dots: Dots
+
+
 class Facts(NamedTuple):
     """Whole on rank 0."""
 
-    top: Topics | SingleLinkage  # the first if the result has neighbours
+    top: TopicMap | SingleLinkage  # the first if the result has neighbours
     edge_numbers: Ints  # some of the sorted edges, closest together at the heavy end
     weights: Floats  # of those
     step: int  # one edge and one city in so many are drawn
@@ -41,7 +46,7 @@ class Facts(NamedTuple):
     tour: Array | None  # (drawn cities, 2)
 
 
-def gather_facts(stored: Stored) -> Facts:
+def gather_facts(stored: Stored, words: str | None) -> Facts:
     machine = stored.machine
     n = stored.n
     has_neighbours = INDICES in stored.layouts
@@ -49,28 +54,41 @@ def gather_facts(stored: Stored) -> Facts:
     most_drawn = _DRAWN_FLAT if is_flat else _DRAWN_PROJECTED
     drawing_bytes = min(n, most_drawn) * _BYTES_TO_DRAW
 
-    top: Topics | SingleLinkage
-    if has_neighbours:
-        cut = Cut(linkage="average")
-        more = drawing_bytes + _BYTES_TO_MAP
-        admit_result(machine, n, cut.bytes_for_a_point(stored.manifest), more, cut.bytes_with_scratch())
-        top = gather_topics(stored)
+    top: TopicMap | SingleLinkage
+    if has_neighbours or words is not None:
+        top = _topic_map(stored, words, drawing_bytes)
     else:
         leaves = min(LEAVES, n)
         admit_result(machine, n, Cut(leaves).bytes_for_a_point(stored.manifest), drawing_bytes + MIB)
-        top = _single_linkage(stored, leaves)
+        with machine.stage("cluster"):
+            top = _single_linkage(stored, leaves)
+    with machine.stage("report"):
+        is_drawn = VIEW in stored.layouts and (is_flat or not has_neighbours)  # the map takes a projection's place
+        return _with_tree_and_tour(stored, top, math.ceil(n / most_drawn), is_drawn)
 
+
+def _topic_map(stored: Stored, words: str | None, drawing_bytes: int) -> TopicMap:
+    kept = kept_columns(stored)
+    texts = text_column(stored, kept, words)
+    more_bytes = drawing_bytes + (EXCERPT_BYTES if kept else 0)
+    topics = find_topics(stored, mapped=True, described=True, texts=texts, more_bytes=more_bytes)
+    assert topics.described is not None
+    with stored.machine.stage("dots"):
+        return TopicMap(topics.described, gather_dots(stored.machine, stored.n, topics, kept))
+
+
+def _with_tree_and_tour(stored: Stored, top: TopicMap | SingleLinkage, step: int, is_drawn: bool) -> Facts:
+    machine = stored.machine
     edges = Distributed(machine, stored.checked(EDGES))
     weights = Distributed(machine, stored.checked(WEIGHTS))
-    step = math.ceil(n / most_drawn)
     tree = None
     tour = None
-    if VIEW in stored.layouts and (is_flat or not has_neighbours):  # the clusters' map takes the place of a projection
+    if is_drawn:
         plane = Distributed(machine, stored.checked(VIEW))
         tree = _in_the_plane(plane, edges, step)
         if ORDER in stored.layouts:
             tour = _in_the_plane(plane, Distributed(machine, stored.checked(ORDER)), step)
-    edge_numbers = _plotted_edges(n)
+    edge_numbers = _plotted_edges(stored.n)
     return Facts(top, edge_numbers, weights.take(edge_numbers), step, tree, tour)
 
 

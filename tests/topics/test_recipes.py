@@ -1,0 +1,95 @@
+"""The manual's recipes for other tools, with the real packages. They need the extra `recipes`."""
+
+import importlib.util
+import io
+import json
+import re
+import shlex
+import socket
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.datasets import load_digits
+
+from tests.slurm import wait_for
+from tests.support import ROOT, launch
+
+MANUAL = (ROOT / "docs/topics.md").read_text(encoding="utf-8") + (ROOT / "docs/api.md").read_text(encoding="utf-8")
+
+
+def needs(package):
+    return pytest.mark.skipif(not importlib.util.find_spec(package), reason=f"needs {package}")
+
+
+def recipe(word):
+    [code] = [code for code in re.findall(r"(?s)```\w+\n(.*?)```", MANUAL) if word in code]
+    return code
+
+
+@pytest.fixture
+def exported(corpus, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for arguments in (["rows"], ["topics", "--words=text"]):
+        assert launch("export", corpus.out, *arguments, "-o", f"{arguments[0]}.parquet").returncode == 0
+    return pd.read_parquet("rows.parquet")
+
+
+@needs("embedding_atlas")
+def test_embedding_atlas_serves_the_rows(exported):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    program, *arguments = shlex.split(recipe("embedding-atlas rows").splitlines()[-1])
+    command = [
+        Path(sys.executable).with_name(program),
+        *arguments,
+        "--host=127.0.0.1",
+        f"--port={port}",
+        "--no-auto-port",
+    ]
+
+    def fetched(name):
+        with suppress(OSError), build_opener(ProxyHandler({})).open(f"http://127.0.0.1:{port}/data/{name}") as answer:
+            return answer.read()
+
+    with subprocess.Popen(command, stdin=subprocess.DEVNULL) as server:
+        try:
+            wait_for(lambda: fetched("metadata.json"), "embedding-atlas")
+            shown = json.loads(fetched("metadata.json"))["props"]["data"]
+            served = pd.read_parquet(io.BytesIO(fetched("dataset.parquet")))
+        finally:
+            server.terminate()
+    assert (shown["projection"]["x"], shown["text"]) == ("x", "text")
+    assert "neighbors" in json.dumps(shown)
+    assert served[["x", "y", "text"]].equals(exported[["x", "y", "text"]])
+    assert np.array_equal(served["neighbors"][5]["ids"], exported["neighbors"][5]["ids"])
+
+
+@needs("datamapplot")
+@pytest.mark.filterwarnings("ignore")
+def test_datamapplot_takes_the_layers(exported, monkeypatch):
+    # It would fetch its fonts from the network.
+    monkeypatch.setattr("datamapplot.interactive_helpers.can_reach_google_fonts", lambda **_: False)
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: pytest.fail("it looked up a host"))
+    names = {}
+    exec("import datamapplot, pandas as pd\n" + recipe("datamapplot.create"), names)
+    assert len(names["layers"]) == len(exported.filter(like="layer_").columns)
+    assert exported["text"][0].split()[1] in names["layers"][-1][0]
+    assert Path("map.html").stat().st_size > 50_000
+
+
+@needs("scanpy")
+@pytest.mark.filterwarnings("ignore")
+def test_scanpy_takes_the_transformer():
+    import scanpy
+
+    ours, exact = (scanpy.AnnData(load_digits().data[:500, :40] + np.eye(500, 40) / 7) for _ in range(2))
+    exec("import mpimst, scanpy as sc\n" + recipe("sc.pp.neighbors"), {"adata": ours})
+    scanpy.pp.neighbors(exact, n_neighbors=15, transformer="sklearn")
+    np.testing.assert_allclose(ours.obsp["distances"].sum(axis=1), exact.obsp["distances"].sum(axis=1), rtol=1e-5)
+    assert ours.obsp["connectivities"].nnz >= 500 * 14
