@@ -34,7 +34,7 @@ def main() -> None:
     new = points[is_new]
     fitted = points[~is_new]
 
-    fitting, model = timed(mpimst.KNeighborsTransformer(NEIGHBOURS - 1).fit, fitted)
+    fitting, model = timed(mpimst.KNeighborsTransformer(NEIGHBOURS - 1, n_jobs=2).fit, fitted)
     searching, graph = timed(model.transform, new)
     one_row = np.median([timed(model.transform, row[None])[0] for row in new[:100]])
     brute_force = NearestNeighbors(n_neighbors=NEIGHBOURS, algorithm="brute").fit(fitted.astype(np.float32))

@@ -10,6 +10,7 @@ import numpy as np
 from mpimst.api.arguments import PointsLike
 from mpimst.api.embedded import embedded
 from mpimst.api.fitted import ClusterMixin, FittedRows, as_value_errors, rows_of
+from mpimst.api.result import Result
 from mpimst.arrays import Floats, Ints
 from mpimst.base.errors import InputError
 from mpimst.base.options import whole_number
@@ -50,7 +51,7 @@ class _Clusterer(ClusterMixin, FittedRows):  # type: ignore[misc]
             rows = rows_of(X)
             if len(rows) < 2:
                 raise InputError(f"X has {len(rows)} sample(s), and clustering takes 2 or more")
-            self._remember(rows, self._cluster(rows))  # the run comes first, since it refuses what cannot be held
+            self._remember(rows, *self._cluster(rows))  # the run comes first, since it refuses what cannot be held
         return self
 
     def predict(self, X: PointsLike) -> Ints:
@@ -81,8 +82,8 @@ class _Clusterer(ClusterMixin, FittedRows):  # type: ignore[misc]
             labels.append(np.where(is_copy, self.labels_[nearest[:, 0]], self._assign(distances, nearest)))
         return np.concatenate(labels)
 
-    def _cluster(self, rows: Rows) -> int:
-        """Set the fitted attributes, and return how many neighbours `_assign` takes."""
+    def _cluster(self, rows: Rows) -> tuple[int, Result]:
+        """Set the fitted attributes, and return how many neighbours `_assign` takes, and the run."""
         raise NotImplementedError
 
     def _assign(self, distances: Floats, nearest: Ints) -> Ints:
@@ -144,7 +145,7 @@ class AverageLinkage(_Clusterer):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def _cluster(self, rows: Rows) -> int:
+    def _cluster(self, rows: Rows) -> tuple[int, Result]:
         k = None if self.n_clusters is None else whole_number("n_clusters", self.n_clusters, 1, len(rows))
         width = min(whole_number("n_neighbors", self.n_neighbors, 1), len(rows) - 1)
         result = self._solve(rows, neighbours=width)
@@ -159,7 +160,7 @@ class AverageLinkage(_Clusterer):
             self.labels_ = graph.of_rows(labels)
         self.cluster_layers_ = result.layers()
         self.n_clusters_ = int(self.labels_.max()) + 1
-        return width
+        return width, result
 
     def _assign(self, distances: Floats, nearest: Ints) -> Ints:
         """The neighbours vote, the r-th nearest with a weight of 1 / sqrt(r). The nearer wins a tie."""
@@ -224,13 +225,13 @@ class HDBSCAN(_Clusterer):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def _cluster(self, rows: Rows) -> int:
+    def _cluster(self, rows: Rows) -> tuple[int, Result]:
         least_size = whole_number("min_cluster_size", self.min_cluster_size, 2)
         if self.min_samples is None:
             samples = min(least_size, _MOST_SAMPLES)
         else:
             samples = whole_number("min_samples", self.min_samples, 1, _MOST_SAMPLES)
-        result = self._solve(rows, min_samples=samples)
+        result = self._solve(rows, min_samples=samples, neighbours=self._neighbours_to_index(rows))
         with embedded(None, None, True) as machine, machine.agreed(), machine.stage("cluster"):
             from mpimst.cluster.dense import dense_clusters
 
@@ -240,7 +241,7 @@ class HDBSCAN(_Clusterer):
         self._samples = samples
         self._levels = found.exit_weights
         self._births = found.births
-        return min(2 * samples, len(rows))
+        return min(2 * samples, len(rows)), result
 
     def _assign(self, distances: Floats, nearest: Ints) -> Ints:
         """A row joins the neighbour of least mutual reachability, among those whose cluster stands apart by then."""

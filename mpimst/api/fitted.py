@@ -31,7 +31,7 @@ try:
     from sklearn.utils import check_array, check_random_state
     from sklearn.utils.validation import check_is_fitted
 
-    from mpimst.api.ivf import InvertedFile, inverted_file
+    from mpimst.api.ivf import GRAPH_NEIGHBOURS, InvertedFile, inverted_file, wants_an_index
     from mpimst.api.nearest import NearestRows, Neighbours
 except ImportError as error:
     raise ImportError("mpimst's estimators need scikit-learn 1.6 or later. Run: pip install scikit-learn") from error
@@ -74,11 +74,18 @@ class FittedRows(BaseEstimator):  # type: ignore[misc]
         if hasattr(self, "_rows"):
             self._prepare_search()
 
-    def _remember(self, rows: Rows, consulted: int) -> None:
-        """The last step of a fit."""
+    def _neighbours_to_index(self, rows: Rows) -> int:
+        """How many each row needs for the index; or 0 if there will be none."""
+        return GRAPH_NEIGHBOURS if wants_an_index(rows.shape, np.dtype(held_as(rows.dtype))) else 0
+
+    def _remember(self, rows: Rows, consulted: int, result: Result | None) -> None:
+        """The last step of a fit, given its run's `result`."""
         self._rows = _dense_copy(rows, self.metric)
         self._consulted = consulted
-        index = inverted_file(self._rows, consulted, Options(metric=self.metric, seed=self._seed()))
+        index = None
+        if result and result.neighbours and self._neighbours_to_index(rows):
+            options = Options(metric=self.metric, seed=result.manifest["seed"])
+            index = inverted_file(self._rows, result.neighbours[0], min(consulted, len(rows) - 1), options)
         self._index = index._asdict() if index else None
         self._prepare_search()
         self.n_features_in_ = rows.shape[1]

@@ -1,9 +1,11 @@
-"""The centroids and the IVF lists that a fitted model keeps, and the search of those for new rows.
+"""The index that a fitted model keeps, and the search of it for new rows.
 
-The lists are made as the spanner's are. The search runs in the caller's process, and needs no MPI.
+A query probes its nearest IVF lists, which are made as the spanner's are. From the best of their members it walks the
+fit's neighbour graph, which finds the rest with far fewer probes. The search runs in the caller's process, and
+needs no MPI.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,10 +14,11 @@ from mpimst.arrays import Array, Floats, Ints, Resident, Selection, bounds, chun
 from mpimst.arrays.hashing import Rng
 from mpimst.arrays.indices import as_local_indices
 from mpimst.base.options import Options
-from mpimst.geometry.distances import gather
-from mpimst.geometry.groups import Members
+from mpimst.geometry.distances import as_bytes, gather, lengths, working_type
+from mpimst.geometry.groups import Members, aligned, padded_width, side_of
 from mpimst.geometry.lists_loops import NONE
 from mpimst.geometry.quantized import compare
+from mpimst.geometry.walk_loops import walk
 
 KD_TREE_DIMENSIONS = 15  # at most; this is where scikit-learn turns to brute force too
 _FEWEST_ROWS = 2**14  # below which an exact search is quick enough
@@ -28,9 +31,13 @@ _TYPES = (
     np.int16,
     np.int32,
 )  # which kernels read as they are
-_RECALL = 0.94  # of the sample, for which nprobe is chosen
-_SAMPLE = 400  # rows
+GRAPH_NEIGHBOURS = 15
+_REVERSE_NEIGHBOURS = 15  # of a row, at most
+_SPARE_CANDIDATES = 16  # on a query's list, beyond those that are wanted. A walk goes on from them too
+_RECALL = 0.93  # of the sample, for which nprobe is chosen
+_SAMPLE = 500  # rows
 _FIRST_PROBES = 4  # that are searched before the others, to narrow each query's radius
+_LEAST_PROBES = 16
 _PROBES_AT_ONCE = 2**22
 _VALUES_AT_ONCE = 2**22  # in a temporary array
 _FARTHEST = 1e6  # of a query from the centre, in units. Beyond that float32 cannot tell the centroids apart
@@ -46,6 +53,7 @@ class InvertedFile(NamedTuple):
     squared_norms: Array  # of the centroids
     members: Ints  # the fitted rows, list after list
     starts: Ints  # of each list among those, and then their count
+    graph: Array  # (fitted rows, width) int32: the neighbours and reverse neighbours of each, padded with -1
     nprobe: int
 
     @property
@@ -56,12 +64,29 @@ class InvertedFile(NamedTuple):
     def suits(self, queries: Array) -> bool:
         return bool(np.abs(queries - self.centre).max() <= _FARTHEST * self.unit)
 
-    def nearest(self, fitted: Array, queries: Array, k: int) -> Ints:
-        """(queries, k) fitted rows. The queries are floats, and under the cosine unit rows."""
-        return self.searched(fitted, queries, self.nearest_lists(queries, self.nprobe), k)
+    def nearest(self, fitted: Array, queries: Array, k: int, own_rows: Ints | None = None) -> Ints:
+        """(queries, k) fitted rows. The queries are floats, and under the cosine unit rows.
 
-    def nearest_lists(self, queries: Array, count: int) -> Ints:
-        """(queries, count), nearest first."""
+        own_rows: if the queries are fitted rows, which. Each is then searched for as if it were not there.
+        """
+        ids = ~np.arange(len(queries)) if own_rows is None else own_rows  # the kernels skip a row of the query's id
+        mask = (1 << len(fitted).bit_length()) - 1
+        keys = np.full((len(queries), k + _SPARE_CANDIDATES), NONE)
+        every = Members.of(np.ascontiguousarray(queries), keys)._replace(ids=ids)
+        probes = self._nearest_lists(queries)
+        for tier in (probes[:, :_FIRST_PROBES], probes[:, _FIRST_PROBES:]):
+            self._probe(fitted, every, tier, mask)
+
+        store = _selected(fitted, ids[:0], self.is_cosine).store
+        width = self.graph.shape[1]
+        rows = aligned(working_type(store), 1 + width, padded_width(fitted.shape[1]))
+        stamps = np.zeros(len(fitted), np.int32)
+        walk(side_of(every), as_bytes(store), self.graph, mask, stamps, np.empty(width, np.int64), rows)
+        return keys[:, :k] & mask
+
+    def _nearest_lists(self, queries: Array) -> Ints:
+        """(queries, nprobe), nearest first."""
+        count = self.nprobe
         found = np.empty((len(queries), count), np.int64)
         for part in chunks(len(queries), _VALUES_AT_ONCE // len(self.centroids)):
             squares = ((queries[part] - self.centre) * (-2 / self.unit)).astype(np.float32) @ self.centroids.T
@@ -70,27 +95,25 @@ class InvertedFile(NamedTuple):
             found[part] = np.take_along_axis(lists, np.take_along_axis(squares, lists, axis=1).argsort(axis=1), axis=1)
         return found
 
-    def searched(self, fitted: Array, queries: Array, probes: Ints, k: int) -> Ints:
-        """(queries, k): the nearest members of each query's `probes`."""
-        mask = (1 << len(fitted).bit_length()) - 1
-        keys = np.full((len(queries), k), NONE)
-        query_rows = Resident.of(np.ascontiguousarray(queries))
-        for tier in (probes[:, :_FIRST_PROBES], probes[:, _FIRST_PROBES:]):
-            by_list = as_local_indices(order_by(tier.ravel()) // max(tier.shape[1], 1))
-            query_counts = np.bincount(tier.ravel())
-            lists = np.flatnonzero(query_counts)
-            sizes = np.diff(self.starts)[lists]
-            members = self.members[ranges(self.starts[lists], sizes)]
-            # A query's id is that of no row, since the kernel does not compare two with the same.
-            query_side = Members(Selection(query_rows, by_list), ~by_list, query_counts[lists], Resident.of(keys))
-            compare(query_side, Members(_selected(fitted, members, self.is_cosine), members, sizes), mask)
-        return keys & mask
+    def _probe(self, fitted: Array, queries: Members, probes: Ints, mask: int) -> None:
+        """Push the members of each query's `probes` to its neighbour list."""
+        by_list = as_local_indices(order_by(probes.ravel()) // max(probes.shape[1], 1))
+        query_counts = np.bincount(probes.ravel())
+        lists = np.flatnonzero(query_counts)
+        sizes = np.diff(self.starts)[lists]
+        members = self.members[ranges(self.starts[lists], sizes)]
+        rows = Selection(queries.rows.store, by_list)
+        query_side = Members(rows, queries.ids[by_list], query_counts[lists], queries.neighbour_lists)
+        compare(query_side, Members(_selected(fitted, members, self.is_cosine), members, sizes), mask)
 
 
-def inverted_file(rows: Array, k: int, options: Options) -> InvertedFile | None:
-    """For searches of the k nearest. None if an exact search suits the rows better."""
-    if len(rows) < _FEWEST_ROWS or rows.shape[1] <= KD_TREE_DIMENSIONS or rows.dtype not in _TYPES:
-        return None
+def wants_an_index(shape: tuple[int, int], dtype: np.dtype[Any]) -> bool:
+    """Else an exact search suits the rows better."""
+    return shape[0] >= _FEWEST_ROWS and shape[1] > KD_TREE_DIMENSIONS and dtype in _TYPES
+
+
+def inverted_file(rows: Array, neighbours: Ints, k: int, options: Options) -> InvertedFile | None:
+    """For searches of the k nearest, given the rows' own `neighbours`. None if far outliers would spoil it."""
     rng = Rng(options.seed).derive("inverted file")
     is_cosine = options.metric == "cosine"
     list_of_row = np.unique_inverse(_assigned(rows, options, rng)).inverse_indices
@@ -104,19 +127,48 @@ def inverted_file(rows: Array, k: int, options: Options) -> InvertedFile | None:
     if np.abs(means - centre).max() >= _FARTHEST * unit:
         return None
     centroids = ((means - centre) / unit).astype(np.float32)
-    index = InvertedFile(
-        is_cosine, centre, unit, centroids, np.vecdot(centroids, centroids), members, starts, len(sizes)
-    )
+    graph = _with_reverse(neighbours[:, :GRAPH_NEIGHBOURS].astype(np.int32))
+    squared_norms = np.vecdot(centroids, centroids)
+    index = InvertedFile(is_cosine, centre, unit, centroids, squared_norms, members, starts, graph, nprobe=len(sizes))
+    return _autotuned(index, rows, k, rng)
 
-    # Autotuning: how far down its lists a sample's true neighbours lie. That a row finds itself does not count.
+
+def _autotuned(index: InvertedFile, rows: Array, k: int, rng: Rng) -> InvertedFile:
+    """From an `index` that probes all lists, one that probes just enough for a sample of the rows."""
     sample = np.argpartition(rng.bits(np.arange(len(rows))), _SAMPLE)[:_SAMPLE]
-    queries = gather(_selected(rows, sample, is_cosine))
-    probes = index.nearest_lists(queries, len(sizes))
-    neighbours = index.searched(rows, queries, probes, k + 1)
-    ranks = np.take_along_axis(probes.argsort(axis=1), list_of_row[neighbours], axis=1)
-    for_recall = np.quantile(ranks[neighbours != sample[:, None]], _RECALL, method="higher") + 1
-    to_hold_k = np.searchsorted(np.sort(sizes).cumsum(), k) + 1
-    return index._replace(nprobe=int(min(max(for_recall, to_hold_k, 2 * _FIRST_PROBES), len(sizes))))
+    queries = gather(_selected(rows, sample, index.is_cosine))
+
+    def distances(nprobe: int) -> Floats:
+        found = index._replace(nprobe=nprobe).nearest(rows, queries, k, sample)
+        ends = as_local_indices(np.stack([sample.repeat(k), found.ravel()], axis=1))
+        return lengths(_selected(rows, sample, index.is_cosine).store, ends).reshape(-1, k)
+
+    radii = distances(index.nprobe).max(axis=1, keepdims=True)
+    to_hold_k = int(np.searchsorted(np.sort(np.diff(index.starts)).cumsum(), k + 1)) + 1
+    nprobe = max(_LEAST_PROBES, to_hold_k)
+    while nprobe < index.nprobe and np.mean(distances(nprobe) <= radii) < _RECALL:
+        nprobe += nprobe // 2
+    return index._replace(nprobe=min(nprobe, index.nprobe))
+
+
+def _with_reverse(neighbours: Array) -> Array:
+    """Each row's list, and then some of the rows that list it and are not on it; first those that list it earliest."""
+    count, width = neighbours.shape
+    is_one_way = np.empty(neighbours.shape, bool)
+    for part in chunks(count, _VALUES_AT_ONCE // width**2):
+        is_one_way[part] = (neighbours[neighbours[part]] != np.arange(part.start, part.stop)[:, None, None]).all(axis=2)
+    reverse = np.full((count, _REVERSE_NEIGHBOURS), -1, np.int32)
+    filled = np.zeros(count, np.int64)
+    for column in range(width):
+        sources = np.flatnonzero(is_one_way[:, column])
+        sources = sources[order_by(neighbours[sources, column])]
+        targets = neighbours[sources, column]
+        sizes = np.bincount(targets, minlength=count)
+        places = ranges(filled, sizes)
+        has_room = places < _REVERSE_NEIGHBOURS
+        reverse[targets[has_room], places[has_room]] = sources[has_room]
+        filled += sizes
+    return np.hstack([neighbours, reverse])
 
 
 def _assigned(rows: Array, options: Options, rng: Rng) -> Ints:

@@ -24,7 +24,7 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, F
         A row of the graph has one more entry than this, since a fitted row finds itself too. At most 1,000.
     metric : {"euclidean", "cosine"}, default "euclidean"
     n_jobs : int, optional
-        The ranks that `fit_transform` takes. -1 is one for each core that this process may use, and -2 is one fewer.
+        The ranks that `fit` takes. -1 is one for each core that this process may use, and -2 is one fewer.
     random_state : int or RandomState, optional
         None is the seed 0, so a fit can always be repeated.
 
@@ -70,15 +70,7 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, F
         >>> mpimst.KNeighborsTransformer().fit([[0], [3], [10]]).n_samples_fit_
         3
         """
-        with as_value_errors():
-            Options(metric=self.metric)  # which refuses an unknown one
-            entries = whole_number("n_neighbors", self.n_neighbors, 1, _MOST_NEIGHBOURS) + 1
-            rows = rows_of(X)
-            if not len(rows):
-                raise InputError("X has 0 sample(s)")
-            self._remember(rows, min(entries, len(rows)))
-        self.n_samples_fit_ = len(rows)
-        self._n_features_out = len(rows)
+        self._fit(X)
         return self
 
     def transform(self, X: PointsLike) -> Any:
@@ -102,7 +94,7 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, F
         return self._graph(*self._searched(X))
 
     def fit_transform(self, X: PointsLike, y: object = None) -> Any:
-        """Fit, and return the graph of the rows themselves. On a large set that is far quicker than `transform`.
+        """Fit, and return the graph of the rows themselves. On a large set the fit has found that already.
 
         Parameters
         ----------
@@ -120,12 +112,10 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, F
         >>> mpimst.KNeighborsTransformer(1).fit_transform([[0], [3], [10]]).indices
         array([0, 1, 1, 0, 2, 1], dtype=int32)
         """
-        self.fit(X)
+        neighbours = self._fit(X)
         own = np.arange(self.n_samples_fit_)[:, None]
-        if self._index:
-            neighbours = self._solve(rows_of(self._rows), neighbours=self._consulted - 1).neighbours
-            assert neighbours is not None
-            others, distances = neighbours
+        if neighbours:
+            others, distances = (values[:, : self._consulted - 1] for values in neighbours)
         else:
             nearest, distances = self._searched(X)
             # The row itself makes way, or the last if copies have crowded it out.
@@ -134,6 +124,21 @@ class KNeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, F
             others = nearest[is_other].reshape(len(own), -1)
             distances = distances[is_other].reshape(len(own), -1)
         return self._graph(np.hstack([own, others]), np.hstack([np.zeros(own.shape), distances]))
+
+    def _fit(self, points: PointsLike) -> tuple[Ints, Floats] | None:
+        """Returns the rows' own neighbours, if the index has needed those."""
+        with as_value_errors():
+            Options(metric=self.metric)  # which refuses an unknown one
+            k = whole_number("n_neighbors", self.n_neighbors, 1, _MOST_NEIGHBOURS)
+            rows = rows_of(points)
+            if not len(rows):
+                raise InputError("X has 0 sample(s)")
+            for_index = self._neighbours_to_index(rows)
+            result = self._solve(rows, neighbours=max(k, for_index)) if for_index else None
+            self._remember(rows, min(k + 1, len(rows)), result)
+        self.n_samples_fit_ = len(rows)
+        self._n_features_out = len(rows)
+        return result.neighbours if result else None
 
     def _searched(self, points: PointsLike) -> tuple[Ints, Floats]:
         nearest, lengths = map(np.concatenate, zip(*self._nearest(points), strict=True))

@@ -33,6 +33,9 @@ MOST_LAYERS = 6
 MOST_TOPICS = 2**12  # in a layer
 _NODES_IN_A_TOPIC = 16  # of the finest, on average
 _BROAD_TOPICS = 12
+# Broad topics serve to find one's way, so they are held to more even sizes than k clusters are. See `Goal`.
+_LEAST_SHARE = 1 / 4
+_LEAK = 0.02
 _FINER = 4  # the factor between the resolutions of two layers
 _LEAST_STEP = 1.5  # the factor between the topics of two layers
 _WIDEST_STEP = 8  # beyond which the broadest layer gets another below it
@@ -96,7 +99,8 @@ def _layers_above(rows: RowGraph, dendrogram: Dendrogram, finest: _Layer, natura
     without_specks = _merged_on(rows, of_node, graph, natural, average.goal_without_specks(rows))
     layers = [natural._replace(of_finest=without_specks.of_finest)]
     for count in _broader_counts(layers[0].topics):
-        broader = _merged_on(rows, of_node, graph, layers[-1], average.goal_of(graph, count))
+        goal = Goal(count, least_volume=_LEAST_SHARE * graph.volume() / count, leak=_LEAK, has_families=True)
+        broader = _merged_on(rows, of_node, graph, layers[-1], goal)
         if broader.topics < layers[-1].topics:  # islands stay apart
             layers.append(broader)
     return [finest, *_finer_layers(graph, layers[0], MOST_LAYERS - 1 - len(layers)), *layers]

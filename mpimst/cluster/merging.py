@@ -45,6 +45,7 @@ class Goal(NamedTuple):
     # Where the data has families, the smaller of two linked clusters is given this part of the usual share of outside
     # links as well. Else a large family, which has next to none, would outlast real topics and take one of k places.
     leak: float = 0
+    has_families: bool = False  # from the start, and not only once they have shown
 
 
 class MergeLayer(NamedTuple):
@@ -103,7 +104,7 @@ def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
     layers = _MergeLayers(graph)
     last_gap = math.inf
     is_slow = False
-    has_families = False
+    has_families = goal.has_families
     while graph.count > 1:
         machine.ledger.note(f"merging {graph.count:,} clusters")
         nearest = _nearest_by_links(graph, goal.leak if has_families else 0)

@@ -26,7 +26,18 @@ from mpimst.readers.memory import share_rows, survey_arrays
 from mpimst.readers.objects import Rows, cast_exactly
 from mpimst.readers.shards import Shards, read_rows, survey
 
-_OTHER_STAGES = ("cluster", "topics", "tsp", "euler", "kdtree", "mst", "within", "local_join", "scan")  # their kernels
+_OTHER_STAGES = (
+    "cluster",
+    "topics",
+    "tsp",
+    "euler",
+    "kdtree",
+    "mst",
+    "within",
+    "local_join",
+    "scan",
+    "walk_loops",
+)  # their kernels
 
 
 class Input(NamedTuple):

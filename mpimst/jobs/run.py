@@ -96,7 +96,7 @@ def run(
 
 def _unneeded_kernels(d: int, options: Options) -> list[str]:
     """By folder, module or name. One that is called after all is compiled then."""
-    needs = {"cluster": False, "dedup": False, "topics": False, "tsp": options.reaches("tour")}
+    needs = {"cluster": False, "dedup": False, "topics": False, "walk_loops": False, "tsp": options.reaches("tour")}
     needs["within"] = options.method == "exact" or options.audit > 0
     needs["sifted_loops"] = d >= LEAST_DIMENSIONS
     needs["rank"] = d >= LEAST_DIMENSIONS_TO_RANK

@@ -1,7 +1,7 @@
 """The memory that the stages need beside the rows, from each algorithm's own figure.
 
 Those are the measured peaks with the smallest batches, plus a margin for uneven shares and for the allocator.
-`benchmarks/awkward.py` runs skewed inputs at exactly their sum.
+`benchmarks/awkward_inputs.py` runs skewed inputs at exactly their sum.
 """
 
 from collections.abc import Iterator

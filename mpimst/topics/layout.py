@@ -25,12 +25,13 @@ GROUPS = 20_000
 
 # These change only how the picture looks.
 _LINKS = 12  # of a group
-_ACROSS_TOPICS = 0.8  # the factor on a link's pull, for each layer in which its ends differ
+_ACROSS_TOPICS = 0.65  # the factor on a link's pull, for each layer in which its ends differ
+_GRAVITY = 0.03
 _EPOCHS = 150
 _SPREAD = 5  # the standard deviation of a layer's start
 _SCATTER = 0.05  # that of a topic's parts about it, at their start
-_BULK = 0.97  # the share of the groups that sets the scale
-_RIM = 0.1  # of that scale, into which the strays are drawn
+_BULK = 0.9  # the share of the groups that sets the scale
+_RIM = 0.3  # of that scale, into which the strays are drawn
 _SETTLINGS = 2
 _REACH = GRID // 40
 _GRAIN = 0.0015  # of the side. Nodes with the same neighbours would else hide each other
@@ -79,10 +80,20 @@ def _laid_out(ends: Ints, weights: Array, ancestors: Array) -> Floats:
         of_parts -= of_parts.mean(axis=0)
         of_parts *= _SPREAD / (of_parts.std() or 1)
         between, shares = _between(part_of_group[ends], pulls, count)
+        broadest = np.empty(count, np.int64)
+        broadest[part_of_group] = ancestors[:, -1]
         for epoch in range(_EPOCHS):
-            relax(between, shares, epoch, 1 - epoch / _EPOCHS, of_parts)
+            rate = 1 - epoch / _EPOCHS
+            relax(between, shares, epoch, rate, of_parts)
+            _gather(of_parts, broadest, _GRAVITY * rate)
         xy = _without_strays(of_parts[part_of_group])
     return xy
+
+
+def _gather(xy: Floats, topics: Ints, share: float) -> None:
+    """Move each part so much of the way to its topic's centre. Else a topic of loosely linked families is strewn."""
+    for axis in xy.T:
+        axis += share * ((np.bincount(topics, axis) / np.bincount(topics))[topics] - axis)
 
 
 def _between(ends: Ints, pulls: Floats, count: int) -> tuple[Ints, Floats]:

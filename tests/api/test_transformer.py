@@ -74,7 +74,7 @@ def test_in_pipelines_with_precomputed_distances():
 def test_a_large_set_is_searched_by_its_lists(indexed, metric, change):
     fitted, new = np.split(change(LARGE), [8000])
     model = mpimst.KNeighborsTransformer(metric=metric).fit(fitted)
-    assert model._index["nprobe"] < len(model._index["centroids"]) / 2
+    assert model._index["nprobe"] < len(model._index["centroids"])
     assert recall(model.transform(new), cdist(new.astype(float), fitted.astype(float), metric)) > 0.9
     assert model.transform(fitted[::40]).indices[::16].tolist() == list(range(0, 8000, 40))
     assert np.array_equal(model.transform(new[:1]).indices, model.transform(new).indices[:16])

@@ -56,6 +56,15 @@ library.link = link
 sys.exit(cli.main())
 """
 
+# No command searches a fitted model, so this takes the command line's place in one more job.
+NEW_ROWS = """
+import numpy as np, mpimst
+from mpimst.api import ivf
+rows = np.load(sys.argv[1])
+index = ivf.inverted_file(rows, mpimst.load(sys.argv[2]).neighbours[0], 5, ivf.Options())
+np.save(sys.argv[3], index.nearest(rows, rows[:99] + 1, 5))
+"""
+
 
 def run(command, env):
     done = subprocess.run(command, capture_output=True, text=True, env=os.environ | env)
@@ -87,6 +96,8 @@ def run_jobs(folder, env, python=sys.executable):
         command[command.index(sys.executable)] = python
         done = run(command, env | {"CALLED": str(called)})
         assert "in every run" not in done.stderr
+    script = RECORDING.replace("sys.exit(cli.main())", NEW_ROWS)
+    run([python, "-c", script, folder / "high.npy", folder / "high", folder / "new.npy"], env | {"CALLED": str(called)})
     return set(map(kernel_of, symbols)) - set(map(kernel_of, called.read_text().split()))
 
 
@@ -111,5 +122,5 @@ def test_another_numba_gives_the_same_results(tmp_path):
     weights = (mpimst.load(tmp_path / name / "exact").weights for name in ("other", "usual"))
     np.testing.assert_allclose(*weights, rtol=16 * np.finfo(np.float64).eps)
     assert other == usual
-    for labels in ("average.npy", "dense.npy", "near.npy"):
+    for labels in ("average.npy", "dense.npy", "near.npy", "new.npy"):
         assert np.array_equal(np.load(tmp_path / "other" / labels), np.load(tmp_path / "usual" / labels))

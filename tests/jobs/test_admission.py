@@ -6,7 +6,7 @@ import sys
 from itertools import product
 from pathlib import Path
 
-import awkward
+import awkward_inputs
 import h5py
 import numpy as np
 import pytest
@@ -69,10 +69,10 @@ sys.exit(cli.main())
     assert_refused(done, 3, "stage 'boruvka' needs more memory on rank 1", "64.0 MiB", "--memory 128M")
 
 
-@pytest.mark.parametrize("name", awkward.SKEWED)
+@pytest.mark.parametrize("name", awkward_inputs.SKEWED)
 def test_skew_stays_within_the_least_budget_and_near_the_exact_tree(name):
-    case = awkward.SKEWED[name]({"repeated": 1_000_000, "line": 200_000}.get(name, 40_000))
-    _, manifest = awkward.run_at_least_budget(case, ranks=2)
+    case = awkward_inputs.SKEWED[name]({"repeated": 1_000_000, "line": 200_000}.get(name, 40_000))
+    _, manifest = awkward_inputs.run_at_least_budget(case, ranks=2)
     assert 1 - 1e-6 <= manifest["mst_weight"] / case.exact_weight <= 1.002
     assert 0 < manifest["memory_peak"] <= manifest["memory_budget"]
 
@@ -113,8 +113,8 @@ def test_cosine_cores_and_clusters_stay_within_the_budgets_that_they_name(tmp_pa
 
 
 def test_featureless_data_gets_the_probes_that_it_needs():
-    case = awkward.CASES["noise_24"](30_000)
-    assert awkward.run_at_least_budget(case, ranks=2)[1]["mst_weight"] / case.exact_weight <= 1.005
+    case = awkward_inputs.CASES["noise_24"](30_000)
+    assert awkward_inputs.run_at_least_budget(case, ranks=2)[1]["mst_weight"] / case.exact_weight <= 1.005
 
 
 def test_one_huge_compressed_chunk_is_budgeted_for(tmp_path):

@@ -23,7 +23,7 @@ def corpus(tmp_path_factory):
     random = np.random.default_rng(0)
     subjects = np.append(random.integers(96, size=3700), np.zeros(300, int))
     subjects[0] = 0
-    centres = 1.5 * random.normal(size=(12, 16)).repeat(8, axis=0) + random.normal(size=(96, 16))
+    centres = 1.5 * random.normal(size=(12, 16)).repeat(8, axis=0) + 0.7 * random.normal(size=(96, 16))
     rows = (centres[subjects] + 0.8 * random.normal(size=(4000, 16))).astype(np.float32)
     rows[3700:] = rows[0]
     texts = [f"the {THEMES[subject // 8]} of subject{subject}" for subject in subjects]

@@ -65,7 +65,7 @@ def test_the_topics_agree_with_the_rows(rows, topics):
 
 
 def test_a_topic_is_named_by_its_own_word_and_copies_count_once(corpus, topics):
-    broadest = topics[topics["layer"] == topics["layer"].max()]
+    broadest = topics[topics["layer"] == topics["layer"].max()].nlargest(12, "size")
     named = [words[0] == THEMES[corpus.themes[central[0]]] for central, words in broadest[["central", "words"]].values]
     assert named == [True] * 12
     assert not {"the", "of", "spam"} & set(np.concatenate(topics["words"]))

@@ -91,7 +91,7 @@ class TestInABrowser:
         page.wait(lambda: view()[0] < left and view()[1] < right)
 
     def test_choosing_a_topic_lights_it_and_opens_its_rows_and_parts(self, page):
-        assert sorted(name.split(",")[0] for name in page.texts("#tree .words")) == sorted(THEMES)
+        assert sorted(name.split(",")[0] for name in page.texts("#tree .words")[:12]) == sorted(THEMES)
         size = int(page.texts("#tree .count")[1])
         page.all("#tree .topic")[1].click()
         assert page.lit() == size

@@ -41,7 +41,7 @@
   }
 
   const bySize = (topics) => [...topics].sort((a, b) => b.size - a.size);
-  const nameOf = (topic, count) => topic.words.slice(0, count).join(", ") || `topic ${topic.label}`;
+  const nameOf = (topic, count) => topic.words.slice(0, count).join(", ") || `topic ${topic.layer}.${topic.label}`;
   const median = (values) => values.sort((a, b) => a - b)[values.length >> 1];
 
   function topicOf(dot, layer) {
@@ -64,6 +64,13 @@
   // Hues a golden angle apart, in three shades.
   const categorical = (number) => `hsl(${Math.round(number * 137.508) % 360}, 62%, ${[46, 60, 36][number % 3]}%)`;
   const sequential = (share) => `hsl(${Math.round(270 - 225 * share)}, 70%, ${Math.round(32 + 22 * share)}%)`;
+
+  // A topic's parts have shades of its own hue, and its largest part has the very same colour.
+  function paint(topic, hue, shade) {
+    topic.colour = `hsl(${Math.round(hue) % 360}, 62%, ${[46, 64, 33, 56, 40][shade % 5]}%)`;
+    bySize(topic.children).forEach((part, rank) => paint(part, hue + 360 + [0, 16, -16][rank % 3], shade + rank));
+  }
+  bySize(layers[broadest]).forEach((topic, rank) => paint(topic, 210 + rank * 137.508, rank % 3));
 
   // The map.
 
@@ -109,7 +116,7 @@
   function drawDots() {
     const isLit = (dot) => !state.lit || state.lit.has(dot);
     const order = [...allDots.filter((dot) => !isLit(dot)), ...allDots.filter(isLit)]; // the lit ones lie on top
-    const colourOf = state.colourOfDot ?? ((dot) => categorical(topicOf(dot, state.layer).label));
+    const colourOf = state.colourOfDot ?? ((dot) => topicOf(dot, state.layer).colour);
     renderer.data_source.data = {
       x: Float64Array.from(order, (dot) => dots.x[dot]),
       y: Float64Array.from(order, (dot) => dots.y[dot]),
@@ -244,7 +251,7 @@
   function topicItem(topic) {
     const name = element("span", "words", nameOf(topic, 6));
     const size = element("span", "count", topic.size.toLocaleString("en"));
-    const button = element("button", "topic", swatch(categorical(topic.label)), name, size);
+    const button = element("button", "topic", swatch(topic.colour), name, size);
     const inside = element("ul", "");
     button.title = `layer ${topic.layer}, label ${topic.label}`;
     button.ariaExpanded = "false";

@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Run skewed and featureless inputs at the least budget that mpimst accepts, and compare with the exact tree.
 
-Each run recoordinates the row of the same case, size and ranks in awkward.csv.
+Each run replaces the row of the same case, size and ranks in awkward.csv.
 """
 
 import argparse
