@@ -15,7 +15,6 @@ from urllib.request import ProxyHandler, build_opener
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.datasets import load_digits
 
 from tests.slurm import wait_for
 from tests.support import ROOT, launch
@@ -83,13 +82,18 @@ def test_datamapplot_takes_the_layers(exported, monkeypatch):
     assert Path("map.html").stat().st_size > 50_000
 
 
-@needs("scanpy")
-@pytest.mark.filterwarnings("ignore")
-def test_scanpy_takes_the_transformer():
-    import scanpy
+WITH_SCANPY = """
+import mpimst, numpy as np, scanpy as sc
+adata, exact = (sc.AnnData(np.random.default_rng(0).normal(size=(200, 20))) for _ in range(2))
+{recipe}
+sc.pp.neighbors(exact, n_neighbors=15, transformer="sklearn")
+print(*(abs(adata.obsp[graph] - exact.obsp[graph]).max() for graph in ("distances", "connectivities")))
+"""
 
-    ours, exact = (scanpy.AnnData(load_digits().data[:500, :40] + np.eye(500, 40) / 7) for _ in range(2))
-    exec("import mpimst, scanpy as sc\n" + recipe("sc.pp.neighbors"), {"adata": ours})
-    scanpy.pp.neighbors(exact, n_neighbors=15, transformer="sklearn")
-    np.testing.assert_allclose(ours.obsp["distances"].sum(axis=1), exact.obsp["distances"].sum(axis=1), rtol=1e-5)
-    assert ours.obsp["connectivities"].nnz >= 500 * 14
+
+@needs("scanpy")
+def test_scanpy_takes_the_transformer():
+    script = WITH_SCANPY.format(recipe=recipe("sc.pp.neighbors"))
+    done = launch(program=("-c", script), env={"NUMBA_DISABLE_JIT": "1"})  # or UMAP would compile for a minute
+    assert done.returncode == 0, done.stderr
+    assert list(map(float, done.stdout.split())) == pytest.approx([0, 0], abs=1e-4)
