@@ -213,7 +213,7 @@ class Result:
 
             require_neighbours(self.manifest, "finding topics")
             rows = row_graph(machine, self.manifest, Held(self._dataset))
-            layers = topic_layers(rows)
+            layers, _ = topic_layers(rows)
             length = len(range(*own_range(machine, self.manifest["n"]))) if self._own_rows is None else self._own_rows
             finest = reshared(machine, rows.of_rows(layers.of_node), length)
         return [labels[finest] for labels in layers.ancestors.T.astype(np.int64)]

@@ -52,10 +52,7 @@ def keeping_rules(dendrogram: Dendrogram, least_rows: int = 0) -> MoveRules:
 
 def _moved_anew(graph: LinkGraph, labels: Array, rules: MoveRules) -> Array:
     """Step 2."""
-    dendrogram, labels = merged_within(graph, labels)
-    layers = dendrogram.layers
-    del dendrogram
-    return refined(graph.machine, layers, labels, rules)
+    return refined(graph.machine, *merged_within(graph, labels), rules)
 
 
 def _given_k(rows: RowGraph, k: int, least_rows: int | None) -> Ints:
@@ -87,7 +84,7 @@ def natural_clusters(rows: RowGraph) -> tuple[Array, MoveRules | None]:
     machine = graph.machine
     volume = graph.volume()
     goal = goal_of(graph, min(graph.count // _NODES_IN_AN_ATOM + 1, MOST_ATOMS), volume / _LEAST_ATOM_RESOLUTION)
-    layers, atoms, _ = merged(graph, rows.tree(), goal)
+    layers, atoms, _ = merged(graph, rows.tree(), goal._replace(is_hasty=True))
     labels = atoms.ids()
     count = atoms.count
     if count <= MOST_ATOMS:

@@ -10,7 +10,6 @@ from itertools import pairwise
 import numpy as np
 
 from mpimst.arrays import Array, Ints, bounds, order_by, run_starts
-from mpimst.cluster import links_loops as loops
 from mpimst.cluster.batched import reduce_at
 from mpimst.cluster.bins import Bins
 from mpimst.cluster.links import (
@@ -23,6 +22,7 @@ from mpimst.cluster.links import (
     degrees_of,
     joined,
     own_nodes,
+    picked,
 )
 from mpimst.cluster.links_loops import Links, NodeGroups
 from mpimst.mpc.distributed import Distributed
@@ -88,7 +88,7 @@ def _parts(links: Links, names: Array, count: int) -> tuple[Array, Links]:
     if len(names) >= _MEMBERS_TO_COMBINE * len(starts):
         parts = combined(links, groups, count)
     else:
-        parts = _reordered(links, order)._replace(starts=bounds(degrees_of(links, groups)))
+        parts = picked(links, order)._replace(starts=bounds(degrees_of(links, groups)))
     has_links = np.diff(parts.starts) > 0
     return groups.names[has_links], parts._replace(starts=parts.starts[np.append(True, has_links)])
 
@@ -103,13 +103,7 @@ def _sent_to_owners(machine: Machine, count: int, names: Ints, parts: Links) -> 
     targets = machine.exchange(parts.targets, links_for_rank).rows
     weights = machine.exchange(parts.weights, links_for_rank).rows
     order = order_by(names)
-    return names[order], _reordered(Links(bounds(degrees), targets, weights), order)
-
-
-def _reordered(links: Links, order: Ints) -> Links:
-    out = Links(np.zeros_like(links.starts), np.empty_like(links.targets), np.empty_like(links.weights))
-    loops.reorder(links, order, out)
-    return out
+    return names[order], picked(Links(bounds(degrees), targets, weights), order)
 
 
 def _combined_bin(

@@ -158,6 +158,14 @@ def combined(links: Links, groups: NodeGroups, count: int) -> Links:
     return Links(out.starts, out.targets[:kept], out.weights[:kept])
 
 
+def picked(links: Links, nodes: Ints) -> Links:
+    """The links of some nodes, in that order. Local."""
+    count = int(np.diff(links.starts)[nodes].sum())
+    out = Links(np.zeros(len(nodes) + 1, np.int64), np.empty(count, np.int32), np.empty(count, np.int32))
+    loops.reorder(links, nodes, out)
+    return out
+
+
 def degrees_of(links: Links, groups: NodeGroups) -> Ints:
     """For each group, the number of its members' links."""
     return np.diff(bounds(np.diff(links.starts)[groups.members])[groups.starts])

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpimst.host.compiler.declare import Bools1D, Float64s1D, Int32s1D, Int32s2D, Int64s1D, helper, kernel
+from mpimst.host.compiler.declare import Float64s1D, Int32s1D, Int32s2D, Int64s1D, helper, kernel
 
 HEAVIEST = 2**31 - 1  # a link's weight stops here, which keeps sums the same in any order
 _GOLDEN = 0x9E3779B1  # a prime near 2^32 over the golden ratio: Knuth's multiplier for hashing
@@ -147,21 +147,18 @@ def find_nearest(
 @kernel
 def vote(
     links: Links,
-    free: Bools1D,
     volumes: Int64s1D,
     nesting: Nesting,
     totals: Int64s1D,
     tally: Int64s1D,
     labels: Int32s1D,
 ) -> None:
-    """Move each free node to the finest cluster that gains the most modularity, summed over the layers.
+    """Move each node to the finest cluster that gains the most modularity, summed over the layers.
 
     Here the targets are the far ends' labels, and they are used up. `totals` has the volume of each cluster of any
     layer, and `tally` a zero for each.
     """
     for node in range(len(labels)):
-        if not free[node]:
-            continue
         others = links.targets[links.starts[node] : links.starts[node + 1]]
         distinct = 0
         for i in range(len(others)):

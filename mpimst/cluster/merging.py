@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpimst.arrays import HIGHEST, Array, Bools, Floats, Ints
+from mpimst.arrays import Array, Bools, Ints
 from mpimst.arrays.store import RowStore
 from mpimst.cluster.batched import take
-from mpimst.cluster.components import lightest_of_local_nodes
 from mpimst.cluster.contraction import contracted
+from mpimst.cluster.fallbacks import Nearest, TreeEdges, Within
 from mpimst.cluster.links import FarEnds, LinkGraph
 from mpimst.cluster.links_loops import find_nearest
 from mpimst.cluster.naming import numbered
@@ -21,11 +21,11 @@ from mpimst.cluster.selection import is_among_least
 from mpimst.mpc.distributed import Distributed, reshared
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.pointers import roots
-from mpimst.mpc.scan import index
 
 # The constants were chosen with benchmarks/topics.py, one value for all its sets.
 _FOLLOWING = 2  # a cluster joins a merging pair if its own gap is at most so many times theirs
 _SLOW = 1 / 16  # after a step that makes less than this part of the merges allowed, all may follow
+_FAR = 32  # times k
 _KEPT = 1 / 3  # a layer is kept for the moves if it has at most this part of the first one's links
 _DWARFED = 1 / 10  # a cluster that is too small does not wait for its turn once it has this part of the largest volume
 _LAST_STEPS = 4  # nor once there are at most so many times k clusters
@@ -46,6 +46,7 @@ class Goal(NamedTuple):
     # links as well. Else a large family, which has next to none, would outlast real topics and take one of k places.
     leak: float = 0
     has_families: bool = False  # from the start, and not only once they have shown
+    is_hasty: bool = False  # whether every node merges in every step, for as long as k is far off
 
 
 class MergeLayer(NamedTuple):
@@ -61,41 +62,7 @@ class Dendrogram(NamedTuple):
     last_gap: float  # the widest in the last step along links; infinite if the links ran out
 
 
-class _Nearest(NamedTuple):
-    """For each local node, what it would merge with: itself at an infinite gap, if nothing."""
-
-    nodes: Ints
-    gaps: Floats
-
-
-class TreeEdges:
-    """The edges of the tree between different nodes. They are brought up to a layer only if that needs them."""
-
-    def __init__(self, ends: RowStore, node_of_row: RowStore) -> None:
-        """ends: (edges, 2) input rows, lightest first over all ranks. Both are in 32 bits."""
-        self._ends = ends
-        self._order: RowStore | None = None  # of the edges that are left, among all
-        self.renamings = [node_of_row]  # that the ends have still to go through
-
-    def nearest(self, graph: LinkGraph) -> _Nearest:
-        """By each node's lightest edge, whose number in the tree's order stands for its gap."""
-        machine = graph.machine
-        ends = self._ends.read()
-        order = index(machine, len(ends)).astype(np.int32) if self._order is None else self._order.read()
-        while self.renamings:
-            ends = take(Distributed(machine, self.renamings.pop(0).read()), ends)
-            is_between = ends[:, 0] != ends[:, 1]
-            ends = ends[is_between]
-            order = order[is_between]
-        self._ends = machine.put_away(ends)
-        self._order = machine.put_away(order)
-        lightest = lightest_of_local_nodes(Distributed(machine, graph.volumes), ends, order)
-        gaps = lightest.order.astype(np.float64) + 1
-        gaps[lightest.order == HIGHEST] = np.inf
-        return _Nearest(lightest.other_end, gaps)
-
-
-def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
+def merged(graph: LinkGraph, fallback: TreeEdges | Within, goal: Goal) -> Dendrogram:
     """Merge until the goal is met. About 60 rounds a step if the graph is one block, and 10 to 40 steps.
 
     The first graph's links are used up, unless nothing merges. Memory: one graph, and the layers that are kept.
@@ -107,7 +74,7 @@ def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
     has_families = goal.has_families
     while graph.count > 1:
         machine.ledger.note(f"merging {graph.count:,} clusters")
-        nearest = _nearest_by_links(graph, goal.leak if has_families else 0)
+        nearest = _nearest_by_links(graph, goal.leak if has_families else 0, fallback.labels)
         is_unlinked = np.isinf(nearest.gaps)
         has_links = machine.any(not is_unlinked.all())
         nearest.gaps[nearest.gaps >= goal.widest_gap] = np.inf
@@ -127,15 +94,18 @@ def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
                 is_spared = is_apart & (~is_unlinked | may_stay_alone)
         is_urgent = _is_urgent(graph, goal, nearest, is_unlinked, is_spared)
         if not has_links and not is_done and math.isinf(goal.widest_gap):
-            nearest = tree.nearest(graph)  # the graph is in more than k pieces
+            nearest = fallback.nearest(graph)  # the graph is in more than k pieces
         elif machine.any((is_urgent & is_unlinked).any()):
-            nearest.nodes[is_urgent & is_unlinked] = tree.nearest(graph).nodes[is_urgent & is_unlinked]
+            nearest.nodes[is_urgent & is_unlinked] = fallback.nearest(graph).nodes[is_urgent & is_unlinked]
         is_urgent &= nearest.nodes != graph.ids()
         nearest.gaps[is_urgent] = 0
 
         # Half of the merges that are left, so that none comes long before its turn.
         allowed = max((graph.count - goal.k) // 2, 1)
-        joins = _joining(graph, nearest, allowed, all_follow=is_slow or not has_links)
+        is_hasty = goal.is_hasty and graph.count > _FAR * goal.k
+        if is_hasty:
+            allowed = graph.count
+        joins = _joining(graph, nearest, allowed, all_follow=is_hasty or is_slow or not has_links)
         widest = float(machine.each(nearest.gaps.max(initial=0, where=joins)).max())
         parents = np.where(joins, nearest.nodes, graph.ids())
         del nearest
@@ -148,39 +118,29 @@ def merged(graph: LinkGraph, tree: TreeEdges, goal: Goal) -> Dendrogram:
         is_slow = graph.count - count < _SLOW * allowed
 
         graph = layers.contract(graph, renamed, count)
-        tree.renamings.append(layers.layers[-1].merged_into)
+        fallback.follow(graph, layers.layers[-1].merged_into, ~joins)
         del renamed
     return Dendrogram(layers.layers, graph, last_gap)
 
 
-def merged_within(graph: LinkGraph, labels: Array, k: int = 0) -> tuple[Dendrogram, Array]:
-    """Merge anew, but only inside the clusters `labels`, and to no fewer than k nodes.
-
-    With k it takes more steps, for groups of more even sizes. Also returns the cluster of each local top node.
-    """
+def merged_within(graph: LinkGraph, labels: Array) -> tuple[list[MergeLayer], Array]:
+    """Merge anew, but only inside the clusters `labels`. Returns the layers, and the cluster of each top node."""
     machine = graph.machine
     layers = _MergeLayers(graph)
-    last_gap = math.inf
-    is_slow = False
-    while graph.count > k:
+    while True:
         machine.ledger.note(f"regrouping {graph.count:,} groups")
         nearest = _nearest_by_links(graph, leak=0, labels=labels)
-        allowed = graph.count - k
-        joins = _joining(graph, nearest, allowed, all_follow=is_slow or not k)
-        widest = float(machine.each(nearest.gaps.max(initial=0, where=joins)).max())
+        joins = _joining(graph, nearest, graph.count, all_follow=True)
         parents = np.where(joins, nearest.nodes, graph.ids())
         del nearest
         renamed, count = _groups(machine, parents)
         del parents
         if count == graph.count:
-            break
-        last_gap = widest
-        is_slow = graph.count - count < _SLOW * allowed
+            return layers.layers, labels
 
         graph = layers.contract(graph, renamed, count)
         del renamed
         labels = reshared(machine, labels[~joins], len(graph.volumes))  # the roots, which are numbered in order
-    return Dendrogram(layers.layers, graph, last_gap), labels
 
 
 def _groups(machine: Machine, parents: Ints) -> tuple[Array, int]:
@@ -206,7 +166,7 @@ class _MergeLayers:
         return contracted(graph, renamed, count, use_up=not is_kept or graph.remake_links is not None)
 
 
-def _nearest_by_links(graph: LinkGraph, leak: float, labels: Array | None = None) -> _Nearest:
+def _nearest_by_links(graph: LinkGraph, leak: float, labels: Array | None = None) -> Nearest:
     """Along all links, or those whose ends have the same of the 32-bit `labels`.
 
     This is not `lightest_edges`: a node's links are all local, and their gaps are worked out as they are read.
@@ -219,7 +179,7 @@ def _nearest_by_links(graph: LinkGraph, leak: float, labels: Array | None = None
     volumes = np.maximum(graph.volumes // scale, 1).astype(np.int32)
     far_volumes = FarEnds(graph, volumes)
     far_labels = None if labels is None else FarEnds(graph, labels)
-    nearest = _Nearest(graph.ids(), np.full(len(volumes), np.inf))
+    nearest = Nearest(graph.ids(), np.full(len(volumes), np.inf))
     for nodes, links in graph.blocks():
         of_targets = far_volumes.of(links)
         if labels is not None and far_labels is not None:
@@ -242,7 +202,7 @@ def _stands_apart(graph: LinkGraph) -> Bools:
     return graph.outside_weights <= _DISTINCT * _outside_share(graph) * graph.volumes
 
 
-def _is_urgent(graph: LinkGraph, goal: Goal, nearest: _Nearest, is_unlinked: Bools, is_spared: Bools) -> Bools:
+def _is_urgent(graph: LinkGraph, goal: Goal, nearest: Nearest, is_unlinked: Bools, is_spared: Bools) -> Bools:
     """Which local nodes are too small to be clusters, and should merge now."""
     machine = graph.machine
     if graph.count <= goal.k:  # only a least size that the user gave may leave fewer than k
@@ -255,7 +215,7 @@ def _is_urgent(graph: LinkGraph, goal: Goal, nearest: _Nearest, is_unlinked: Boo
     return is_small & (is_unlinked | (graph.volumes < _DWARFED * largest))
 
 
-def _joining(graph: LinkGraph, nearest: _Nearest, allowed: int, all_follow: bool) -> Bools:
+def _joining(graph: LinkGraph, nearest: Nearest, allowed: int, all_follow: bool) -> Bools:
     """Which nodes join their nearest: one of each two that are each other's, and those that follow such a pair.
 
     Only the `allowed` least gaps may. A gap of 0 marks a node that joins whatever its nearest does.

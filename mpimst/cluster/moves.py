@@ -9,8 +9,8 @@ import numpy as np
 
 from mpimst.arrays import Array, Floats, Ints
 from mpimst.arrays.hashing import Rng
-from mpimst.cluster.batched import take
-from mpimst.cluster.links import FarEnds, LinkGraph
+from mpimst.cluster.batched import reduce_at, take
+from mpimst.cluster.links import FarEnds, LinkGraph, picked
 from mpimst.cluster.links_loops import Nesting, vote
 from mpimst.cluster.merging import MergeLayer
 from mpimst.cluster.naming import totals
@@ -62,16 +62,32 @@ def _moved(graph: LinkGraph, labels: Array, rules: MoveRules) -> Array:
     of_cluster = volumes_and_rows(labels, slice(None))
     ancestors = rules.nesting.ancestors
     tally = np.zeros(ancestors.max() + 1, np.int64)
+    # A node is looked at once, and again only after a neighbour has wanted to move.
+    is_due = Distributed(machine, np.ones(len(labels), np.int8))
     for sweep in range(_SWEEPS):
         rng = Rng(0).derive("moves", sweep)
         wanted = labels.copy()
         cluster_volumes = np.zeros_like(tally)
         np.add.at(cluster_volumes, ancestors, of_cluster[:, :1])
         far_labels = FarEnds(graph, labels)
+        is_free = (rng.uniform(graph.ids()) < _FREE) & (is_due.local > 0)
+        is_due.local[is_free] = 0
         for nodes, links in graph.blocks():
-            is_free = rng.uniform(graph.first + np.arange(nodes.start, nodes.stop)) < _FREE
-            to_clusters = links._replace(targets=far_labels.of(links))
-            vote(to_clusters, is_free, graph.volumes[nodes], rules.nesting, cluster_volumes, tally, wanted[nodes])
+            free = np.flatnonzero(is_free[nodes])
+            links = picked(links, free)
+            free += nodes.start
+            votes = labels[free]
+            vote(
+                links._replace(targets=far_labels.of(links)),
+                graph.volumes[free],
+                rules.nesting,
+                cluster_volumes,
+                tally,
+                votes,
+            )
+            wanted[free] = votes
+            around = picked(links, np.flatnonzero(votes != labels[free])).targets
+            reduce_at(is_due, around, np.ones(len(around), np.int8), np.maximum)
         del far_labels
 
         # Nobody leaves a cluster that would be too small if all who want to did.

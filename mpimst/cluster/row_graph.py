@@ -14,10 +14,10 @@ from mpimst.base.errors import InputError
 from mpimst.cluster.batched import reduce_at, take
 from mpimst.cluster.clumps import NO_NEIGHBOUR, Clumps, RowTree, exact_clumps, near_clumps, row_tree
 from mpimst.cluster.datasets import Source
+from mpimst.cluster.fallbacks import TreeEdges
 from mpimst.cluster.islands import islands
 from mpimst.cluster.links import MOST_NODES, LinkGraph, own_nodes
 from mpimst.cluster.list_graph import graph_of_lists
-from mpimst.cluster.merging import TreeEdges
 from mpimst.cluster.node_lists import keep_within, lists_of_nodes, narrowed
 from mpimst.mpc.distributed import Distributed, reshared
 from mpimst.mpc.machine import Machine

@@ -86,19 +86,19 @@ def find_topics(
 
     with machine.stage("layers"):
         rows = row_graph.row_graph(machine, stored.manifest, stored)
-        layers = topic_layers(rows)
+        layers, groups = topic_layers(rows)
         of_row = reshared(machine, rows.of_rows(layers.of_node), share)
         central = central_rows(rows, layers) if described else None
     xy = None
     if mapped:
         with machine.stage("map"):
-            xy = reshared(machine, rows.of_rows(node_places(rows.graph, layers)), share)
+            xy = reshared(machine, rows.of_rows(node_places(rows.graph, layers, groups)), share)
     if central is None:
         return Topics(layers.ancestors, of_row, xy, None)
 
     with machine.stage("words"):
         is_first = reshared(machine, rows.is_first, share)
-        del rows
+        del rows, groups
         count = int(layers.starts[-1])
         words = Lists(np.zeros(count + 1, np.int64), np.empty(0, "S1"))
         if texts:

@@ -1,10 +1,10 @@
 """A place on the map for every node, from the neighbour graph.
 
-1. Within the finest topics, the nodes merge into at most GROUPS groups. Those are the sample that is laid out.
+1. The sample that is laid out is the `Groups` of the layers, of which there is a fixed number at most.
 2. Rank 0 lays out the broadest topics by UMAP's forces. Each finer layer starts from the one above, down to the groups.
 3. Every node starts at its group, and settles among its neighbours.
 
-Rounds and memory are those of `merging.merged_within`, and of the groups' links on rank 0.
+Two passes over the graph. Memory: a few numbers for each local node, and on rank 0 the groups' heaviest links.
 """
 
 import numpy as np
@@ -12,16 +12,11 @@ import numpy as np
 from mpimst.arrays import Array, Floats, Ints, order_by, records, run_sizes, run_starts
 from mpimst.arrays.hashing import Rng
 from mpimst.cluster.batched import take
-from mpimst.cluster.contraction import contracted
-from mpimst.cluster.layers import Layers
+from mpimst.cluster.layers import Groups, Layers
 from mpimst.cluster.linkage import on_first_rank
 from mpimst.cluster.links import FarEnds, LinkGraph, heaviest_links
-from mpimst.cluster.merging import merged_within
-from mpimst.cluster.moves import refined
 from mpimst.mpc.distributed import Distributed
 from mpimst.topics.layout_loops import GRID, relax, settle
-
-GROUPS = 20_000
 
 # These change only how the picture looks.
 _LINKS = 12  # of a group
@@ -37,16 +32,10 @@ _REACH = GRID // 40
 _GRAIN = 0.0015  # of the side. Nodes with the same neighbours would else hide each other
 
 
-def node_places(graph: LinkGraph, layers: Layers) -> Array:
+def node_places(graph: LinkGraph, layers: Layers, sample: Groups) -> Array:
     """The (local nodes, 2) coordinates, in float32 and about from 0 to 1."""
     machine = graph.machine
-    (merge_layers, groups, _), topic_of_group = merged_within(graph, layers.of_node, GROUPS)
-    group_of_node = refined(machine, merge_layers, groups.ids(), None)
-    if groups.count > GROUPS:  # since the topics are in that many pieces
-        group_of_node = layers.of_node
-        groups = contracted(graph, group_of_node, len(layers.ancestors), use_up=True)
-        topic_of_group = groups.ids()
-
+    groups, group_of_node, topic_of_group = sample
     starts, targets, weights = heaviest_links(groups, _LINKS)
     sources = groups.ids().astype(np.int32).repeat(np.diff(starts))
     links = on_first_rank(machine, records(ends=np.stack([sources, targets], axis=1), weight=weights))
@@ -55,7 +44,7 @@ def node_places(graph: LinkGraph, layers: Layers) -> Array:
     if machine.rank == 0:
         machine.ledger.note(f"laying out {groups.count:,} groups")
         of_groups = _as_spots(_laid_out(links["ends"].astype(np.int64), links["weight"], ancestors))
-    spots = take(Distributed(machine, of_groups), group_of_node)
+    spots = take(Distributed(machine, of_groups), group_of_node.read())
 
     for _ in range(_SETTLINGS if groups.count < graph.count else 0):
         far_spots = FarEnds(graph, spots.copy())

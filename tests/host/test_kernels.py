@@ -44,8 +44,8 @@ from mpimst import cli
 from mpimst.host.compiler import library
 
 if "report" in sys.argv:  # so that a small input has more nodes than the map has groups
-    from mpimst.topics import layout
-    layout.GROUPS = 1000
+    from mpimst.cluster import layers
+    layers.MOST_GROUPS = 1000
 
 def link(symbol, code, link=library.link):
     with open(os.environ["CALLED"], "a") as file:

@@ -9,7 +9,7 @@ import mpimst
 from tests.support import ROOT, SMALL, assert_refused, launch, patched
 from tests.topics.conftest import THEMES
 
-FEW_GROUPS = "from mpimst.topics import layout; layout.GROUPS = 600"
+FEW_GROUPS = "from mpimst.cluster import layers; layers.MOST_GROUPS = 600"
 TIGHT = """
 from mpimst.host.budget import Budget
 from mpimst.jobs import admission
@@ -31,10 +31,17 @@ def rows(corpus, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def topics(corpus, tmp_path_factory):
-    return exported(corpus.out, "topics", tmp_path_factory.mktemp("topics") / "a.parquet", "--words=text")
+    return exported(
+        corpus.out,
+        "topics",
+        tmp_path_factory.mktemp("topics") / "a.parquet",
+        "--words=text",
+        program=patched(FEW_GROUPS),
+    )
 
 
-def test_the_rows_have_their_columns_layers_and_neighbours(corpus, rows):
+def test_the_rows_have_their_columns_layers_and_neighbours(corpus, rows, monkeypatch):
+    monkeypatch.setattr("mpimst.cluster.layers.MOST_GROUPS", 600)
     result = mpimst.load(corpus.out)
     layers = {f"layer_{number}": labels for number, labels in enumerate(result.layers())}
     assert list(rows) == ["row", *corpus.table.column_names, "x", "y", *layers, "neighbors"]
