@@ -135,6 +135,8 @@ def draw(rows: list[Row], path: Path) -> None:
         above.set_xlabel("seconds")
         below.set_xlabel("core-seconds")
         for axes in (above, below):
+            least, most = axes.get_xlim()
+            axes.set_xlim(least / 1.6, most * 1.6)  # or times that are close would look far apart
             axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axes.xaxis.set_major_formatter("{x:g}")
             axes.xaxis.set_minor_formatter("")

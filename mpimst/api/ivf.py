@@ -107,7 +107,7 @@ class InvertedFile(NamedTuple):
         compare(query_side, Members(_selected(fitted, members, self.is_cosine), members, sizes), mask)
 
 
-def wants_an_index(shape: tuple[int, int], dtype: np.dtype[Any]) -> bool:
+def wants_an_index(shape: tuple[int, ...], dtype: np.dtype[Any]) -> bool:
     """Else an exact search suits the rows better."""
     return shape[0] >= _FEWEST_ROWS and shape[1] > KD_TREE_DIMENSIONS and dtype in _TYPES
 

@@ -1,6 +1,5 @@
-"""The manual's recipes for other tools, with the real packages. They need the extra `recipes`."""
+"""The manual's recipes for other tools, with the real packages. scripts/test_recipes installs those, and runs this."""
 
-import importlib.util
 import io
 import json
 import re
@@ -21,9 +20,7 @@ from tests.support import ROOT, launch
 
 MANUAL = (ROOT / "docs/topics.md").read_text(encoding="utf-8") + (ROOT / "docs/api.md").read_text(encoding="utf-8")
 
-
-def needs(package):
-    return pytest.mark.skipif(not importlib.util.find_spec(package), reason=f"needs {package}")
+pytestmark = pytest.mark.recipes
 
 
 def recipe(word):
@@ -39,7 +36,6 @@ def exported(corpus, tmp_path, monkeypatch):
     return pd.read_parquet("rows.parquet")
 
 
-@needs("embedding_atlas")
 def test_embedding_atlas_serves_the_rows(exported):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
@@ -69,7 +65,6 @@ def test_embedding_atlas_serves_the_rows(exported):
     assert np.array_equal(served["neighbors"][5]["ids"], exported["neighbors"][5]["ids"])
 
 
-@needs("datamapplot")
 @pytest.mark.filterwarnings("ignore")
 def test_datamapplot_takes_the_layers(exported, monkeypatch):
     # It would fetch its fonts from the network.
@@ -91,7 +86,6 @@ print(abs(adata.obsp["connectivities"] - exact.obsp["connectivities"]).max(), ad
 """
 
 
-@needs("scanpy")
 def test_scanpy_takes_the_transformer():
     script = WITH_SCANPY.format(recipe=recipe("sc.pp.neighbors"))
     done = launch(program=("-c", script), env={"NUMBA_DISABLE_JIT": "1"})  # or UMAP would compile for a minute
