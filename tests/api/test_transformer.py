@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 
 import mpimst
 from mpimst.api import ivf, nearest
-from tests.support import SMALL, blobs
+from tests.support import ROOT, SMALL, blobs
 
 LARGE = blobs(8200, 24, clusters=60, spread=1.5)
 
@@ -107,6 +107,18 @@ def test_predict_takes_the_lists_and_so_does_a_pickle(indexed):
     assert np.array_equal(model.predict(LARGE[:4000]), model.labels_)
     again = OnlyTheEstimator(io.BytesIO(pickle.dumps(model))).load()
     assert np.array_equal(again.predict(LARGE[4000:]), model.predict(LARGE[4000:]))
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_the_first_pickles_with_lists(indexed):
+    samples = ROOT / "tests/samples/estimators"
+    model, new_rows, labels = pickle.loads((samples / "indexed-average.pickle").read_bytes())
+    assert set(labels) == {0, 1, 2}
+    assert np.array_equal(model.predict(new_rows), labels)
+    assert [len(layer) for layer in model.cluster_layers_] == [800] * 3
+
+    model, new_rows, nearest_rows = pickle.loads((samples / "indexed-transformer.pickle").read_bytes())
+    assert np.mean(model.transform(new_rows).indices == nearest_rows) > 0.95  # the search is approximate
 
 
 @pytest.mark.parametrize(
