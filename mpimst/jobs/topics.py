@@ -22,7 +22,7 @@ from mpimst.topics.central import central_rows
 from mpimst.topics.layout import node_places
 from mpimst.topics.words import topic_words
 
-_FIXED_BYTES = 32 * MIB  # for the map's groups, or for what is known of each topic. A measured peak, with a margin
+_FIXED_BYTES = 48 * MIB  # for the map's groups, or for what is known of each topic. A measured peak, with a margin
 
 
 class Lists(NamedTuple):

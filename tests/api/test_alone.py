@@ -21,7 +21,8 @@ from tests.support import ROOT, SMALL, launch, read_result
 
 
 def test_the_public_names():
-    assert set(mpimst.__all__) == {"BudgetError", "InputError", "MpimstError", "Result", "__version__", "load", "solve"}
+    errors = {"BudgetError", "InputError", "MpimstError"}
+    assert set(mpimst.__all__) == errors | {"Result", "__version__", "deduplicate", "load", "solve"}
     assert all(hasattr(mpimst, name) for name in mpimst.__all__)
     defaults = {name: parameter.default for name, parameter in inspect.signature(mpimst.solve).parameters.items()}
     assert asdict(Options()).items() <= defaults.items()
@@ -58,7 +59,7 @@ def test_neighbors_is_another_spelling():
 
 
 def test_ranks_of_minus_one_are_the_usable_cores(monkeypatch):
-    monkeypatch.setattr("mpimst.api.solve.usable_cores", lambda: 3)
+    monkeypatch.setattr("mpimst.api.arguments.usable_cores", lambda: 3)
     assert mpimst.solve(SMALL, ranks=-1, stop_after="tree").manifest["ranks"] == 3
 
 

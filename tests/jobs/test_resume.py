@@ -38,7 +38,7 @@ def unbroken(source):
 
 def checksums(out):
     """A polished tour depends on the ranks."""
-    return read_result(out)["checksums"] | {"tsp/order": None}
+    return read_result(out)["checksums"] | {"tsp/order": None, "tsp/steps": None}
 
 
 def killed_in(place):

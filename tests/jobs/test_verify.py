@@ -42,13 +42,15 @@ def store(out, result):
 @pytest.mark.parametrize("ranks", [None, 2, 5])
 def test_a_whole_result_passes_on_any_ranks(out, ranks):
     done = verify(out, ranks)
-    assert (done.returncode, done.stdout) == (0, f"{out} is valid: checked {', '.join(DATASETS)}, view/xy\n")
+    assert (done.returncode, done.stdout) == (0, f"{out} is valid: checked {', '.join(DATASETS)}, tsp/steps, view/xy\n")
 
 
-@pytest.mark.parametrize(("rows", "stop", "last"), [(1, "tour", 3), (2, "euler", 2), (50, "tree", 1)])
+@pytest.mark.parametrize(
+    ("rows", "stop", "last"), [(1, "tour", "tsp/steps"), (2, "euler", "euler/arcs"), (50, "tree", "mst/weights")]
+)
 def test_small_and_partial_results_pass(tmp_path, rows, stop, last):
     launch("run", write_shard(tmp_path / "in.h5", ROWS[:rows]), "-o", tmp_path / "out", "--stop-after", stop, ranks=2)
-    assert verify(tmp_path / "out").stdout.endswith(DATASETS[last] + ", view/xy\n")
+    assert verify(tmp_path / "out").stdout.endswith(last + ", view/xy\n")
 
 
 def test_the_stored_sample_of_format_1_passes():
