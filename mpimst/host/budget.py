@@ -58,6 +58,7 @@ class Budget:
         self._uncounted = uncounted(ranks_on_node)
         self.committed = 0  # what the run needs with the least batches; the rest makes them larger
         self._batch_divisor = 1
+        self._is_allocator_tuned = False  # in a user's program it never is
         self.of_other_runs = 0  # the budgets of other threads' runs, whose memory the process's size includes
         self._outer_limits: tuple[int, int] | None = None  # RLIMIT_DATA as it was, while the budget is enforced
         self._earlier_peak = 0  # before code was last loaded
@@ -170,9 +171,19 @@ class Budget:
             soft = min([wanted, *finite])
         resource.setrlimit(resource.RLIMIT_DATA, (soft, hard))
 
-    def tune_allocator(self) -> None:
-        """Have glibc return freed blocks that are large beside the budget, and reuse the rest. This is for good."""
-        threshold = min(max(self.limit // 256, 128 * KIB), MOST_BATCH_BYTES)
+    def commit(self, need: int, is_tight: bool) -> None:
+        """State the run's `need` with the least batches. is_tight: whether its work will take all that is free."""
+        self.committed = need
+        if self._is_allocator_tuned and not is_tight:
+            self.tune_allocator(spare=self.limit - need - BATCHES_AT_ONCE * self.batch_bytes)
+
+    def tune_allocator(self, spare: int = 0) -> None:
+        """Have glibc return freed blocks that are large beside the budget, and reuse the rest. This is for good.
+
+        New pages cost up to a tenth of a run. So larger blocks are reused if there are `spare` bytes for the holes.
+        """
+        self._is_allocator_tuned = True
+        threshold = min(max(self.limit // 256, spare // 32, 128 * KIB), MOST_BATCH_BYTES)
         with suppress(AttributeError):  # another C library
             mallopt = ctypes.CDLL(None).mallopt
             if not mallopt(_M_MMAP_THRESHOLD, threshold):  # older versions stop at this

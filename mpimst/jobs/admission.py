@@ -90,7 +90,8 @@ def admit(machine: Machine, shards: Shards, least_for: Callable[[Shape], int]) -
     if least.chosen(machine) > to_work.chosen(machine):
         purpose = "to unpack the input's chunks, pages or lines"
     _admit(machine, least, purpose)
-    machine.budget.committed = committed(to_work.with_scratch if machine.spills else to_work.in_memory, shape)
+    need = to_work.with_scratch if machine.spills else to_work.in_memory
+    machine.budget.commit(committed(need, shape), is_tight=machine.spills)
     if machine.spills and machine.scratch:
         machine.scratch.require_room(shape.share * shape.row_bytes)
 
@@ -101,7 +102,7 @@ def admit_result(machine: Machine, n: int, bytes_for_a_point: int, more: int = 0
     in_memory = _base(shape) + shape.share * bytes_for_a_point + more
     with_scratch = in_memory if spilled is None else _base(shape) + shape.share * spilled + more
     _admit(machine, Least(in_memory, with_scratch), f"to work on a rank's share of {n:,} points")
-    machine.budget.committed = committed(with_scratch if machine.spills else in_memory, shape)
+    machine.budget.commit(committed(with_scratch if machine.spills else in_memory, shape), is_tight=machine.spills)
 
 
 def _admit(machine: Machine, least: Least, purpose: str) -> None:
@@ -119,7 +120,7 @@ def admit_whole(machine: Machine, n: int, purpose: str) -> None:
     least = _base(shape) + shape.share * READING_BYTES + n * BYTES_FOR_A_POINT
     if least > machine.budget.limit:
         raise no_room_for_all(machine, n - 1, purpose, least)
-    machine.budget.committed = committed(least, shape)
+    machine.budget.commit(committed(least, shape), is_tight=False)
 
 
 def committed(least: int, shape: Shape) -> int:

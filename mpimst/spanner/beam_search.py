@@ -20,6 +20,7 @@ from mpimst.mpc.batches import batches
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.ghosts import RowsOfJobs, ghost_batches
 from mpimst.spanner import beam_search_loops as loops
+from mpimst.spanner.kmeans import MAX_FAN_OUT
 from mpimst.spanner.neighbour_lists import KeyPacking
 
 _CHUNK = 2**13  # queries at once, so that their beams stay in the cache
@@ -38,6 +39,7 @@ class KMeansDepth(NamedTuple):
     centroids: Distributed  # (children of split nodes, d), with siblings in adjacent rows
     links: Ints  # (this rank's links, 2) siblings: a minimum spanning tree over the centroids of each split
     node_count: int
+    portions: Sequence[slice] = (slice(0, MAX_FAN_OUT),)  # of a node's children, of which a job ranks one
 
     def children_of(self, parents: Ints) -> tuple[Ints, Ints, Ints]:
         """Each one's first child, its number of children, and the first child's row in `centroids`. Two rounds."""
@@ -127,18 +129,20 @@ def _nearest_children(depth: KMeansDepth, query_rows: Resident, beams: Ints, wid
     first_child, child_count, first_centroid = depth.children_of(by_node.nodes)
     loops.carry_unsplit(beams, by_node.node_indices, np.where(child_count == 1, first_child, -1), mask, found)
 
-    # A job ranks the children of one split node for all of its queries.
-    split = np.flatnonzero(child_count > 1)
-    tiers = by_node.queries_of(split)
-    children = RowsOfJobs(ranges(first_child[split], child_count[split]), child_count[split])
-    centroids = RowsOfJobs(ranges(first_centroid[split], children.sizes), children.sizes)
-    for jobs, ghosts, _ in ghost_batches(depth.centroids, [centroids]):
-        with ghosts.rows() as store:
-            targets = Members(Selection(store, ghosts.places), *children.cut(jobs))
-            for tier in tiers:
-                queries, sizes = tier.cut(jobs)
-                rows = Selection(query_rows, as_local_indices(queries))
-                rank(Members(rows, queries, sizes, Resident.of(found)), targets, mask)
+    for portion in depth.portions:
+        # A job ranks a portion of one split node's children, for all of its queries.
+        split = np.flatnonzero(child_count > max(portion.start, 1))
+        tiers = by_node.queries_of(split)
+        counts = np.minimum(child_count[split], portion.stop) - portion.start
+        children = RowsOfJobs(ranges(first_child[split] + portion.start, counts), counts)
+        centroids = RowsOfJobs(ranges(first_centroid[split] + portion.start, counts), counts)
+        for jobs, ghosts, _ in ghost_batches(depth.centroids, [centroids]):
+            with ghosts.rows() as store:
+                targets = Members(Selection(store, ghosts.places), *children.cut(jobs))
+                for tier in tiers:
+                    queries, sizes = tier.cut(jobs)
+                    rows = Selection(query_rows, as_local_indices(queries))
+                    rank(Members(rows, queries, sizes, Resident.of(found)), targets, mask)
     return found
 
 

@@ -7,7 +7,7 @@ which tell more than those that k-means found on a sample.
 
 import numpy as np
 
-from mpimst.arrays import Array, Ints
+from mpimst.arrays import Array, Ints, chunks
 from mpimst.mpc.distributed import Distributed
 from mpimst.mpc.machine import Machine
 from mpimst.mpc.scan import roll
@@ -16,8 +16,11 @@ from mpimst.spanner.beam_search import KMeansDepth
 from mpimst.spanner.kmeans import max_children
 from mpimst.spanner.placement import IvfIndex
 
+_MOST_PORTIONS = 4  # of one node's children. Each takes rounds of its own, unless the centroids are replicated
+
 
 def max_flat_children(d: int) -> int:
+    """That are ranked at once."""
     return 3 * max_children(d)
 
 
@@ -32,15 +35,22 @@ def flatten(ivf: IvfIndex, lists: Ints, means: Array) -> None:
     before[before >= lists] = -1  # the first list of all
     centroids = Distributed(machine, means.repeat(lists - before, axis=0))
 
-    kept = 0  # depths
-    while True:
+    at_once = max_flat_children(means.shape[1])
+    for kept in range(len(ivf.depths)):  # depths. The last one alone always passes
         first, stop = np.minimum(_lists_below(machine, ivf.depths[kept:]), centroids.length)
-        if not machine.any((stop - first > max_flat_children(means.shape[1])).any()):
+        most, usual = _most_and_usual(machine, stop - first)
+        if usual <= at_once and most <= _MOST_PORTIONS * at_once:
             break
-        kept += 1
-    children = Distributed(machine, np.stack([first, stop - first, first], axis=1))
-    flat = KMeansDepth(children.replicated(), centroids.replicated(), np.empty((0, 2), np.int64), ivf.spans.length)
-    ivf.depths[kept:] = [flat]
+    children = Distributed(machine, np.stack([first, stop - first, first], axis=1)).replicated()
+    no_links = np.empty((0, 2), np.int64)
+    portions = list(chunks(most, at_once))
+    ivf.depths[kept:] = [KMeansDepth(children, centroids.replicated(), no_links, ivf.spans.length, portions)]
+
+
+def _most_and_usual(machine: Machine, counts: Ints) -> tuple[int, int]:
+    """Of the lists below each node. The usual count is that which a query meets: a large node has more queries."""
+    most, sums, squares = machine.each([counts.max(initial=0), counts.sum(), (counts**2).sum()]).T
+    return int(most.max()), int(squares.sum() // sums.sum())
 
 
 def _lists_below(machine: Machine, depths: list[KMeansDepth]) -> tuple[Ints, Ints]:
