@@ -123,4 +123,4 @@ def test_another_numba_gives_the_same_results(tmp_path):
     np.testing.assert_allclose(*weights, rtol=16 * np.finfo(np.float64).eps)
     assert other == usual
     for labels in ("average.npy", "dense.npy", "near.npy", "new.npy"):
-        assert np.array_equal(np.load(tmp_path / "other" / labels), np.load(tmp_path / "usual" / labels))
+        np.testing.assert_array_equal(np.load(tmp_path / "other" / labels), np.load(tmp_path / "usual" / labels))
