@@ -147,6 +147,15 @@ def stages() -> Table:
 
 
 @table
+def peak() -> Table:
+    columns = [["", "billions a second", "of the peak"]]
+    for run in rows_of("peak"):
+        share = int(run["reached"]) / int(run["peak"])
+        columns.append([text(run["data"]), figure(run, "reached", unit=10**9), f"{share:.0%}"])
+    return transposed(columns)
+
+
+@table
 def few_dimensions() -> Table:
     lines = [["", "mpimst, s", "quitefastmst, s", "ratio"]]
     for run in rows_of("few"):
