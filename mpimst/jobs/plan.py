@@ -20,11 +20,10 @@ from mpimst.spanner.probes import count_batches
 from mpimst.spanner.tuning import Tuning
 
 # Fitted by `benchmarks/scaling.py fit`: one weight for each of `Job.round_terms`, and of `Job.traffic_terms`.
-ROUND_WEIGHTS = (109, 49.6, 11.4, 70.7, 21.2, 136, 138, 5.27, 46.7, 8.36)
-TRAFFIC_WEIGHTS = (2.74, 0.202, 0.279, 369, 2.59, 0.0814)
+ROUND_WEIGHTS = (120, 84.7, 21.6, 34.9, 26, 29, 135, 95.7, 45.2, 12.2)
+TRAFFIC_WEIGHTS = (3.46, 0.233, 0.175, 249, 5.05, 0.062)
 _BYTES_WITH_A_ROW = 100  # its position and its neighbour list, there and back
 _COPIES_IN_BATCHES = 3  # a rank's ghost rows, in multiples of its share
-_BYTES_FOR_A_NEIGHBOUR = 96  # in a batch
 _FREE_FOR_A_POINT = 100  # about what a stage that fetches rows leaves of the least budget
 _PIECES_IN_A_BATCH = 12  # of rows from a scratch file, as mpc/ghosts.py shares out a rank's room. Each is a round
 # The more points a rank has, the fewer of their probes leave it. Empirically that goes as this power of the share.
@@ -96,14 +95,13 @@ class Job:
         steps = math.log2(max(shape.n / SMALL_GRAPH, 1))
         ghost_batches = self._copies_in_rounds / shape.ranks / self._row_batch(budget)
         row_batches = self._share_bytes / self._row_batch(budget)
-        neighbour_batches = shape.share * options.neighbours * _BYTES_FOR_A_NEIGHBOUR / self._row_batch(budget)
-        neighbours = (options.neighbours > 0, neighbour_batches)
         pieces = self._share_bytes / min(self._row_batch(budget), _PIECES_IN_A_BATCH * LARGEST_PIECE)
         spilling = (0.0, 0.0)
         if shape.spills:  # in polishing, the more batches there are, the smaller their pieces too
             spilling = (pieces * (self.searches + 2 * options.polishes), row_batches**2 * options.polishes)
-        search = (self.searches * self._probe_batches(budget), self.searches * ghost_batches)
-        return 1, has_tours, steps, *search, options.polishes, *neighbours, *spilling
+        # Some batches are bounded in time, or in size at any budget, and so grow in number with a rank's points.
+        search = [self.searches * term for term in (self._probe_batches(budget), ghost_batches, shape.share / 10**6)]
+        return 1, has_tours, steps, *search, options.polishes, options.neighbours > 0, *spilling
 
     def traffic_terms(self, budget: int) -> tuple[float, ...]:
         """Placed rows; copies of rows, and more in more batches; records; polishing's rows; and neighbours'."""

@@ -170,8 +170,7 @@ def test_the_cost_model_predicts_runs_that_it_was_not_fitted_to(run):
     assert (run.job.shape, run.budget) not in fitted_jobs
     rounds = run.job.rounds(run.budget)
     traffic = run.job.traffic(run.budget)
-    is_tight = name_of(run) == "corpus on 5"  # then its local joins take many batches, as docs/scaling.md says
-    assert rounds == pytest.approx(run.rounds, rel=0.4 if is_tight else 0.25)
+    assert rounds == pytest.approx(run.rounds, rel=0.25)
     assert traffic == pytest.approx(run.traffic, rel=0.4)
 
 
