@@ -24,7 +24,7 @@ class Nearest(NamedTuple):
 class TreeEdges:
     """The edges of the tree between different nodes. They are brought up to a layer only if that needs them."""
 
-    labels = None
+    labels = None  # unlike with `Within`, any link may serve
 
     def __init__(self, ends: RowStore, node_of_row: RowStore) -> None:
         """ends: (edges, 2) input rows, lightest first over all ranks. Both are in 32 bits."""

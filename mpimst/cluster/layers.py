@@ -81,7 +81,8 @@ def topic_layers(rows: RowGraph) -> tuple[Layers, Groups]:
     natural = Within(labels.astype(np.int32))
     del labels
     to_groups = _merged_evenly(graph, natural, MOST_GROUPS)
-    to_finest = _merged_evenly(to_groups.top, natural, min(graph.count // _NODES_IN_A_TOPIC + 1, MOST_TOPICS))
+    finest_count = min(graph.count // _NODES_IN_A_TOPIC + 1, MOST_TOPICS)
+    to_finest = _merged_evenly(to_groups.top, natural, finest_count)  # `natural` has followed the merges up
     group_of_node = machine.put_away(_tops(to_groups))
     finest_of_node = take(Distributed(machine, _tops(to_finest)), group_of_node.read())
 

@@ -25,7 +25,7 @@ from mpimst.mpc.pointers import roots
 # The constants were chosen with benchmarks/topics.py, one value for all its sets.
 _FOLLOWING = 2  # a cluster joins a merging pair if its own gap is at most so many times theirs
 _SLOW = 1 / 16  # after a step that makes less than this part of the merges allowed, all may follow
-_FAR = 32  # times k
+_FAR = 32  # k is far off while there are over so many times k clusters. See `Goal.is_hasty`
 _KEPT = 1 / 3  # a layer is kept for the moves if it has at most this part of the first one's links
 _DWARFED = 1 / 10  # a cluster that is too small does not wait for its turn once it has this part of the largest volume
 _LAST_STEPS = 4  # nor once there are at most so many times k clusters

@@ -74,19 +74,15 @@ def _moved(graph: LinkGraph, labels: Array, rules: MoveRules) -> Array:
         is_due.local[is_free] = 0
         for nodes, links in graph.blocks():
             free = np.flatnonzero(is_free[nodes])
-            links = picked(links, free)
+            of_free = picked(links, free)
+            del links  # from a scratch file, that is a copy
             free += nodes.start
             votes = labels[free]
-            vote(
-                links._replace(targets=far_labels.of(links)),
-                graph.volumes[free],
-                rules.nesting,
-                cluster_volumes,
-                tally,
-                votes,
-            )
+            to_clusters = of_free._replace(targets=far_labels.of(of_free))
+            vote(to_clusters, graph.volumes[free], rules.nesting, cluster_volumes, tally, votes)
+            del to_clusters
             wanted[free] = votes
-            around = picked(links, np.flatnonzero(votes != labels[free])).targets
+            around = picked(of_free, np.flatnonzero(votes != labels[free])).targets
             reduce_at(is_due, around, np.ones(len(around), np.int8), np.maximum)
         del far_labels
 

@@ -132,18 +132,30 @@ def _nearest_children(depth: KMeansDepth, query_rows: Resident, beams: Ints, wid
     for portion in depth.portions:
         # A job ranks a portion of one split node's children, for all of its queries.
         split = np.flatnonzero(child_count > max(portion.start, 1))
-        tiers = by_node.queries_of(split)
         counts = np.minimum(child_count[split], portion.stop) - portion.start
         children = RowsOfJobs(ranges(first_child[split] + portion.start, counts), counts)
         centroids = RowsOfJobs(ranges(first_centroid[split] + portion.start, counts), counts)
-        for jobs, ghosts, _ in ghost_batches(depth.centroids, [centroids]):
-            with ghosts.rows() as store:
-                targets = Members(Selection(store, ghosts.places), *children.cut(jobs))
-                for tier in tiers:
-                    queries, sizes = tier.cut(jobs)
-                    rows = Selection(query_rows, as_local_indices(queries))
-                    rank(Members(rows, queries, sizes, Resident.of(found)), targets, mask)
+        _rank_children(depth, children, centroids, by_node.queries_of(split), query_rows, found, mask)
     return found
+
+
+def _rank_children(
+    depth: KMeansDepth,
+    children: RowsOfJobs,
+    centroids: RowsOfJobs,
+    tiers: list[RowsOfJobs],
+    query_rows: Resident,
+    found: Ints,
+    mask: int,
+) -> None:
+    """Push each job's `children`, whose rows are its `centroids`, to the lists in `found` of its queries."""
+    for jobs, ghosts, _ in ghost_batches(depth.centroids, [centroids]):
+        with ghosts.rows() as store:
+            targets = Members(Selection(store, ghosts.places), *children.cut(jobs))
+            for tier in tiers:
+                queries, sizes = tier.cut(jobs)
+                rows = Selection(query_rows, as_local_indices(queries))
+                rank(Members(rows, queries, sizes, Resident.of(found)), targets, mask)
 
 
 def _query_batches(depths: Sequence[KMeansDepth], query_count: int, query_bytes: int) -> Iterator[slice]:

@@ -20,7 +20,7 @@ _MOST_PORTIONS = 4  # of one node's children. Each takes rounds of its own, unle
 
 
 def max_flat_children(d: int) -> int:
-    """That are ranked at once."""
+    """The most children of a node that one job ranks. A node with more is ranked in several portions."""
     return 3 * max_children(d)
 
 
@@ -36,7 +36,8 @@ def flatten(ivf: IvfIndex, lists: Ints, means: Array) -> None:
     centroids = Distributed(machine, means.repeat(lists - before, axis=0))
 
     at_once = max_flat_children(means.shape[1])
-    for kept in range(len(ivf.depths)):  # depths. The last one alone always passes
+    # Keep as few depths as leave the nodes few enough lists. Keeping all but the last always does.
+    for kept in range(len(ivf.depths)):
         first, stop = np.minimum(_lists_below(machine, ivf.depths[kept:]), centroids.length)
         most, usual = _most_and_usual(machine, stop - first)
         if usual <= at_once and most <= _MOST_PORTIONS * at_once:

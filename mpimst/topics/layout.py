@@ -1,6 +1,6 @@
 """A place on the map for every node, from the neighbour graph.
 
-1. The sample that is laid out is the `Groups` of the layers, of which there is a fixed number at most.
+1. The sample that is laid out is the layers' `Groups`, of which there are at most `MOST_GROUPS`.
 2. Rank 0 lays out the broadest topics by UMAP's forces. Each finer layer starts from the one above, down to the groups.
 3. Every node starts at its group, and settles among its neighbours.
 

@@ -60,7 +60,7 @@ def test_ghosts_are_the_rows_that_are_not_held_and_can_be_sent_back_in_parts(mac
 
 
 def test_ranks_whose_ghosts_come_at_other_times_keep_one_pace(machine, monkeypatch):
-    """So the batches, each of which lasts as long as its slowest rank, take no longer than one rank's work."""
+    """A batch lasts as long as its slowest rank, and all batches together take at most one rank's work."""
     monkeypatch.setattr(Budget, "batch_bytes", BATCH)
     table = Distributed(machine, np.zeros((100, 3)))
     own = table.start + np.arange(200) % 100

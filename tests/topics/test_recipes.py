@@ -82,7 +82,11 @@ import mpimst, numpy as np, scanpy as sc
 adata, exact = (sc.AnnData(np.random.default_rng(0).normal(size=(200, 20))) for _ in range(2))
 {recipe}
 sc.pp.neighbors(exact, n_neighbors=15, transformer="sklearn")
+# scanpy counts a row among its own 15, but keeps all distances that a transformer gives. So those of 14 are compared.
+listed = exact.obsp["distances"].nonzero()
+print(abs(adata.obsp["distances"][listed] - exact.obsp["distances"][listed]).max())
 print(abs(adata.obsp["connectivities"] - exact.obsp["connectivities"]).max(), adata.obsp["connectivities"].max())
+print(*((data.obsp["distances"] > 0).sum() / 200 for data in (adata, exact)))
 """
 
 
@@ -90,4 +94,4 @@ def test_scanpy_takes_the_transformer():
     script = WITH_SCANPY.format(recipe=recipe("sc.pp.neighbors"))
     done = launch(program=("-c", script), env={"NUMBA_DISABLE_JIT": "1"})  # or UMAP would compile for a minute
     assert done.returncode == 0, done.stderr
-    assert list(map(float, done.stdout.split())) == pytest.approx([0, 1], abs=1e-4)
+    assert list(map(float, done.stdout.split())) == pytest.approx([0, 0, 1, 15, 14], abs=1e-4)
